@@ -1,0 +1,96 @@
+"""The engine that needs no compiler: stanli runs Stan inside this process."""
+
+from __future__ import annotations
+
+import io
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from importlib.metadata import PackageNotFoundError, version
+
+from bayesdeg.engine.interface import MAX_TREE_DEPTH, STATISTICS, Draws, Job
+from bayesdeg.engine.programs import program_text
+from bayesdeg.engine.progress import REFRESH, Progress
+from bayesdeg.errors import EngineError
+
+_STDOUT_LOCK = threading.Lock()
+
+
+class StanliEngine:
+    """Stan's compiler, mathematics and NUTS, from the stanli wheel."""
+
+    name = "stanli"
+
+    def problem(self) -> str | None:
+        """Say why stanli does not load, or return None."""
+        try:
+            import stanli  # noqa: F401
+        except (ImportError, OSError) as error:
+            return f"stanli does not load ({error}). Reinstall it with pip, or install CmdStan."
+        return None
+
+    def versions(self) -> dict[str, str]:
+        """Name stanli's version."""
+        try:
+            return {"stanli": version("stanli")}
+        except PackageNotFoundError:
+            return {}
+
+    def sample(self, job: Job, progress: Progress) -> Draws:
+        """Build the program and run its chains in threads."""
+        import stanli
+
+        try:
+            model = stanli.Model(stan_code=program_text(job.program), data=dict(job.data))
+            with _following(progress) as refresh:
+                fit = model.sample(
+                    chains=len(job.inits),
+                    inits=[model.unconstrain(dict(values)) for values in job.inits],
+                    seed=job.seed,
+                    warmup=job.warmup,
+                    samples=job.draws,
+                    delta=job.target_accept,
+                    max_depth=MAX_TREE_DEPTH,
+                    metric=job.metric,
+                    refresh=refresh,
+                )
+        except (RuntimeError, ValueError) as error:
+            raise EngineError(f"stanli could not run {job.program}.stan: {error}") from error
+        return Draws(
+            {name: fit.draws(name) for name in fit.variables},
+            {ours: fit[stan].reshape(len(job.inits), -1) for stan, ours in STATISTICS.items()},
+            self.name,
+            self.versions(),
+        )
+
+
+class _Tap(io.StringIO):
+    """Takes what the sampling thread prints, and lets other threads' output through."""
+
+    def __init__(self, progress: Progress) -> None:
+        super().__init__()
+        self._progress, self._thread, self._stdout = progress, threading.get_ident(), sys.stdout
+
+    def write(self, text: str) -> int:
+        if threading.get_ident() == self._thread:
+            self._progress.read(text)
+        elif self._stdout is not None:
+            self._stdout.write(text)
+        return len(text)
+
+
+@contextmanager
+def _following(progress: Progress) -> Iterator[int]:
+    """Feed the bar from ``sys.stdout``, where stanli reports, and yield stanli's ``refresh``.
+
+    Only one thread can hold ``sys.stdout``; fits in the others run without reporting.
+    """
+    if not (progress.shown and _STDOUT_LOCK.acquire(blocking=False)):
+        yield 0
+        return
+    try:
+        with redirect_stdout(_Tap(progress)):
+            yield REFRESH
+    finally:
+        _STDOUT_LOCK.release()

@@ -1,0 +1,80 @@
+"""The package's errors and warnings."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import warnings
+from collections.abc import Iterable
+from numbers import Real
+
+
+class DataError(ValueError):
+    """The data cannot be used as given. The message names the cause and a remedy."""
+
+
+class EngineError(RuntimeError):
+    """A Stan engine is missing, or could not build or run a program."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The sampler's draws may not represent the posterior."""
+
+
+class ExtrapolationWarning(UserWarning):
+    """A result leans on the model outside the range of the data."""
+
+
+class DataWarning(UserWarning):
+    """Part of the data was skipped, or looks unsuited to the model."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the user's line, however deep the call."""
+    frame, depth = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "bayesdeg":
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join items for a message, shortening a long list."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def counted(number: int, noun: str) -> str:
+    """Put a number before a noun, as in "1 unit" and "2 units"."""
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def rows_named(rows: Iterable[object]) -> str:
+    """Name rows for a message, as in "row 3" and "rows 3, 8"."""
+    distinct = list(dict.fromkeys(rows))
+    return f"row{'' if len(distinct) == 1 else 's'} {listing(distinct)}"
+
+
+def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
+    """Raise a ValueError that lists the choices unless ``value`` is one of them."""
+    choices = list(choices)
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {listing(map(repr, choices))}, not {value!r}.")
+
+
+def check_count(name: str, value: object, minimum: int) -> None:
+    """Raise a ValueError unless ``value`` is a whole number of at least ``minimum``."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def check_level(level: object) -> None:
+    """Raise a ValueError unless ``level`` is the probability of an interval."""
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must lie between 0 and 1, as 0.9 does; it is {level!r}.")
+
+
+def check_positive(name: str, value: object) -> None:
+    """Raise a ValueError unless ``value`` is a finite number above 0."""
+    if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < math.inf):
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")

@@ -1,0 +1,28 @@
+"""Random streams that depend on one seed and never on global state."""
+
+from __future__ import annotations
+
+import hashlib
+import secrets
+
+import numpy as np
+
+from bayesdeg.errors import check_count
+
+_LIMIT = 2**32  # Stan's seeds are unsigned 32-bit integers
+
+
+def resolve_seed(seed: int | None) -> int:
+    """Check a user's seed, or choose one that the fit can record."""
+    if seed is None:
+        return secrets.randbelow(_LIMIT)
+    check_count("seed", seed, 0)
+    if seed >= _LIMIT:
+        raise ValueError(f"seed must be below 2**32, not {seed}.")
+    return int(seed)
+
+
+def stream(seed: int, *purpose: str) -> np.random.Generator:
+    """Return the generator for one purpose, so that no result depends on earlier calls."""
+    digest = hashlib.sha256("\0".join(purpose).encode()).digest()
+    return np.random.default_rng([seed, int.from_bytes(digest[:16], "little")])

@@ -1,0 +1,1 @@
+"""The Stan programs of bayesdeg: one per model, with shared code in ``functions/``."""

@@ -1,0 +1,133 @@
+/**
+ * Semi-parametric frailty model (Bhuyan and Sengupta 2016). For unit i at time t:
+ *
+ *   level        = initial_level + offset[i] + spline(frailty[i] * t) + normal(0, sigma)
+ *   log frailty  ~ normal(mean_log_frailty, sd_log_frailty), with a flat prior on the mean
+ *   offset       ~ normal(0, sd_offset), or 0
+ *   log slope[k] ~ normal(log slope[k - 1], roughness), at the spline's knots
+ *
+ * The data arrive scaled: times end at 1, and levels rise from about 0 over a range of 1.
+ */
+functions {
+  #include functions/monotone_spline.stan
+  #include functions/pooling.stan
+  #include functions/random_offset.stan
+}
+data {
+  int<lower=1> N;                                  // readings, sorted by unit
+  int<lower=2> n_units;
+  array[N] int<lower=1, upper=n_units> unit;       // of each reading
+  array[n_units + 1] int<lower=1> first;           // each unit's first row, then N + 1
+  vector<lower=0>[N] time;                         // the unit's age
+  vector[N] level;                                 // the transformed reading
+  int<lower=2> n_knots;
+  vector<lower=0>[n_knots] knots;                  // on the baseline's clock, from 0
+
+  int<lower=0, upper=1> free_start;                // 0: every path starts at exactly 0
+  int<lower=0, upper=1> has_offset;                // 1: units differ in level too
+  int<lower=0, upper=1> use_likelihood;            // 0: draw from the prior
+  real<lower=0> min_sigma;                         // keeps noise-free data proper
+
+  vector[2] prior_initial_level;                   // normal: mean, sd
+  vector[2] prior_sigma;                           // normal, cut at min_sigma
+  vector[2] prior_sd_log_frailty;                  // normal, cut at 0
+  vector[2] prior_sd_offset;                       // normal, cut at 0
+  vector<lower=0>[2] prior_rate;                   // lognormal: median, sd of the log
+  vector<lower=0>[2] prior_roughness;              // lognormal
+
+  // From a least-squares pilot fit. These choose the sampler's coordinates (see
+  // pooling.stan) and have no effect on the posterior.
+  matrix[n_knots, n_knots] slope_axes;             // columns: independent moves of the log slopes
+  vector<lower=0>[n_knots] slope_weight;
+  vector[n_knots] slope_pull;
+  vector<lower=0>[n_units] frailty_weight;
+  vector[n_units] frailty_pull;
+  matrix[n_units, n_knots] coupling;               // how the log slopes change frailty_pull
+
+  // Stretching the baseline and every frailty together changes no path. The constraint
+  // anchor_share' * log frailty = anchor fixes that scale, through well-measured units.
+  vector<lower=0>[n_units] anchor_share;           // sums to 1
+  real anchor;
+}
+transformed data {
+  vector[n_units] counts = unit_sums(rep_vector(1, N), first);
+}
+parameters {
+  vector[n_knots] slope_raw;                       // both about standard normal
+  vector[n_units] frailty_raw;
+  real<lower=0> roughness;                         // typical change of log slope per knot
+  real<lower=0> sd_log_frailty;                    // spread of speeds between units
+  real<lower=min_sigma> sigma;                     // measurement noise
+  array[has_offset] real<lower=0> sd_offset;       // spread of levels between units
+}
+transformed parameters {
+  vector[n_knots] log_slope;
+  vector[n_units] log_frailty;
+  real log_jacobian;                               // of the map from the raw coordinates
+  {
+    vector[n_knots] slope_sd = pooled_sd(slope_weight, sigma, roughness);
+    log_slope = slope_axes * (pooled_mean(slope_pull, slope_sd, sigma) + slope_sd .* slope_raw);
+
+    vector[n_units] frailty_sd = pooled_sd(frailty_weight, sigma, sd_log_frailty);
+    vector[n_units] free = pooled_mean(frailty_pull - coupling * log_slope, frailty_sd, sigma)
+                           + frailty_sd .* frailty_raw;
+    log_frailty = free - dot_product(anchor_share, free) + anchor;
+
+    // The constraint discards one direction of frailty_raw, which is made standard normal.
+    vector[n_units] spare = anchor_share .* frailty_sd;
+    log_jacobian = sum(log(slope_sd)) + sum(log(frailty_sd))
+                   + normal_lpdf(dot_product(spare, frailty_raw) | 0, sqrt(dot_self(spare)));
+  }
+}
+model {
+  target += log_jacobian;
+  target += normal_lpdf(mean(log_slope) | log(prior_rate[1]), prior_rate[2]);
+  target += normal_lpdf(log_slope[2 : n_knots] | log_slope[1 : n_knots - 1], roughness);
+  // Integrating out mean_log_frailty leaves n_units - 1 degrees of freedom.
+  target += normal_lpdf(log_frailty | mean(log_frailty), sd_log_frailty) + log(sd_log_frailty);
+  roughness ~ lognormal(log(prior_roughness[1]), prior_roughness[2]);
+  sd_log_frailty ~ normal(prior_sd_log_frailty[1], prior_sd_log_frailty[2]);
+  sigma ~ normal(prior_sigma[1], prior_sigma[2]);
+  if (has_offset) {
+    sd_offset[1] ~ normal(prior_sd_offset[1], prior_sd_offset[2]);
+  }
+
+  if (use_likelihood) {
+    vector[n_units] speed = exp(log_frailty);
+    vector[N] rest = level - monotone_spline(speed[unit] .* time, knots, exp(log_slope));
+    vector[n_units] sums = unit_sums(rest, first);
+    real start = 0;
+    if (free_start) {
+      // Sampling the initial level would bend the posterior: it trades off against the
+      // first slopes wherever the readings start late.
+      vector[2] given = shared_level(sums, counts, sigma, sum(sd_offset), prior_initial_level);
+      start = given[1];
+      target += normal_lpdf(start | prior_initial_level[1], prior_initial_level[2]) + log(given[2]);
+    }
+    rest ~ normal(start, sigma);
+    if (has_offset) {
+      target += offset_correction(sums - start * counts, counts, sigma, sd_offset[1]);
+    }
+  }
+}
+generated quantities {
+  real mean_log_frailty = normal_rng(mean(log_frailty), sd_log_frailty / sqrt(n_units));
+  // Bayesian bootstrap: each unit's share of the population. What is left of 1 goes to
+  // the lognormal, for units unlike any seen.
+  vector[n_units] population_share = head(dirichlet_rng(rep_vector(1, n_units + 1)), n_units);
+  real initial_level = 0;
+  vector[has_offset * n_units] unit_offset;
+  if (free_start || has_offset) {
+    vector[n_units] speed = exp(log_frailty);
+    vector[n_units] seen = use_likelihood * counts;
+    vector[n_units] sums = use_likelihood
+        * unit_sums(level - monotone_spline(speed[unit] .* time, knots, exp(log_slope)), first);
+    if (free_start) {
+      vector[2] given = shared_level(sums, seen, sigma, sum(sd_offset), prior_initial_level);
+      initial_level = normal_rng(given[1], given[2]);
+    }
+    for (i in 1 : has_offset * n_units) {
+      unit_offset[i] = offset_rng(sums[i] - initial_level * seen[i], seen[i], sigma, sd_offset[1]);
+    }
+  }
+}
