@@ -1,0 +1,15 @@
+from . import datasets as datasets
+from . import priors as priors
+from ._version import __version__ as __version__
+from .data import Paths as Paths
+from .data import read_paths as read_paths
+from .errors import ConvergenceWarning as ConvergenceWarning
+from .errors import DataError as DataError
+from .errors import DataWarning as DataWarning
+from .errors import EngineError as EngineError
+from .errors import ExtrapolationWarning as ExtrapolationWarning
+from .life import LifeDistribution as LifeDistribution
+from .life import RemainingLife as RemainingLife
+from .models.fit import Fit as Fit
+from .models.frailty import FrailtyModel as FrailtyModel
+from .models.registry import load as load

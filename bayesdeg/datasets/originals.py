@@ -1,0 +1,102 @@
+"""Get the authors' original R data files: from a local folder, the cache or a download."""
+
+from __future__ import annotations
+
+import hashlib
+import importlib
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayesdeg.cache import cache_folder
+from bayesdeg.errors import DataError
+
+HOST = "https://raw.githubusercontent.com"
+
+_ADDT = "cran/ADDT/cc65fd0604f7071cd692bd431192ab6b6e1b88c1"
+_BAPRESTOPRO = "cran/BaPreStoPro/f3e8f06b07ec4b4ca0be9de3d481734d5e154c31"
+_SPREDA = "cran/SPREDA/ac0af27e65cd6d477f6f0c18fdd978388dbc0e56"
+
+# Each file's repository with its commit, and its SHA-256.
+FILES = {
+    "AdhesiveBondB.rda": (
+        _ADDT,
+        "064fdc59cea665bf55a6371eadf59133482328a34c3ce73d0b193335258ee8a4",
+    ),
+    "AdhesiveFormulationK.RData": (
+        _ADDT,
+        "36d5783efbf3b17232e4bc842ce42c7f6f335b4def56f1a785b2287eafde9a9b",
+    ),
+    "SealStrength.rda": (
+        _ADDT,
+        "aa4036e000235c73b3a41ef939562e0e14c8545d05150965af07bc7fe7e512eb",
+    ),
+    "Coatingenv.rda": (
+        _SPREDA,
+        "2725fbc9d22c33350cb2b8692f3a98432eb771b62e3766448375810ca1dfbbf8",
+    ),
+    "Coatingout.rda": (
+        _SPREDA,
+        "c3215842fe5ad17cf797dd3bb14f009fa899211e16e533e2bc33181bc7aea6b2",
+    ),
+    "Prod2.fai.dat.rda": (
+        _SPREDA,
+        "865480088e196c13a85981937418948723946335f055d10a2432498ef5fcb40e",
+    ),
+    "Prod2.xt.dat.rda": (
+        _SPREDA,
+        "5b67428ebbf3883ed4ff8038ee34b837a292c263578078c5e22a08cde9961098",
+    ),
+    "shock.rda": (
+        _SPREDA,
+        "5b82a55698ca3ce07a1cb34f228268b6eb92f88bc1c97b888a3a80b5c19440d2",
+    ),
+    "testdata.rda": (
+        _SPREDA,
+        "15b8e3cb63ad24a7cbcdebe19b7e0d8e0ced83acbcdf7180810d7aa2239918c5",
+    ),
+    "Virkler.RData": (
+        _BAPRESTOPRO,
+        "7d7c045ec72859e72ae5fec84dea13528d1c4a9b27e6b01f690c16ab94bf3a77",
+    ),
+}
+
+
+def read_original(file: str) -> pd.DataFrame:
+    """Return the one table in an original file."""
+    (table,) = _extra("rdata").read_rda(locate(file), default_encoding="utf-8").values()
+    return table.rename(columns=str).reset_index(drop=True)
+
+
+def locate(file: str) -> Path:
+    """Return a copy of the file whose hash is right, downloading it on first use."""
+    repository, digest = FILES[file]
+    url = f"{HOST}/{repository}/data/{file}"
+    local = os.environ.get("BAYESDEG_DATA")
+    if local:
+        path = Path(local).expanduser() / file
+        if not path.is_file():
+            raise DataError(f"BAYESDEG_DATA names {local}, which has no {file}. It is at {url}.")
+        if hashlib.sha256(path.read_bytes()).hexdigest() != digest:
+            raise DataError(f"{path} is not the published file: its hash differs. Get {url}.")
+        return path
+    pooch = _extra("pooch")
+    try:
+        return Path(pooch.retrieve(url, f"sha256:{digest}", file, cache_folder() / "data"))
+    except (OSError, ValueError) as error:
+        raise DataError(
+            f"Could not download {url}: {error}\nIf this machine is offline, copy the file "
+            "into a folder and set BAYESDEG_DATA to that folder."
+        ) from error
+
+
+def _extra(module: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This data set needs bayesdeg's extra 'data', and {module} is missing. "
+            "Run: pip install pooch rdata"
+        ) from error

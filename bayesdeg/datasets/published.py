@@ -1,0 +1,132 @@
+"""The published data sets, as tidy tables with their credits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from importlib.resources import files
+
+import pandas as pd
+
+from bayesdeg.datasets import coating
+from bayesdeg.datasets.originals import read_original
+from bayesdeg.errors import listing
+
+
+def _lu_meeker() -> pd.DataFrame:
+    with files("bayesdeg.datasets").joinpath("lu_meeker_fatigue.csv").open("rb") as file:
+        return pd.read_csv(file)
+
+
+def _columns(file: str, **columns: tuple[str, str]) -> pd.DataFrame:
+    """Take each new column from an original's (column, type)."""
+    table = read_original(file)
+    return pd.DataFrame({new: table[old].astype(kind) for new, (old, kind) in columns.items()})
+
+
+def _aging_test(file: str, hours_per_week: int = 168) -> pd.DataFrame:
+    table = _columns(
+        file, celsius=("TempC", "int64"), weeks=("TimeH", "float"), strength=("Response", "float")
+    )
+    return table.assign(weeks=table["weeks"] / hours_per_week)
+
+
+def _formulation_k() -> pd.DataFrame:
+    # The paper's weeks are this file's hours over 24, and it does not count the first row.
+    return _aging_test("AdhesiveFormulationK.RData", 24).iloc[1:].reset_index(drop=True)
+
+
+def _product2_lifetimes() -> pd.DataFrame:
+    table = _columns("Prod2.fai.dat.rda", time=("failure.time", "float"), failed=("delta", "int64"))
+    table.insert(0, "unit", range(1, len(table) + 1))
+    return table
+
+
+def _product2_covariates() -> pd.DataFrame:
+    return _columns(
+        "Prod2.xt.dat.rda", unit=("id", "int64"), time=("time", "float"), x1=("x1", "float")
+    )
+
+
+def _shock_absorbers() -> pd.DataFrame:
+    return _columns("shock.rda", km=("Distance", "int64"), failed=("Censor", "int64"))
+
+
+def _transformers() -> pd.DataFrame:
+    return _columns(
+        "testdata.rda",
+        age=("age", "float"),
+        failed=("failure", "int64"),
+        entry_age=("truncation.age", "float"),
+        group=("group", "str"),
+    )
+
+
+def _virkler() -> pd.DataFrame:
+    long = read_original("Virkler.RData").melt("CrackLength", var_name="column")
+    specimen = long["column"].str.removeprefix("CycleCount").astype("int64")
+    columns = {"cycles": long["value"].astype("int64"), "crack_mm": long["CrackLength"]}
+    return pd.DataFrame({"specimen": specimen, **columns})
+
+
+_NIST = "NIST; Hong et al. (2015)"
+_PRODUCT_2 = "Hong and Meeker (2013)"
+
+# Each table's loader, content and credit.
+_TABLES: dict[str, tuple[Callable[[], pd.DataFrame], str, str]] = {
+    "lu_meeker_fatigue": (
+        _lu_meeker,
+        "Crack lengths of 21 specimens, which fail at 1.6 in (bundled)",
+        "Hudak et al. (1978); Lu and Meeker (1993), Table 1",
+    ),
+    "virkler": (_virkler, "Crack lengths of 68 specimens", "Virkler, Hillberry and Goel (1979)"),
+    "nist_coating_damage": (coating.damage, "Damage of 36 coatings, which fail at -0.4", _NIST),
+    "nist_coating_covariates": (coating.covariates, "Each coating's daily weather", _NIST),
+    "nist_coating_weather": (coating.weather, "That weather on a reconstructed calendar", _NIST),
+    "nist_coating_starts": (coating.starts, "Each coating's reconstructed start", _NIST),
+    "product2_lifetimes": (_product2_lifetimes, "Lives of 1,800 units", _PRODUCT_2),
+    "product2_covariates": (_product2_covariates, "Those units' usage histories", _PRODUCT_2),
+    "shock_absorbers": (_shock_absorbers, "Right-censored lives", "Meeker and Escobar (1998)"),
+    "transformers": (
+        _transformers,
+        "Left-truncated, right-censored lives",
+        "Hong, Meeker and McCalley (2009)",
+    ),
+    "adhesive_bond_b": (
+        partial(_aging_test, "AdhesiveBondB.rda"),
+        "Destructive aging test of an adhesive",
+        "Escobar et al. (2003)",
+    ),
+    "seal_strength": (
+        partial(_aging_test, "SealStrength.rda"),
+        "Destructive aging test of a seal",
+        "Li and Doganaksoy (2014)",
+    ),
+    "formulation_k": (_formulation_k, "Destructive aging test of an adhesive", "Xie et al. (2015)"),
+}
+
+
+def catalogue() -> pd.DataFrame:
+    """List the published data sets, with their content and whom to credit."""
+    rows = {name: entry[1:] for name, entry in _TABLES.items()}
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["content", "credit"])
+
+
+def load(name: str) -> pd.DataFrame:
+    """Return a published data set, by its name in ``catalogue()``.
+
+    ``"lu_meeker_fatigue"`` is bundled. The others need the extra ``data``. They are downloaded
+    on first use, checked by hash and cached, or read from the folder that ``BAYESDEG_DATA``
+    names.
+
+    Examples
+    --------
+    >>> load("lu_meeker_fatigue").shape
+    (262, 3)
+    """
+    if name not in _TABLES:
+        raise ValueError(f"There is no data set {name!r}. Choose from {listing(_TABLES, most=30)}.")
+    loader, _, credit = _TABLES[name]
+    table = loader()
+    table.attrs["credit"] = credit
+    return table

@@ -1,0 +1,39 @@
+"""When a path first reaches a threshold."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayesdeg.arrays import Floats
+
+
+def time_grid(detailed: float, horizon: float) -> Floats:
+    """Return times from 0 to ``horizon``: 400 even steps up to ``detailed``, then 1% steps."""
+    detailed = min(detailed, horizon)
+    steps = int(np.ceil(100 * np.log(horizon / detailed)))
+    later = np.geomspace(detailed, horizon, min(steps, 600) + 1)[1:]
+    return np.concatenate([np.linspace(0, detailed, 401), later])
+
+
+def first_crossing(times: Floats, gap: Floats) -> Floats:
+    """Find the first time at which ``gap``, path less threshold, reaches 0.
+
+    The last axis of ``gap`` follows ``times``, and it is taken as linear between them.
+    A path that never crosses gets infinity.
+    """
+    crossed = gap >= 0
+    after = crossed.argmax(axis=-1)
+    before = np.maximum(after - 1, 0)
+    low, high = (np.take_along_axis(gap, i[..., None], axis=-1)[..., 0] for i in (before, after))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        share = np.nan_to_num(low / (low - high), nan=1.0, posinf=1.0, neginf=1.0)
+    crossing = times[before] + share * (times[after] - times[before])
+    return np.where(crossed.any(axis=-1), crossing, np.inf)
+
+
+def interpolate(grid: Floats, table: Floats, points: Floats) -> Floats:
+    """Interpolate each row of ``table`` (row, grid) linearly at ``points`` (row or 1, point)."""
+    left = np.clip(np.searchsorted(grid, points, side="right") - 1, 0, len(grid) - 2)
+    share = np.clip((points - grid[left]) / (grid[left + 1] - grid[left]), 0, 1)
+    low, high = (np.take_along_axis(table, i, axis=1) for i in (left, left + 1))
+    return low + share * (high - low)

@@ -1,0 +1,107 @@
+"""Failure thresholds, from the way users give them to levels on a model's scale."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+
+from bayesdeg.arrays import Floats, Ints
+from bayesdeg.transforms import Transform
+
+ThresholdLike = float | str | Callable[[float], float]
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """A limit that paths cross from below: its levels are signed so that degradation rises."""
+
+    given: ThresholdLike
+    transform: Transform
+    sign: int
+    fixed: Floats | None  # (draw, 1) in measured units, or None for a function of time
+
+    def values(self, times: Floats) -> Floats:
+        """Return the limit in measured units: (draw, 1) if it is fixed, else (1, time)."""
+        if self.fixed is not None:
+            return self.fixed
+        assert callable(self.given)
+        # One call per time, so that a function written for single numbers works.
+        values = np.array([float(self.given(time)) for time in times.tolist()])
+        if np.isnan(values).any():
+            raise ValueError(
+                f"The threshold function gives NaN at time {times[np.isnan(values)][0]:.6g}. "
+                "It must give a number for every age from 0 to the horizon."
+            )
+        return values[None, :]
+
+    def levels(self, times: Floats) -> Floats:
+        """Return the limit on the model's rising scale, with the dimensions of ``values``."""
+        return self.sign * self.transform.forward(self.values(times))
+
+    def take(self, draws: Ints) -> Threshold:
+        """Keep these draws."""
+        return self if self.fixed is None else replace(self, fixed=self.fixed[draws])
+
+    def __str__(self) -> str:
+        if callable(self.given):
+            return "a threshold that moves with time"
+        return (
+            f"{self.given} of the initial level"
+            if isinstance(self.given, str)
+            else f"{self.given:g}"
+        )
+
+
+def read_threshold(
+    given: ThresholdLike, transform: Transform, sign: int, initial_level: Floats
+) -> Threshold:
+    """Check a user's threshold against draws of the initial level, on the transformed scale."""
+    start = transform.inverse(initial_level)[:, None]
+    typical = float(np.median(start))
+    if callable(given):
+        fixed = None
+    elif isinstance(given, str):
+        fixed = start * _fraction(given)
+        if not (start > 0).mean() > 0.99:
+            raise ValueError(
+                f"A threshold of {given} needs an initial level that is clearly above 0, and "
+                f"the fitted one is about {typical:.3g}. Give a number in the measured units."
+            )
+    elif isinstance(given, Real) and not isinstance(given, bool) and math.isfinite(given):
+        fixed = np.full_like(start, given)
+    else:
+        raise ValueError(_FORMS.format(given))
+    threshold = Threshold(given, transform, sign, fixed)
+    if fixed is not None and not np.isfinite(transform.forward(fixed)).all():
+        raise ValueError(
+            f"With transform={transform.name!r} the threshold must be positive, not {given!r}. "
+            "Give it in the measured units, not as a logarithm."
+        )
+    first = threshold.values(np.zeros(1))
+    if np.mean(sign * (first - start) <= 0) > 0.5:
+        raise ValueError(
+            f"The paths {'rise' if sign > 0 else 'fall'} from about {typical:.4g}, so at time 0 "
+            f"they are already past the threshold of {np.median(first):.4g}. Give it in the "
+            "measured units, and check the direction."
+        )
+    return threshold
+
+
+_FORMS = (
+    "threshold must be a finite number in the measured units, a percentage of the initial "
+    "level such as '70%', or a function of time; not {!r}."
+)
+
+
+def _fraction(text: str) -> float:
+    number, percent, rest = text.strip().partition("%")
+    try:
+        if percent and not rest and math.isfinite(float(number)):
+            return float(number) / 100
+    except ValueError:
+        pass
+    raise ValueError(_FORMS.format(text))

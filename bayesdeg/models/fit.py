@@ -1,0 +1,218 @@
+"""What every fitted model offers."""
+
+from __future__ import annotations
+
+import html
+import itertools
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdeg.arrays import Floats
+from bayesdeg.errors import ConvergenceWarning, counted, warn
+from bayesdeg.files import PathLike
+from bayesdeg.intervals import interval_table
+from bayesdeg.models.arviz_bridge import to_arviz
+from bayesdeg.models.diagnostics import Diagnostics, advice, diagnose, mixing
+from bayesdeg.models.model import Model
+from bayesdeg.models.prior_table import log_density
+from bayesdeg.models.record import Record
+from bayesdeg.models.storage import write_record
+from bayesdeg.priors import Normal
+from bayesdeg.seeds import stream
+
+OUTCOME = "y"  # the one name in observed_data, posterior_predictive and log_likelihood
+
+
+class Fit(ABC):
+    """A model's posterior draws, with the data that they came from.
+
+    A model's ``fit`` method and ``bayesdeg.load`` make it. It needs no Stan engine.
+
+    Attributes
+    ----------
+    model
+        The settings that were fitted.
+    seed : int
+        Fixes the draws and every prediction. It is chosen and kept if none was given.
+    engine : str
+        The engine that sampled.
+    versions : dict
+        The versions of bayesdeg and of the engine at that time.
+    """
+
+    _auxiliary: ClassVar[tuple[str, ...]] = ()  # drawn for predictions, but not parameters
+    _point: ClassVar[str]  # what one term of the log likelihood is
+
+    def __init__(self, model: Model, record: Record) -> None:
+        self.model, self._record = model, record
+        self.seed: int = record.run["seed"]
+        self.engine: str = record.run["engine"]
+        self.versions: dict[str, str] = dict(record.run["versions"])
+        self._prior_only: bool = record.run["prior_only"]
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return a row for each parameter, in the data's units after any transform.
+
+        The columns are ``estimate`` (the median), ``sd``, ``lower``, ``upper``, ``ess`` (the
+        smaller of bulk and tail) and ``r_hat``. A parameter that the data fix has neither.
+        """
+        names, draws = self._parameters
+        pooled = draws.reshape(-1, len(names))
+        table = interval_table(pooled, names, level)
+        table.insert(1, "sd", (pooled - pooled[0]).std(axis=0, ddof=1))
+        return table.join(self._mixing)
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        """Checks of the sampler: ``ok``, ``divergences``, ``max_r_hat`` and ``min_ess``."""
+        return diagnose(self._mixing, self._record.sample_stats)
+
+    def prior_summary(self) -> pd.DataFrame:
+        """Return the priors that were used, in the data's units after any transform."""
+        slots, rows = self.model._slots(), {}
+        for name, prior in self._record.priors.items():
+            cut = ", above 0" if slots[name].positive and isinstance(prior, Normal) else ""
+            source = "user" if name in self.model.priors else "default"
+            rows[name] = (f"{prior}{cut}", source, slots[name].meaning)
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["prior", "source", "meaning"])
+        return table.rename_axis("parameter")
+
+    def posterior_predictive(self) -> xr.DataArray:
+        """Simulate the data again from each draw, in the measured units.
+
+        On the result of ``model.prior_predictive`` these are draws from the prior.
+        """
+        return self._by_point(self._replicate(self._stream("replicate")))
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws as the installed ArviZ wants them. It is built on first use."""
+        record = self._record
+        draws = self._posterior.copy(deep=True).assign_attrs(inference_library="bayesdeg")
+        groups = {"observed_data": self._observed().to_dataset(name=OUTCOME)}
+        replicated = self.posterior_predictive().to_dataset()
+        if self._prior_only:
+            groups |= {"prior": draws, "prior_predictive": replicated}
+            return to_arviz(groups | {"sample_stats_prior": record.sample_stats.copy(deep=True)})
+        slots = self.model._slots()
+        log_prior = {
+            name: draws[name].copy(data=log_density(p, slots[name].positive, draws[name].values))
+            for name, p in record.priors.items()
+        }
+        likelihood = self._by_point(self._log_likelihood()).to_dataset()
+        # ArviZ's plots and R-hat fail on a parameter that the data fix.
+        fixed = [name for name in draws if not np.ptp(draws[name].values)]
+        constant = draws[fixed].isel(chain=0, draw=0, drop=True, missing_dims="ignore")
+        groups |= {
+            "posterior": draws.drop_vars(fixed),
+            "sample_stats": record.sample_stats.copy(deep=True),
+            "posterior_predictive": replicated,
+            "log_likelihood": likelihood.assign_attrs(point=self._point),
+            "log_prior": xr.Dataset(log_prior),
+            "constant_data": xr.merge([self._conditions(), constant], combine_attrs="drop"),
+        }
+        return to_arviz(groups)
+
+    def save(self, path: PathLike) -> None:
+        """Write one netCDF file, which ``bayesdeg.load`` opens. A failure leaves ``path`` as is."""
+        write_record(path, type(self.model).__name__, self.model._encode(), self._record)
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._heading(), self._brief().to_string(**_FORMAT)])
+
+    def _repr_html_(self) -> str:
+        title, *rest = map(html.escape, self._heading())
+        heading = "<br>".join([f"<strong>{title}</strong>", *rest])
+        return f"<div><p>{heading}</p>{self._brief().to_html(border=0, **_FORMAT)}</div>"
+
+    # What a model supplies.
+
+    @abstractmethod
+    def _describe_data(self) -> list[str]:
+        """Say in a line or two what was fitted."""
+
+    @abstractmethod
+    def _observed(self) -> xr.DataArray:
+        """Return the outcome, with one dimension."""
+
+    @abstractmethod
+    def _conditions(self) -> xr.Dataset:
+        """Return the rest of the data, such as times."""
+
+    @abstractmethod
+    def _replicate(self, rng: np.random.Generator) -> Floats:
+        """Simulate the outcome: (draw, point)."""
+
+    @abstractmethod
+    def _log_likelihood(self) -> Floats:
+        """Return the log density of the measured outcome: (draw, point)."""
+
+    # What a model can use.
+
+    def _checked(self) -> Self:
+        """Warn if the sampler did badly."""
+        if not self.diagnostics.ok:
+            warn(advice(self.diagnostics, self._mixing), ConvergenceWarning)
+        return self
+
+    def _draws(self, name: str) -> Floats:
+        """Return a variable with its chains joined: (draw, ...)."""
+        values = self._record.posterior[name].values
+        return values.reshape(-1, *values.shape[2:])
+
+    def _stream(self, *purpose: str) -> np.random.Generator:
+        return stream(self.seed, *purpose)
+
+    @property
+    def _posterior(self) -> xr.Dataset:
+        return self._record.posterior.drop_vars(self._auxiliary, errors="ignore")
+
+    @cached_property
+    def _parameters(self) -> tuple[pd.Index, Floats]:
+        """Every parameter's name, and the draws as (chain, draw, parameter)."""
+        names, columns = [], []
+        for name, values in self._posterior.items():
+            labels = itertools.product(*(values[dim].values for dim in values.dims[2:]))
+            names += [f"{name}[{', '.join(map(str, at))}]" if at else name for at in labels]
+            columns.append(values.values.reshape(*values.shape[:2], -1))
+        return pd.Index(names, name="parameter"), np.concatenate(columns, axis=2)
+
+    @cached_property
+    def _mixing(self) -> pd.DataFrame:
+        names, draws = self._parameters
+        return pd.DataFrame(dict(zip(["ess", "r_hat"], mixing(draws), strict=True)), index=names)
+
+    def _by_point(self, values: Floats) -> xr.DataArray:
+        observed, posterior = self._observed(), self._record.posterior
+        coords = {"chain": posterior["chain"], "draw": posterior["draw"], **observed.coords}
+        shaped = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
+        return xr.DataArray(shaped, coords, ("chain", "draw", *observed.dims), name=OUTCOME)
+
+    def _heading(self) -> list[str]:
+        sizes = self._record.posterior.sizes
+        return [
+            f"{self.model._describe()}: {'prior only' if self._prior_only else 'posterior'}",
+            *self._describe_data(),
+            f"{counted(sizes['chain'], 'chain')} of {sizes['draw']} draws on {self.engine}, "
+            f"seed {self.seed}",
+            f"Diagnostics {self.diagnostics}",
+            "Medians and 95% intervals; summary() has every parameter",
+        ]
+
+    def _brief(self) -> pd.DataFrame:
+        """Summarise without the long vectors."""
+        table, sizes = self.summary(), {k: v[0, 0].size for k, v in self._posterior.items()}
+        return table[[sizes[name.partition("[")[0]] <= 3 for name in table.index]]
+
+
+_FORMAT: dict[str, Any] = {
+    "float_format": "{:.4g}".format,
+    "formatters": {"ess": "{:.0f}".format, "r_hat": "{:.3f}".format},
+    "na_rep": "-",
+    "index_names": False,
+}

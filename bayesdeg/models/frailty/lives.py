@@ -1,0 +1,85 @@
+"""Failure times under the frailty model.
+
+A unit has failed by age t if its frailty exceeds the least of ``clock(s) / s`` over s <= t,
+where ``clock(s)`` is the time that the baseline needs to reach the threshold of age s. The
+CDF is the population's share above that frailty, so it needs no simulation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayesdeg.arrays import Floats, chunks, spaced
+from bayesdeg.life.crossing import first_crossing, interpolate, time_grid
+from bayesdeg.life.threshold import Threshold
+from bayesdeg.models.frailty.curves import MOST_DRAWS, FrailtyPaths, Shared
+
+_HUGE, _TINY = 1e150, 1e-150  # stand in for infinity and 0 where those would give NaN
+
+
+def default_horizon(shared: Shared, threshold: Threshold, duration: float) -> float:
+    """Return ten typical lives, but no less than 10 and no more than 100 test durations."""
+    level = threshold.levels(np.array([duration]))
+    typical = float(np.median(shared.rise.inverse(level - shared.start)))
+    return float(f"{10 * np.clip(typical, duration, 10 * duration):.10g}")
+
+
+def population_cdf(
+    shared: Shared, threshold: Threshold, grid: Floats, rng: np.random.Generator
+) -> Callable[[Floats], Floats]:
+    """Return each draw's CDF as a function. A moving threshold is followed on ``grid``."""
+    levels, moving = threshold.levels(grid), threshold.fixed is None
+    if moving or shared.sd_offset.any():
+        draws = spaced(len(shared), MOST_DRAWS)
+        shared, levels = shared.take(draws), levels if moving else levels[draws]
+    offsets, weights = _offset_quadrature(shared, levels, rng)
+    clocks = []
+    for offset in offsets.T:
+        clock = np.clip(shared.rise.inverse(levels - shared.start - offset[:, None]), 0, _HUGE)
+        if moving:  # restated as the fixed threshold that would have failed the same units
+            ages = np.maximum(grid, _TINY)
+            clock = np.minimum.accumulate(clock / ages, axis=1) * ages
+        clocks.append(clock)
+
+    def cdf(times: Floats) -> Floats:
+        total = np.zeros((len(shared), times.shape[1]))
+        for clock, weight in zip(clocks, weights.T, strict=True):
+            needed = interpolate(grid, clock, times) if moving else clock
+            with np.errstate(divide="ignore", invalid="ignore"):
+                critical = np.where(needed > 0, np.log(needed) - np.log(times), -np.inf)
+            total += weight[:, None] * shared.population.above(critical)
+        return total
+
+    return cdf
+
+
+def _offset_quadrature(
+    shared: Shared, levels: Floats, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Return (draw, node) offsets and weights, spaced finely enough for the frailty kernels."""
+    if not shared.sd_offset.any():
+        return np.zeros((len(shared), 1)), np.ones((len(shared), 1))
+    height = np.median(levels, axis=1, keepdims=True) - shared.start
+    clocks = np.clip(shared.rise.inverse(height + shared.sd_offset * [-1, 1]), _TINY, _HUGE)
+    sharpness = np.median(np.diff(np.log(clocks)) / 2 / shared.population.bandwidth)
+    count = int(np.clip(9 * sharpness, 11, 41))
+    # Shifting each draw's nodes at random leaves the posterior mean free of grid error.
+    nodes = (np.arange(count) + rng.random((len(shared), 1))) * 9 / count - 4.5
+    weights = np.exp(-(nodes**2) / 2)
+    return shared.sd_offset * nodes, weights / weights.sum(axis=1, keepdims=True)
+
+
+def unit_lives(paths: FrailtyPaths, threshold: Threshold, detailed: float, ends: Floats) -> Floats:
+    """Return ages at failure (draw, unit). A moving threshold is followed to each unit's end."""
+    if threshold.fixed is not None:
+        level = threshold.levels(np.zeros(1))
+        return np.hstack([paths.time_to(level, part) for part in chunks(len(ends), len(level))])
+    paths = paths.take(spaced(len(paths.shared), MOST_DRAWS))
+    lives = np.empty(paths.frailty.shape)
+    for i, end in enumerate(ends):
+        grid = time_grid(detailed, end)
+        gap = paths.levels(np.full(len(grid), i), grid) - threshold.levels(grid)
+        lives[:, i] = first_crossing(grid, gap)
+    return lives

@@ -1,0 +1,117 @@
+"""The frailty model's settings."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Unpack
+
+from bayesdeg.data import Paths
+from bayesdeg.errors import check_choice, check_count
+from bayesdeg.models.direction import SIGNS
+from bayesdeg.models.frailty.fit import FrailtyFit
+from bayesdeg.models.frailty.problem import frailty_problem
+from bayesdeg.models.model import Model
+from bayesdeg.models.path_fit import check_paths
+from bayesdeg.models.prior_table import Slot
+from bayesdeg.models.sampling import SamplerOptions, check_options, solve
+from bayesdeg.priors import LogNormal, Normal
+from bayesdeg.transforms import TRANSFORMS
+
+# Defaults are for data scaled so that times end at 1 and levels rise from 0 over a range of 1.
+_SLOTS = {
+    "initial_level": Slot(Normal(0, 1), "level of the paths at time 0", positive=False),
+    "rate": Slot(LogNormal(1, 2), "typical change of level per unit of time"),
+    "roughness": Slot(LogNormal(0.5, 0.5), "change of log slope from knot to knot"),
+    "sd_log_frailty": Slot(Normal(0, 1), "spread of log speed between units"),
+    "sigma": Slot(Normal(0, 0.25), "measurement noise"),
+    "sd_offset": Slot(Normal(0, 0.5), "spread of level between units"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrailtyModel(Model):
+    """Units that follow one monotone path of unknown shape, each at its own speed.
+
+    A reading of unit i at age t is ``baseline(frailty[i] * t)`` plus noise, after any
+    transform (Bhuyan and Sengupta 2016). A unit with twice the frailty fails in half the time.
+
+    Parameters
+    ----------
+    transform : {None, "log", "log10"}
+        The scale on which the noise is about constant.
+    direction : {None, "increasing", "decreasing"}
+        Which way the paths degrade. By default the data decide.
+    distribution : {"nonparametric", "lognormal"}
+        The frailties of units not yet seen: a smoothed Bayesian bootstrap of the fitted
+        units' frailties, or a lognormal.
+    offset : bool
+        Give each unit a random level as well as a speed.
+    knots : int, optional
+        The number of knots in the baseline. By default 4 to 10, by the number of readings.
+    priors : dict, optional
+        Priors from ``bayesdeg.priors``, by the names in ``fit.prior_summary()``.
+
+    Examples
+    --------
+    >>> import bayesdeg as bd
+    >>> cracks = bd.datasets.load("lu_meeker_fatigue")
+    >>> paths = bd.read_paths(cracks, unit="specimen", time="megacycles", value="inches")
+    >>> fit = bd.FrailtyModel(transform="log").fit(paths, seed=1)
+    >>> reliability = fit.failure_time(threshold=1.6).reliability([0.10, 0.12])
+    """
+
+    transform: str | None = None
+    direction: str | None = None
+    distribution: str = "nonparametric"
+    offset: bool = False
+    knots: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("transform", self.transform, TRANSFORMS)
+        check_choice("direction", self.direction, [None, *SIGNS])
+        check_choice("distribution", self.distribution, ["nonparametric", "lognormal"])
+        check_choice("offset", self.offset, [False, True])
+        if self.knots is not None:
+            check_count("knots", self.knots, 2)
+        super().__post_init__()
+
+    def fit(self, paths: Paths, **options: Unpack[SamplerOptions]) -> FrailtyFit:
+        """Sample the posterior.
+
+        Parameters
+        ----------
+        paths : Paths
+            Readings of at least three units.
+        seed : int, optional
+            Fixes the draws and every prediction from them.
+        chains, draws, warmup : int
+            By default 4 chains, each of 1,000 draws after 1,000 of warm-up.
+        target_accept : float
+            0.95 by default. Nearer 1 means smaller steps and fewer divergences.
+        engine : {"auto", "cmdstan", "stanli"}
+            "auto" takes CmdStan if a usable one is installed.
+        progress : bool
+            Show a progress bar on standard error, as is the default.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If ``fit.diagnostics`` is not ok.
+        """
+        return self._sample(paths, options, use_likelihood=True)
+
+    def prior_predictive(self, paths: Paths, **options: Unpack[SamplerOptions]) -> FrailtyFit:
+        """Sample the prior, with the options of ``fit``.
+
+        The result answers the same questions as a fit. The readings only set the times, the
+        knots and the scale of the default priors.
+        """
+        return self._sample(paths, options, use_likelihood=False)
+
+    def _sample(self, paths: Paths, options: SamplerOptions, use_likelihood: bool) -> FrailtyFit:
+        options = check_options(options)
+        problem = frailty_problem(self, check_paths("paths", paths), use_likelihood)
+        return FrailtyFit(self, solve(problem, options))._checked()
+
+    def _slots(self) -> dict[str, Slot]:
+        return {name: slot for name, slot in _SLOTS.items() if self.offset or name != "sd_offset"}

@@ -1,0 +1,111 @@
+"""Run a model's Stan program with the user's sampler options, and label the draws."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypedDict
+
+import numpy as np
+import xarray as xr
+
+from bayesdeg._version import __version__
+from bayesdeg.arrays import Floats
+from bayesdeg.engine import Job, sample
+from bayesdeg.errors import check_count, listing
+from bayesdeg.models.record import Record
+from bayesdeg.priors import Prior
+from bayesdeg.seeds import resolve_seed, stream
+
+
+class SamplerOptions(TypedDict, total=False):
+    """The keywords that every model's ``fit`` and ``prior_predictive`` take."""
+
+    seed: int | None
+    chains: int
+    draws: int
+    warmup: int
+    target_accept: float
+    engine: str
+    progress: bool
+
+
+_DEFAULTS: SamplerOptions = {
+    "seed": None,
+    "chains": 4,
+    "draws": 1000,
+    "warmup": 1000,
+    "target_accept": 0.95,
+    "engine": "auto",
+    "progress": True,
+}
+
+# A variable in the user's units: its dimensions after (chain, draw), and its values.
+Labelled = dict[str, tuple[tuple[str, ...], Floats]]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model with its data, ready for Stan."""
+
+    program: str
+    stan_data: dict[str, Any]
+    start: Callable[[np.random.Generator], dict[str, Any]]  # one chain's initial values
+    label: Callable[[dict[str, Floats]], Labelled]
+    coords: dict[str, Any]
+    constants: xr.Dataset
+    data: dict[str, xr.Dataset]
+    priors: dict[str, Prior]
+    metric: str = "diag_e"
+
+
+def check_options(given: SamplerOptions) -> SamplerOptions:
+    """Fill in the defaults, choose a seed if there is none, and refuse what cannot work."""
+    unknown = [repr(name) for name in given if name not in _DEFAULTS]
+    if unknown:
+        raise TypeError(f"Unknown option {listing(unknown)}. The options are {listing(_DEFAULTS)}.")
+    options = _DEFAULTS | given
+    check_count("chains", options["chains"], 1)
+    check_count("draws", options["draws"], 8)
+    check_count("warmup", options["warmup"], 1)
+    accept = options["target_accept"]
+    if not (isinstance(accept, float) and 0 < accept < 1):
+        raise ValueError(f"target_accept must lie between 0 and 1, not {accept!r}.")
+    options["seed"] = resolve_seed(options["seed"])
+    return options
+
+
+def solve(problem: Problem, options: SamplerOptions) -> Record:
+    """Sample, with options that ``check_options`` returned."""
+    seed, chains = resolve_seed(options["seed"]), int(options["chains"])
+    job = Job(
+        problem.program,
+        problem.stan_data,
+        inits=[problem.start(stream(seed, "start", str(chain))) for chain in range(chains)],
+        seed=seed,
+        draws=int(options["draws"]),
+        warmup=int(options["warmup"]),
+        target_accept=options["target_accept"],
+        metric=problem.metric,
+    )
+    draws = sample(job, options["engine"], options["progress"])
+    index = {"chain": np.arange(chains), "draw": np.arange(job.draws)}
+    labelled = problem.label(draws.variables)
+    posterior = xr.Dataset(
+        {name: ((*index, *dims), values) for name, (dims, values) in labelled.items()},
+        coords=index | problem.coords,
+    )
+    kinds = {"diverging": bool, "tree_depth": np.int64, "n_steps": np.int64}
+    statistics = xr.Dataset(
+        {k: (tuple(index), v.astype(kinds.get(k, float))) for k, v in draws.statistics.items()},
+        coords=index,
+    )
+    run = {
+        "seed": seed,
+        "warmup": job.warmup,
+        "target_accept": job.target_accept,
+        "prior_only": not problem.stan_data["use_likelihood"],
+        "engine": draws.engine,
+        "versions": {"bayesdeg": __version__, **draws.versions},
+    }
+    return Record(posterior, statistics, problem.constants, problem.data, problem.priors, run)

@@ -1,0 +1,1 @@
+"""Matplotlib drawings of the tables that fits return. The ``plot`` methods call these."""

@@ -1,0 +1,44 @@
+"""Life distributions and remaining life."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayesdeg.errors import check_count
+from bayesdeg.plots.style import MAIN, axes, draw_band, percent, plain
+
+
+def plot_probability(table: pd.DataFrame, kind: str, level: float, ax: Axes | None) -> Axes:
+    """Draw a table of the CDF or the reliability."""
+    ax = axes(ax, str(table.index.name), "share failed" if kind == "cdf" else "reliability")
+    draw_band(ax, table.sort_index(), MAIN, f"posterior mean, {percent(level)} band")
+    ax.set_ylim(-0.02, 1.02)
+    ax.legend(frameon=False, loc="upper left" if kind == "cdf" else "lower left")
+    return ax
+
+
+def plot_remaining(
+    alive: pd.DataFrame, total: int, time_name: str, level: float, most: int, ax: Axes | None
+) -> Axes:
+    """Draw rows of a remaining-life summary, soonest first. An arrow marks an open end."""
+    check_count("most", most, 1)
+    table = alive.sort_values(["median", "lower"]).head(most)
+    label = f"remaining {time_name} (median, {percent(level)} interval)"
+    ax = axes(ax, label, "unit", height=max(2.6, 1.2 + 0.2 * len(table)))
+    ends = table[["lower", "median", "upper"]].to_numpy()
+    edge = 1.1 * ends[np.isfinite(ends)].max(initial=0.0) or 1.0
+    rows, endless = np.arange(len(table)), np.isinf(ends[:, 2])
+    ax.hlines(rows, np.minimum(ends[:, 0], edge), np.minimum(ends[:, 2], edge), color=MAIN, lw=2)
+    ax.plot(table["median"].replace(np.inf, np.nan), rows, "o", color=MAIN, ms=5)
+    if endless.any():
+        ax.plot([edge] * endless.sum(), rows[endless], ">", color=MAIN, label="beyond the horizon")
+        ax.legend(frameon=False)
+    ax.set_yticks(rows, map(plain, table.index))
+    ax.set(xlim=(0, 1.03 * edge), ylim=(max(len(table), 1) - 0.5, -0.5))
+    hidden = {"already failed": total - len(alive), "with longer lives": len(alive) - len(table)}
+    if any(hidden.values()):
+        text = " and ".join(f"{count} {why}" for why, count in hidden.items() if count)
+        ax.set_title(f"not shown: {text}", loc="right", fontsize="small")
+    return ax

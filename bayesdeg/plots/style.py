@@ -1,0 +1,46 @@
+"""The look that all plots share."""
+
+from __future__ import annotations
+
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
+
+MAIN = "#1f5fa8"
+ALERT = "#c0392b"
+NEUTRAL = "#444444"
+
+
+def axes(ax: Axes | None, x_label: str, y_label: str, height: float = 4.2) -> Axes:
+    """Label the user's axes, or those of a new figure."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        _, ax = pyplot.subplots(figsize=(6.8, height), layout="constrained")
+    ax.set(xlabel=plain(x_label), ylabel=plain(y_label))
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def plain(text: str) -> str:
+    """Keep Matplotlib from reading a user's dollar signs as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def percent(level: float) -> str:
+    """Write a probability as in "95%"."""
+    return f"{100 * level:g}%"
+
+
+def unit_colour(position: int) -> ColorType:
+    """Give a unit the same colour in every plot."""
+    return colormaps["tab10"](position % 10)
+
+
+def draw_band(
+    ax: Axes, table: pd.DataFrame, colour: ColorType, label: str | None = None, width: float = 1.6
+) -> None:
+    """Draw ``estimate`` against the index, shaded from ``lower`` to ``upper``."""
+    ax.fill_between(table.index, table["lower"], table["upper"], color=colour, alpha=0.22, lw=0)
+    ax.plot(table.index, table["estimate"], color=colour, lw=width, label=label)
