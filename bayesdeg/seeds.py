@@ -7,6 +7,7 @@ import secrets
 
 import numpy as np
 
+from bayesdeg.arrays import Floats
 from bayesdeg.errors import check_count
 
 _LIMIT = 2**32  # Stan's seeds are unsigned 32-bit integers
@@ -26,3 +27,9 @@ def stream(seed: int, *purpose: str) -> np.random.Generator:
     """Return the generator for one purpose, so that no result depends on earlier calls."""
     digest = hashlib.sha256("\0".join(purpose).encode()).digest()
     return np.random.default_rng([seed, int.from_bytes(digest[:16], "little")])
+
+
+def stratified(rng: np.random.Generator, rows: int, columns: int) -> Floats:
+    """Draw uniforms inside (0, 1) as a Latin hypercube, whose averages carry less noise."""
+    cells = rng.permuted(np.tile(np.arange(rows)[:, None], columns), axis=0)
+    return (cells + rng.uniform(1e-9, 1 - 1e-9, cells.shape)) / rows

@@ -112,9 +112,6 @@ model {
 }
 generated quantities {
   real mean_log_frailty = normal_rng(mean(log_frailty), sd_log_frailty / sqrt(n_units));
-  // Bayesian bootstrap: each unit's share of the population. What is left of 1 goes to
-  // the lognormal, for units unlike any seen.
-  vector[n_units] population_share = head(dirichlet_rng(rep_vector(1, n_units + 1)), n_units);
   real initial_level = 0;
   vector[has_offset * n_units] unit_offset;
   if (free_start || has_offset) {

@@ -45,7 +45,6 @@ class Fit(ABC):
         The versions of bayesdeg and of the engine at that time.
     """
 
-    _auxiliary: ClassVar[tuple[str, ...]] = ()  # drawn for predictions, but not parameters
     _point: ClassVar[str]  # what one term of the log likelihood is
 
     def __init__(self, model: Model, record: Record) -> None:
@@ -93,7 +92,7 @@ class Fit(ABC):
     def idata(self) -> Any:
         """The draws as the installed ArviZ wants them. It is built on first use."""
         record = self._record
-        draws = self._posterior.copy(deep=True).assign_attrs(inference_library="bayesdeg")
+        draws = self._record.posterior.copy(deep=True).assign_attrs(inference_library="bayesdeg")
         groups = {"observed_data": self._observed().to_dataset(name=OUTCOME)}
         replicated = self.posterior_predictive().to_dataset()
         if self._prior_only:
@@ -168,15 +167,11 @@ class Fit(ABC):
     def _stream(self, *purpose: str) -> np.random.Generator:
         return stream(self.seed, *purpose)
 
-    @property
-    def _posterior(self) -> xr.Dataset:
-        return self._record.posterior.drop_vars(self._auxiliary, errors="ignore")
-
     @cached_property
     def _parameters(self) -> tuple[pd.Index, Floats]:
         """Every parameter's name, and the draws as (chain, draw, parameter)."""
         names, columns = [], []
-        for name, values in self._posterior.items():
+        for name, values in self._record.posterior.items():
             labels = itertools.product(*(values[dim].values for dim in values.dims[2:]))
             names += [f"{name}[{', '.join(map(str, at))}]" if at else name for at in labels]
             columns.append(values.values.reshape(*values.shape[:2], -1))
@@ -206,7 +201,7 @@ class Fit(ABC):
 
     def _brief(self) -> pd.DataFrame:
         """Summarise without the long vectors."""
-        table, sizes = self.summary(), {k: v[0, 0].size for k, v in self._posterior.items()}
+        table, sizes = self.summary(), {k: v[0, 0].size for k, v in self._record.posterior.items()}
         return table[[sizes[name.partition("[")[0]] <= 3 for name in table.index]]
 
 

@@ -85,7 +85,7 @@ class PathFit(Fit):
             for part in chunks(len(used), len(self._sigma))
         ]
         table = pd.concat(tables).assign(observed=used.value, time=used.time)
-        return plot_predictive(table, used, level, self._prior_only, ax)
+        return plot_predictive(table, used.time_name, used.value_name, level, self._prior_only, ax)
 
     def plot_residuals(self, *, ax: Axes | None = None) -> Axes:
         """Draw ``residuals()`` against time. Runs within a unit mean too narrow intervals."""

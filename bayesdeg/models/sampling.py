@@ -92,7 +92,10 @@ def solve(problem: Problem, options: SamplerOptions) -> Record:
     index = {"chain": np.arange(chains), "draw": np.arange(job.draws)}
     labelled = problem.label(draws.variables)
     posterior = xr.Dataset(
-        {name: ((*index, *dims), values) for name, (dims, values) in labelled.items()},
+        {
+            name: ((*index, *dims), values.copy(order="C"))
+            for name, (dims, values) in labelled.items()
+        },
         coords=index | problem.coords,
     )
     kinds = {"diverging": bool, "tree_depth": np.int64, "n_steps": np.int64}

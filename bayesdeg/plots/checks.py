@@ -5,20 +5,21 @@ from __future__ import annotations
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayesdeg.data import Paths
 from bayesdeg.plots.style import ALERT, MAIN, NEUTRAL, axes, percent, unit_colour
 
 
 def plot_predictive(
-    table: pd.DataFrame, paths: Paths, level: float, prior: bool, ax: Axes | None
+    table: pd.DataFrame, time_name: str, name: str, level: float, prior: bool, ax: Axes | None
 ) -> Axes:
     """Draw each reading's predictive interval, with what was ``observed`` on top.
 
     Posterior intervals are narrow beside the paths, so their median is taken off.
     """
-    name = paths.value_name
     if prior:
-        ax, x, base = axes(ax, paths.time_name, name), table["time"], 0.0
+        ax, x, base = axes(ax, time_name, name), table["time"], 0.0
+        seen = table["observed"]
+        if (table["upper"] - table["lower"]).max() > 10 * (span := seen.max() - seen.min()):
+            ax.set_ylim(seen.min() - 3 * span, seen.max() + 3 * span)
     else:
         ax = axes(ax, f"predicted {name}", f"{name} less its prediction")
         x = base = table["estimate"]

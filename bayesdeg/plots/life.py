@@ -33,8 +33,8 @@ def plot_remaining(
     ax.hlines(rows, np.minimum(ends[:, 0], edge), np.minimum(ends[:, 2], edge), color=MAIN, lw=2)
     ax.plot(table["median"].replace(np.inf, np.nan), rows, "o", color=MAIN, ms=5)
     if endless.any():
-        ax.plot([edge] * endless.sum(), rows[endless], ">", color=MAIN, label="beyond the horizon")
-        ax.legend(frameon=False)
+        ax.plot([edge] * endless.sum(), rows[endless], ">", color=MAIN)
+        ax.set_xlabel(f"{ax.get_xlabel()}\nan arrow runs beyond the horizon")
     ax.set_yticks(rows, map(plain, table.index))
     ax.set(xlim=(0, 1.03 * edge), ylim=(max(len(table), 1) - 0.5, -0.5))
     hidden = {"already failed": total - len(alive), "with longer lives": len(alive) - len(table)}

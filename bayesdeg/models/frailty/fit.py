@@ -18,7 +18,7 @@ from bayesdeg.life.threshold import Threshold, ThresholdLike
 from bayesdeg.models.frailty.curves import MOST_DRAWS, FrailtyPaths, Shared
 from bayesdeg.models.frailty.lives import default_horizon, population_cdf, unit_lives
 from bayesdeg.models.frailty.new_units import update_units
-from bayesdeg.models.frailty.population import Population
+from bayesdeg.models.frailty.population import lognormal, smoothed_bootstrap
 from bayesdeg.models.path_fit import PathFit, check_paths
 from bayesdeg.splines import MonotoneSpline
 
@@ -34,7 +34,6 @@ class FrailtyFit(PathFit):
     """The result of ``FrailtyModel.fit``."""
 
     model: FrailtyModel
-    _auxiliary = ("population_share",)
 
     def failure_time(
         self, threshold: ThresholdLike, *, horizon: float | None = None
@@ -152,18 +151,18 @@ class FrailtyFit(PathFit):
         def column(name: str) -> np.ndarray:
             return self._draws(name)[:, None]
 
-        kernels = slice(None if self.model.distribution == "nonparametric" else 0)
+        mean, sd = column("mean_log_frailty"), column("sd_log_frailty")
+        if self.model.distribution == "lognormal":
+            population = lognormal(mean, sd)
+        else:
+            log_frailty = np.log(self._draws("frailty"))
+            population = smoothed_bootstrap(log_frailty, mean, sd, self._stream("population"))
         return Shared(
             start=self._sign * column("initial_level"),
             rise=MonotoneSpline(self._record.constants["knot_time"].values, self._draws("slope")),
             sigma=column("sigma"),
             sd_offset=column("sd_offset") if self.model.offset else 0 * column("sigma"),
-            population=Population(
-                column("mean_log_frailty"),
-                column("sd_log_frailty"),
-                np.log(self._draws("frailty")[:, kernels]),
-                self._draws("population_share")[:, kernels],
-            ),
+            population=population,
         )
 
     @cached_property

@@ -63,7 +63,7 @@ def _offset_quadrature(
         return np.zeros((len(shared), 1)), np.ones((len(shared), 1))
     height = np.median(levels, axis=1, keepdims=True) - shared.start
     clocks = np.clip(shared.rise.inverse(height + shared.sd_offset * [-1, 1]), _TINY, _HUGE)
-    sharpness = np.median(np.diff(np.log(clocks)) / 2 / shared.population.bandwidth)
+    sharpness = np.median(np.diff(np.log(clocks))) / 2 / shared.population.detail
     count = int(np.clip(9 * sharpness, 11, 41))
     # Shifting each draw's nodes at random leaves the posterior mean free of grid error.
     nodes = (np.arange(count) + rng.random((len(shared), 1))) * 9 / count - 4.5

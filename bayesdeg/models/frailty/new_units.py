@@ -1,7 +1,8 @@
 """Update on units that were not in the fit, with no refit.
 
 Given a draw of the shared parameters, a unit has one unknown that matters: its log frailty.
-Its posterior is tabulated on a grid and sampled, and the offset is then normal.
+Its posterior is tabulated on a grid and sampled, and the offset is then normal. The prior is
+the population averaged over the draws, since one draw's kernels may be narrow spikes.
 """
 
 from __future__ import annotations
@@ -52,7 +53,7 @@ class _Unit:
 
     def log_posterior(self, log_frailty: Floats, draws: slice = slice(None)) -> Floats:
         """Return the log density relative to each draw's peak: (draw, point)."""
-        prior = self.shared.population.log_density(log_frailty, draws)
+        prior = self.shared.population.log_density(log_frailty)
         density = prior - self.misfit(log_frailty, draws) / 2
         return density - density.max(axis=1, keepdims=True)
 

@@ -6,76 +6,102 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import exprel, ndtr, ndtri
 
 from bayesdeg.arrays import Floats, Ints
+from bayesdeg.seeds import stratified
 
-_TABLE_POINTS = 512
+_POWERS = np.linspace(0, 1, 5)
 
 
 @dataclass(frozen=True)
 class Population:
-    """For each draw, a normal mixed with a kernel at each fitted unit's log frailty.
-
-    The lognormal model is the case with no kernels.
-    """
+    """For each draw, a normal mixed with any number of narrower normal kernels."""
 
     mean: Floats  # (draw, 1)
     sd: Floats  # (draw, 1)
     centres: Floats  # (draw, kernel)
+    widths: Floats  # (draw, kernel)
     shares: Floats  # (draw, kernel); what they leave of 1 is the normal's
 
     def take(self, draws: Ints) -> Population:
         """Keep these draws."""
-        return Population(self.mean[draws], self.sd[draws], self.centres[draws], self.shares[draws])
-
-    @cached_property
-    def bandwidth(self) -> Floats:
-        """The kernels' standard deviation, by Silverman's rule: (draw, 1)."""
-        if not self.centres.size:
-            return self.sd
-        lower, upper = np.quantile(self.centres, [0.25, 0.75], axis=1)
-        spread = np.minimum(self.centres.std(axis=1, ddof=1), (upper - lower) / 1.34)
-        return 0.9 * spread[:, None] * self.centres.shape[1] ** -0.2
+        arrays = (self.mean, self.sd, self.centres, self.widths, self.shares)
+        return Population(*(array[draws] for array in arrays))
 
     @cached_property
     def _normal_share(self) -> Floats:
         return np.maximum(1 - self.shares.sum(axis=1, keepdims=True), 1e-12)
 
+    @property
+    def detail(self) -> float:
+        """The typical width of the finest features."""
+        return float(np.median(self.widths if self.widths.size else self.sd))
+
     def above(self, log_frailty: Floats) -> Floats:
         """Return the share of units faster than each value of (draw, point)."""
-        from scipy.special import ndtr
-
         total = self._normal_share * ndtr((self.mean - log_frailty) / self.sd)
-        for centre, share in zip(self.centres.T, self.shares.T, strict=True):
-            total += share[:, None] * ndtr((centre[:, None] - log_frailty) / self.bandwidth)
+        for centre, width, share in zip(self.centres.T, self.widths.T, self.shares.T, strict=True):
+            total += share[:, None] * ndtr((centre[:, None] - log_frailty) / width[:, None])
         return total
 
-    def log_density(self, log_frailty: Floats, draws: slice = slice(None)) -> Floats:
-        """Return the log density, less a constant, at shared points: (draw, point)."""
-        mean, sd, share = self.mean[draws], self.sd[draws], self._normal_share[draws]
-        normal = np.log(share / sd) - ((log_frailty - mean) / sd) ** 2 / 2
-        if not self.centres.size:
-            return normal
-        grid, table = self._kernel_table
-        place = np.interp(log_frailty, grid, np.arange(len(grid)))
-        left = np.minimum(place.astype(int), len(grid) - 2)
-        low, high = table[draws, left], table[draws, left + 1]
+    def log_density(self, log_frailty: Floats) -> Floats:
+        """Return the log density of a new unit's log frailty, averaged over the draws."""
+        grid, kernels = self._table
+        mean, sd, share = self.mean[::10], self.sd[::10], self._normal_share[::10]
+        terms = np.log(share / sd / len(sd)) - ((log_frailty - mean) / sd) ** 2 / 2
+        normal = np.logaddexp.reduce(terms, axis=0) - np.log(2 * np.pi) / 2
         with np.errstate(divide="ignore"):
-            return np.logaddexp(normal, np.log(low + (place - left) * (high - low)))
+            return np.logaddexp(normal, np.log(np.interp(log_frailty, grid, kernels, 0, 0)))
 
     @cached_property
-    def _kernel_table(self) -> tuple[Floats, Floats]:
-        """Tabulate the kernels' density once, so that a new unit's cost is free of their number."""
-        reach = 5 * self.bandwidth
-        even = np.linspace(
-            (self.centres - reach).min(), (self.centres + reach).max(), _TABLE_POINTS
-        )
-        # An outlying unit stretches the even grid, so add points where most units are.
-        grid = np.unique(np.r_[even, np.quantile(self.centres, np.linspace(0, 1, 128))])
-        table = np.zeros((len(self.centres), len(grid)))
-        for centre, share in zip(self.centres.T, self.shares.T, strict=True):
-            table += share[:, None] * np.exp(
-                -(((grid - centre[:, None]) / self.bandwidth) ** 2) / 2
-            )
-        table[:, [0, -1]] = 0.0
-        return grid, table / self.bandwidth
+    def _table(self) -> tuple[Floats, Floats]:
+        """Tabulate the kernels' average density once, as differences of their CDF."""
+        if not self.centres.size:
+            return np.zeros(1), np.zeros(1)
+        reach = 4 * self.widths
+        even = np.linspace((self.centres - reach).min(), (self.centres + reach).max(), 129)
+        # An outlying unit stretches the even edges, so add some where most units are.
+        edges = np.unique(np.r_[even, np.quantile(self.centres, np.linspace(0, 1, 65))])
+        below = np.zeros(len(edges))
+        for centre, width, share in zip(self.centres.T, self.widths.T, self.shares.T, strict=True):
+            below += share @ ndtr((edges - centre[:, None]) / width[:, None]) / len(share)
+        return (edges[:-1] + edges[1:]) / 2, np.maximum(np.diff(below), 0) / np.diff(edges)
+
+
+def lognormal(mean: Floats, sd: Floats) -> Population:
+    """Return the population with no kernels."""
+    return Population(mean, sd, centres=mean[:, :0], widths=mean[:, :0], shares=mean[:, :0])
+
+
+def smoothed_bootstrap(
+    log_frailty: Floats, mean: Floats, sd: Floats, rng: np.random.Generator
+) -> Population:
+    """Give each fitted unit a kernel with a Dirichlet share, and the normal one share more.
+
+    On average this is the paper's kernel estimate with Silverman's bandwidth. That rule is
+    made for normal data, so it is applied to the power of the frailty, from the log up to
+    the paper's power of 1, that looks most normal.
+
+    A band that takes the kernels as known is far too narrow in the tails. So each draw
+    spends a random part of a kernel's variance on moving it, which leaves the mean unchanged.
+    """
+    draws, units = log_frailty.shape
+    centred = log_frailty - log_frailty.mean(axis=1, keepdims=True)
+    # With a geometric mean of 1, the Box-Cox likelihood is highest where the variance is least.
+    spreads = np.array([_box_cox(centred, power).std(axis=1, ddof=1) for power in _POWERS])
+    power = _POWERS[spreads.argmin(axis=0)][:, None]
+    lower, upper = np.quantile(_box_cox(centred, power), [0.25, 0.75], axis=1)
+    silverman = 0.9 * np.minimum(spreads.min(axis=0), (upper - lower) / 1.34) * units**-0.2
+
+    # Restated on the log scale, where no kernel reaches below a frailty of 0.
+    widths = np.minimum(silverman[:, None] * np.exp(-power * centred), spreads[0][:, None])
+    kept = stratified(rng, draws, 1)
+    moves = np.sqrt(1 - kept**2) * widths * ndtri(stratified(rng, draws, units))
+    gammas = -np.log(stratified(rng, draws, units + 1))
+    shares = gammas[:, :units] / gammas.sum(axis=1, keepdims=True)
+    return Population(mean, sd, log_frailty - power * widths**2 / 2 + moves, kept * widths, shares)
+
+
+def _box_cox(log_values: Floats, power: Floats | float) -> Floats:
+    return log_values * exprel(power * log_values)

@@ -158,5 +158,4 @@ def _label(scaling: _Scaling, draws: dict[str, Floats]) -> Labelled:
     return labelled | {
         "slope": (("knot",), per_time * np.exp(draws["log_slope"])),
         "frailty": (("unit",), np.exp(draws["log_frailty"])),
-        "population_share": (("unit",), draws["population_share"]),
     }

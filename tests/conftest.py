@@ -1,0 +1,60 @@
+import os
+
+import matplotlib
+import pytest
+
+import bayesdeg as bd
+from tests import examples
+
+matplotlib.use("agg")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--require-published",
+        action="store_true",
+        help="fail the tests of published data sets that would be skipped",
+    )
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("published") and not os.environ.get("BAYESDEG_DATA"):
+        pytest.skip("BAYESDEG_DATA does not name a folder of the original data files")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    required = item.config.getoption("--require-published")
+    if required and report.skipped and item.get_closest_marker("published"):
+        report.outcome, report.longrepr = "failed", f"must not be skipped: {report.longrepr[2]}"
+    return report
+
+
+@pytest.fixture(scope="session", autouse=True)
+def isolated(tmp_path_factory):
+    """Use stanli even where CmdStan exists, and stay out of the user's cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("BAYESDEG_ENGINE", "stanli")
+        patch.setenv("BAYESDEG_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def cracks():
+    return examples.cracks()
+
+
+@pytest.fixture(scope="session")
+def crack_fit(cracks, isolated):
+    return bd.FrailtyModel(transform="log").fit(cracks, seed=1, progress=False)
+
+
+@pytest.fixture(scope="session")
+def offset_simulation():
+    return bd.datasets.simulate_frailty("convex", offset=True, seed=1)
+
+
+@pytest.fixture(scope="session")
+def offset_fit(offset_simulation, isolated):
+    return bd.FrailtyModel(offset=True).fit(offset_simulation.paths, seed=1, progress=False)

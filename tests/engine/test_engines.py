@@ -1,0 +1,134 @@
+"""Both engines, for real. The CmdStan cases are skipped where there is none."""
+
+import dataclasses
+import os
+import shutil
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import bayesdeg as bd
+import stan_models
+from bayesdeg.engine import ENGINES
+from bayesdeg.engine.programs import program_names
+from bayesdeg.models.diagnostics import mixing
+from bayesdeg.models.sampling import check_options, solve
+from tests.examples import PROBLEMS, lines, run_python, start_python
+
+NO_CMDSTAN = ENGINES["cmdstan"].problem()
+CMDSTAN = [pytest.mark.cmdstan, pytest.mark.skipif(bool(NO_CMDSTAN), reason=str(NO_CMDSTAN))]
+each_engine = pytest.mark.parametrize("engine", ["stanli", pytest.param("cmdstan", marks=CMDSTAN)])
+pytestmark = pytest.mark.slow
+
+FIT = """
+import bayesdeg as bd
+paths = bd.datasets.simulate_frailty(units=5, seed=1).paths
+fit = bd.FrailtyModel().fit(paths, seed=1, {})
+"""
+
+
+def test_every_program_has_an_example():
+    assert sorted(PROBLEMS) == program_names()
+
+
+@pytest.mark.parametrize("program", [pytest.param(name, marks=CMDSTAN) for name in PROBLEMS])
+def test_engines_agree_within_monte_carlo_error(program):
+    problem = PROBLEMS[program]()
+    one, other = (
+        solve(problem, check_options({"seed": seed, "engine": engine, "progress": False}))
+        for seed, engine in enumerate(ENGINES)
+    )
+    assert (one.run["engine"], other.run["engine"]) == ("cmdstan", "stanli")
+    for group in ("posterior", "sample_stats"):
+        xr.testing.assert_identical(*(xr.zeros_like(getattr(r, group)) for r in (one, other)))
+    for name in [*one.posterior, "lp"]:
+        a, b = (
+            r.posterior.get(name, r.sample_stats["lp"]).values.reshape(4, 1000, -1)
+            for r in (one, other)
+        )
+        free = np.ptp(a, axis=(0, 1)) > 0
+        # Compare the share below a few quantiles, whose error is known however skewed the draws.
+        for p in (0.1, 0.5, 0.9):
+            share = (b < np.quantile(a, p, axis=(0, 1))).mean(axis=(0, 1))
+            error = np.sqrt(p * (1 - p) * (1 / mixing(a)[0] + 1 / mixing(b)[0]))
+            assert (np.abs(share - p) < 5 * error)[free].all(), name
+
+
+@each_engine
+def test_failure_in_stan_is_an_engine_error(engine):
+    problem = PROBLEMS["frailty"]()
+    broken = dataclasses.replace(problem, stan_data=problem.stan_data | {"min_sigma": -1})
+    with pytest.raises(bd.EngineError, match="min_sigma"):
+        solve(broken, check_options({"engine": engine, "progress": False}))
+
+
+@each_engine
+def test_progress_bar_goes_to_standard_error_and_ends_full(engine, capfd):
+    before = dict(os.environ)
+    fit = bd.FrailtyModel().fit(lines([1, 1.2, 1.4, 1.6]), seed=1, engine=engine)
+    out, err = capfd.readouterr()
+    assert (fit.engine, out) == (engine, "")
+    assert "Sampling: 100%" in err
+    assert dict(os.environ) == before
+
+
+@each_engine
+def test_two_silent_fits_from_a_read_only_awkward_path_on_a_cold_cache(engine, tmp_path):
+    root = tmp_path / "Zoë's café files"
+    site, scratch, work = (root / name for name in ("site packages", "tmp", "work"))
+    for package in (bd, stan_models):
+        source = Path(package.__file__).parent
+        shutil.copytree(source, site / source.name, ignore=shutil.ignore_patterns("__pycache__"))
+    scratch.mkdir()
+    work.mkdir()
+    installed = sorted(site.rglob("*"))
+    for path in [site, *installed]:
+        path.chmod(0o555)
+
+    code = FIT.format(f"engine={engine!r}, progress=False")
+    code += "assert 'café' in bd.__file__; print(fit.summary().to_csv(), end='')"
+    settings = {"PYTHONPATH": site, "TMPDIR": scratch, "BAYESDEG_CACHE": root / "cache"}
+    both = [start_python(code, work, PYTHONDONTWRITEBYTECODE=1, **settings) for _ in range(2)]
+    (out, err), second = (process.communicate(timeout=900) for process in both)
+    for path in [site, *installed]:
+        path.chmod(0o755)
+
+    assert (err, (out, err)) == ("", second)
+    assert out.startswith("parameter,estimate")
+    assert sorted(site.rglob("*")) == installed  # root could write there despite the modes
+    assert [*scratch.iterdir(), *work.iterdir()] == []
+    assert len(list(root.glob("cache/*/frailty-*"))) == (engine == "cmdstan")
+
+
+@pytest.mark.skipif(os.name == "nt", reason="sends a POSIX signal")
+@each_engine
+def test_ctrl_c_stops_sampling_and_leaves_nothing(engine, tmp_path):
+    run_python(FIT.format(f"engine={engine!r}"))  # compiles
+    handler = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    endless = handler + FIT.format(f"engine={engine!r}, warmup=10**8")
+    process = start_python(endless, TMPDIR=tmp_path)
+    try:
+        shown = ""
+        while shown.count("Sampling") < 5:  # the bar is redrawn only once the chains run
+            character = process.stderr.read(1)
+            assert character, shown
+            shown += character
+        process.send_signal(signal.SIGINT)
+        assert "KeyboardInterrupt" in process.communicate(timeout=120)[1]
+    finally:
+        process.kill()
+    time.sleep(0.5)
+    assert list(tmp_path.iterdir()) == []
+    assert not any(str(tmp_path).encode() in command for command in running_commands())
+
+
+def running_commands():
+    for file in Path("/proc").glob("[0-9]*/cmdline"):
+        try:
+            yield file.read_bytes()
+        except OSError:  # it has just ended
+            continue

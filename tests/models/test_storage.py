@@ -1,0 +1,110 @@
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+
+import bayesdeg as bd
+from bayesdeg.models.registry import MODELS
+from bayesdeg.models.storage import FORMAT_VERSION
+from tests.examples import run_python
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+ANSWERS = """
+tables = [
+    fit.summary(), fit.prior_summary(), fit.failure_time(5).cdf([1.0, 1.5]),
+    fit.remaining_life(5).summary(), fit.remaining_life(5, fit.data.until(0.5)).summary(),
+]
+print(fit, *(table.to_csv() for table in tables), fit.posterior_predictive().sum().item())
+"""
+
+
+@pytest.fixture
+def saved(tmp_path):
+    return Path(shutil.copy(FIXTURES / "FrailtyModel-1.nc", tmp_path / "fit.nc"))
+
+
+def test_loaded_fit_predicts_identically_in_a_process_with_no_engine(offset_fit, tmp_path, capsys):
+    offset_fit.save(tmp_path / "é fit.nc")
+    exec(ANSWERS, {"fit": offset_fit})
+    load = "import sys; sys.modules['stanli'] = sys.modules['cmdstanpy'] = None\n"
+    load += "import bayesdeg; fit = bayesdeg.load('é fit.nc')"
+    assert run_python(load + ANSWERS, cwd=tmp_path)[0] == capsys.readouterr().out
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("model", [model.__name__ for model in MODELS])
+def test_fixture_of_every_model_and_format_opens_whole(model, version):
+    fit = bd.load(FIXTURES / f"{model}-{version}.nc")
+    expected = json.loads((FIXTURES / f"{model}-{version}.json").read_text())
+    assert repr(fit.model) == expected["model"]
+    assert fit.summary()["estimate"].to_dict() == pytest.approx(expected["estimates"])
+    assert fit.prior_summary()["prior"].to_dict() == expected["priors"]
+    assert fit.idata["log_likelihood"]["y"].sum().item() == pytest.approx(
+        expected["log_likelihood"]
+    )
+    for question, answer in expected["answers"].items():
+        np.testing.assert_allclose(eval(question, {"fit": fit}), answer, rtol=1e-6)
+
+
+def test_fit_can_be_saved_over_its_own_file(saved):
+    fit = bd.load(saved)
+    fit.save(saved)
+    again = bd.load(saved)
+    assert (again.model, again.data, again.versions) == (fit.model, fit.data, fit.versions)
+
+
+def test_failed_save_leaves_the_old_file(saved, monkeypatch):
+    def interrupted(tree, path, **options):
+        Path(path).write_bytes(b"half")
+        raise KeyboardInterrupt
+
+    fit, before = bd.load(saved), saved.read_bytes()
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fit.save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+    with pytest.raises(FileNotFoundError, match="does not exist"):
+        fit.save(saved.parent / "missing" / "fit.nc")
+
+
+@pytest.mark.parametrize("share", [0, 0.001, 0.5, 0.99])
+def test_cut_off_file(saved, share):
+    content = saved.read_bytes()
+    saved.write_bytes(content[: int(share * len(content))])
+    with pytest.raises(bd.DataError, match="cut off or damaged"):
+        bd.load(saved)
+
+
+def test_damaged_draws(saved):
+    with h5py.File(saved) as file:
+        place = file["posterior/sigma"].id.get_chunk_info(0).byte_offset + 50
+    content = bytearray(saved.read_bytes())
+    content[place] ^= 1
+    saved.write_bytes(content)
+    with pytest.raises(bd.DataError, match="cut off or damaged"):
+        bd.load(saved)
+
+
+def test_foreign_files(saved):
+    xr.Dataset({"x": 1}).to_netcdf(saved, engine="h5netcdf")
+    with pytest.raises(bd.DataError, match="not a saved bayesdeg fit"):
+        bd.load(saved)
+    saved.write_text("unit,time,value")
+    with pytest.raises(bd.DataError, match="not a saved bayesdeg fit"):
+        bd.load(saved)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("bayesdeg_format_version", FORMAT_VERSION + 1), ("model", "LaterModel")]
+)
+def test_newer_file(saved, name, value):
+    with h5py.File(saved, "r+") as file:
+        file.attrs[name] = value
+    with pytest.raises(bd.DataError, match=r"newer.*Upgrade"):
+        bd.load(saved)
