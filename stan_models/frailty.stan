@@ -51,6 +51,13 @@ data {
 }
 transformed data {
   vector[n_units] counts = unit_sums(rep_vector(1, N), first);
+  // Each axis's prior precision is axis_steps / roughness^2 + axis_rate.
+  vector[n_knots] axis_steps;
+  vector[n_knots] axis_rate;
+  for (k in 1 : n_knots) {
+    axis_steps[k] = dot_self(slope_axes[2 : n_knots, k] - slope_axes[1 : n_knots - 1, k]);
+    axis_rate[k] = square(mean(slope_axes[ : , k]) / prior_rate[2]);
+  }
 }
 parameters {
   vector[n_knots] slope_raw;                       // both about standard normal
@@ -65,7 +72,8 @@ transformed parameters {
   vector[n_units] log_frailty;
   real log_jacobian;                               // of the map from the raw coordinates
   {
-    vector[n_knots] slope_sd = pooled_sd(slope_weight, sigma, roughness);
+    vector[n_knots] slope_sd = inv_sqrt(slope_weight / square(sigma)
+                                        + axis_steps / square(roughness) + axis_rate);
     log_slope = slope_axes * (pooled_mean(slope_pull, slope_sd, sigma) + slope_sd .* slope_raw);
 
     vector[n_units] frailty_sd = pooled_sd(frailty_weight, sigma, sd_log_frailty);

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesdeg.models.frailty.pilot import ROUGHNESS, Pilot, penalty
+from bayesdeg.models.frailty.pilot import ROUGHNESS, Pilot
 
 
-def sampler_coordinates(pilot: Pilot, use_likelihood: bool) -> dict[str, Any]:
+def sampler_coordinates(pilot: Pilot, sd_log_rate: float, use_likelihood: bool) -> dict[str, Any]:
     """Return the part of frailty.stan's data that sets its coordinates and its anchor."""
     from scipy.linalg import eigh
 
@@ -31,9 +31,14 @@ def sampler_coordinates(pilot: Pilot, use_likelihood: bool) -> dict[str, Any]:
     information = information[1:, 1:] - np.outer(information[1:, 0], through_start)
     coupling = cross[:, 1:] - np.outer(cross[:, 0], through_start)
 
-    # Axes along which both the likelihood and the random-walk prior are independent.
-    slope_weight, axes = eigh(information, penalty(len(pilot.knots))[1:, 1:] * ROUGHNESS**2)
-    slope_weight = np.maximum(slope_weight, 0.0)
+    # Axes along which both the likelihood and the random-walk prior are independent. Where
+    # the likelihood is silent, the small tie-break keeps the mean slope apart from the steps.
+    count = len(pilot.knots)
+    steps = np.diff(np.eye(count), axis=0)
+    walk = steps.T @ steps
+    tie_break = 1e-6 * noise * walk
+    _, axes = eigh(information + tie_break, walk + (ROUGHNESS / count / sd_log_rate) ** 2)
+    slope_weight = np.maximum(np.diag(axes.T @ information @ axes), 0.0)
     log_slope, log_frailty = use_likelihood * pilot.baseline[1:], use_likelihood * pilot.log_frailty
     share = precision / precision.sum()
     return {

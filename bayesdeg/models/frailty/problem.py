@@ -90,7 +90,7 @@ def frailty_problem(model: FrailtyModel, paths: Paths, use_likelihood: bool) -> 
         "min_sigma": MIN_SIGMA,
         "prior_sd_offset": [0.0, 1.0],  # read only if there are offsets, which replace it
         **stan_priors,
-        **sampler_coordinates(pilot, use_likelihood),
+        **sampler_coordinates(pilot, stan_priors["prior_rate"][1], use_likelihood),
     }
     constants = {"knot_time": ("knot", pilot.knots * scaling.duration)}
     return Problem(

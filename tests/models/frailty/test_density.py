@@ -44,7 +44,11 @@ def log_posterior(data, point, values):
 
 def log_change_of_coordinates(data, point):
     """Map the raw coordinates to the model's, and one standard normal that is left over."""
-    slope_sd = (data["slope_weight"] / point["sigma"] ** 2 + point["roughness"] ** -2) ** -0.5
+    axes = data["slope_axes"]
+    prior = np.vstack(
+        [np.diff(axes, axis=0) / point["roughness"], axes.mean(axis=0) / data["prior_rate"][1]]
+    )
+    slope_sd = (data["slope_weight"] / point["sigma"] ** 2 + (prior**2).sum(axis=0)) ** -0.5
     sd = (data["frailty_weight"] / point["sigma"] ** 2 + point["sd_log_frailty"] ** -2) ** -0.5
     spare = data["anchor_share"] * sd / np.linalg.norm(data["anchor_share"] * sd)
     matrix = np.vstack([np.diff(np.diag(sd), axis=0), spare])
