@@ -1,7 +1,13 @@
 from . import datasets as datasets
 from . import priors as priors
 from ._version import __version__ as __version__
+from .data import AgingTest as AgingTest
+from .data import Covariates as Covariates
+from .data import Lifetimes as Lifetimes
 from .data import Paths as Paths
+from .data import read_aging_test as read_aging_test
+from .data import read_covariates as read_covariates
+from .data import read_lifetimes as read_lifetimes
 from .data import read_paths as read_paths
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
@@ -10,6 +16,10 @@ from .errors import EngineError as EngineError
 from .errors import ExtrapolationWarning as ExtrapolationWarning
 from .life import LifeDistribution as LifeDistribution
 from .life import RemainingLife as RemainingLife
+from .models.addt import ADDTModel as ADDTModel
+from .models.covariates import CovariateModel as CovariateModel
+from .models.exposure import CumulativeExposureModel as CumulativeExposureModel
 from .models.fit import Fit as Fit
 from .models.frailty import FrailtyModel as FrailtyModel
+from .models.general_path import GeneralPathModel as GeneralPathModel
 from .models.registry import load as load

@@ -1,18 +1,19 @@
-"""Array types, and the memory bound that prediction code shares."""
+"""Array types, the memory bound of predictions, and operations on grouped rows."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
 _CHUNK_ELEMENTS = 2_000_000
+_MOST_ELEMENTS = 250_000_000
 
 
 def chunks(count: int, elements_each: int) -> Iterator[slice]:
@@ -37,3 +38,43 @@ def frozen(values: NDArray[Any]) -> NDArray[Any]:
 def rounded(values: Any) -> Floats:
     """Keep 10 digits of scaled data, so that a change of units leaves Stan's input identical."""
     return np.round(np.asarray(values, dtype=float), 10) + 0.0
+
+
+def ranges(first: Ints, last: Ints) -> Ints:
+    """Join ``range(first[i], last[i])`` for every i."""
+    counts = last - first
+    return np.arange(counts.sum()) + np.repeat(first - (np.cumsum(counts) - counts), counts)
+
+
+def search_within(
+    values: Floats,
+    bounds: Ints,
+    group: Ints,
+    points: Floats,
+    side: Literal["left", "right"] = "left",
+) -> Ints:
+    """Search for each point among its own group's sorted values, and return flat positions."""
+    # Complex numbers sort by their real part first, so this needs no arithmetic on the values.
+    keys, sought = np.empty(len(values), complex), np.empty(np.shape(points), complex)
+    keys.real, keys.imag = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds)), values
+    sought.real, sought.imag = group, points
+    return np.searchsorted(keys, sought, side=side)
+
+
+def group_sums(values: Floats, bounds: Ints) -> Floats:
+    """Sum the first axis from each of ``bounds`` up to the next. A group may be empty."""
+    sums, seen = np.zeros((len(bounds) - 1, *values.shape[1:])), np.diff(bounds) > 0
+    if seen.any():
+        sums[seen] = np.add.reduceat(values, bounds[:-1][seen], axis=0)
+    return sums
+
+
+def compress(rows: Floats) -> Floats:
+    """Return at most as many rows as columns, with the same cross-products."""
+    return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
+
+
+def check_size(what: str, elements: int, remedy: str) -> None:
+    """Refuse an array of over 2 GB."""
+    if elements > _MOST_ELEMENTS:
+        raise ValueError(f"This {what} needs {8 * elements / 1e9:.1f} GB of memory. {remedy}")

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import inspect
 import math
+import re
 import warnings
 from collections.abc import Iterable
 from numbers import Real
+from typing import TypeVar
+
+_Data = TypeVar("_Data")
 
 
 class DataError(ValueError):
@@ -68,13 +72,24 @@ def check_count(name: str, value: object, minimum: int) -> None:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
 
 
-def check_level(level: object) -> None:
+def check_level(level: object, name: str = "level") -> None:
     """Raise a ValueError unless ``level`` is the probability of an interval."""
     if not (isinstance(level, Real) and 0 < float(level) < 1):
-        raise ValueError(f"level must lie between 0 and 1, as 0.9 does; it is {level!r}.")
+        raise ValueError(f"{name} must lie between 0 and 1, as 0.9 does; it is {level!r}.")
 
 
 def check_positive(name: str, value: object) -> None:
     """Raise a ValueError unless ``value`` is a finite number above 0."""
     if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < math.inf):
         raise ValueError(f"{name} must be a positive number, not {value!r}.")
+
+
+def check_data(name: str, value: object, kind: type[_Data]) -> _Data:
+    """Raise a TypeError that names the reader unless ``value`` is checked data of this kind."""
+    if not isinstance(value, kind):
+        reader = re.sub("(?=[A-Z])", "_", kind.__name__).lower()
+        raise TypeError(
+            f"{name} must be {kind.__name__}, not {type(value).__name__}. Make them with "
+            f"bayesdeg.read{reader}(table, ...)."
+        )
+    return value

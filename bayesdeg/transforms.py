@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesdeg.arrays import Floats
+from bayesdeg.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -48,4 +49,35 @@ TRANSFORMS: dict[str | None, Transform] = {
     None: Transform(None),
     "log": Transform("log", 1.0),
     "log10": Transform("log10", float(np.log(10))),
+}
+
+ZERO_CELSIUS = 273.15  # kelvin
+_BOLTZMANN = 8.617333262e-5  # eV per kelvin
+
+
+def arrhenius(celsius: ArrayLike) -> Floats:
+    """Return -1 / kT, so that its coefficient in a log rate is an activation energy in eV."""
+    return -1 / (_BOLTZMANN * (np.asarray(celsius) + ZERO_CELSIUS))
+
+
+def from_arrhenius(scale: ArrayLike) -> Floats:
+    """Undo ``arrhenius``."""
+    return -1 / (_BOLTZMANN * np.asarray(scale)) - ZERO_CELSIUS
+
+
+def stress_scale(form: str, values: Floats, name: str) -> Floats:
+    """Put a stress on the scale in which the log rate is linear, or say why it cannot be."""
+    if form not in _FLOORS:
+        return values
+    floor, needed = _FLOORS[form]
+    if np.any(values <= floor):
+        raise DataError(
+            f"{name!r} goes down to {np.min(values):g}, but the {form} form needs {needed}."
+        )
+    return arrhenius(values) if form == "arrhenius" else np.log(values)
+
+
+_FLOORS = {
+    "arrhenius": (-ZERO_CELSIUS, "degrees Celsius above absolute zero"),
+    "power": (0.0, "values above 0"),
 }

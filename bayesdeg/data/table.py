@@ -52,9 +52,15 @@ class Table:
                 f"({rows_named(self.rows[bad])}). {remedy}"
             )
 
-    def numbers(self, column: Hashable) -> Floats:
-        """Return finite numbers, with NaN for empty cells."""
+    def cells(self, column: Hashable) -> pd.Series:
+        """Return a column as it stands."""
+        return self._cells[column]
+
+    def numbers(self, column: Hashable, only: Mask | None = None) -> Floats:
+        """Return finite numbers, with NaN for empty cells and outside the rows of ``only``."""
         cells = self._cells[column]
+        if only is not None:
+            cells = cells.astype(object).where(only, None)
         if cells.dtype.kind in "mM":
             raise DataError(
                 f"Column {column!r} holds dates or durations. Convert it to plain numbers, "

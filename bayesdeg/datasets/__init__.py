@@ -1,6 +1,17 @@
 """Published data sets, and simulators of the papers' studies."""
 
+from bayesdeg.datasets.aging_simulation import simulate_addt
+from bayesdeg.datasets.coating_simulation import simulate_general_path, simulate_weather
+from bayesdeg.datasets.fleet_simulation import simulate_exposure
 from bayesdeg.datasets.frailty_simulation import simulate_frailty
 from bayesdeg.datasets.published import catalogue, load
 
-__all__ = ["catalogue", "load", "simulate_frailty"]
+__all__ = [
+    "catalogue",
+    "load",
+    "simulate_addt",
+    "simulate_exposure",
+    "simulate_frailty",
+    "simulate_general_path",
+    "simulate_weather",
+]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from bayesdeg.arrays import Floats
@@ -37,3 +39,26 @@ def interpolate(grid: Floats, table: Floats, points: Floats) -> Floats:
     share = np.clip((points - grid[left]) / (grid[left + 1] - grid[left]), 0, 1)
     low, high = (np.take_along_axis(table, i, axis=1) for i in (left, left + 1))
     return low + share * (high - low)
+
+
+def follow_to_crossing(grid: Floats, gaps: Iterable[Floats]) -> Floats:
+    """Do as ``first_crossing`` for gaps that arrive one time after another, and stop early."""
+    steps = iter(gaps)
+    before = next(steps)
+    crossing = np.where(before >= 0, grid[0], np.inf)
+    waiting = before < 0
+    for start, end, gap in zip(grid[:-1], grid[1:], steps, strict=False):
+        crossed = waiting & (gap >= 0)
+        if crossed.any():
+            low = before[crossed]
+            crossing[crossed] = start + (end - start) * low / (low - gap[crossed])
+            waiting ^= crossed
+        if not waiting.any():
+            break
+        before = gap
+    return crossing
+
+
+def default_horizon(typical: float, duration: float) -> float:
+    """Return ten typical lives, but no less than 10 and no more than 100 test durations."""
+    return float(f"{10 * np.clip(typical, duration, 10 * duration):.10g}")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,13 +10,19 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesdeg.arrays import Floats, chunks
+from bayesdeg.errors import check_count, check_level, check_positive
 from bayesdeg.intervals import quantiles, queries, tails
+from bayesdeg.life.counts import count_distribution, count_quantile
 from bayesdeg.life.distribution import check_horizon
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 CLEARLY_FAILED = 0.99  # above this probability a unit is treated as already failed
+
+# From increasing further times, and each unit's last time that counts, to the probabilities of
+# failing by then: (time, draw, unit), for some draws at a time.
+Chances = Callable[[Floats, Floats], Iterator[Floats]]
 
 
 class RemainingLife:
@@ -44,7 +50,9 @@ class RemainingLife:
         failure: str,
         rng: np.random.Generator,
         notes: Sequence[str] = (),
+        chances: Chances | None = None,  # sharper than counting ``lives``, where a model has them
     ) -> None:
+        self._chances = chances or self._sampled_chances
         self._units = pd.Index(list(units), name="unit")
         self._ages, self._time_name, self._failure = ages, time_name, failure
         self.horizon, self.notes = horizon, tuple(notes)
@@ -80,22 +88,95 @@ class RemainingLife:
     def cdf(self, times: ArrayLike) -> pd.DataFrame:
         """Return the probability that each unit (row) fails within each further time (column)."""
         index = self._further("times", times)
-        shares = [np.mean(self._left <= time, axis=0) for time in index]
-        return pd.DataFrame(np.transpose(shares), index=self._units, columns=index)
+        distinct, place = np.unique(index, return_inverse=True)
+        total = sum(part.sum(axis=1) for part in self._chances(distinct, self._stops(None)))
+        shares = np.maximum(np.asarray(total)[place] / len(self._left), self._failed)
+        return pd.DataFrame(shares.T, index=self._units, columns=index)
 
-    def failure_count(self, horizons: ArrayLike, level: float = 0.95) -> pd.DataFrame:
+    def failure_count(
+        self,
+        horizons: ArrayLike,
+        level: float = 0.95,
+        *,
+        per_period: bool = False,
+        warranty: float | None = None,
+    ) -> pd.DataFrame:
         """Return how many surviving units fail within each further time.
 
         The columns are ``expected`` and a prediction interval, ``lower`` to ``upper``, which
         carries the uncertainty that the units share as well as their own.
+
+        Parameters
+        ----------
+        horizons : list of float
+            Times from now.
+        level : float
+        per_period : bool
+            Count the failures since the horizon before, and not since now.
+        warranty : float, optional
+            Count only failures up to this age.
+        """
+        low, high = tails(level)
+        table = self.count_distribution(horizons, per_period=per_period, warranty=warranty)
+        shares = table.to_numpy().T
+        columns = {"expected": shares @ table.index.to_numpy(dtype=float)}
+        columns |= {"lower": count_quantile(shares, low), "upper": count_quantile(shares, high)}
+        return pd.DataFrame(columns, index=table.columns)
+
+    def count_distribution(
+        self, horizons: ArrayLike, *, per_period: bool = False, warranty: float | None = None
+    ) -> pd.DataFrame:
+        """Return the probability of each number of failures (row) by each horizon (column).
+
+        The keywords are those of ``failure_count``.
         """
         index = self._further("horizons", horizons)
-        counts = np.transpose(
-            [((self._left <= time) & ~self._failed).sum(axis=1) for time in index]
+        if per_period and not (np.diff(index) > 0).all():
+            raise ValueError("Counts per period need horizons that increase.")
+        distinct, place = np.unique(index, return_inverse=True)
+        total = np.zeros((len(distinct), len(self._units) + 1))
+        for part in self._chances(distinct, self._stops(warranty)):
+            if per_period:
+                part = np.diff(part, axis=0, prepend=np.zeros_like(part[:1]))
+            total += [count_distribution(chances) for chances in part]
+        counts = pd.RangeIndex(int((~self._failed).sum()) + 1, name="failures")
+        return pd.DataFrame(total[place, : len(counts)].T / len(self._left), counts, index)
+
+    def spares(
+        self, horizons: ArrayLike, probability: float = 0.95, *, warranty: float | None = None
+    ) -> pd.Series:
+        """Return the fewest spares that last each further time with this probability.
+
+        Failures of the replacements are not counted.
+        """
+        check_level(probability, "probability")
+        table = self.count_distribution(horizons, warranty=warranty)
+        return pd.Series(
+            count_quantile(table.to_numpy().T, probability), table.columns, name="spares"
         )
-        lower, upper = np.quantile(counts, tails(level), axis=0, method="inverted_cdf")
-        columns = {"expected": counts.mean(axis=0), "lower": lower, "upper": upper}
-        return pd.DataFrame(columns, index=index)
+
+    def plot_forecast(
+        self,
+        horizons: ArrayLike,
+        *,
+        level: float = 0.95,
+        warranty: float | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw ``failure_count``. A single horizon is divided into 20 steps."""
+        from bayesdeg.plots.life import plot_forecast
+
+        times = queries("horizons", horizons)
+        times = np.linspace(0, times[0], 21) if len(times) == 1 else np.union1d(0.0, times)
+        return plot_forecast(self.failure_count(times, level, warranty=warranty), level, ax)
+
+    def plot_risk(self, time: float, *, most: int = 15, ax: Axes | None = None) -> Axes:
+        """Draw the surviving units that are most likely to fail within a further time."""
+        from bayesdeg.plots.life import plot_risk
+
+        check_count("most", most, 1)
+        chances = self.cdf(time).iloc[~self._failed, 0]
+        return plot_risk(chances.nlargest(most), f"{time:g} {self._time_name}", ax)
 
     def plot(self, *, level: float = 0.95, most: int = 40, ax: Axes | None = None) -> Axes:
         """Draw the interval of each surviving unit, or of the ``most`` that will fail soonest."""
@@ -113,3 +194,14 @@ class RemainingLife:
         further = queries(name, times)
         check_horizon(further, self.horizon)
         return pd.Index(further, name=self._time_name)
+
+    def _stops(self, warranty: float | None) -> Floats:
+        if warranty is None:
+            return np.full(len(self._ages), np.inf)
+        check_positive("warranty", warranty)
+        return np.maximum(warranty - self._ages, 0.0)
+
+    def _sampled_chances(self, times: Floats, stops: Floats) -> Iterator[Floats]:
+        limits = np.where(self._failed, -1.0, np.minimum(times[:, None], stops))[:, None]
+        parts = chunks(len(self._left), limits.size)
+        return (self._left[part] <= limits for part in parts)  # type: ignore[misc]

@@ -42,6 +42,15 @@ class Threshold:
         """Return the limit on the model's rising scale, with the dimensions of ``values``."""
         return self.sign * self.transform.forward(self.values(times))
 
+    def follow(self, end: float) -> Callable[[Floats, Ints | slice], Floats]:
+        """Return a quick function from ages up to ``end``, and some draws, to ``levels``."""
+        grid = np.union1d(np.linspace(0, end, 2001), end * np.geomspace(1e-3, 1, 700))
+        table = self.levels(grid)
+        if self.fixed is not None:
+            return lambda ages, draws: table[draws]
+        finite = np.clip(table[0], -1e150, 1e150)
+        return lambda ages, draws: np.interp(ages, grid, finite)[None]
+
     def take(self, draws: Ints) -> Threshold:
         """Keep these draws."""
         return self if self.fixed is None else replace(self, fixed=self.fixed[draws])

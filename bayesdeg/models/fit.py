@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdeg.arrays import Floats
-from bayesdeg.errors import ConvergenceWarning, counted, warn
+from bayesdeg.arrays import Floats, Ints, spaced
+from bayesdeg.errors import ConvergenceWarning, check_count, counted, warn
 from bayesdeg.files import PathLike
 from bayesdeg.intervals import interval_table
 from bayesdeg.models.arviz_bridge import to_arviz
@@ -26,6 +26,8 @@ from bayesdeg.priors import Normal
 from bayesdeg.seeds import stream
 
 OUTCOME = "y"  # the one name in observed_data, posterior_predictive and log_likelihood
+
+_MOST_BYTES = 400e6
 
 
 class Fit(ABC):
@@ -75,9 +77,10 @@ class Fit(ABC):
         """Return the priors that were used, in the data's units after any transform."""
         slots, rows = self.model._slots(), {}
         for name, prior in self._record.priors.items():
-            cut = ", above 0" if slots[name].positive and isinstance(prior, Normal) else ""
-            source = "user" if name in self.model.priors else "default"
-            rows[name] = (f"{prior}{cut}", source, slots[name].meaning)
+            stem = name.partition("[")[0]
+            cut = ", above 0" if slots[stem].positive and isinstance(prior, Normal) else ""
+            source = "user" if {name, stem} & set(self.model.priors) else "default"
+            rows[name] = (f"{prior}{cut}", source, slots[stem].meaning)
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["prior", "source", "meaning"])
         return table.rename_axis("parameter")
 
@@ -88,31 +91,45 @@ class Fit(ABC):
         """
         return self._by_point(self._replicate(self._stream("replicate")))
 
+    def log_likelihood(self) -> xr.DataArray:
+        """Return each draw's log density of each data point, in the measured units."""
+        return self._by_point(self._log_likelihood()).assign_attrs(point=self._point)
+
     @cached_property
     def idata(self) -> Any:
-        """The draws as the installed ArviZ wants them. It is built on first use."""
-        record = self._record
-        draws = self._record.posterior.copy(deep=True).assign_attrs(inference_library="bayesdeg")
-        groups = {"observed_data": self._observed().to_dataset(name=OUTCOME)}
-        replicated = self.posterior_predictive().to_dataset()
+        """The draws as the installed ArviZ wants them. It is built on first use.
+
+        Predictive draws and the pointwise log likelihood are left out, with a warning, if
+        each would pass 400 MB. Their own methods still give them.
+        """
+        record, observed = self._record, self._observed()
+        draws = record.posterior.copy(deep=True).assign_attrs(inference_library="bayesdeg")
+        groups = {"observed_data": observed.to_dataset(name=OUTCOME)}
+        size = 8 * observed.size * self._count
+        if size > _MOST_BYTES:
+            warn(
+                f"idata leaves out the predictive draws and the log likelihood, which need "
+                f"{size / 1e9:.1f} GB each. Fit with fewer draws, or call "
+                "fit.posterior_predictive() and fit.log_likelihood().",
+                UserWarning,
+            )
+        elif self._prior_only:
+            groups["prior_predictive"] = self.posterior_predictive().to_dataset()
+        else:
+            groups["posterior_predictive"] = self.posterior_predictive().to_dataset()
+            groups["log_likelihood"] = xr.Dataset(
+                {OUTCOME: self.log_likelihood()}, attrs={"point": self._point}
+            )
+        statistics = record.sample_stats.copy(deep=True)
         if self._prior_only:
-            groups |= {"prior": draws, "prior_predictive": replicated}
-            return to_arviz(groups | {"sample_stats_prior": record.sample_stats.copy(deep=True)})
-        slots = self.model._slots()
-        log_prior = {
-            name: draws[name].copy(data=log_density(p, slots[name].positive, draws[name].values))
-            for name, p in record.priors.items()
-        }
-        likelihood = self._by_point(self._log_likelihood()).to_dataset()
+            return to_arviz(groups | {"prior": draws, "sample_stats_prior": statistics})
         # ArviZ's plots and R-hat fail on a parameter that the data fix.
         fixed = [name for name in draws if not np.ptp(draws[name].values)]
         constant = draws[fixed].isel(chain=0, draw=0, drop=True, missing_dims="ignore")
         groups |= {
             "posterior": draws.drop_vars(fixed),
-            "sample_stats": record.sample_stats.copy(deep=True),
-            "posterior_predictive": replicated,
-            "log_likelihood": likelihood.assign_attrs(point=self._point),
-            "log_prior": xr.Dataset(log_prior),
+            "sample_stats": statistics,
+            "log_prior": self._log_prior(),
             "constant_data": xr.merge([self._conditions(), constant], combine_attrs="drop"),
         }
         return to_arviz(groups)
@@ -137,7 +154,7 @@ class Fit(ABC):
 
     @abstractmethod
     def _observed(self) -> xr.DataArray:
-        """Return the outcome, with one dimension."""
+        """Return the outcome."""
 
     @abstractmethod
     def _conditions(self) -> xr.Dataset:
@@ -164,6 +181,27 @@ class Fit(ABC):
         values = self._record.posterior[name].values
         return values.reshape(-1, *values.shape[2:])
 
+    @property
+    def _count(self) -> int:
+        """The number of draws in all chains."""
+        return self._record.posterior.sizes["chain"] * self._record.posterior.sizes["draw"]
+
+    def _picked(self, draws: int) -> Ints:
+        """Spread at most this many draws over the chains."""
+        check_count("draws", draws, 1)
+        return spaced(self._count, draws)
+
+    def _log_prior(self) -> xr.Dataset:
+        """Evaluate the named priors. A vector's elements are summed."""
+        slots, (names, draws) = self.model._slots(), self._parameters
+        terms: dict[str, Floats] = {}
+        for name, prior in self._record.priors.items():
+            stem = name.partition("[")[0]
+            density = log_density(prior, slots[stem].positive, draws[:, :, names.get_loc(name)])
+            terms[stem] = terms.get(stem, 0.0) + density
+        index = self._record.sample_stats.coords
+        return xr.Dataset({k: (("chain", "draw"), v) for k, v in terms.items()}, coords=index)
+
     def _stream(self, *purpose: str) -> np.random.Generator:
         return stream(self.seed, *purpose)
 
@@ -182,10 +220,10 @@ class Fit(ABC):
         names, draws = self._parameters
         return pd.DataFrame(dict(zip(["ess", "r_hat"], mixing(draws), strict=True)), index=names)
 
-    def _by_point(self, values: Floats) -> xr.DataArray:
-        observed, posterior = self._observed(), self._record.posterior
+    def _by_point(self, values: Floats, like: xr.DataArray | None = None) -> xr.DataArray:
+        observed, posterior = self._observed() if like is None else like, self._record.posterior
         coords = {"chain": posterior["chain"], "draw": posterior["draw"], **observed.coords}
-        shaped = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
+        shaped = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], *observed.shape)
         return xr.DataArray(shaped, coords, ("chain", "draw", *observed.dims), name=OUTCOME)
 
     def _heading(self) -> list[str]:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 import numpy as np
 
+from bayesdeg.errors import check_choice
+from bayesdeg.models.direction import SIGNS
 from bayesdeg.models.prior_table import Slot, check_priors, decode_priors, encode_priors
 from bayesdeg.priors import Prior
+from bayesdeg.transforms import TRANSFORMS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,3 +47,27 @@ class Model:
     @classmethod
     def _decode(cls, settings: Mapping[str, Any]) -> Self:
         return cls(**{**settings, "priors": decode_priors(settings["priors"])})
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasuredModel(Model):
+    """A model of a measured value."""
+
+    transform: str | None = None
+    direction: str | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("transform", self.transform, TRANSFORMS)
+        check_choice("direction", self.direction, [None, *SIGNS])
+        super().__post_init__()
+
+
+def check_effects(effects: object, forms: Sequence[str]) -> dict[str, str] | None:
+    """Return a copy of a user's dict from covariate to the form of its effect."""
+    if effects is None:
+        return None
+    if not isinstance(effects, Mapping):
+        raise ValueError(f"effects must be a dict such as {{'load': 'linear'}}, not {effects!r}.")
+    for name, form in effects.items():
+        check_choice(f"The effect of {name!r}", form, forms)
+    return {str(name): form for name, form in effects.items()}

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from bayesdeg.arrays import Floats, Ints, chunks
+from bayesdeg.arrays import Floats, Ints, chunks, spaced
 from bayesdeg.data import Paths
 from bayesdeg.errors import ExtrapolationWarning, counted, listing, warn
-from bayesdeg.intervals import interval_table
+from bayesdeg.intervals import interval_table, queries
+from bayesdeg.life import LifeDistribution, RemainingLife
+from bayesdeg.life.crossing import first_crossing
 from bayesdeg.life.threshold import Threshold, ThresholdLike, read_threshold
 from bayesdeg.models.fit import Fit
 from bayesdeg.transforms import TRANSFORMS, Transform
@@ -142,7 +146,7 @@ class PathFit(Fit):
         """Name the units that the model keeps alive although their last reading has failed."""
         last = self._sign * self._transform.forward(units.value[units._bounds[1:] - 1])
         past = last > np.median(threshold.levels(units._ages), axis=0)
-        doubtful = np.array(units.units)[past & (np.median(lives, axis=0) > units._ages)]
+        doubtful = np.array(units.units)[past & (lives > units._ages)]
         if not doubtful.size:
             return []
         return [
@@ -155,11 +159,90 @@ class PathFit(Fit):
         self, paths: UnitPaths, units: Paths, times: list[Floats], level: float
     ) -> pd.DataFrame:
         """Summarise each unit's path at its own times, in measured units."""
-        tables = {}
-        for i, (unit, ages) in enumerate(zip(units.units, times, strict=True)):
-            values = self._transform.inverse(self._sign * paths.levels(np.full(len(ages), i), ages))
-            tables[unit] = interval_table(values, pd.Index(ages), level)
+        levels = (paths.levels(np.full(len(ages), i), ages) for i, ages in enumerate(times))
+        return self._level_table(levels, units, times, level)
+
+    def _level_table(
+        self, levels: Iterable[Floats], units: Paths, times: list[Floats], level: float
+    ) -> pd.DataFrame:
+        """Summarise each unit's rising levels (draw, time) in measured units."""
+        tables = {
+            unit: interval_table(self._transform.inverse(self._sign * own), pd.Index(ages), level)
+            for unit, ages, own in zip(units.units, times, levels, strict=True)
+        }
         return pd.concat(tables, names=["unit", "time"])
+
+    def _ages_asked(self, times: ArrayLike) -> Floats:
+        ages = queries("times", times)
+        if np.isinf(ages).any():
+            raise ValueError("times must be finite.")
+        return ages
+
+    def _rising(self, units: Paths) -> Floats:
+        """Return readings on the model's scale, signed so that degradation rises."""
+        return self._sign * units._levels(self._transform)
+
+    def _unit_normals(self, units: Paths, count: int, draws: int) -> Floats:
+        """Return standard normals (count, draw, unit). A unit's depend on its id alone."""
+        streams = (self._stream("unit", name) for name in units.units)
+        return np.stack([rng.standard_normal((count, draws)) for rng in streams], axis=2)
+
+    def _observed_lives(self, threshold: Threshold) -> Floats:
+        """Return the age at which each fitted unit's readings first cross the threshold."""
+        data = self.data
+        gap = self._rising(data) - np.median(threshold.levels(data.time), axis=0)
+        rows = map(slice, data._bounds[:-1], data._bounds[1:])
+        return np.array([first_crossing(data.time[own], gap[own]) for own in rows])
+
+    def _life(
+        self,
+        cdf: Callable[[Floats], Floats],
+        threshold: Threshold,
+        grid: Floats,
+        horizon: float,
+        consequence: str,
+        notes: Sequence[str] = (),
+    ) -> LifeDistribution:
+        """Wrap the draws' CDFs, and note if units fail at levels that no reading reached."""
+        crossings = grid[:1]
+        if threshold.fixed is None:
+            coarse = grid[spaced(len(grid), 60)]
+            crossings = np.interp(np.linspace(0.01, 0.99), cdf(coarse[None]).mean(axis=0), coarse)
+        return LifeDistribution(
+            cdf,
+            scale=float(self.data.time.max()),
+            time_name=self.data.time_name,
+            failure=f"{self.data.value_name} reaches {threshold}",
+            horizon=horizon,
+            notes=[*notes, *self._note_extrapolation(threshold.levels(crossings), consequence)],
+        )
+
+    def _remaining(
+        self,
+        lives: Floats,
+        units: Paths,
+        threshold: Threshold,
+        horizon: float,
+        consequence: str,
+        notes: Sequence[str] = (),
+    ) -> RemainingLife:
+        """Wrap ages at failure (draw, unit), with the notes that they call for."""
+        typical = np.hstack([np.median(lives[:, p], axis=0) for p in chunks(*lives.shape[::-1])])
+        crossings = np.minimum(typical, units._ages + horizon)
+        return RemainingLife(
+            lives,
+            units=units.units,
+            ages=units._ages,
+            horizon=horizon,
+            time_name=self.data.time_name,
+            failure=f"{self.data.value_name} reaches {threshold}",
+            rng=self._stream("survival"),
+            notes=[
+                *notes,
+                *self._note_extrapolation(threshold.levels(crossings), consequence),
+                *self._note_disagreement(units, threshold, typical),
+            ],
+        )
 
     def _fitted(self, part: slice = slice(None)) -> Floats:
         """Return the paths at the readings, on the transformed scale: (draw, reading)."""
@@ -201,13 +284,3 @@ class PathFit(Fit):
             f"{counted(len(data), 'reading')} of {self._transform.label(data.value_name)} on "
             f"{counted(len(data.units), 'unit')}, {self.direction} with {data.time_name}"
         ]
-
-
-def check_paths(name: str, paths: object) -> Paths:
-    """Refuse anything but checked readings."""
-    if not isinstance(paths, Paths):
-        raise TypeError(
-            f"{name} must be Paths, not {type(paths).__name__}. Make them with "
-            "bayesdeg.read_paths(table, unit=..., time=..., value=...), or paths.select(ids)."
-        )
-    return paths

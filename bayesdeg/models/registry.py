@@ -4,14 +4,22 @@ from __future__ import annotations
 
 from bayesdeg.errors import DataError
 from bayesdeg.files import PathLike
+from bayesdeg.models.addt import ADDTFit, ADDTModel
+from bayesdeg.models.covariates import CovariateFit, CovariateModel
+from bayesdeg.models.exposure import CumulativeExposureModel, ExposureFit
 from bayesdeg.models.fit import Fit
 from bayesdeg.models.frailty import FrailtyFit, FrailtyModel
+from bayesdeg.models.general_path import GeneralPathFit, GeneralPathModel
 from bayesdeg.models.model import Model
 from bayesdeg.models.storage import read_record
 
 # Saved files hold the names of these model classes, so the names must stay.
 MODELS: dict[type[Model], type[Fit]] = {
     FrailtyModel: FrailtyFit,
+    GeneralPathModel: GeneralPathFit,
+    CovariateModel: CovariateFit,
+    ADDTModel: ADDTFit,
+    CumulativeExposureModel: ExposureFit,
 }
 
 

@@ -25,7 +25,7 @@ class SamplerOptions(TypedDict, total=False):
     chains: int
     draws: int
     warmup: int
-    target_accept: float
+    target_accept: float | None
     engine: str
     progress: bool
 
@@ -35,7 +35,7 @@ _DEFAULTS: SamplerOptions = {
     "chains": 4,
     "draws": 1000,
     "warmup": 1000,
-    "target_accept": 0.95,
+    "target_accept": None,
     "engine": "auto",
     "progress": True,
 }
@@ -57,6 +57,7 @@ class Problem:
     data: dict[str, xr.Dataset]
     priors: dict[str, Prior]
     metric: str = "diag_e"
+    target_accept: float = 0.95  # unless the user gives one
 
 
 def check_options(given: SamplerOptions) -> SamplerOptions:
@@ -69,7 +70,7 @@ def check_options(given: SamplerOptions) -> SamplerOptions:
     check_count("draws", options["draws"], 8)
     check_count("warmup", options["warmup"], 1)
     accept = options["target_accept"]
-    if not (isinstance(accept, float) and 0 < accept < 1):
+    if accept is not None and not (isinstance(accept, float) and 0 < accept < 1):
         raise ValueError(f"target_accept must lie between 0 and 1, not {accept!r}.")
     options["seed"] = resolve_seed(options["seed"])
     return options
@@ -85,7 +86,7 @@ def solve(problem: Problem, options: SamplerOptions) -> Record:
         seed=seed,
         draws=int(options["draws"]),
         warmup=int(options["warmup"]),
-        target_accept=options["target_accept"],
+        target_accept=options["target_accept"] or problem.target_accept,
         metric=problem.metric,
     )
     draws = sample(job, options["engine"], options["progress"])

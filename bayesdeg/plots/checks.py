@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from scipy.special import ndtri
 
-from bayesdeg.plots.style import ALERT, MAIN, NEUTRAL, axes, percent, unit_colour
+from bayesdeg.plots.style import ALERT, MAIN, NEUTRAL, axes, percent, plain, unit_colour
 
 
 def plot_predictive(
@@ -29,7 +31,7 @@ def plot_predictive(
     for rows, colour, where in [(inside, NEUTRAL, "inside"), (~inside, ALERT, "outside")]:
         label = f"{rows.sum()} {where} ({rows.mean():.0%})"
         ax.plot(x[rows], (table["observed"] - base)[rows], ".", color=colour, ms=4, label=label)
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(fontsize="small", framealpha=0.9, edgecolor="none")
     return ax
 
 
@@ -40,4 +42,16 @@ def plot_residuals(table: pd.DataFrame, time_name: str, ax: Axes | None) -> Axes
     ax.axhline(0, color=NEUTRAL, lw=0.8)
     for i, (_, rows) in enumerate(table.groupby("unit", sort=False)):
         ax.plot(rows["time"], rows["residual"], ".-", color=unit_colour(i), lw=0.6, ms=4)
+    return ax
+
+
+def plot_qq(residuals: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Draw each column's quantiles against those of a standard normal."""
+    ax = axes(ax, "normal quantile", "residual")
+    shares = (np.arange(min(len(residuals), 2000)) + 0.5) / min(len(residuals), 2000)
+    for i, (name, values) in enumerate(residuals.items()):
+        ordered = np.quantile(values, shares, method="hazen")
+        ax.plot(ndtri(shares), ordered, ".", ms=3, color=unit_colour(i), label=plain(str(name)))
+    ax.axline((0, 0), slope=1, color=NEUTRAL, lw=0.8)
+    ax.legend(frameon=False)
     return ax

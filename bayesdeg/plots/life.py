@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from bayesdeg.errors import check_count
 from bayesdeg.plots.style import MAIN, axes, draw_band, percent, plain
@@ -41,4 +42,37 @@ def plot_remaining(
     if any(hidden.values()):
         text = " and ".join(f"{count} {why}" for why, count in hidden.items() if count)
         ax.set_title(f"not shown: {text}", loc="right", fontsize="small")
+    return ax
+
+
+def plot_forecast(table: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
+    """Draw a table of failure counts."""
+    ax = axes(ax, f"{table.index.name} from now", "further failures")
+    label = f"expected, {percent(level)} prediction interval"
+    draw_band(ax, table.rename(columns={"expected": "estimate"}), MAIN, label)
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(frameon=False, loc="upper left")
+    return ax
+
+
+def plot_observed_failures(table: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
+    """Draw expected beside observed failures by age."""
+    ax = axes(ax, str(table.index.name), "failures")
+    if "expected_all" in table:
+        every = table.filter(like="_all").set_axis(["estimate", "lower", "upper"], axis=1)
+        draw_band(ax, every, "#999999", "expected had all stayed on test")
+    label = f"expected on test, {percent(level)} prediction interval"
+    draw_band(ax, table.rename(columns={"expected": "estimate"}), MAIN, label)
+    ax.step(table.index, table["observed"], where="post", color="k", label="observed")
+    ax.legend(frameon=False, loc="upper left", fontsize="small")
+    return ax
+
+
+def plot_risk(chances: pd.Series, within: str, ax: Axes | None) -> Axes:
+    """Draw units' probabilities of failing, in the order given."""
+    height = max(2.6, 1.2 + 0.2 * len(chances))
+    ax = axes(ax, f"probability of failing within {within}", "unit", height)
+    ax.barh(range(len(chances)), chances, color=MAIN)
+    ax.set_yticks(range(len(chances)), map(plain, chances.index))
+    ax.invert_yaxis()
     return ax

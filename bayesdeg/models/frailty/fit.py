@@ -10,16 +10,16 @@ import pandas as pd
 
 from bayesdeg.arrays import Ints, spaced
 from bayesdeg.data import Paths
-from bayesdeg.errors import check_positive
+from bayesdeg.errors import check_data, check_positive
 from bayesdeg.intervals import interval_table
 from bayesdeg.life import LifeDistribution, RemainingLife
-from bayesdeg.life.crossing import time_grid
+from bayesdeg.life.crossing import default_horizon, time_grid
 from bayesdeg.life.threshold import Threshold, ThresholdLike
 from bayesdeg.models.frailty.curves import MOST_DRAWS, FrailtyPaths, Shared
-from bayesdeg.models.frailty.lives import default_horizon, population_cdf, unit_lives
+from bayesdeg.models.frailty.lives import population_cdf, typical_life, unit_lives
 from bayesdeg.models.frailty.new_units import update_units
 from bayesdeg.models.frailty.population import lognormal, smoothed_bootstrap
-from bayesdeg.models.path_fit import PathFit, check_paths
+from bayesdeg.models.path_fit import PathFit
 from bayesdeg.splines import MonotoneSpline
 
 if TYPE_CHECKING:
@@ -58,18 +58,8 @@ class FrailtyFit(PathFit):
         reach = self._horizon(limit, horizon)
         grid = time_grid(2 * self._duration, reach)
         cdf = population_cdf(self._shared, limit, grid, self._stream("offset nodes"))
-        crossings = grid[:1]
-        if limit.fixed is None:
-            coarse = grid[spaced(len(grid), 60)]
-            crossings = np.interp(np.linspace(0.01, 0.99), cdf(coarse[None]).mean(axis=0), coarse)
-        return LifeDistribution(
-            cdf,
-            scale=self._duration,
-            time_name=self.data.time_name,
-            failure=f"{self.data.value_name} reaches {limit}",
-            horizon=np.inf if horizon is None and limit.fixed is not None else reach,
-            notes=self._note_extrapolation(limit.levels(crossings), _BEYOND),
-        )
+        endless = horizon is None and limit.fixed is not None
+        return self._life(cdf, limit, grid, np.inf if endless else reach, _BEYOND)
 
     def remaining_life(
         self, threshold: ThresholdLike, units: Paths | None = None, *, horizon: float | None = None
@@ -99,27 +89,13 @@ class FrailtyFit(PathFit):
         if units is None:
             units, paths = self.data, self._own_paths
         else:
-            level = self._sign * check_paths("units", units)._levels(self._transform)
+            level = self._sign * check_data("units", units, Paths)._levels(self._transform)
             draws = spaced(len(self._shared), MOST_DRAWS)
             limit = limit.take(draws)
             streams = partial(self._stream, "new unit")
             paths = update_units(self._shared.take(draws), units, level, streams)
-        ages = units._ages
-        lives = unit_lives(paths, limit, 2 * self._duration, ages + reach)
-        crossings = np.minimum(np.median(lives, axis=0), ages + reach)
-        return RemainingLife(
-            lives,
-            units=units.units,
-            ages=ages,
-            horizon=reach,
-            time_name=self.data.time_name,
-            failure=f"{self.data.value_name} reaches {limit}",
-            rng=self._stream("survival"),
-            notes=[
-                *self._note_extrapolation(limit.levels(crossings), _BEYOND),
-                *self._note_disagreement(units, limit, lives),
-            ],
-        )
+        lives = unit_lives(paths, limit, 2 * self._duration, units._ages + reach)
+        return self._remaining(lives, units, limit, reach, _BEYOND)
 
     def plot_baseline(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Draw the readings against frailty times age, where all should fall on the baseline."""
@@ -138,7 +114,9 @@ class FrailtyFit(PathFit):
 
     def _horizon(self, threshold: Threshold, given: float | None) -> float:
         if given is None:
-            return default_horizon(self._shared, threshold, self._duration)
+            return default_horizon(
+                typical_life(self._shared, threshold, self._duration), self._duration
+            )
         check_positive("horizon", given)
         return float(given)
 

@@ -19,11 +19,10 @@ from bayesdeg.models.frailty.curves import MOST_DRAWS, FrailtyPaths, Shared
 _HUGE, _TINY = 1e150, 1e-150  # stand in for infinity and 0 where those would give NaN
 
 
-def default_horizon(shared: Shared, threshold: Threshold, duration: float) -> float:
-    """Return ten typical lives, but no less than 10 and no more than 100 test durations."""
+def typical_life(shared: Shared, threshold: Threshold, duration: float) -> float:
+    """Return the life of a unit of ordinary speed."""
     level = threshold.levels(np.array([duration]))
-    typical = float(np.median(shared.rise.inverse(level - shared.start)))
-    return float(f"{10 * np.clip(typical, duration, 10 * duration):.10g}")
+    return float(np.median(shared.rise.inverse(level - shared.start)))
 
 
 def population_cdf(

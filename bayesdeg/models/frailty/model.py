@@ -6,16 +6,13 @@ from dataclasses import dataclass
 from typing import Unpack
 
 from bayesdeg.data import Paths
-from bayesdeg.errors import check_choice, check_count
-from bayesdeg.models.direction import SIGNS
+from bayesdeg.errors import check_choice, check_count, check_data
 from bayesdeg.models.frailty.fit import FrailtyFit
 from bayesdeg.models.frailty.problem import frailty_problem
-from bayesdeg.models.model import Model
-from bayesdeg.models.path_fit import check_paths
+from bayesdeg.models.model import MeasuredModel
 from bayesdeg.models.prior_table import Slot
 from bayesdeg.models.sampling import SamplerOptions, check_options, solve
 from bayesdeg.priors import LogNormal, Normal
-from bayesdeg.transforms import TRANSFORMS
 
 # Defaults are for data scaled so that times end at 1 and levels rise from 0 over a range of 1.
 _SLOTS = {
@@ -29,7 +26,7 @@ _SLOTS = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class FrailtyModel(Model):
+class FrailtyModel(MeasuredModel):
     """Units that follow one monotone path of unknown shape, each at its own speed.
 
     A reading of unit i at age t is ``baseline(frailty[i] * t)`` plus noise, after any
@@ -60,15 +57,11 @@ class FrailtyModel(Model):
     >>> reliability = fit.failure_time(threshold=1.6).reliability([0.10, 0.12])
     """
 
-    transform: str | None = None
-    direction: str | None = None
     distribution: str = "nonparametric"
     offset: bool = False
     knots: int | None = None
 
     def __post_init__(self) -> None:
-        check_choice("transform", self.transform, TRANSFORMS)
-        check_choice("direction", self.direction, [None, *SIGNS])
         check_choice("distribution", self.distribution, ["nonparametric", "lognormal"])
         check_choice("offset", self.offset, [False, True])
         if self.knots is not None:
@@ -110,7 +103,7 @@ class FrailtyModel(Model):
 
     def _sample(self, paths: Paths, options: SamplerOptions, use_likelihood: bool) -> FrailtyFit:
         options = check_options(options)
-        problem = frailty_problem(self, check_paths("paths", paths), use_likelihood)
+        problem = frailty_problem(self, check_data("paths", paths, Paths), use_likelihood)
         return FrailtyFit(self, solve(problem, options))._checked()
 
     def _slots(self) -> dict[str, Slot]:

@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesdeg.arrays import Floats, Ints
+from bayesdeg.arrays import Floats, Ints, group_sums
+from bayesdeg.models.path_scaling import MIN_SIGMA
 from bayesdeg.splines import MonotoneSpline, slope_basis
 
-MIN_SIGMA = 1e-5  # the least noise that the model allows
 ROUGHNESS = 0.5  # the pilot's fixed step of the log slope
 
 _KNOT_ROUNDS = 4
@@ -37,9 +37,7 @@ class Readings:
 
     def unit_sums(self, values: Floats) -> Floats:
         """Sum the first axis over each unit."""
-        sums, seen = np.zeros((self.n_units, *values.shape[1:])), self.counts > 0
-        sums[seen] = np.add.reduceat(values, (np.cumsum(self.counts) - self.counts)[seen], axis=0)
-        return sums
+        return group_sums(values, np.r_[0, np.cumsum(self.counts)])
 
 
 @dataclass(frozen=True)

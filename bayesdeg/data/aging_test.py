@@ -1,0 +1,184 @@
+"""Destructive measurements of specimens aged under stress."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayesdeg.arrays import Floats, Ints, frozen
+from bayesdeg.data.source import Source
+from bayesdeg.data.table import Table
+from bayesdeg.errors import DataError, DataWarning, check_choice, counted, rows_named, warn
+from bayesdeg.transforms import ZERO_CELSIUS, Transform
+
+# Celsius = (temperature - shift) * factor.
+_TEMPERATURES = {"celsius": (0.0, 1.0), "kelvin": (ZERO_CELSIUS, 1.0), "fahrenheit": (32.0, 5 / 9)}
+_NAMES = ("time_name", "stress_name", "value_name")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AgingTest:
+    """Checked measurements, sorted by batch. ``read_aging_test`` makes them.
+
+    A batch is the specimens with one stress and time. Those at time 0 are one batch.
+
+    Attributes
+    ----------
+    time, stress, value : read-only arrays
+        For each specimen. The stress is NaN at time 0.
+    stress_unit : {"celsius", "kelvin", "fahrenheit", None}
+    """
+
+    time: Floats
+    stress: Floats
+    value: Floats
+    stress_unit: str | None
+    time_name: str
+    stress_name: str
+    value_name: str
+    _rows: NDArray[Any] | None = None  # in the source, for messages
+
+    def __post_init__(self) -> None:
+        for name in ("time", "stress", "value"):
+            object.__setattr__(self, name, frozen(getattr(self, name)))
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, AgingTest) and self._dataset().identical(other._dataset())
+
+    def __repr__(self) -> str:
+        return (
+            f"AgingTest: {counted(len(self), 'specimen')} in {len(self._bounds) - 1} batches, at "
+            f"{len(self._stresses)} levels of {self.stress_name} for up to {self.time.max():.6g} "
+            f"{self.time_name}"
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each specimen."""
+        frame = pd.DataFrame(dict(enumerate([self.time, self.stress, self.value])))
+        return frame.set_axis([getattr(self, name) for name in _NAMES], axis=1)
+
+    @property
+    def _stresses(self) -> Floats:
+        return np.unique(self.stress[self.time > 0])
+
+    @cached_property
+    def _bounds(self) -> Ints:
+        """Batch i has the specimens from _bounds[i] up to _bounds[i + 1]."""
+        changes = (np.diff(self.time) != 0) | (np.diff(np.nan_to_num(self.stress)) != 0)
+        return np.flatnonzero(np.r_[True, changes, True])
+
+    @property
+    def _batch(self) -> Ints:
+        return np.repeat(np.arange(len(self._bounds) - 1), np.diff(self._bounds))
+
+    def _celsius(self, stress: Floats) -> Floats:
+        shift, factor = _TEMPERATURES[self.stress_unit or "celsius"]
+        return (stress - shift) * factor
+
+    def _from_celsius(self, celsius: Floats) -> Floats:
+        shift, factor = _TEMPERATURES[self.stress_unit or "celsius"]
+        return celsius / factor + shift
+
+    def _levels(self, transform: Transform) -> Floats:
+        """Transform the values, or name those that cannot be."""
+        levels = transform.forward(self.value)
+        bad = ~np.isfinite(levels)
+        if bad.any():
+            where = "" if self._rows is None else f" ({rows_named(self._rows[bad])})"
+            raise DataError(
+                f"Column {self.value_name!r} has "
+                f"{counted(int(bad.sum()), 'zero or negative value')}{where}, "
+                f"which transform={transform.name!r} cannot take. Correct them, or use "
+                "transform=None."
+            )
+        return levels
+
+    def _dataset(self) -> xr.Dataset:
+        """Lay the measurements out for saving."""
+        arrays = {name: ("specimen", getattr(self, name)) for name in ("time", "stress", "value")}
+        names = {name: getattr(self, name) for name in _NAMES}
+        return xr.Dataset(arrays, attrs=names | {"stress_unit": self.stress_unit or "other"})
+
+    @classmethod
+    def _from_dataset(cls, saved: xr.Dataset) -> AgingTest:
+        unit = saved.attrs["stress_unit"]
+        return cls(
+            saved["time"].values,
+            saved["stress"].values,
+            saved["value"].values,
+            None if unit == "other" else unit,
+            **{name: saved.attrs[name] for name in _NAMES},
+        )
+
+
+def read_aging_test(
+    source: Source,
+    *,
+    time: Hashable,
+    stress: Hashable,
+    value: Hashable,
+    stress_unit: str | None = "celsius",
+) -> AgingTest:
+    """Read one destructive measurement per row.
+
+    Parameters
+    ----------
+    source : path or DataFrame
+    time, stress, value : str
+        The columns of ageing time, of the stress while ageing, and of the measurement. Rows at
+        time 0 may have any stress or none.
+    stress_unit : {"celsius", "kelvin", "fahrenheit", None}
+        None is for a stress that is not a temperature. Answers come in the same unit.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"weeks": [0, 4, 4], "C": [None, 50, 70], "N": [86, 75, 38]})
+    >>> read_aging_test(table, time="weeks", stress="C", value="N")
+    AgingTest: 3 specimens in 3 batches, at 2 levels of C for up to 4 weeks
+    """
+    check_choice("stress_unit", stress_unit, [*_TEMPERATURES, None])
+    table = Table(source)
+    table.require([time, stress, value])
+    values = table.numbers(value)
+    kept = ~np.isnan(values)
+    times = table.ages(time, kept)
+    aged = kept & (times > 0)
+    stresses = table.numbers(stress, aged)
+    table.refuse(
+        stress, np.isnan(stresses) & aged, "missing stress", "Only rows at time 0 need none."
+    )
+    if not kept.all():
+        skipped = f"{counted(int((~kept).sum()), 'empty measurement')} in column {value!r}"
+        warn(f"Skipped {skipped} ({rows_named(table.rows[~kept])}).", DataWarning)
+    order = np.lexsort((values, times, np.nan_to_num(stresses), aged))
+    order = order[kept[order]]
+    names = (str(time), str(stress), str(value))
+    test = AgingTest(
+        times[order], stresses[order], values[order], stress_unit, *names, table.rows[order]
+    )
+    if stress_unit is not None:
+        remedy = (
+            f"They are below absolute zero in {stress_unit}. Correct them, or give "
+            "stress_unit=None."
+        )
+        table.refuse(
+            stress, test._celsius(stresses) <= -ZERO_CELSIUS, "impossible temperature", remedy
+        )
+    if len(test._stresses) < 2:
+        raise DataError(
+            f"Column {stress!r} has "
+            f"{'only one stress level' if len(test._stresses) else 'no stress'} after time 0. "
+            "Acceleration is learnt by comparing levels, so at least two are needed."
+        )
+    return test

@@ -1,0 +1,160 @@
+"""Draws of the covariate process: its likelihood terms, units' levels, and simulation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+
+from bayesdeg.arrays import Floats, Ints, chunks, group_sums
+from bayesdeg.models.covariates.parameters import Parameters
+from bayesdeg.models.covariates.series import Series, seasonal_basis
+
+
+@dataclass(frozen=True)
+class State:
+    """Where n series stand. Arrays may have size 1 along n."""
+
+    level: Floats  # (draw, covariate, n)
+    errors: Floats  # (draw, lag * covariate, n), the latest first
+    depth: Ints  # (n,): how many of those lags are known
+
+
+@dataclass(frozen=True)
+class Process:
+    """The fitted process. Arrays of values are (draw, covariate, point)."""
+
+    parameters: Parameters
+    step: float
+    period: float | None
+    trend: bool
+    centre: float
+
+    def __len__(self) -> int:
+        return len(self.parameters.root)
+
+    def take(self, draws: Ints | slice) -> Process:
+        """Keep these draws."""
+        arrays = (None if a is None else a[draws] for a in vars(self.parameters).values())
+        return replace(self, parameters=Parameters(*arrays))  # type: ignore[arg-type]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of draws, lags and covariates."""
+        draws, lags, covariates, _ = self.parameters.phi.shape
+        return draws, lags, covariates
+
+    def seasons(self, time: Floats) -> tuple[Floats, Floats]:
+        """Return the mean and the errors' scale."""
+        basis = seasonal_basis(time, self.period, self.trend, self.centre).T
+        mean, swing = self.parameters.coefficient.swapaxes(1, 2) @ basis, self.parameters.swing
+        return mean, 1 + swing.swapaxes(1, 2) @ basis[1:3] if swing.any() else np.ones((1, 1, 1))
+
+    @cached_property
+    def predictors(self) -> list[tuple[Floats, Floats]]:
+        """For 0 to p earlier errors: their coefficients, and the Cholesky factor of the rest."""
+        draws, lags, width = self.shape
+        root = self.parameters.root
+        full = self.parameters.phi.swapaxes(1, 2).reshape(draws, width, lags * width)
+        if not lags:
+            return [(full, root)]
+        power = np.tile(np.eye(lags * width, k=-width), (draws, 1, 1))
+        covariance = np.zeros_like(power)
+        power[:, :width], covariance[:, :width, :width] = full, root @ root.swapaxes(1, 2)
+        for _ in range(40):  # each round doubles the stretch of the past that is summed
+            covariance += power @ covariance @ power.swapaxes(1, 2)
+            power = power @ power
+            if np.abs(power).max() < 1e-9:
+                break
+        shorter = []
+        for end in range(width, (lags + 1) * width, width):
+            cross = covariance[:, width:end, :width]
+            phi = np.linalg.solve(covariance[:, width:end, width:end], cross).swapaxes(1, 2)
+            shorter.append((phi, np.linalg.cholesky(covariance[:, :width, :width] - phi @ cross)))
+        return [*shorter, (full, root)]
+
+    def whiten(self, errors: Floats, series: Series) -> Floats:
+        """Turn the records' errors into independent standard normals."""
+        depth, white = np.minimum(series.run_length, self.shape[1]), np.empty(errors.shape)
+        for known, (phi, root) in enumerate(self.predictors):
+            rows = np.flatnonzero(depth == known)
+            lagged = np.concatenate([errors[..., rows - j] for j in range(known + 1)], axis=1)
+            inverse = np.linalg.inv(root)
+            white[..., rows] = np.concatenate([inverse, -inverse @ phi], axis=2) @ lagged
+        return white
+
+    def draw_levels(self, series: Series, rng: np.random.Generator) -> Floats:
+        """Draw each unit's level given its records: (draw, covariate, unit)."""
+        draws, _, width = self.shape
+        if self.parameters.sd_level is None:
+            return np.zeros((draws, width, len(series.bounds) - 1))
+        parts = chunks(draws, len(series.time) * width**2)
+        return np.concatenate([self.take(part)._draw_levels(series, rng) for part in parts])
+
+    def _draw_levels(self, series: Series, rng: np.random.Generator) -> Floats:
+        assert self.parameters.sd_level is not None
+        (mean, scale), sd = self.seasons(series.time), self.parameters.sd_level[:, :, None]
+        white, width = self.whiten((series.values.T - mean) / scale, series), self.shape[2]
+        moves = [np.broadcast_to(sd * axis[:, None] / scale, mean.shape) for axis in np.eye(width)]
+        design = np.stack([self.whiten(move, series) for move in moves])
+        information = group_sums(np.einsum("jdkr,ldkr->rdjl", design, design), series.bounds)
+        score = group_sums(np.einsum("jdkr,dkr->rdj", design, white), series.bounds)[..., None]
+        precision = information + np.eye(width)
+        noise = np.linalg.cholesky(precision) @ rng.standard_normal(score.shape)
+        return sd * np.linalg.solve(precision, score + noise)[..., 0].transpose(1, 2, 0)
+
+    def fresh(self, normals: Floats) -> State:
+        """Return the state of new series, with levels from standard normals (draw or 1, K, n)."""
+        (draws, lags, width), sd = self.shape, self.parameters.sd_level
+        level = np.zeros((draws, width, 1)) if sd is None else sd[:, :, None] * normals
+        return State(level, np.zeros((draws, lags * width, 1)), np.zeros(1, dtype=np.intp))
+
+    def resume(self, series: Series, level: Floats) -> State:
+        """Return the state after each unit's latest records."""
+        last, empty = series.bounds[1:] - 1, np.diff(series.bounds) == 0
+        if empty.all() or not self.shape[1]:
+            return replace(self.fresh(level), level=level)
+        errors = []
+        for lag in range(self.shape[1]):
+            rows = np.maximum(last - lag, 0)
+            mean, scale = self.seasons(series.time[rows])
+            errors.append((series.values[rows].T - mean - level) / scale)
+        depth = np.where(empty, 0, series.run_length[last] + 1)
+        return State(level, np.concatenate(errors, axis=1), depth)
+
+    def errors(self, state: State, noise: Callable[[int], Floats]) -> Iterator[Floats]:
+        """Yield the errors of one step after another. What the caller writes into one is kept.
+
+        ``noise`` gives a step's standard normals: (draw or 1, covariate, n).
+        """
+        (_, lags, width), errors = self.shape, state.errors
+        for step in count():
+            shock = noise(step)
+            errors = np.broadcast_to(errors, (*errors.shape[:2], shock.shape[2]))
+            phi, root = self.predictors[lags]
+            error = phi @ errors + root @ shock
+            for known in range(step + state.depth.min(), lags):
+                phi, root = self.predictors[known]
+                shorter = phi @ errors[:, : known * width] + root @ shock
+                error = np.where(state.depth + step == known, shorter, error)
+            yield error
+            errors = np.concatenate([error, errors[:, :-width]], axis=1) if lags else errors
+
+    def run(
+        self,
+        now: Floats,  # (n or 1,): the time of the latest record
+        state: State,
+        noise: Callable[[int], Floats],
+        recorded: Callable[[Floats], Floats] | None = None,  # times -> (covariate, n), or NaN
+    ) -> Iterator[Floats]:
+        """Yield the values of one step after another, keeping any that were recorded."""
+        for step, error in enumerate(self.errors(state, noise), 1):
+            mean, scale = self.seasons(now + step * self.step)
+            mean = mean if self.parameters.sd_level is None else mean + state.level
+            if recorded is not None:
+                seen = recorded(now + step * self.step)
+                np.copyto(error, (seen - mean) / scale, where=~np.isnan(seen))
+            yield mean + scale * error

@@ -1,0 +1,69 @@
+"""Check that readings can be fitted, and find the scales that make priors free of units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesdeg.arrays import Floats, Mask
+from bayesdeg.data import Paths
+from bayesdeg.errors import DataError, counted, listing
+from bayesdeg.models.direction import find_sign
+from bayesdeg.transforms import TRANSFORMS
+
+MIN_SIGMA = 1e-5  # the least noise that a model allows, in spans
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The transformed readings and their scales."""
+
+    level: Floats
+    sign: int  # 1 if they rise
+    origin: float  # about where they start
+    span: float  # their range
+    duration: float  # the longest record
+    exact_start: bool  # the time-0 readings are one set value, such as a notch, and not noisy
+
+    @property
+    def rising(self) -> Floats:
+        """The levels as they rise from about 0 over a range of 1."""
+        return self.sign * (self.level - self.origin) / self.span
+
+
+def scale_paths(
+    paths: Paths, transform: str | None, direction: str | None, min_units: int = 3
+) -> Scaling:
+    """Transform the readings, or say why no path can be fitted to them."""
+    level = paths._levels(TRANSFORMS[transform])
+    aged = [unit for unit, age in zip(paths.units, paths._ages, strict=True) if age > 0]
+    if len(aged) < min_units:
+        raise DataError(
+            f"Column {paths.unit_name!r} has {counted(len(aged), 'unit')} with readings after "
+            f"time 0{f' ({listing(aged)})' if aged else ''}. The model learns how units "
+            f"differ, so it needs at least {counted(min_units, 'unit')}."
+        )
+    if not np.ptp(paths.time):
+        raise DataError(f"Column {paths.time_name!r} has only one time, so no path can be seen.")
+    if not np.ptp(level):
+        raise DataError(
+            f"Column {paths.value_name!r} is {paths.value[0]:g} in every row, so it shows no "
+            "degradation to fit."
+        )
+    first = paths.time == 0
+    enough = len(np.unique(paths.unit_index[first])) >= max(2, len(paths.units) / 2)
+    exact = bool(enough and not np.ptp(paths.value[first]))
+    return Scaling(
+        level,
+        sign=find_sign(paths.unit_index, paths.time, level, direction),
+        origin=float(np.median(level[paths.time <= np.quantile(paths.time, 0 if exact else 0.1)])),
+        span=float(np.ptp(level)),
+        duration=float(paths.time.max()),
+        exact_start=exact,
+    )
+
+
+def noisy_readings(paths: Paths, exact_start: bool) -> Mask:
+    """Mark the readings that count as measurements."""
+    return (paths.time > 0) | (not exact_start)

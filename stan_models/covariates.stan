@@ -1,0 +1,115 @@
+/**
+ * Seasonal vector autoregression of K covariates (Hong et al. 2015, Section 6):
+ *
+ *   x(t)  = mean + seasonal sine + trend * t + level[unit] + scale(t) .* e(t)
+ *   e(t)  = Phi_1 e(t - 1) + ... + Phi_p e(t - p) + multi_normal(0, Sigma), stationary
+ *   scale = 1 + a sine of amplitude below 1, or 1
+ *   level ~ normal(0, sd_level), integrated out
+ *
+ * A row holds a record and the p before it. Rows are sorted by how many of those exist, so
+ * that no lag reaches across a gap. Without seasonal variance the likelihood is quadratic in
+ * the rows, and they arrive rotated into a few with the same cross-products.
+ */
+functions {
+  #include functions/stationary_var.stan
+  #include functions/many_normals.stan
+  #include functions/random_offset.stan
+}
+data {
+  int<lower=1> K;                                  // covariates, standardised
+  int<lower=0> p;                                  // lags
+  int<lower=1> n_basis;                            // 1, then any sine and cosine, then any time
+  int<lower=1> n_rows;
+  array[p + 1] matrix[n_rows, K] x;                // by lag, from 0
+  array[p + 1] matrix[n_rows, n_basis] basis;
+  array[p + 2] int<lower=1> first_row;             // with 0, 1, ..., p lags, then n_rows + 1
+  vector<lower=0>[p + 1] n_records;                // that those rows stand for
+
+  int<lower=0, upper=K> n_varying;                 // covariates with seasonal variance
+  matrix[n_varying, K] varying;                    // 1 where they are
+
+  int<lower=0> n_owners;                           // rotated units; 0 without levels
+  array[p + 1, n_owners + 1] int<lower=1> first;   // each one's first row within a lag count
+  vector[n_rows] exposure;                         // a row's multiple of its owner's level
+  vector<lower=0>[n_owners] copies;                // units that an owner stands for
+
+  int<lower=0, upper=1> use_likelihood;            // 0: draw from the prior
+  matrix[n_basis * K, 2] prior_coefficient;        // normal: mean, sd
+  matrix[K, 2] prior_sd;                           // normal, cut at 0
+  matrix[n_owners > 0 ? K : 0, 2] prior_sd_level;  // normal, cut at 0
+
+  // A least-squares guess, which sets the sampler's coordinates and nothing else.
+  matrix[n_basis, K] guess;
+  matrix[n_basis, K] guess_sd;
+}
+parameters {
+  matrix[n_basis, K] coefficient_raw;
+  matrix[2, n_varying] swing_raw;                  // sine and cosine of the scale
+  vector<lower=0>[K] sd_process;                   // of e(t)
+  cholesky_factor_corr[K] correlation_root;        // of e(t)
+  matrix[p * K, K] partial_raw;                    // about atanh of the partial autocorrelations
+  vector<lower=0>[n_owners > 0 ? K : 0] sd_level;
+}
+transformed parameters {
+  matrix[n_basis, K] coefficient = guess + guess_sd .* coefficient_raw;
+  matrix[2, n_varying] swing;
+  for (k in 1 : n_varying) {
+    swing[ : , k] = swing_raw[ : , k] / sqrt(1 + dot_self(swing_raw[ : , k]));
+  }
+  matrix[K * (p + 1), K * (p + 1)] predictors
+      = var_predictors(sinh(partial_raw), diag_pre_multiply(sd_process, correlation_root));
+}
+model {
+  to_vector(coefficient) ~ normal(prior_coefficient[ : , 1], prior_coefficient[ : , 2]);
+  to_vector(swing_raw) ~ std_normal();
+  sd_process ~ normal(prior_sd[ : , 1], prior_sd[ : , 2]);
+  correlation_root ~ lkj_corr_cholesky(1);
+  to_vector(partial_raw) ~ std_normal();
+  sd_level ~ normal(prior_sd_level[ : , 1], prior_sd_level[ : , 2]);
+
+  matrix[n_owners, K * K] information = rep_matrix(0, n_owners, K * K);
+  matrix[n_owners, K] score = rep_matrix(0, n_owners, K);
+  for (s in 0 : p) {
+    int from = first_row[s + 1];
+    int to = first_row[s + 2] - 1;
+    int n = to - from + 1;
+    if (use_likelihood && n > 0) {
+      matrix[K, K * (p + 1)] block = predictors[s * K + 1 : (s + 1) * K];
+      matrix[K, K] whiten = mdivide_left_tri_low(block[ : , 1 : K], identity_matrix(K))';
+      matrix[n, K] error = rep_matrix(0, n, K);    // whitened, with the levels still in it
+      matrix[n_owners > 0 ? n : 0, K * K] by_level = rep_matrix(0, n_owners > 0 ? n : 0, K * K);
+      for (lag in 0 : s) {
+        matrix[K, K] weight = whiten;
+        if (lag > 0) {
+          weight = -block[ : , lag * K + 1 : (lag + 1) * K]' * whiten;
+        }
+        matrix[n, K] e = x[lag + 1, from : to] - basis[lag + 1, from : to] * coefficient;
+        matrix[n, K] scale = rep_matrix(1, n, K);
+        if (n_varying > 0) {
+          scale = 1 + basis[lag + 1, from : to, 2 : 3] * (swing * varying);
+          e = e ./ scale;
+          if (lag == 0) {
+            target += -sum(log(scale));
+          }
+        }
+        error += e * weight;
+        for (k in 1 : rows(sd_level)) {
+          by_level[ : , (k - 1) * K + 1 : k * K] = by_level[ : , (k - 1) * K + 1 : k * K]
+              + (exposure[from : to] ./ scale[ : , k]) * (sd_level[k] * weight[k]);
+        }
+      }
+      target += -dot_self(to_vector(error)) / 2 + n_records[s + 1] * sum(log(diagonal(whiten)));
+      for (k in 1 : rows(sd_level)) {
+        matrix[n, K] own = by_level[ : , (k - 1) * K + 1 : k * K];
+        score[ : , k] = score[ : , k] + unit_sums((own .* error) * ones_vector(K), first[s + 1]);
+        for (j in k : K) {
+          information[ : , (k - 1) * K + j] = information[ : , (k - 1) * K + j] + unit_sums(
+              (own .* by_level[ : , (j - 1) * K + 1 : j * K]) * ones_vector(K), first[s + 1]);
+        }
+      }
+    }
+  }
+  if (n_owners > 0) {
+    target += integrate_normals(information, score, copies);
+  }
+}
