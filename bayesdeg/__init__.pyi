@@ -14,12 +14,15 @@ from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
 from .errors import EngineError as EngineError
 from .errors import ExtrapolationWarning as ExtrapolationWarning
+from .evaluate.backtest import backtest as backtest
 from .life import LifeDistribution as LifeDistribution
 from .life import RemainingLife as RemainingLife
 from .models.addt import ADDTModel as ADDTModel
 from .models.covariates import CovariateModel as CovariateModel
 from .models.exposure import CumulativeExposureModel as CumulativeExposureModel
 from .models.fit import Fit as Fit
+from .models.fpca import FPCAModel as FPCAModel
 from .models.frailty import FrailtyModel as FrailtyModel
 from .models.general_path import GeneralPathModel as GeneralPathModel
+from .models.parametric import ParametricPathModel as ParametricPathModel
 from .models.registry import load as load

@@ -78,3 +78,8 @@ def check_size(what: str, elements: int, remedy: str) -> None:
     """Refuse an array of over 2 GB."""
     if elements > _MOST_ELEMENTS:
         raise ValueError(f"This {what} needs {8 * elements / 1e9:.1f} GB of memory. {remedy}")
+
+
+def group_products(left: Floats, right: Floats, bounds: Ints) -> Floats:
+    """Return each group's cross-products: (group, left column, right column)."""
+    return np.stack([group_sums(column[:, None] * right, bounds) for column in left.T], axis=1)

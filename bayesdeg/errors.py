@@ -6,11 +6,16 @@ import inspect
 import math
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Real
 from typing import TypeVar
 
+Caution = tuple[str, type[Warning]]
+
 _Data = TypeVar("_Data")
+_COLLECTED: ContextVar[list[Caution] | None] = ContextVar("collected warnings", default=None)
 
 
 class DataError(ValueError):
@@ -35,10 +40,25 @@ class DataWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the user's line, however deep the call."""
+    collected = _COLLECTED.get()
+    if collected is not None:
+        collected.append((message, category))
+        return
     frame, depth = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "bayesdeg":
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, category, stacklevel=depth)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[Caution]]:
+    """Gather the package's warnings in a list. Unlike ``catch_warnings``, it suits threads."""
+    collected: list[Caution] = []
+    token = _COLLECTED.set(collected)
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -54,6 +54,8 @@ data {
   matrix[max(n_steps - 1, 0), max(n_steps - 1, 0)] bend_axes;   // a rotation
   vector<lower=0>[max(n_steps - 1, 0)] bend_weight;
   vector[max(n_steps - 1, 0)] bend_pull;
+  vector[n_steps] step_mean;                       // what each step adds to the batches' mean
+  vector<lower=0>[n_steps] step_trend;             // and to their trend
 }
 transformed data {
   int n_bends = max(n_steps - 1, 0);
@@ -61,9 +63,10 @@ transformed data {
   real within_share = use_likelihood * (1 - n_batches / N);
 }
 parameters {
-  real initial_level;
+  // The data fix their own mean and trend, but not the start of a spline before the first batch.
+  real middle;                                     // gives initial_level
+  array[1 - is_sigmoid] real<lower=0> trend;       // gives change
   real beta;
-  array[1 - is_sigmoid] real<lower=0> change;      // of the path by a clock of 1
   array[is_asymptotic + is_sigmoid] real log_pace; // -shape * log(time_scale)
   array[is_sigmoid] real<lower=0> shape;
   vector[n_bends] bend_raw;
@@ -75,6 +78,8 @@ transformed parameters {
   real sigma = min_sigma + noise * (1 - sum(rho)) ^ (-within_share / 2);
   real power = is_sigmoid ? sum(shape) : exponent;
   real log_time_scale = -sum(log_pace) / power;
+  real initial_level = middle;
+  array[1 - is_sigmoid] real change = trend;       // of the path by a clock of 1
   vector[n_bends] bend;
   vector[n_steps] steps = straight;                // they sum to 1
   real log_jacobian = log((sigma - min_sigma) / noise) - is_sigmoid * log(power);
@@ -83,14 +88,16 @@ transformed parameters {
     vector[n_bends] spread = pooled_sd(bend_weight, sd_mean, roughness[1]);
     bend = bend_axes * (pooled_mean(bend_pull, spread, sd_mean) + spread .* bend_raw);
     steps = softmax(log(straight) + append_row(0, cumulative_sum(bend)));
-    log_jacobian += sum(log(spread));
+    change[1] = trend[1] / dot_product(step_trend, steps);
+    initial_level = middle - change[1] * dot_product(step_mean, steps);
+    log_jacobian += sum(log(spread)) - log(dot_product(step_trend, steps));
   }
 }
 model {
   target += log_jacobian;
-  initial_level ~ normal(prior_initial_level[1], prior_initial_level[2]);
+  target += normal_lpdf(initial_level | prior_initial_level[1], prior_initial_level[2]);
   beta ~ normal(prior_beta[1], prior_beta[2]);
-  change ~ normal(prior_change[1], prior_change[2]);
+  target += normal_lpdf(change | prior_change[1], prior_change[2]);
   shape ~ lognormal(log(prior_shape[1]), prior_shape[2]);
   roughness ~ lognormal(log(prior_roughness[1]), prior_roughness[2]);
   rho ~ normal(prior_rho[1], prior_rho[2]);

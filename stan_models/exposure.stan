@@ -15,6 +15,7 @@
  */
 functions {
   #include functions/life_families.stan
+  #include functions/random_offset.stan
 
   vector monomials(vector place, array[,] int powers) {
     vector[size(powers)] terms = ones_vector(size(powers));
@@ -62,10 +63,6 @@ data {
 }
 transformed data {
   int n = n_failed + n_censored + n_entered;
-  array[n_records] int record;
-  for (r in 1 : n_records) {
-    record[r] = r;
-  }
 }
 parameters {
   vector[K + 2] raw;
@@ -85,8 +82,7 @@ transformed parameters {
       log_likelihood += dot_product(x_at_failure, beta);
     }
     if (n_records > 0) {
-      log_exposure += log(csr_matrix_times_vector(n, n_records, share, record, first_record,
-                                                  exp(deviation * beta)));
+      log_exposure += log(unit_sums(share .* exp(deviation * beta), first_record));
     }
     if (n_terms > 0) {
       // tanh keeps the polynomial from running wild while the chains look for the posterior.

@@ -1,9 +1,10 @@
 /**
  * Semi-parametric frailty model (Bhuyan and Sengupta 2016). For unit i at time t:
  *
- *   level        = initial_level + offset[i] + spline(frailty[i] * t) + normal(0, sigma)
+ *   level        = initial_level + offset[i] + spline(frailty[i] * t) + W_i(t) + normal(0, sigma)
  *   log frailty  ~ normal(mean_log_frailty, sd_log_frailty), with a flat prior on the mean
  *   offset       ~ normal(0, sd_offset), or 0
+ *   W_i          = sd_residual * Brownian motion on a bent clock that ends at 1, or 0
  *   log slope[k] ~ normal(log slope[k - 1], roughness), at the spline's knots
  *
  * The data arrive scaled: times end at 1, and levels rise from about 0 over a range of 1.
@@ -12,6 +13,7 @@ functions {
   #include functions/monotone_spline.stan
   #include functions/pooling.stan
   #include functions/random_offset.stan
+  #include functions/brownian_filter.stan
 }
 data {
   int<lower=1> N;                                  // readings, sorted by unit
@@ -23,6 +25,11 @@ data {
   int<lower=2> n_knots;
   vector<lower=0>[n_knots] knots;                  // on the baseline's clock, from 0
 
+  int<lower=0> n_steps;                            // the most readings of a unit; 0 without W
+  array[n_units * n_steps] int<lower=1, upper=N> reading;   // see brownian_filter.stan
+  matrix[n_units, n_steps] seen;
+  matrix[n_units, n_steps] ticks;
+
   int<lower=0, upper=1> free_start;                // 0: every path starts at exactly 0
   int<lower=0, upper=1> has_offset;                // 1: units differ in level too
   int<lower=0, upper=1> use_likelihood;            // 0: draw from the prior
@@ -32,6 +39,7 @@ data {
   vector[2] prior_sigma;                           // normal, cut at min_sigma
   vector[2] prior_sd_log_frailty;                  // normal, cut at 0
   vector[2] prior_sd_offset;                       // normal, cut at 0
+  vector[2] prior_sd_residual;                     // normal, cut at 0
   vector<lower=0>[2] prior_rate;                   // lognormal: median, sd of the log
   vector<lower=0>[2] prior_roughness;              // lognormal
 
@@ -66,18 +74,23 @@ parameters {
   real<lower=0> sd_log_frailty;                    // spread of speeds between units
   real<lower=min_sigma> sigma;                     // measurement noise
   array[has_offset] real<lower=0> sd_offset;       // spread of levels between units
+  array[n_steps > 0] real<lower=0> sd_residual;    // of W at time 1
 }
 transformed parameters {
   vector[n_knots] log_slope;
   vector[n_units] log_frailty;
   real log_jacobian;                               // of the map from the raw coordinates
+  real log_likelihood = 0;
+  vector[2] start = free_start * prior_initial_level;       // mean and sd given the rest
+  matrix[has_offset * n_units, 2] level_sums = rep_matrix(0, has_offset * n_units, 2);
   {
-    vector[n_knots] slope_sd = inv_sqrt(slope_weight / square(sigma)
+    real noise = sqrt(square(sigma) + square(sum(sd_residual)) / max(n_steps, 1));
+    vector[n_knots] slope_sd = inv_sqrt(slope_weight / square(noise)
                                         + axis_steps / square(roughness) + axis_rate);
-    log_slope = slope_axes * (pooled_mean(slope_pull, slope_sd, sigma) + slope_sd .* slope_raw);
+    log_slope = slope_axes * (pooled_mean(slope_pull, slope_sd, noise) + slope_sd .* slope_raw);
 
-    vector[n_units] frailty_sd = pooled_sd(frailty_weight, sigma, sd_log_frailty);
-    vector[n_units] free = pooled_mean(frailty_pull - coupling * log_slope, frailty_sd, sigma)
+    vector[n_units] frailty_sd = pooled_sd(frailty_weight, noise, sd_log_frailty);
+    vector[n_units] free = pooled_mean(frailty_pull - coupling * log_slope, frailty_sd, noise)
                            + frailty_sd .* frailty_raw;
     log_frailty = free - dot_product(anchor_share, free) + anchor;
 
@@ -86,9 +99,35 @@ transformed parameters {
     log_jacobian = sum(log(slope_sd)) + sum(log(frailty_sd))
                    + normal_lpdf(dot_product(spare, frailty_raw) | 0, sqrt(dot_self(spare)));
   }
+  if (use_likelihood) {
+    vector[n_units] speed = exp(log_frailty);
+    vector[N] rest = level - monotone_spline(speed[unit] .* time, knots, exp(log_slope));
+    matrix[n_units, 2] sums;                       // see random_offset.stan
+    if (n_steps > 0) {
+      matrix[n_units, 3] filtered = brownian_filter(to_matrix(rest[reading], n_units, n_steps),
+                                                    seen, ticks, sigma, sd_residual[1]);
+      sums = filtered[ : , 1 : 2];
+      log_likelihood = sum(filtered[ : , 3]);
+    } else {
+      sums = append_col(unit_sums(rest, first), counts);
+      log_likelihood = -dot_self(rest) / (2 * square(sigma)) - N * log(sigma);
+    }
+    if (free_start) {
+      // Sampling the initial level would bend the posterior: it trades off against the
+      // first slopes wherever the readings start late.
+      start = shared_level(sums[ : , 1], sums[ : , 2], sigma, sum(sd_offset), prior_initial_level);
+      log_likelihood += normal_lpdf(start[1] | prior_initial_level[1], prior_initial_level[2])
+          + log(start[2]) + start[1] * sum(sums[ : , 1] - start[1] * sums[ : , 2] / 2) / square(sigma);
+    }
+    if (has_offset) {
+      level_sums = sums;
+      log_likelihood += offset_correction(sums[ : , 1] - start[1] * sums[ : , 2], sums[ : , 2],
+                                          sigma, sd_offset[1]);
+    }
+  }
 }
 model {
-  target += log_jacobian;
+  target += log_likelihood + log_jacobian;
   target += normal_lpdf(mean(log_slope) | log(prior_rate[1]), prior_rate[2]);
   target += normal_lpdf(log_slope[2 : n_knots] | log_slope[1 : n_knots - 1], roughness);
   // Integrating out mean_log_frailty leaves n_units - 1 degrees of freedom.
@@ -96,43 +135,15 @@ model {
   roughness ~ lognormal(log(prior_roughness[1]), prior_roughness[2]);
   sd_log_frailty ~ normal(prior_sd_log_frailty[1], prior_sd_log_frailty[2]);
   sigma ~ normal(prior_sigma[1], prior_sigma[2]);
-  if (has_offset) {
-    sd_offset[1] ~ normal(prior_sd_offset[1], prior_sd_offset[2]);
-  }
-
-  if (use_likelihood) {
-    vector[n_units] speed = exp(log_frailty);
-    vector[N] rest = level - monotone_spline(speed[unit] .* time, knots, exp(log_slope));
-    vector[n_units] sums = unit_sums(rest, first);
-    real start = 0;
-    if (free_start) {
-      // Sampling the initial level would bend the posterior: it trades off against the
-      // first slopes wherever the readings start late.
-      vector[2] given = shared_level(sums, counts, sigma, sum(sd_offset), prior_initial_level);
-      start = given[1];
-      target += normal_lpdf(start | prior_initial_level[1], prior_initial_level[2]) + log(given[2]);
-    }
-    rest ~ normal(start, sigma);
-    if (has_offset) {
-      target += offset_correction(sums - start * counts, counts, sigma, sd_offset[1]);
-    }
-  }
+  sd_offset ~ normal(prior_sd_offset[1], prior_sd_offset[2]);
+  sd_residual ~ normal(prior_sd_residual[1], prior_sd_residual[2]);
 }
 generated quantities {
   real mean_log_frailty = normal_rng(mean(log_frailty), sd_log_frailty / sqrt(n_units));
-  real initial_level = 0;
+  real initial_level = free_start ? normal_rng(start[1], start[2]) : 0;
   vector[has_offset * n_units] unit_offset;
-  if (free_start || has_offset) {
-    vector[n_units] speed = exp(log_frailty);
-    vector[n_units] seen = use_likelihood * counts;
-    vector[n_units] sums = use_likelihood
-        * unit_sums(level - monotone_spline(speed[unit] .* time, knots, exp(log_slope)), first);
-    if (free_start) {
-      vector[2] given = shared_level(sums, seen, sigma, sum(sd_offset), prior_initial_level);
-      initial_level = normal_rng(given[1], given[2]);
-    }
-    for (i in 1 : has_offset * n_units) {
-      unit_offset[i] = offset_rng(sums[i] - initial_level * seen[i], seen[i], sigma, sd_offset[1]);
-    }
+  for (i in 1 : has_offset * n_units) {
+    unit_offset[i] = offset_rng(level_sums[i, 1] - initial_level * level_sums[i, 2],
+                                level_sums[i, 2], sigma, sd_offset[1]);
   }
 }

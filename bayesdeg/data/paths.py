@@ -107,6 +107,11 @@ class Paths:
         """Unit i has the readings from _bounds[i] up to _bounds[i + 1]."""
         return np.searchsorted(self.unit_index, np.arange(len(self.units) + 1))
 
+    @cached_property
+    def _slices(self) -> list[slice]:
+        """Each unit's readings."""
+        return list(map(slice, self._bounds[:-1], self._bounds[1:]))
+
     @property
     def _ages(self) -> Floats:
         """The time of each unit's last reading."""

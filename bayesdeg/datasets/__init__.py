@@ -5,13 +5,20 @@ from bayesdeg.datasets.coating_simulation import simulate_general_path, simulate
 from bayesdeg.datasets.fleet_simulation import simulate_exposure
 from bayesdeg.datasets.frailty_simulation import simulate_frailty
 from bayesdeg.datasets.published import catalogue, load
+from bayesdeg.datasets.sampling_plans import exponential_times, fragmented, resampled, sparse
+from bayesdeg.datasets.signal_simulation import simulate_fpca
 
 __all__ = [
     "catalogue",
+    "exponential_times",
+    "fragmented",
     "load",
+    "resampled",
     "simulate_addt",
     "simulate_exposure",
+    "simulate_fpca",
     "simulate_frailty",
     "simulate_general_path",
     "simulate_weather",
+    "sparse",
 ]

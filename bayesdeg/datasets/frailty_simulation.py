@@ -71,7 +71,7 @@ class SimulatedPaths:
     _population: Floats = field(repr=False)  # sorted lives of many more units
 
     def reliability(self, times: ArrayLike) -> pd.Series:
-        """Return the population's true reliability, from 200,000 simulated lives."""
+        """Return the population's true reliability, from many more simulated lives."""
         ages = queries("times", times)
         failed = np.searchsorted(self._population, ages, side="right") / len(self._population)
         return pd.Series(1 - failed, index=pd.Index(ages, name="time"), name="reliability")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Protocol
 
@@ -12,7 +12,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesdeg.arrays import Floats, Ints, chunks, spaced
+from bayesdeg.arrays import Floats, Ints, Mask, chunks, spaced
+from bayesdeg.brownian import Residual
 from bayesdeg.data import Paths
 from bayesdeg.errors import ExtrapolationWarning, counted, listing, warn
 from bayesdeg.intervals import interval_table, queries
@@ -53,15 +54,17 @@ class PathFit(Fit):
 
         The columns are ``unit``, ``time``, ``observed`` and ``fitted`` (the posterior median of
         the path) in measured units, and ``residual``: their difference on the transformed
-        scale, in noise standard deviations.
+        scale, in noise standard deviations. Under a residual process it is the error of
+        predicting the reading from the unit's others.
         """
-        used = self._used
-        parts = chunks(len(used), len(self._sigma))
-        fitted = np.concatenate([np.median(self._fitted(part), axis=0) for part in parts])
-        residual = (self._transform.forward(used.value) - fitted) / np.median(self._sigma)
+        used, fitted, residual = self._used, [], []
+        for _, path, errors, _ in self._errors():
+            fitted.append(np.median(path, axis=0))
+            residual.append(np.median(errors, axis=0))
         columns = {"unit": used._ids, "time": used.time, "observed": used.value}
+        fitted_values = self._transform.inverse(np.concatenate(fitted))
         return pd.DataFrame(
-            columns | {"fitted": self._transform.inverse(fitted), "residual": residual}
+            columns | {"fitted": fitted_values, "residual": np.concatenate(residual)}
         )
 
     def plot(
@@ -70,23 +73,19 @@ class PathFit(Fit):
         """Draw the readings, each unit's fitted path with its band, and the threshold."""
         from bayesdeg.plots.paths import plot_fitted
 
-        data, limit = self.data, None
+        data = self.data
         grids = [np.linspace(0, age, 60) for age in data._ages]
-        bands = self._path_table(self._own_paths, data, grids, level)
-        if threshold is not None:
-            times = np.linspace(0, data.time.max(), 400)
-            values = np.median(self._threshold(threshold).values(times), axis=0)
-            limit = pd.Series(np.broadcast_to(values, times.shape), index=times)
-        return plot_fitted(data, bands, limit, level, ax)
+        bands = self._path_table(self._own_paths, data, grids, level, np.arange(self._count))
+        return plot_fitted(data, bands, self._threshold_line(threshold, self._duration), level, ax)
 
     def plot_predictive(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Draw each reading beside the interval in which the model expects it."""
         from bayesdeg.plots.checks import plot_predictive
 
-        used, rng = self._used, self._stream("replicate")
+        used = self._used
         tables = [
-            interval_table(self._simulate(part, rng), pd.RangeIndex(part.start, part.stop), level)
-            for part in chunks(len(used), len(self._sigma))
+            interval_table(values, pd.RangeIndex(rows.start, rows.stop), level)
+            for rows, values in self._simulate(self._stream("replicate"))
         ]
         table = pd.concat(tables).assign(observed=used.value, time=used.time)
         return plot_predictive(table, used.time_name, used.value_name, level, self._prior_only, ax)
@@ -114,10 +113,41 @@ class PathFit(Fit):
     def _sigma(self) -> Floats:
         return self._draws("sigma")[:, None]
 
+    @cached_property
+    def _noise(self) -> Residual:
+        """The noise, with a residual process whose sd is 0 in a model that has none."""
+        wanders = "sd_residual" in self._record.posterior
+        sd = self._draws("sd_residual")[:, None] if wanders else 0 * self._sigma
+        return Residual(
+            self._sigma, sd, float(self._record.constants.get("bend", 0.0)), self._duration
+        )
+
     @property
+    def _duration(self) -> float:
+        return float(self.data.time.max())
+
+    @property
+    def _initial_level(self) -> Floats:
+        """Draws of the mean level at time 0, on the transformed scale."""
+        return self._draws("initial_level")
+
+    def _counted(self, units: Paths) -> Mask:
+        """Mark the readings that are noisy measurements, and not an exactly known start."""
+        if not self._record.constants.get("exact_start", 0):
+            return np.full(len(units), True)
+        return (units.time > 0) | (units.value != self.data.value[self.data.time == 0][0])
+
+    @cached_property
     def _in_likelihood(self) -> Ints:
-        """The positions in ``data`` of the readings that count as noisy measurements."""
-        return np.arange(len(self.data))
+        """The positions in ``data`` of the counted readings."""
+        return np.flatnonzero(self._counted(self.data))
+
+    def _threshold_line(self, threshold: ThresholdLike | None, until: float) -> pd.Series | None:
+        if threshold is None:
+            return None
+        times = np.linspace(0, until, 400)
+        values = np.median(self._threshold(threshold).values(times), axis=0)
+        return pd.Series(np.broadcast_to(values, times.shape), index=times)
 
     @cached_property
     def _used(self) -> Paths:
@@ -127,7 +157,7 @@ class PathFit(Fit):
         return Paths(data.units, *arrays, data.unit_name, data.time_name, data.value_name)
 
     def _threshold(self, given: ThresholdLike) -> Threshold:
-        return read_threshold(given, self._transform, self._sign, self._draws("initial_level"))
+        return read_threshold(given, self._transform, self._sign, self._initial_level)
 
     def _note_extrapolation(self, levels: Floats, consequence: str) -> list[str]:
         """Warn if over 5% of these rising levels lie beyond all readings, and return the note."""
@@ -156,11 +186,32 @@ class PathFit(Fit):
         ]
 
     def _path_table(
-        self, paths: UnitPaths, units: Paths, times: list[Floats], level: float
+        self, paths: UnitPaths, units: Paths, times: list[Floats], level: float, draws: Ints
     ) -> pd.DataFrame:
-        """Summarise each unit's path at its own times, in measured units."""
-        levels = (paths.levels(np.full(len(ages), i), ages) for i, ages in enumerate(times))
-        return self._level_table(levels, units, times, level)
+        """Summarise each unit's true path at its own times, in measured units."""
+        noise, rising, counted_rows = (
+            self._noise.take(draws),
+            self._rising(units),
+            self._counted(units),
+        )
+
+        def true_path(i: int, ages: Floats) -> Floats:
+            smooth = paths.levels(np.full(len(ages), i), ages)
+            if not noise.sd.any():
+                return smooth
+            rows = np.arange(len(units))[units._slices[i]]
+            rows = rows[counted_rows[rows] & (not self._prior_only)]
+            rest = rising[rows] - paths.levels(np.full(len(rows), i), units.time[rows])
+            mean, sd = noise.given(units.time[rows], rest, ages)
+            return (
+                smooth
+                + mean
+                + sd * self._stream("motion", units.units[i]).standard_normal((len(sd), 1))
+            )
+
+        return self._level_table(
+            (true_path(*pair) for pair in enumerate(times)), units, times, level
+        )
 
     def _level_table(
         self, levels: Iterable[Floats], units: Paths, times: list[Floats], level: float
@@ -187,12 +238,11 @@ class PathFit(Fit):
         streams = (self._stream("unit", name) for name in units.units)
         return np.stack([rng.standard_normal((count, draws)) for rng in streams], axis=2)
 
-    def _observed_lives(self, threshold: Threshold) -> Floats:
-        """Return the age at which each fitted unit's readings first cross the threshold."""
-        data = self.data
-        gap = self._rising(data) - np.median(threshold.levels(data.time), axis=0)
-        rows = map(slice, data._bounds[:-1], data._bounds[1:])
-        return np.array([first_crossing(data.time[own], gap[own]) for own in rows])
+    def _observed_lives(self, threshold: Threshold, units: Paths) -> Floats:
+        """Return the age at which each unit's readings first cross the threshold."""
+        limit = threshold.levels(units.time)
+        gap = self._rising(units) - np.median(limit, axis=0)
+        return np.array([first_crossing(units.time[rows], gap[rows]) for rows in units._slices])
 
     def _life(
         self,
@@ -210,7 +260,7 @@ class PathFit(Fit):
             crossings = np.interp(np.linspace(0.01, 0.99), cdf(coarse[None]).mean(axis=0), coarse)
         return LifeDistribution(
             cdf,
-            scale=float(self.data.time.max()),
+            scale=self._duration,
             time_name=self.data.time_name,
             failure=f"{self.data.value_name} reaches {threshold}",
             horizon=horizon,
@@ -244,27 +294,47 @@ class PathFit(Fit):
             ],
         )
 
-    def _fitted(self, part: slice = slice(None)) -> Floats:
-        """Return the paths at the readings, on the transformed scale: (draw, reading)."""
-        used = self._used
-        return self._sign * self._own_paths.levels(used.unit_index[part], used.time[part])
+    def _fitted(self) -> Iterator[tuple[slice, Floats]]:
+        """Yield stretches of the counted readings, with the smooth paths there: (draw, reading).
 
-    def _simulate(self, part: slice, rng: np.random.Generator) -> Floats:
-        fitted = self._fitted(part)
-        return self._transform.inverse(fitted + self._sigma * rng.standard_normal(fitted.shape))
+        Levels are on the transformed scale. Under a residual process each stretch is one unit.
+        """
+        used = self._used
+        for rows in used._slices if self._noise.sd.any() else chunks(len(used), self._count):
+            if rows.stop > rows.start:
+                yield (
+                    rows,
+                    self._sign * self._own_paths.levels(used.unit_index[rows], used.time[rows]),
+                )
+
+    def _errors(self) -> Iterator[tuple[slice, Floats, Floats, Floats]]:
+        """Yield stretches with the true paths, the standardised errors and their sd."""
+        used, noise = self._used, self._noise
+        for rows, path in self._fitted():
+            time, rest = used.time[rows], self._transform.forward(used.value[rows]) - path
+            if noise.sd.any():
+                yield rows, path + noise.given(time, rest, time)[0], *noise.left_out(time, rest)
+            else:
+                yield rows, path, rest / noise.sigma, noise.sigma
+
+    def _simulate(self, rng: np.random.Generator) -> Iterator[tuple[slice, Floats]]:
+        """Yield stretches with new readings of the same units, and any residual drawn afresh."""
+        for rows, path in self._fitted():
+            if self._noise.sd.any():
+                path += self._noise.walk(self._used.time[rows], 0.0, rng)
+            yield (
+                rows,
+                self._transform.inverse(path + self._sigma * rng.standard_normal(path.shape)),
+            )
 
     def _replicate(self, rng: np.random.Generator) -> Floats:
-        parts = chunks(len(self._used), len(self._sigma))
-        return np.hstack([self._simulate(part, rng) for part in parts])
+        return np.hstack([values for _, values in self._simulate(rng)])
 
     def _log_likelihood(self) -> Floats:
-        values, sigma = self._used.value, self._sigma
-        levels, parts = self._transform.forward(values), chunks(len(values), len(sigma))
         terms = np.hstack(
-            [-(((levels[part] - self._fitted(part)) / sigma) ** 2) / 2 for part in parts]
+            [-(z**2) / 2 - np.log(sd * np.sqrt(2 * np.pi)) for _, _, z, sd in self._errors()]
         )
-        terms -= np.log(sigma * np.sqrt(2 * np.pi))
-        terms += self._transform.log_jacobian(values)
+        terms += self._transform.log_jacobian(self._used.value)
         return terms
 
     def _observed(self) -> xr.DataArray:
@@ -279,8 +349,13 @@ class PathFit(Fit):
         )
 
     def _describe_data(self) -> list[str]:
-        data = self.data
+        data, starts = self.data, len(self.data) - len(self._used)
+        exact = (
+            f"All {starts} readings at time 0 are {data.value[data.time.argmin()]:g}: taken as "
+            "exact"
+        )
         return [
             f"{counted(len(data), 'reading')} of {self._transform.label(data.value_name)} on "
-            f"{counted(len(data.units), 'unit')}, {self.direction} with {data.time_name}"
+            f"{counted(len(data.units), 'unit')}, {self.direction} with {data.time_name}",
+            *[exact] * bool(starts),
         ]

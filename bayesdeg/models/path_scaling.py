@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from bayesdeg.models.direction import find_sign
 from bayesdeg.transforms import TRANSFORMS
 
 MIN_SIGMA = 1e-5  # the least noise that a model allows, in spans
+
+_MOST_READINGS = 3000  # of one unit under a residual process, whose covariance is factorised
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,11 @@ class Scaling:
     span: float  # their range
     duration: float  # the longest record
     exact_start: bool  # the time-0 readings are one set value, such as a notch, and not noisy
+
+    @property
+    def constants(self) -> dict[str, Any]:
+        """What a saved fit keeps of this."""
+        return {"sign": self.sign, "exact_start": int(self.exact_start)}
 
     @property
     def rising(self) -> Floats:
@@ -67,3 +75,14 @@ def scale_paths(
 def noisy_readings(paths: Paths, exact_start: bool) -> Mask:
     """Mark the readings that count as measurements."""
     return (paths.time > 0) | (not exact_start)
+
+
+def check_length(residual: str, paths: Paths) -> None:
+    """Refuse signals that are too long for a residual process."""
+    counts = np.diff(paths._bounds)
+    if residual != "white" and counts.max() > _MOST_READINGS:
+        raise DataError(
+            f"Unit {paths.units[counts.argmax()]} has {counts.max()} readings, and the residual "
+            f"process takes at most {_MOST_READINGS}. Thin or average them, or use "
+            "residual='white'."
+        )

@@ -8,9 +8,11 @@ from bayesdeg.models.addt import ADDTFit, ADDTModel
 from bayesdeg.models.covariates import CovariateFit, CovariateModel
 from bayesdeg.models.exposure import CumulativeExposureModel, ExposureFit
 from bayesdeg.models.fit import Fit
+from bayesdeg.models.fpca import FPCAFit, FPCAModel
 from bayesdeg.models.frailty import FrailtyFit, FrailtyModel
 from bayesdeg.models.general_path import GeneralPathFit, GeneralPathModel
 from bayesdeg.models.model import Model
+from bayesdeg.models.parametric import ParametricFit, ParametricPathModel
 from bayesdeg.models.storage import read_record
 
 # Saved files hold the names of these model classes, so the names must stay.
@@ -18,6 +20,8 @@ MODELS: dict[type[Model], type[Fit]] = {
     FrailtyModel: FrailtyFit,
     GeneralPathModel: GeneralPathFit,
     CovariateModel: CovariateFit,
+    ParametricPathModel: ParametricFit,
+    FPCAModel: FPCAFit,
     ADDTModel: ADDTFit,
     CumulativeExposureModel: ExposureFit,
 }

@@ -76,3 +76,14 @@ def plot_risk(chances: pd.Series, within: str, ax: Axes | None) -> Axes:
     ax.set_yticks(range(len(chances)), map(plain, chances.index))
     ax.invert_yaxis()
     return ax
+
+
+def plot_life_history(table: pd.DataFrame, actual: float, level: float, ax: Axes | None) -> Axes:
+    """Draw the predicted age at failure against the age of the last reading used."""
+    ax = axes(ax, f"{table.index.name} at the last reading", f"{table.index.name} at failure")
+    band = table.rename(columns={"median": "estimate"}).replace(np.inf, np.nan)
+    draw_band(ax, band, MAIN, f"median, {percent(level)} interval")
+    if np.isfinite(actual):
+        ax.axhline(actual, color="k", ls="--", label="actual")
+    ax.legend(frameon=False)
+    return ax

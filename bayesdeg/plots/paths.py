@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from bayesdeg.arrays import Floats
 from bayesdeg.data import Paths
-from bayesdeg.plots.style import ALERT, NEUTRAL, axes, draw_band, percent, unit_colour
+from bayesdeg.plots.style import ALERT, MAIN, NEUTRAL, axes, draw_band, percent, plain, unit_colour
 
 
 def plot_readings(paths: Paths, threshold: float | None, ax: Axes | None) -> Axes:
@@ -51,3 +52,53 @@ def plot_collapsed(
 def _scatter(ax: Axes, paths: Paths, x: Floats, y: Floats) -> None:
     colours = [unit_colour(i) for i in paths.unit_index]
     ax.scatter(x, y, s=10, c=colours, lw=0, zorder=3, label="readings")
+
+
+def plot_mean(paths: Paths, band: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
+    """Draw a mean path over the readings."""
+    ax = axes(ax, paths.time_name, paths.value_name)
+    ax.plot(
+        paths.time, paths.value, ".", color=NEUTRAL, ms=2, alpha=0.4, label="readings", zorder=0
+    )
+    draw_band(ax, band, MAIN, f"mean, {percent(level)} band")
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_components(curves: pd.DataFrame, shares: pd.Series, ax: Axes | None) -> Axes:
+    """Draw eigenfunctions, labelled with their shares of the variance."""
+    ax = axes(ax, str(curves.index.name), "eigenfunction")
+    ax.axhline(0, color=NEUTRAL, lw=0.6)
+    for i, (name, curve) in enumerate(curves.items()):
+        ax.plot(
+            curves.index, curve, color=unit_colour(i), label=f"{name}: {100 * shares[name]:.3g}%"
+        )
+    ax.legend(frameon=False, fontsize="small", ncols=2)
+    return ax
+
+
+def plot_shares(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Draw shares of variance with their intervals."""
+    ax, table = axes(ax, "component", "share of variance"), table[table["estimate"] > 0]
+    ax.vlines(table.index, table["lower"], table["upper"], color=MAIN)
+    ax.plot(table.index, table["estimate"], "o", color=MAIN)
+    ax.set_yscale("log")
+    return ax
+
+
+def plot_fan(
+    unit: Paths, bands: dict[float, pd.DataFrame], threshold: pd.Series | None, ax: Axes | None
+) -> Axes:
+    """Draw one unit's readings and nested bands of its path."""
+    ax = axes(ax, unit.time_name, unit.value_name)
+    for i, (level, band) in enumerate(bands.items()):
+        shade = colormaps["Blues"](0.2 + 0.2 * i)
+        ax.fill_between(
+            band.index, band["lower"], band["upper"], color=shade, lw=0, label=percent(level)
+        )
+    ax.plot(band.index, band["estimate"], color=MAIN, lw=1)
+    ax.plot(unit.time, unit.value, ".", color="k", ms=4, label=f"unit {plain(unit.units[0])}")
+    if threshold is not None:
+        ax.plot(threshold.index, threshold, color=ALERT, ls="--", label="threshold")
+    ax.legend(frameon=False)
+    return ax

@@ -5,7 +5,7 @@
  * multiples of u .. u^degree, then of each (u - knot)_+^degree, and last the slope at 1.
  */
 vector power_spline(vector u, vector knots, int degree, vector weights) {
-  vector[rows(u)] inside = fmin(u, 1);
+  vector[rows(u)] inside = (u + 1 - abs(u - 1)) / 2;  // the lesser of u and 1, quicker than fmin
   vector[rows(u)] curve = weights[rows(weights)] * (u - inside);
   vector[rows(u)] power = inside;
   for (d in 1 : degree) {
@@ -13,7 +13,12 @@ vector power_spline(vector u, vector knots, int degree, vector weights) {
     power = power .* inside;
   }
   for (k in 1 : rows(knots)) {
-    curve += weights[degree + k] * pow(fmax(inside - knots[k], 0), degree);
+    vector[rows(u)] past = inside - knots[k];
+    vector[rows(u)] term = past + abs(past);
+    for (d in 2 : degree) {
+      term = term .* past;
+    }
+    curve += (weights[degree + k] / 2) * term;
   }
   return curve;
 }

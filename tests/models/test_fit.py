@@ -41,7 +41,7 @@ def test_arviz_loo_trace_and_predictive_plots(crack_fit):
 
 
 def test_log_likelihood_is_a_density_of_the_measured_values(crack_fit):
-    idata, path = crack_fit.idata, np.exp(crack_fit._fitted()[0])
+    idata, path = crack_fit.idata, np.exp(next(crack_fit._fitted())[1][0])
     sigma = idata["posterior"]["sigma"].values[0, 0]
     expected = stats.lognorm.logpdf(idata["observed_data"]["y"], sigma, scale=path)
     np.testing.assert_allclose(idata["log_likelihood"]["y"][0, 0], expected, atol=1e-9)

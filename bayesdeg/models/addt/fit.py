@@ -224,7 +224,14 @@ class ADDTFit(Fit):
 
     def _failure_clock(self, given: float | str) -> tuple[Floats, list[str]]:
         clock = self._curves.clock_at(self._threshold(given).levels(np.zeros(1)))
-        return clock, self._note_beyond(clock, "the path reaches the threshold later")
+        notes = self._note_beyond(clock, "the path reaches the threshold later")
+        if isinstance(given, str) and self.data.time.min() > 0 and self.model.path == "spline":
+            notes.append(
+                f"No specimen was measured at time 0, so the initial level behind {given} is "
+                "extrapolated. Give the threshold in the measured units if you can."
+            )
+            warn(notes[-1], ExtrapolationWarning)
+        return clock, notes
 
     def _note_beyond(self, clock: Floats, what: str) -> list[str]:
         """Warn if over 5% of the draws need the baseline beyond the most aged batch."""

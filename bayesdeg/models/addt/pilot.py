@@ -31,7 +31,9 @@ class Pilot:
 
 def fit_pilot(batches: Batches, spline: Spline | None, exponent: float | None) -> Pilot:
     """Fit a spline or a plain power of time, on the axis with most evidence if none is given."""
-    exponents = _EXPONENTS if exponent is None else [exponent]
+    # Only unaged specimens can show that a start is steeper than a square root.
+    shown = [power for power in _EXPONENTS if power >= 0.5 or batches.time[0] == 0]
+    exponents = shown if exponent is None else [exponent]
     pilots = [_fit(batches, Baseline("spline", power, spline, None)) for power in exponents]
     return max(pilots, key=lambda pilot: pilot.evidence)
 

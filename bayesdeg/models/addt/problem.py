@@ -68,7 +68,7 @@ def addt_problem(model: ADDTModel, test: AgingTest, use_likelihood: bool) -> Pro
         "sigma": Scale(batches.span),
     }
     priors, stan_priors = choose_priors(model.priors, model._slots(), scales)
-    aged = batches.time > 0
+    aged, step_roles = batches.time > 0, _step_roles(batches, pilot, use_likelihood)
     stan_data = {
         "n_batches": len(aged),
         "n_unaged": int(np.sum(~aged)),
@@ -94,11 +94,14 @@ def addt_problem(model: ADDTModel, test: AgingTest, use_likelihood: bool) -> Pro
         **{f"prior_{name}": [1.0, 1.0] for name in _OPTIONAL_PRIORS},  # read only if replaced
         **stan_priors,
         **_bend_coordinates(pilot, use_likelihood),
+        **step_roles,
     }
     return Problem(
         "addt",
         stan_data,
-        start=partial(_start, model, pilot),
+        start=partial(
+            _start, model, pilot, float(batches.means.mean() if spline else pilot.point[0])
+        ),
         label=partial(_label, model, scales),
         **saved_parts(test, batches.sign, end, pilot.baseline.exponent, spline),
         priors=priors,
@@ -117,15 +120,30 @@ def _bend_coordinates(pilot: Pilot, use_likelihood: bool) -> dict[str, Floats]:
     return {"bend_axes": axes, "bend_weight": weight, "bend_pull": pull}
 
 
-def _start(model: ADDTModel, pilot: Pilot, rng: np.random.Generator) -> dict[str, Any]:
+def _step_roles(batches: Batches, pilot: Pilot, use_likelihood: bool) -> dict[str, Floats]:
+    """Say what each of the spline's steps adds to the batches' mean and to their trend."""
+    spline = pilot.baseline.spline
+    if spline is None or not use_likelihood:
+        count = len(spline.straight) if spline else 0
+        return {"step_mean": np.zeros(count), "step_trend": np.ones(count)}
+    clock = batches.time * np.exp(pilot.point[1] * batches.stress) / pilot.end
+    basis = spline.basis(np.minimum(clock**pilot.baseline.exponent, 1))
+    path = basis @ (spline.straight * np.exp(np.r_[0, np.cumsum(pilot.point[3:])]))
+    trend = np.maximum((path - path.mean()) @ basis, 0)
+    return {"step_mean": basis.mean(axis=0), "step_trend": trend / trend.max() + 1e-3}
+
+
+def _start(
+    model: ADDTModel, pilot: Pilot, middle: float, rng: np.random.Generator
+) -> dict[str, Any]:
     def near(value: float, present: bool) -> Floats:
         return value * np.exp(rng.uniform(-0.3, 0.3, int(present)))
 
     slots = model._slots()
     return {
-        "initial_level": pilot.point[0] + rng.uniform(-1, 1) * pilot.sd_mean,
+        "middle": middle + rng.uniform(-1, 1) * pilot.sd_mean,
         "beta": near(pilot.point[1], True)[0],
-        "change": near(np.exp(pilot.point[2]), "change" in slots),
+        "trend": near(np.exp(pilot.point[2]), "change" in slots),
         "log_pace": rng.uniform(-0.5, 0.5, int("time_scale" in slots)),
         "shape": near(0.8, "shape" in slots),
         "bend_raw": rng.uniform(-1, 1, len(pilot.point) - 3),

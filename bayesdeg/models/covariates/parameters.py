@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayesdeg.arrays import Floats
+from bayesdeg.models.correlation import covariance_root, label_correlation, pair_names
 from bayesdeg.models.sampling import Labelled
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ def coordinates(model: CovariateModel, names: Sequence[str]) -> dict[str, Any]:
     labels = {
         "covariate": list(names),
         "varying": list(model.seasonal_variance),
-        "pair": [f"{a}, {b}" for i, a in enumerate(names) for b in names[i + 1 :]],
+        **pair_names(names),
         "lag": list(range(1, model.lags + 1)),
         "earlier": list(names) * (model.lags > 0),
     }
@@ -57,10 +58,7 @@ def label(model: CovariateModel, names: Sequence[str], parameters: Parameters) -
         labelled["sd_level"] = (each, parameters.sd_level)
     sd = np.linalg.norm(parameters.root, axis=-1)
     labelled["sigma"] = (each, sd * least)
-    if len(names) > 1:
-        unit_root = parameters.root / sd[..., None]
-        correlation = unit_root @ unit_root.swapaxes(-1, -2)
-        labelled["correlation"] = (("pair",), correlation[..., *np.triu_indices(len(names), 1)])
+    labelled |= label_correlation(parameters.root)
     if model.lags:
         ratio = least[..., None, :, None] / least[..., None, None, :]
         labelled["phi"] = (("lag", "covariate", "earlier"), parameters.phi * ratio)
@@ -86,16 +84,12 @@ def unlabel(
     if model.trend:
         terms.append(draws("trend")[:, None])
     least = 1 - np.linalg.norm(swing, axis=1)
-    correlation = np.tile(np.eye(len(names)), (len(mean), 1, 1))
-    if len(names) > 1:
-        rows, others = np.triu_indices(len(names), 1)
-        correlation[:, rows, others] = correlation[:, others, rows] = draws("correlation")
     phi = draws("phi") if model.lags else np.zeros((len(mean), 0, len(names), len(names)))
     return Parameters(
         np.concatenate(terms, axis=1),
         swing,
         phi * least[:, None, None, :] / least[:, None, :, None],
-        (draws("sigma") / least)[..., None] * np.linalg.cholesky(correlation),
+        covariance_root(draws("sigma") / least, draws),
         draws("sd_level") if levels else None,
     )
 

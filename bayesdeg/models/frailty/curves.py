@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from bayesdeg.arrays import Floats, Ints
+from bayesdeg.arrays import Floats, Ints, Mask
+from bayesdeg.brownian import Residual
 from bayesdeg.models.frailty.population import Population
 from bayesdeg.splines import MonotoneSpline
-
-MOST_DRAWS = 1000  # for predictions that cost a grid for every draw
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Shared:
 
     start: Floats
     rise: MonotoneSpline
-    sigma: Floats
+    noise: Residual
     sd_offset: Floats  # 0 in a model without offsets
     population: Population
 
@@ -31,7 +31,7 @@ class Shared:
         return Shared(
             self.start[draws],
             MonotoneSpline(self.rise.knots, self.rise.slope[draws]),
-            self.sigma[draws],
+            self.noise.take(draws),
             self.sd_offset[draws],
             self.population.take(draws),
         )
@@ -45,9 +45,22 @@ class FrailtyPaths:
     frailty: Floats
     offset: Floats
 
-    def take(self, draws: Ints) -> FrailtyPaths:
-        """Keep these draws."""
-        return FrailtyPaths(self.shared.take(draws), self.frailty[draws], self.offset[draws])
+    @cached_property
+    def outlying(self) -> Mask:
+        """Which units' log frailty is over 5 standard deviations from the mean."""
+        population = self.shared.population
+        distance = np.abs(np.log(self.frailty[::10]) - population.mean[::10]) / population.sd[::10]
+        return np.median(distance, axis=0) > 5
+
+    def path(self, unit: int, time: Floats, draws: slice = slice(None)) -> Floats:
+        """Evaluate one unit: (draw, time)."""
+        rise = self.shared.rise
+        rise = rise if draws == slice(None) else MonotoneSpline(rise.knots, rise.slope[draws])
+        return (
+            self.shared.start[draws]
+            + self.offset[draws, unit, None]
+            + rise(self.frailty[draws, unit, None] * time)
+        )
 
     def levels(self, unit: Ints, time: Floats) -> Floats:
         """Evaluate at pairs of a unit's position and an age: (draw, pair)."""

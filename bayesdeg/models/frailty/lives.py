@@ -11,32 +11,32 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayesdeg.arrays import Floats, chunks, spaced
-from bayesdeg.life.crossing import first_crossing, interpolate, time_grid
+from bayesdeg.arrays import Floats, spaced
+from bayesdeg.life.crossing import interpolate
 from bayesdeg.life.threshold import Threshold
-from bayesdeg.models.frailty.curves import MOST_DRAWS, FrailtyPaths, Shared
+from bayesdeg.models.frailty.curves import Shared
+from bayesdeg.models.signal_fit import MOST_DRAWS
 
 _HUGE, _TINY = 1e150, 1e-150  # stand in for infinity and 0 where those would give NaN
-
-
-def typical_life(shared: Shared, threshold: Threshold, duration: float) -> float:
-    """Return the life of a unit of ordinary speed."""
-    level = threshold.levels(np.array([duration]))
-    return float(np.median(shared.rise.inverse(level - shared.start)))
 
 
 def population_cdf(
     shared: Shared, threshold: Threshold, grid: Floats, rng: np.random.Generator
 ) -> Callable[[Floats], Floats]:
     """Return each draw's CDF as a function. A moving threshold is followed on ``grid``."""
-    levels, moving = threshold.levels(grid), threshold.fixed is None
+    levels, moving = threshold.levels(grid), threshold.fixed is None or shared.noise.sd.any()
     if moving or shared.sd_offset.any():
         draws = spaced(len(shared), MOST_DRAWS)
-        shared, levels = shared.take(draws), levels if moving else levels[draws]
+        shared, levels = shared.take(draws), threshold.take(draws).levels(grid)
+    spread = shared.sd_offset
+    if shared.noise.sd.any():  # a residual counts as an offset that grows with age
+        spread = np.sqrt(spread**2 + shared.noise.sd**2 * shared.noise.ticks(grid))
     offsets, weights = _offset_quadrature(shared, levels, rng)
     clocks = []
     for offset in offsets.T:
-        clock = np.clip(shared.rise.inverse(levels - shared.start - offset[:, None]), 0, _HUGE)
+        clock = np.clip(
+            shared.rise.inverse(levels - shared.start - offset[:, None] * spread), 0, _HUGE
+        )
         if moving:  # restated as the fixed threshold that would have failed the same units
             ages = np.maximum(grid, _TINY)
             clock = np.minimum.accumulate(clock / ages, axis=1) * ages
@@ -57,28 +57,15 @@ def population_cdf(
 def _offset_quadrature(
     shared: Shared, levels: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """Return (draw, node) offsets and weights, spaced finely enough for the frailty kernels."""
-    if not shared.sd_offset.any():
+    """Return (draw, node) standard normals and weights, fine enough for the frailty kernels."""
+    spread = np.hypot(shared.sd_offset, shared.noise.sd)
+    if not spread.any():
         return np.zeros((len(shared), 1)), np.ones((len(shared), 1))
     height = np.median(levels, axis=1, keepdims=True) - shared.start
-    clocks = np.clip(shared.rise.inverse(height + shared.sd_offset * [-1, 1]), _TINY, _HUGE)
+    clocks = np.clip(shared.rise.inverse(height + spread * [-1, 1]), _TINY, _HUGE)
     sharpness = np.median(np.diff(np.log(clocks))) / 2 / shared.population.detail
     count = int(np.clip(9 * sharpness, 11, 41))
     # Shifting each draw's nodes at random leaves the posterior mean free of grid error.
     nodes = (np.arange(count) + rng.random((len(shared), 1))) * 9 / count - 4.5
     weights = np.exp(-(nodes**2) / 2)
-    return shared.sd_offset * nodes, weights / weights.sum(axis=1, keepdims=True)
-
-
-def unit_lives(paths: FrailtyPaths, threshold: Threshold, detailed: float, ends: Floats) -> Floats:
-    """Return ages at failure (draw, unit). A moving threshold is followed to each unit's end."""
-    if threshold.fixed is not None:
-        level = threshold.levels(np.zeros(1))
-        return np.hstack([paths.time_to(level, part) for part in chunks(len(ends), len(level))])
-    paths = paths.take(spaced(len(paths.shared), MOST_DRAWS))
-    lives = np.empty(paths.frailty.shape)
-    for i, end in enumerate(ends):
-        grid = time_grid(detailed, end)
-        gap = paths.levels(np.full(len(grid), i), grid) - threshold.levels(grid)
-        lives[:, i] = first_crossing(grid, gap)
-    return lives
+    return nodes, weights / weights.sum(axis=1, keepdims=True)

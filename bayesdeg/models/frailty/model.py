@@ -22,6 +22,7 @@ _SLOTS = {
     "sd_log_frailty": Slot(Normal(0, 1), "spread of log speed between units"),
     "sigma": Slot(Normal(0, 0.25), "measurement noise"),
     "sd_offset": Slot(Normal(0, 0.5), "spread of level between units"),
+    "sd_residual": Slot(Normal(0, 0.25), "spread of the residual process at the last time"),
 }
 
 
@@ -43,6 +44,8 @@ class FrailtyModel(MeasuredModel):
         units' frailties, or a lognormal.
     offset : bool
         Give each unit a random level as well as a speed.
+    residual : {"white", "brownian"}
+        Add Brownian motion within each unit, for paths that stray from the baseline in long runs.
     knots : int, optional
         The number of knots in the baseline. By default 4 to 10, by the number of readings.
     priors : dict, optional
@@ -59,11 +62,13 @@ class FrailtyModel(MeasuredModel):
 
     distribution: str = "nonparametric"
     offset: bool = False
+    residual: str = "white"
     knots: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("distribution", self.distribution, ["nonparametric", "lognormal"])
         check_choice("offset", self.offset, [False, True])
+        check_choice("residual", self.residual, ["white", "brownian"])
         if self.knots is not None:
             check_count("knots", self.knots, 2)
         super().__post_init__()
@@ -80,7 +85,7 @@ class FrailtyModel(MeasuredModel):
         chains, draws, warmup : int
             By default 4 chains, each of 1,000 draws after 1,000 of warm-up.
         target_accept : float
-            0.95 by default. Nearer 1 means smaller steps and fewer divergences.
+            Each model has its default. Nearer 1 means smaller steps and fewer divergences.
         engine : {"auto", "cmdstan", "stanli"}
             "auto" takes CmdStan if a usable one is installed.
         progress : bool
@@ -107,4 +112,5 @@ class FrailtyModel(MeasuredModel):
         return FrailtyFit(self, solve(problem, options))._checked()
 
     def _slots(self) -> dict[str, Slot]:
-        return {name: slot for name, slot in _SLOTS.items() if self.offset or name != "sd_offset"}
+        absent = {"sd_offset": not self.offset, "sd_residual": self.residual == "white"}
+        return {name: slot for name, slot in _SLOTS.items() if not absent.get(name)}

@@ -9,20 +9,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from bayesdeg.arrays import Floats
+from bayesdeg.arrays import Floats, Mask
 from bayesdeg.data import Paths
-from bayesdeg.errors import DataWarning, counted, listing, warn
 from bayesdeg.models.frailty.curves import FrailtyPaths, Shared
 from bayesdeg.splines import slope_basis
 
 _GRID_POINTS = 48
 _NEGLIGIBLE = 12.0  # log density below the peak
 _SCOUTS = 40  # draws used to find where the posterior lies
-_MISFIT = 3.0  # root mean square residual, in noise standard deviations
-_OUTLYING = 5.0  # distance of the log frailty from the mean, in standard deviations
 
 
 @dataclass(frozen=True)
@@ -32,6 +30,19 @@ class _Unit:
     shared: Shared
     time: Floats
     level: Floats
+
+    @cached_property
+    def _whitening(self) -> tuple[Floats, Floats]:
+        """A matrix that makes the errors independent, and each draw's variance of them.
+
+        Under a residual process, the draws share its typical size relative to the noise.
+        """
+        noise, count = self.shared.noise, len(self.time)
+        if not (noise.sd.any() and count):
+            return np.eye(count), noise.sigma**2
+        axes, weight = noise.precision(self.time)
+        typical = 1 / np.mean(1 / weight, axis=0)
+        return (axes * np.sqrt(typical)).T, np.mean(typical / weight, axis=1, keepdims=True)
 
     def misfit(self, log_frailty: Floats, draws: slice) -> Floats:
         """Return chi-square (draw, point) as a quadratic form in the slopes and the start."""
@@ -43,13 +54,15 @@ class _Unit:
         )
         extra = np.column_stack([np.ones(count), origin - self.level])
         design = np.concatenate([basis, np.broadcast_to(extra, (len(clock), count, 2))], axis=2)
+        whiten, noise = self._whitening[0], self._whitening[1][draws]
+        design, ones = whiten @ design, whiten.sum(axis=1)
         start = shared.start[draws] - origin
         weights = np.hstack([shared.rise.slope[draws], start, np.ones_like(start)])
         pairs = (weights[:, :, None] * weights[:, None, :]).reshape(len(weights), -1)
         squares = pairs @ (design.transpose(0, 2, 1) @ design).reshape(len(clock), -1).T
-        sums = weights @ design.sum(axis=1).T
-        noise, spread = shared.sigma[draws] ** 2, shared.sd_offset[draws] ** 2
-        return (squares - sums**2 * spread / (noise + count * spread)) / noise
+        sums = weights @ (ones @ design).T
+        spread = shared.sd_offset[draws] ** 2
+        return (squares - sums**2 * spread / (noise + ones @ ones * spread)) / noise
 
     def log_posterior(self, log_frailty: Floats, draws: slice = slice(None)) -> Floats:
         """Return the log density relative to each draw's peak: (draw, point)."""
@@ -71,47 +84,33 @@ class _Unit:
                 break
         return np.linspace(grid[0], grid[-1], 2 * _GRID_POINTS)
 
-    def sample(self, rng: np.random.Generator) -> tuple[Floats, Floats, bool]:
-        """Return a frailty and an offset for each draw, and whether the unit fits the model."""
-        shared, grid, count = self.shared, self.grid(), len(self.time)
+    def sample(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Return a frailty and an offset for each draw."""
+        shared, grid = self.shared, self.grid()
         mass = np.cumsum(np.exp(self.log_posterior(grid)), axis=1)
         cell = (mass < rng.random((len(shared), 1)) * mass[:, -1:]).sum(axis=1)
-        log_frailty = (grid[cell] + rng.uniform(-0.5, 0.5, len(cell)) * (grid[1] - grid[0]))[
-            :, None
+        frailty = np.exp(grid[cell] + rng.uniform(-0.5, 0.5, len(cell)) * (grid[1] - grid[0]))
+        if not shared.sd_offset.any():
+            return frailty, 0 * frailty
+        residual = self.level - shared.start - shared.rise(frailty[:, None] * self.time)
+        whiten, noise = self._whitening
+        pull = whiten.sum(axis=1) @ whiten
+        variance = shared.sd_offset**2 / (1 + pull.sum() * shared.sd_offset**2 / noise)
+        return frailty, rng.normal(residual @ pull[:, None] * variance / noise, np.sqrt(variance))[
+            :, 0
         ]
-
-        residual = self.level - shared.start - shared.rise(np.exp(log_frailty) * self.time)
-        variance = shared.sd_offset**2 / (1 + count * (shared.sd_offset / shared.sigma) ** 2)
-        offset = residual.sum(axis=1, keepdims=True) * variance / shared.sigma**2
-        offset += np.sqrt(variance) * rng.standard_normal(offset.shape)
-
-        squares = np.sum(((residual - offset) / shared.sigma) ** 2, axis=1)
-        distance = np.abs(log_frailty - shared.population.mean) / shared.population.sd
-        fits = np.median(squares) <= _MISFIT**2 * count + 9 and np.median(distance) <= _OUTLYING
-        return np.exp(log_frailty[:, 0]), offset[:, 0], bool(fits)
 
 
 def update_units(
-    shared: Shared, units: Paths, level: Floats, rng_for: Callable[[str], np.random.Generator]
+    shared: Shared,
+    units: Paths,
+    level: Floats,
+    used: Mask,
+    rng_for: Callable[[str], np.random.Generator],
 ) -> FrailtyPaths:
-    """Draw the paths of new units, given their readings as rising levels."""
+    """Draw the paths of new units, given the ``used`` ones of their readings as rising levels."""
     frailty, offset = np.empty((2, len(shared), len(units.units)))
-    strange = []
-    for i, name in enumerate(units.units):
-        rows = slice(*units._bounds[i : i + 2])
-        # A reading that repeats an exactly known start says nothing about the unit.
-        keep = (
-            (units.time[rows] > 0) | (level[rows] != shared.start[0]) | (np.ptp(shared.start) > 0)
-        )
-        unit = _Unit(shared, units.time[rows][keep], level[rows][keep])
-        frailty[:, i], offset[:, i], fits = unit.sample(rng_for(name))
-        if not fits:
-            strange.append(name)
-    if strange:
-        warn(
-            f"The readings of {counted(len(strange), 'new unit')} ({listing(strange)}) are unlike "
-            "any that the model expects, so treat their remaining life with caution. Check that "
-            "times and values are in the same units as the fitted data.",
-            DataWarning,
-        )
+    for i, (name, rows) in enumerate(zip(units.units, units._slices, strict=True)):
+        unit = _Unit(shared, units.time[rows][used[rows]], level[rows][used[rows]])
+        frailty[:, i], offset[:, i] = unit.sample(rng_for(name))
     return FrailtyPaths(shared, frailty, offset)

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from bayesdeg.arrays import Floats, Ints, group_sums
+from bayesdeg.brownian import Noise
 from bayesdeg.models.path_scaling import MIN_SIGMA
 from bayesdeg.splines import MonotoneSpline, slope_basis
 
@@ -51,6 +52,7 @@ class Pilot:
     sigma: float
     sd_log_frailty: float
     sd_offset: float  # 0 in a model without offsets
+    shape: Noise  # of the errors, in units of sigma
 
     @cached_property
     def clock(self) -> Floats:
@@ -77,12 +79,24 @@ class Pilot:
         both = self.decorrelate(np.column_stack([by_baseline, by_frailty]))
         return both[:, :-1], both[:, -1]
 
+    def whiten(self, columns: Floats) -> Floats:
+        """Remove from (reading, column) the correlation of any residual process."""
+        return self.shape.whiten(columns, self.readings.time, self.readings.unit)[0]
+
+    @cached_property
+    def ones(self) -> Floats:
+        """A whitened offset of 1."""
+        return self.whiten(np.ones((len(self.readings.time), 1)))[:, 0]
+
     def decorrelate(self, columns: Floats) -> Floats:
-        """Remove from (reading, column) the correlation that a unit's offset induces."""
-        counts = self.readings.counts
+        """Whiten, and also remove the correlation that a unit's offset induces."""
+        sums, ones, white = self.readings.unit_sums, self.ones[:, None], self.whiten(columns)
+        counts = sums(ones**2)
         share = 1 - self.sigma / np.sqrt(self.sigma**2 + counts * self.sd_offset**2)
-        means = self.readings.unit_sums(columns) * (share / np.maximum(counts, 1))[:, None]
-        return columns - means[self.readings.unit]
+        return (
+            white
+            - ones * (sums(ones * white) * share / np.maximum(counts, 1e-12))[self.readings.unit]
+        )
 
     @property
     def loss(self) -> float:
@@ -100,7 +114,7 @@ def penalty(n_knots: int) -> Floats:
     return precision
 
 
-def fit_pilot(readings: Readings, n_knots: int, has_offset: bool) -> Pilot:
+def fit_pilot(readings: Readings, n_knots: int, has_offset: bool, has_residual: bool) -> Pilot:
     """Alternate between placing the knots and fitting, from a straight line and equal speeds."""
     pilot = Pilot(
         readings,
@@ -110,9 +124,10 @@ def fit_pilot(readings: Readings, n_knots: int, has_offset: bool) -> Pilot:
         sigma=0.2,
         sd_log_frailty=0.5,
         sd_offset=0.1 if has_offset else 0.0,
+        shape=Noise(1.0, float(has_residual)),
     )
-    for _ in range(_KNOT_ROUNDS):
-        pilot = _place_knots(pilot, n_knots)
+    for round_ in range(_KNOT_ROUNDS + 2 * has_residual):
+        pilot = _place_knots(_update_shape(pilot) if round_ else pilot, n_knots)
         for _ in range(_MAX_STEPS):
             better = _gauss_newton_step(pilot)
             gain = pilot.loss - better.loss
@@ -181,12 +196,16 @@ def _update_spreads(pilot: Pilot) -> Pilot:
     readings, noise = pilot.readings, pilot.sigma**2
     weight = readings.unit_sums(pilot.jacobians[1] ** 2)
     frailty_variance = 1 / (weight / noise + pilot.sd_log_frailty**-2)
-    offset_variance = pilot.sd_offset**2 / (1 + readings.counts * pilot.sd_offset**2 / noise)
-    offset = readings.unit_sums(pilot.residual) * offset_variance / noise
+    counts, residual = (
+        readings.unit_sums(pilot.ones**2),
+        pilot.whiten(pilot.residual[:, None])[:, 0],
+    )
+    offset_variance = pilot.sd_offset**2 / (1 + counts * pilot.sd_offset**2 / noise)
+    offset = readings.unit_sums(pilot.ones * residual) * offset_variance / noise
     squares = (
-        np.sum((pilot.residual - offset[readings.unit]) ** 2)
+        np.sum((residual - pilot.ones * offset[readings.unit]) ** 2)
         + weight @ frailty_variance
-        + readings.counts @ offset_variance
+        + counts @ offset_variance
         + noise * min(len(pilot.knots), len(readings.time) / 4)  # what the baseline absorbs
     )
     return replace(
@@ -194,4 +213,32 @@ def _update_spreads(pilot: Pilot) -> Pilot:
         sigma=max(float(np.sqrt(squares / len(readings.time))), 2 * MIN_SIGMA),
         sd_log_frailty=float(np.sqrt(np.var(pilot.log_frailty) + frailty_variance.mean())),
         sd_offset=float(np.sqrt(np.mean(offset**2 + offset_variance))),
+    )
+
+
+def _update_shape(pilot: Pilot) -> Pilot:
+    """Re-estimate any residual process, with each unit's offset and speed integrated out."""
+    if not pilot.shape.sd_residual:
+        return pilot
+    readings, slope = (
+        pilot.readings,
+        np.interp(pilot.clock, pilot.knots, np.exp(pilot.baseline[1:])),
+    )
+    by_frailty = pilot.clock * slope
+    spread = pilot.log_frailty - pilot.log_frailty.mean()
+    columns = np.column_stack(
+        [
+            pilot.sd_offset + 0 * slope,
+            pilot.sd_log_frailty * by_frailty,
+            pilot.residual + spread[readings.unit] * by_frailty,
+        ]
+    )
+    bounds = np.r_[0, np.cumsum(readings.counts)]
+    noise = Noise(
+        pilot.sigma * pilot.shape.sigma, pilot.sigma * pilot.shape.sd_residual, pilot.shape.bend
+    )
+    noise = noise.refit(lambda trial: trial.integrate(columns, readings.time, bounds)[1], MIN_SIGMA)
+    sigma = float(np.sqrt(noise.sigma**2 + noise.sd_residual**2 / readings.counts.max()))
+    return replace(
+        pilot, sigma=sigma, shape=Noise(noise.sigma / sigma, noise.sd_residual / sigma, noise.bend)
     )

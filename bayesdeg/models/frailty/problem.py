@@ -9,11 +9,18 @@ import numpy as np
 import xarray as xr
 
 from bayesdeg.arrays import Floats, rounded
+from bayesdeg.brownian import clock
 from bayesdeg.data import Paths
 from bayesdeg.errors import DataWarning, warn
 from bayesdeg.models.frailty.coordinates import sampler_coordinates
 from bayesdeg.models.frailty.pilot import ROUGHNESS, Pilot, Readings, fit_pilot
-from bayesdeg.models.path_scaling import MIN_SIGMA, Scaling, noisy_readings, scale_paths
+from bayesdeg.models.path_scaling import (
+    MIN_SIGMA,
+    Scaling,
+    check_length,
+    noisy_readings,
+    scale_paths,
+)
 from bayesdeg.models.prior_table import Scale, choose_priors
 from bayesdeg.models.sampling import Labelled, Problem
 
@@ -24,7 +31,8 @@ if TYPE_CHECKING:
 def frailty_problem(model: FrailtyModel, paths: Paths, use_likelihood: bool) -> Problem:
     """Check and scale the readings, run the pilot fit, and assemble Stan's data."""
     scaling = scale_paths(paths, model.transform, model.direction)
-    exact = scaling.exact_start
+    exact, wanders = scaling.exact_start, model.residual != "white"
+    check_length(model.residual, paths)
     used = noisy_readings(paths, exact)
     readings = Readings(
         paths.unit_index[used],
@@ -34,13 +42,14 @@ def frailty_problem(model: FrailtyModel, paths: Paths, use_likelihood: bool) -> 
         free_start=not exact,
     )
     n_knots = int(model.knots or np.clip(round(np.sqrt(used.sum()) / 2.5) + 2, 4, 10))
-    pilot = fit_pilot(readings, n_knots, model.offset)
+    pilot = fit_pilot(readings, n_knots, model.offset, wanders)
 
     scales = {
         "initial_level": Scale(scaling.sign * scaling.span, scaling.origin),
         "rate": Scale(scaling.span / scaling.duration),
         "sigma": Scale(scaling.span),
         "sd_offset": Scale(scaling.span),
+        "sd_residual": Scale(scaling.span),
     }
     priors, stan_priors = choose_priors(model.priors, model._slots(), scales)
     if exact:
@@ -64,7 +73,9 @@ def frailty_problem(model: FrailtyModel, paths: Paths, use_likelihood: bool) -> 
         "has_offset": int(model.offset),
         "use_likelihood": int(use_likelihood),
         "min_sigma": MIN_SIGMA,
-        "prior_sd_offset": [0.0, 1.0],  # read only if there are offsets, which replace it
+        "prior_sd_offset": [0.0, 1.0],  # read only where the model's own replace them
+        "prior_sd_residual": [0.0, 1.0],
+        **_filter_data(pilot, wanders),
         **stan_priors,
         **sampler_coordinates(pilot, stan_priors["prior_rate"][1], use_likelihood),
     }
@@ -75,10 +86,27 @@ def frailty_problem(model: FrailtyModel, paths: Paths, use_likelihood: bool) -> 
         start=partial(_start, pilot, model.offset),
         label=partial(_label, scaling),
         coords={"knot": np.arange(n_knots), "unit": list(paths.units)},
-        constants=xr.Dataset({**constants, "sign": scaling.sign, "exact_start": int(exact)}),
+        constants=xr.Dataset(
+            constants | scaling.constants | ({"bend": pilot.shape.bend} if wanders else {})
+        ),
         data={"paths": paths._dataset()},
         priors=priors,
     )
+
+
+def _filter_data(pilot: Pilot, wanders: bool) -> dict[str, Any]:
+    """Lay the readings out as (unit, step) for brownian_filter.stan."""
+    readings = pilot.readings
+    steps = np.arange(wanders * readings.counts.max())
+    seen = steps < readings.counts[:, None]
+    row = np.where(seen, (np.cumsum(readings.counts) - readings.counts)[:, None] + steps, 0)
+    ticks = np.diff(clock(readings.time, pilot.shape.bend)[row], axis=1, prepend=0)
+    return {
+        "n_steps": len(steps),
+        "reading": row.T.ravel() + 1,
+        "seen": 1.0 * seen,
+        "ticks": seen * np.maximum(ticks, 0),
+    }
 
 
 def _start(pilot: Pilot, has_offset: bool, rng: np.random.Generator) -> dict[str, Any]:
@@ -89,7 +117,9 @@ def _start(pilot: Pilot, has_offset: bool, rng: np.random.Generator) -> dict[str
         "frailty_raw": rng.uniform(-2, 2, pilot.readings.n_units),
         "roughness": ROUGHNESS * jitter[0],
         "sd_log_frailty": pilot.sd_log_frailty * jitter[1],
-        "sigma": pilot.sigma * jitter[2],
+        "sigma": max(pilot.sigma * pilot.shape.sigma, 2 * MIN_SIGMA) * jitter[2],
+        "sd_residual": [pilot.sigma * pilot.shape.sd_residual * jitter[2]]
+        * bool(pilot.shape.sd_residual),
         "sd_offset": [pilot.sd_offset * jitter[3]] if has_offset else [],
     }
 
@@ -104,6 +134,8 @@ def _label(scaling: Scaling, draws: dict[str, Floats]) -> Labelled:
         "sd_log_frailty": ((), draws["sd_log_frailty"]),
         "sigma": ((), scaling.span * draws["sigma"]),
     }
+    if "sd_residual" in draws:
+        labelled["sd_residual"] = ((), scaling.span * draws["sd_residual"][..., 0])
     if "sd_offset" in draws:
         labelled["sd_offset"] = ((), scaling.span * draws["sd_offset"][..., 0])
         labelled["offset"] = (("unit",), level * draws["unit_offset"])

@@ -230,7 +230,7 @@ class GeneralPathFit(PathFit, Conditioned):
             later = lives.future_lives(paths, limit, coming, time_grid(reach, reach), rng)
             failures["_all"] = np.minimum(failures[""], later)
         columns: dict[str, Any] = {
-            "observed": (self._observed_lives(limit)[:, None] <= ages).sum(axis=0)
+            "observed": (self._observed_lives(limit, data)[:, None] <= ages).sum(axis=0)
         }
         for suffix, drawn in failures.items():
             counts = np.transpose([(drawn <= age).sum(axis=1) for age in ages])
@@ -271,7 +271,9 @@ class GeneralPathFit(PathFit, Conditioned):
         units = self.data if units is None else check_data("units", units, Paths)
         origin = self._origin(units.units, units._ages, covariates, starts)
         assert origin.past is not None
-        lines = some.update(units, self._rising(units), origin.past)
+        lines = (
+            some.lines if self._prior_only else some.update(units, self._rising(units), origin.past)
+        )
         paths = GeneralPaths(
             some, origin.past, *lines.draw(self._unit_normals(units, 2, len(some)))
         )
@@ -280,7 +282,7 @@ class GeneralPathFit(PathFit, Conditioned):
     def _grid(
         self, some: Shared, limit: Threshold, coming: Future, horizon: float | None
     ) -> tuple[Floats, list[str]]:
-        duration = float(self.data.time.max())
+        duration = self._duration
         typical = lives.typical_life(
             some, limit, coming, min(duration, coming.horizon(horizon, duration))
         )

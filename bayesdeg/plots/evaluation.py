@@ -1,0 +1,65 @@
+"""Backtests, and estimates side by side."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayesdeg.plots.style import ALERT, MAIN, NEUTRAL, axes, percent, plain
+
+_AT = "share of life seen"
+
+
+def plot_errors(rows: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Draw box plots of the relative error of life."""
+    ax = axes(ax, _AT, "error of predicted life, %")
+    errors = 100 * (rows["median"] / rows["actual"] - 1).abs()
+    groups = {percent(at): values[np.isfinite(values)] for at, values in errors.groupby("at")}
+    ax.boxplot(
+        list(groups.values()),
+        tick_labels=list(groups),
+        medianprops={"color": MAIN},
+        flierprops={"ms": 3},
+    )
+    _note_infinite(ax, errors)
+    return ax
+
+
+def plot_coverage(table: pd.DataFrame, level: float, name: str, ax: Axes | None) -> Axes:
+    """Draw the intervals' coverage with its standard error. Calls can share the axes."""
+    ax = axes(ax, _AT, f"coverage of {percent(level)} intervals")
+    error = np.sqrt(table["coverage"] * (1 - table["coverage"]) / table["units"])
+    ax.errorbar(table.index, table["coverage"], error, marker="o", capsize=3, label=plain(name))
+    ax.axhline(level, color=NEUTRAL, ls="--", lw=0.8)
+    ax.set(xlim=(0, 1), ylim=(0, 1.03))
+    ax.legend(frameon=False, fontsize="small", loc="lower left")
+    return ax
+
+
+def plot_cone(rows: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
+    """Draw each unit's predicted remaining life, as a share of its life, in the accuracy cone."""
+    ax = axes(ax, _AT, "predicted remaining share of life")
+    left = (rows["median"] / rows["actual"]).sub(rows.index.get_level_values("at"))
+    ax.fill_between(
+        [0, 1],
+        [1 - alpha, 0],
+        [1 + alpha, 0],
+        color=NEUTRAL,
+        alpha=0.12,
+        lw=0,
+        label=f"within {percent(alpha)}",
+    )
+    table = left.unstack("unit")
+    ax.plot(table.index, table.to_numpy(), ".-", color=MAIN, lw=0.4, ms=3, alpha=0.5)
+    ax.plot([0, 1], [1, 0], color=ALERT, lw=1, label="actual")
+    ax.legend(frameon=False)
+    _note_infinite(ax, left)
+    return ax
+
+
+def _note_infinite(ax: Axes, values: pd.Series) -> None:
+    if np.isinf(values).any():
+        ax.set_title(
+            f"not shown: {np.isinf(values).sum()} beyond the horizon", loc="right", fontsize="small"
+        )

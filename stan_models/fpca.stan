@@ -1,0 +1,69 @@
+/**
+ * Functional principal components (Zhou, Serban and Gebraeel 2011). For unit i at time t:
+ *
+ *   level    = mean(t) + sum_k score[i, k] * eigenfunction_k(t) + W_i(t) + normal(0, sigma)
+ *   score[i] ~ multi_normal(score_mean, diag(sd_score) * correlation * diag(sd_score))
+ *   W_i      = sd_residual * Brownian motion on a bent clock that ends at 1, or 0
+ *
+ * The mean, the eigenfunctions and the clock come from smoothing. Each unit's readings are
+ * rotated so that they are independent given its scores, with variances sigma^2 +
+ * sd_residual^2 * spread. The likelihood then needs only weighted cross-products, and the
+ * scores integrate out as in the paper's Proposition 1.
+ */
+functions {
+  #include functions/many_normals.stan
+}
+data {
+  int<lower=1> n_units;
+  int<lower=1> K;                                  // components, scaled to scores of about sd 1
+  int<lower=1> n_spreads;
+  vector<lower=0>[n_spreads] spread;               // nodes, between which readings are shared out
+  vector[n_spreads] n_readings;                    // at each
+  vector[n_spreads] squares;                       // of the demeaned levels
+
+  // From 1 / variance to the units' cross-products: of the eigenfunctions with each other, and
+  // then with the demeaned level. `pair` places the former in a K x K matrix.
+  matrix[n_units * ((K * (K + 3)) %/% 2), n_spreads] products;
+  array[K * K] int<lower=1> pair;
+
+  int<lower=0, upper=1> has_residual;              // 0: white noise alone
+  int<lower=0, upper=1> use_likelihood;            // 0: draw from the prior
+  real<lower=0> min_sigma;                         // keeps noise-free data proper
+
+  matrix[K, 2] prior_score_mean;                   // normal: mean, sd
+  matrix[K, 2] prior_sd_score;                     // normal, cut at 0
+  vector[2] prior_sigma;                           // normal, cut at min_sigma
+  vector[2] prior_sd_residual;                     // normal, cut at 0
+}
+transformed data {
+  int n_sums = (K * (K + 3)) %/% 2;
+}
+parameters {
+  vector[K] score_mean;
+  vector<lower=0>[K] sd_score;
+  cholesky_factor_corr[K] correlation_root;
+  real<lower=min_sigma> sigma;                     // measurement noise
+  array[has_residual] real<lower=0> sd_residual;   // of W at the end of the time domain
+}
+model {
+  score_mean ~ normal(prior_score_mean[ : , 1], prior_score_mean[ : , 2]);
+  sd_score ~ normal(prior_sd_score[ : , 1], prior_sd_score[ : , 2]);
+  correlation_root ~ lkj_corr_cholesky(2);
+  sigma ~ normal(prior_sigma[1], prior_sigma[2]);
+  sd_residual ~ normal(prior_sd_residual[1], prior_sd_residual[2]);
+
+  if (use_likelihood) {
+    vector[n_spreads] weight = inv(square(sigma) + square(sum(sd_residual)) * spread);
+    matrix[n_units, n_sums] sums = to_matrix(products * weight, n_units, n_sums);
+    matrix[K, K] whiten
+        = mdivide_left_tri_low(diag_pre_multiply(sd_score, correlation_root), identity_matrix(K));
+    vector[K] white_mean = whiten * score_mean;
+    target += (dot_product(n_readings, log(weight)) - dot_product(squares, weight)) / 2;
+    target += n_units * (sum(log(diagonal(whiten))) - dot_self(white_mean) / 2);
+    // integrate_normals adds a standard normal prior, so that is swapped for the scores' own.
+    target += integrate_normals(
+        sums[ : , pair] + rep_matrix(to_row_vector(add_diag(crossprod(whiten), -1)), n_units),
+        sums[ : , n_sums - K + 1 : n_sums] + rep_matrix(white_mean' * whiten, n_units),
+        ones_vector(n_units));
+  }
+}
