@@ -15,6 +15,8 @@ from .errors import DataWarning as DataWarning
 from .errors import EngineError as EngineError
 from .errors import ExtrapolationWarning as ExtrapolationWarning
 from .evaluate.backtest import backtest as backtest
+from .evaluate.compare import compare as compare
+from .evaluate.compare import compare_estimates as compare_estimates
 from .life import LifeDistribution as LifeDistribution
 from .life import RemainingLife as RemainingLife
 from .models.addt import ADDTModel as ADDTModel

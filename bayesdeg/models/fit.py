@@ -48,6 +48,7 @@ class Fit(ABC):
     """
 
     _point: ClassVar[str]  # what one term of the log likelihood is
+    _own_parameters: ClassVar[tuple[str, ...]] = ()  # tied to this fit's knots or units
 
     def __init__(self, model: Model, record: Record) -> None:
         self.model, self._record = model, record
@@ -123,8 +124,7 @@ class Fit(ABC):
         statistics = record.sample_stats.copy(deep=True)
         if self._prior_only:
             return to_arviz(groups | {"prior": draws, "sample_stats_prior": statistics})
-        # ArviZ's plots and R-hat fail on a parameter that the data fix.
-        fixed = [name for name in draws if not np.ptp(draws[name].values)]
+        fixed = [name for name in draws if name not in self._varying_posterior()]
         constant = draws[fixed].isel(chain=0, draw=0, drop=True, missing_dims="ignore")
         groups |= {
             "posterior": draws.drop_vars(fixed),
@@ -185,6 +185,11 @@ class Fit(ABC):
     def _count(self) -> int:
         """The number of draws in all chains."""
         return self._record.posterior.sizes["chain"] * self._record.posterior.sizes["draw"]
+
+    def _varying_posterior(self) -> xr.Dataset:
+        """Leave out parameters that the data fix, on which ArviZ's plots and R-hat fail."""
+        draws = self._record.posterior
+        return draws[[name for name in draws if np.ptp(draws[name].values)]]
 
     def _picked(self, draws: int) -> Ints:
         """Spread at most this many draws over the chains."""

@@ -91,14 +91,7 @@ def solve(problem: Problem, options: SamplerOptions) -> Record:
     )
     draws = sample(job, options["engine"], options["progress"])
     index = {"chain": np.arange(chains), "draw": np.arange(job.draws)}
-    labelled = problem.label(draws.variables)
-    posterior = xr.Dataset(
-        {
-            name: ((*index, *dims), values.copy(order="C"))
-            for name, (dims, values) in labelled.items()
-        },
-        coords=index | problem.coords,
-    )
+    posterior = posterior_of(problem.label(draws.variables), problem.coords)
     kinds = {"diverging": bool, "tree_depth": np.int64, "n_steps": np.int64}
     statistics = xr.Dataset(
         {k: (tuple(index), v.astype(kinds.get(k, float))) for k, v in draws.statistics.items()},
@@ -113,3 +106,13 @@ def solve(problem: Problem, options: SamplerOptions) -> Record:
         "versions": {"bayesdeg": __version__, **draws.versions},
     }
     return Record(posterior, statistics, problem.constants, problem.data, problem.priors, run)
+
+
+def posterior_of(labelled: Labelled, coords: dict[str, Any]) -> xr.Dataset:
+    """Gather labelled draws."""
+    chains, draws = next(iter(labelled.values()))[1].shape[:2]
+    index = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    arrays = {
+        k: ((*index, *dims), values.copy(order="C")) for k, (dims, values) in labelled.items()
+    }
+    return xr.Dataset(arrays, coords=index | coords)

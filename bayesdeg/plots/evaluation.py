@@ -63,3 +63,26 @@ def _note_infinite(ax: Axes, values: pd.Series) -> None:
         ax.set_title(
             f"not shown: {np.isinf(values).sum()} beyond the horizon", loc="right", fontsize="small"
         )
+
+
+def plot_forest(table: pd.DataFrame, most: int, ax: Axes | None) -> Axes:
+    """Draw both estimates and intervals, in half-widths of the posterior's from its median."""
+    varying = table[table["upper"] > table["lower"]]
+    shown, rows = varying.head(most), np.arange(min(most, len(varying)))
+    label = "distance from the posterior median, in half-widths of its interval"
+    ax = axes(ax, label, "", height=max(2.6, 1.4 + 0.32 * len(shown)))
+    scaled = shown.sub(shown["estimate"], axis=0).div((shown["upper"] - shown["lower"]) / 2, axis=0)
+    for name, suffix, colour, shift in [
+        ("Bayesian", "", MAIN, -0.15),
+        ("classical", "_classical", ALERT, 0.15),
+    ]:
+        ax.hlines(rows + shift, scaled["lower" + suffix], scaled["upper" + suffix], color=colour)
+        ax.plot(scaled["estimate" + suffix], rows + shift, "o", color=colour, ms=4, label=name)
+    ax.set_yticks(
+        rows, [f"{plain(name)} = {value:.3g}" for name, value in shown["estimate"].items()]
+    )
+    ax.set_ylim(len(shown) - 0.4, -1.3)
+    ax.legend(frameon=False, ncols=2, loc="upper left", fontsize="small")
+    if len(shown) < len(varying):
+        ax.set_title(f"not shown: {len(varying) - len(shown)} more", loc="right", fontsize="small")
+    return ax

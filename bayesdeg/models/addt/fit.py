@@ -37,6 +37,7 @@ class ADDTFit(Fit):
     """
 
     model: ADDTModel
+    _own_parameters = ("share", "change", "roughness")
     _point = "batch"
 
     @cached_property

@@ -8,9 +8,12 @@ from typing import Unpack
 from bayesdeg.data import AgingTest
 from bayesdeg.errors import check_choice, check_count, check_data
 from bayesdeg.models.addt.baseline import PATHS
+from bayesdeg.models.addt.classical import ClassicalADDTFit, estimate
 from bayesdeg.models.addt.fit import ADDTFit
 from bayesdeg.models.addt.pilot import ROUGHNESS
 from bayesdeg.models.addt.problem import addt_problem
+from bayesdeg.models.bootstrap import BootstrapOptions, classical_fit
+from bayesdeg.models.classical_fit import ClassicalFit
 from bayesdeg.models.model import MeasuredModel
 from bayesdeg.models.prior_table import Slot
 from bayesdeg.models.sampling import SamplerOptions, check_options, solve
@@ -76,6 +79,21 @@ class ADDTModel(MeasuredModel):
     def prior_predictive(self, test: AgingTest, **options: Unpack[SamplerOptions]) -> ADDTFit:
         """Sample the prior. The result answers the same questions as a fit."""
         return self._sample(test, check_options(options), False)
+
+    def fit_classical(
+        self,
+        test: AgingTest,
+        *,
+        initial_level: float | None = None,
+        **options: Unpack[BootstrapOptions],
+    ) -> ClassicalFit:
+        """Fit by profile likelihood, with the options of ``FrailtyModel.fit_classical``.
+
+        A spline's degree and knots are chosen by AIC, as in the paper. ``initial_level`` fixes
+        that parameter, on the transformed scale, as the paper's equation 16 does.
+        """
+        found = estimate(self, check_data("test", test, AgingTest), initial_level)
+        return classical_fit(self, ADDTFit, found, options, ClassicalADDTFit)
 
     def _sample(self, test: AgingTest, options: SamplerOptions, likelihood: bool) -> ADDTFit:
         problem = addt_problem(self, check_data("test", test, AgingTest), likelihood)

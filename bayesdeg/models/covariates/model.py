@@ -10,6 +10,9 @@ from bayesdeg.arrays import Floats
 from bayesdeg.data import Covariates
 from bayesdeg.data.histories import Starts, read_starts
 from bayesdeg.errors import check_choice, check_count, check_data, check_positive
+from bayesdeg.models.bootstrap import BootstrapOptions, classical_fit
+from bayesdeg.models.classical_fit import ClassicalFit
+from bayesdeg.models.covariates.classical import estimate
 from bayesdeg.models.covariates.fit import CovariateFit
 from bayesdeg.models.covariates.problem import covariates_problem
 from bayesdeg.models.model import Model
@@ -99,6 +102,17 @@ class CovariateModel(Model):
     ) -> CovariateFit:
         """Sample the prior. The result answers the same questions as a fit."""
         return self._sample(self._check(covariates, starts), options, False)
+
+    def fit_classical(
+        self,
+        covariates: Covariates,
+        starts: Starts | None = None,
+        **options: Unpack[BootstrapOptions],
+    ) -> ClassicalFit:
+        """Fit in the paper's two steps, with the options of ``FrailtyModel.fit_classical``."""
+        return classical_fit(
+            self, CovariateFit, estimate(self, *self._check(covariates, starts)), options
+        )
 
     def _check(self, covariates: Covariates, starts: Starts | None) -> _Data:
         if not check_data("covariates", covariates, Covariates).units and starts is not None:

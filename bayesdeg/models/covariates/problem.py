@@ -178,6 +178,7 @@ def covariates_problem(
         coords=coordinates(model, names),
         **saved_parts(covariates, starts, series),
         priors=priors,
-        metric="dense_e",
+        # Learning a dense metric pays only for a few parameters.
+        metric="dense_e" if len(names) ** 2 * model.lags <= 9 else "diag_e",
         target_accept=0.8,
     )

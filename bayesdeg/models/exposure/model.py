@@ -10,6 +10,9 @@ from bayesdeg.data import Covariates, Lifetimes
 from bayesdeg.data.histories import Starts, read_starts
 from bayesdeg.errors import DataError, check_choice, check_data
 from bayesdeg.life.families import FAMILIES
+from bayesdeg.models.bootstrap import BootstrapOptions, classical_fit
+from bayesdeg.models.classical_fit import ClassicalFit
+from bayesdeg.models.exposure.classical import estimate
 from bayesdeg.models.exposure.fit import ExposureFit
 from bayesdeg.models.exposure.problem import ExposureProblem, Setup, warn_of_few_failures
 from bayesdeg.models.model import Model, check_effects
@@ -93,6 +96,18 @@ class CumulativeExposureModel(Model):
         """Sample the prior. The result answers the same questions as a fit."""
         problem = ExposureProblem(self._check(lifetimes, covariates, starts), use_likelihood=False)
         return ExposureFit(self, problem.solve(check_options(options)))._checked()
+
+    def fit_classical(
+        self,
+        lifetimes: Lifetimes,
+        covariates: Covariates | None = None,
+        starts: Starts | None = None,
+        **options: Unpack[BootstrapOptions],
+    ) -> ClassicalFit:
+        """Fit by maximum likelihood, with the options of ``FrailtyModel.fit_classical``."""
+        return classical_fit(
+            self, ExposureFit, estimate(self._check(lifetimes, covariates, starts)), options
+        )
 
     def _check(
         self, lifetimes: Lifetimes, covariates: Covariates | None, starts: Starts | None

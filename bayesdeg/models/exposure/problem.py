@@ -111,6 +111,16 @@ class Setup:
         coords = {"covariate": list(self.effects)} if self.effects else {}
         return {"coords": coords, "constants": xr.Dataset(), "data": data}
 
+    def label(self, draws: dict[str, Floats]) -> Labelled:
+        """Restate scaled draws in the user's units."""
+        time, centre, spread = self.scales
+        log_scale = draws["log_scale"] + np.log(time)
+        beta = draws.get("beta", np.empty((*log_scale.shape, 0))) / spread
+        labelled: Labelled = {"mu": ((), log_scale + beta @ centre)}
+        if len(spread):
+            labelled["beta"] = (("covariate",), beta)
+        return labelled | {"sigma": ((), draws["sigma"]), "scale": ((), np.exp(log_scale))}
+
 
 class ExposureProblem:
     """Stan's data, with or without the shortcut."""
@@ -216,20 +226,11 @@ class ExposureProblem:
             "exposure",
             stan_data,
             start=lambda rng: {"raw": rng.uniform(-2, 2, width + 2)},
-            label=self._label,
+            label=setup.label,
             **setup.saved,
             priors=self._priors,
             target_accept=0.85 if likelihood.n_failed > _FEW_FAILURES else 0.98,
         )
-
-    def _label(self, draws: dict[str, Floats]) -> Labelled:
-        time, centre, spread = self.setup.scales
-        log_scale = draws["log_scale"] + np.log(time)
-        beta = draws.get("beta", np.empty((*log_scale.shape, 0))) / spread
-        labelled: Labelled = {"mu": ((), log_scale + beta @ centre)}
-        if len(spread):
-            labelled["beta"] = (("covariate",), beta)
-        return labelled | {"sigma": ((), draws["sigma"]), "scale": ((), np.exp(log_scale))}
 
 
 def warn_of_few_failures(lifetimes: Lifetimes) -> None:

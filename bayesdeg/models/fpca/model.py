@@ -8,8 +8,11 @@ from typing import Unpack
 from bayesdeg.covariance import MOST_COMPONENTS
 from bayesdeg.data import Paths
 from bayesdeg.errors import check_choice, check_count, check_data
+from bayesdeg.models.bootstrap import BootstrapOptions, classical_fit
+from bayesdeg.models.classical_fit import ClassicalFit
+from bayesdeg.models.fpca.classical import estimate
 from bayesdeg.models.fpca.fit import FPCAFit
-from bayesdeg.models.fpca.problem import fpca_problem
+from bayesdeg.models.fpca.problem import fpca_problem, set_up
 from bayesdeg.models.model import MeasuredModel
 from bayesdeg.models.prior_table import Slot
 from bayesdeg.models.sampling import SamplerOptions, check_options, solve
@@ -71,6 +74,11 @@ class FPCAModel(MeasuredModel):
     def prior_predictive(self, paths: Paths, **options: Unpack[SamplerOptions]) -> FPCAFit:
         """Sample the prior of the scores and the noise, around the smoothed curves."""
         return self._sample(paths, check_options(options), False)
+
+    def fit_classical(self, paths: Paths, **options: Unpack[BootstrapOptions]) -> ClassicalFit:
+        """Plug point estimates in, with the options of ``FrailtyModel.fit_classical``."""
+        setup = set_up(self, check_data("paths", paths, Paths))
+        return classical_fit(self, FPCAFit, estimate(setup), options)
 
     def _sample(self, paths: Paths, options: SamplerOptions, likelihood: bool) -> FPCAFit:
         problem = fpca_problem(self, check_data("paths", paths, Paths), likelihood)

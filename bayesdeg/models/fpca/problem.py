@@ -119,7 +119,7 @@ def fpca_problem(model: FPCAModel, paths: Paths, use_likelihood: bool) -> Proble
         "fpca",
         stan_data,
         start,
-        partial(_label, setup),
+        partial(label_draws, setup),
         **setup.saved,
         priors=priors,
         target_accept=0.9,
@@ -171,7 +171,8 @@ def _share_out(spread: Floats) -> tuple[Floats, Floats]:
     return np.r_[0.0, least * np.exp(_NODE_STEP * np.arange(count))], shares
 
 
-def _label(setup: Setup, draws: dict[str, Floats]) -> Labelled:
+def label_draws(setup: Setup, draws: dict[str, Floats]) -> Labelled:
+    """Restate scaled draws in the user's units."""
     span, sd = setup.scaling.span, setup.scaling.span * setup.found.sd_score
     labelled: Labelled = {"sigma": ((), span * draws["sigma"])}
     if "sd_residual" in draws:

@@ -16,7 +16,7 @@ from bayesdeg.life.threshold import Threshold
 from bayesdeg.models.frailty.curves import FrailtyPaths, Shared
 from bayesdeg.models.frailty.lives import population_cdf
 from bayesdeg.models.frailty.new_units import update_units
-from bayesdeg.models.frailty.population import lognormal, smoothed_bootstrap
+from bayesdeg.models.frailty.population import kernel_estimate, lognormal, smoothed_bootstrap
 from bayesdeg.models.signal_fit import SignalFit, SmoothPaths
 from bayesdeg.splines import MonotoneSpline
 
@@ -30,6 +30,7 @@ class FrailtyFit(SignalFit):
     """The result of ``FrailtyModel.fit``."""
 
     model: FrailtyModel
+    _own_parameters = ("slope", "rate", "roughness", "frailty", "mean_log_frailty")
     _beyond = "Past that the baseline goes on as a straight line on the model's scale."
 
     def plot_baseline(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
@@ -85,6 +86,8 @@ class FrailtyFit(SignalFit):
         mean, sd = column("mean_log_frailty"), column("sd_log_frailty")
         if self.model.distribution == "lognormal":
             population = lognormal(mean, sd)
+        elif self.engine == "classical":
+            population = kernel_estimate(np.log(self._draws("frailty")), mean, sd)
         else:
             log_frailty = np.log(self._draws("frailty"))
             population = smoothed_bootstrap(log_frailty, mean, sd, self._stream("population"))

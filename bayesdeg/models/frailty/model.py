@@ -7,6 +7,9 @@ from typing import Unpack
 
 from bayesdeg.data import Paths
 from bayesdeg.errors import check_choice, check_count, check_data
+from bayesdeg.models.bootstrap import BootstrapOptions, classical_fit
+from bayesdeg.models.classical_fit import ClassicalFit
+from bayesdeg.models.frailty.classical import estimate
 from bayesdeg.models.frailty.fit import FrailtyFit
 from bayesdeg.models.frailty.problem import frailty_problem
 from bayesdeg.models.model import MeasuredModel
@@ -105,6 +108,23 @@ class FrailtyModel(MeasuredModel):
         knots and the scale of the default priors.
         """
         return self._sample(paths, options, use_likelihood=False)
+
+    def fit_classical(self, paths: Paths, **options: Unpack[BootstrapOptions]) -> ClassicalFit:
+        """Fit by SEMOR with a kernel estimate of the frailties, as the paper does.
+
+        Parameters
+        ----------
+        paths : Paths
+        bootstrap : int
+            The number of replicates, 0 by default. They give the intervals.
+        seed : int, optional
+        executor : concurrent.futures.Executor, optional
+            Runs the replicates. The results do not depend on it.
+        progress : bool
+        """
+        return classical_fit(
+            self, FrailtyFit, estimate(self, check_data("paths", paths, Paths)), options
+        )
 
     def _sample(self, paths: Paths, options: SamplerOptions, use_likelihood: bool) -> FrailtyFit:
         options = check_options(options)

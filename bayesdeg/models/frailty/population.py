@@ -103,5 +103,21 @@ def smoothed_bootstrap(
     return Population(mean, sd, log_frailty - power * widths**2 / 2 + moves, kept * widths, shares)
 
 
+def kernel_estimate(log_frailty: Floats, mean: Floats, sd: Floats) -> Population:
+    """Return the paper's estimate: kernels with Silverman's bandwidth on the frailty itself."""
+    frailty, units = np.exp(log_frailty), log_frailty.shape[1]
+    lower, upper = np.quantile(frailty, [0.25, 0.75], axis=1, keepdims=True)
+    spread = frailty.std(axis=1, ddof=1, keepdims=True)
+    silverman = (
+        0.9
+        * np.minimum(spread, np.where(upper > lower, (upper - lower) / 1.34, spread))
+        * units**-0.2
+    )
+    widths = np.sqrt(np.log1p((silverman / frailty) ** 2)) + 1e-9  # lognormals of the same moments
+    return Population(
+        mean, sd, log_frailty - widths**2 / 2, widths, np.full_like(widths, 1 / units)
+    )
+
+
 def _box_cox(log_values: Floats, power: Floats | float) -> Floats:
     return log_values * exprel(power * log_values)

@@ -41,7 +41,7 @@ def frailty_problem(model: FrailtyModel, paths: Paths, use_likelihood: bool) -> 
         n_units=len(paths.units),
         free_start=not exact,
     )
-    n_knots = int(model.knots or np.clip(round(np.sqrt(used.sum()) / 2.5) + 2, 4, 10))
+    n_knots = count_knots(model, int(used.sum()))
     pilot = fit_pilot(readings, n_knots, model.offset, wanders)
 
     scales = {
@@ -79,19 +79,31 @@ def frailty_problem(model: FrailtyModel, paths: Paths, use_likelihood: bool) -> 
         **stan_priors,
         **sampler_coordinates(pilot, stan_priors["prior_rate"][1], use_likelihood),
     }
-    constants = {"knot_time": ("knot", pilot.knots * scaling.duration)}
     return Problem(
         "frailty",
         stan_data,
         start=partial(_start, pilot, model.offset),
-        label=partial(_label, scaling),
-        coords={"knot": np.arange(n_knots), "unit": list(paths.units)},
-        constants=xr.Dataset(
-            constants | scaling.constants | ({"bend": pilot.shape.bend} if wanders else {})
-        ),
-        data={"paths": paths._dataset()},
+        label=partial(label_draws, scaling),
+        **saved_parts(paths, scaling, pilot.knots, pilot.shape.bend if wanders else None),
         priors=priors,
     )
+
+
+def count_knots(model: FrailtyModel, readings: int) -> int:
+    """Return the user's number of knots, or one that suits this many readings."""
+    return int(model.knots or np.clip(round(np.sqrt(readings) / 2.5) + 2, 4, 10))
+
+
+def saved_parts(
+    paths: Paths, scaling: Scaling, knots: Floats, bend: float | None
+) -> dict[str, Any]:
+    """Return the coordinates, constants and data of a fit."""
+    constants = {"knot_time": ("knot", knots * scaling.duration)} | scaling.constants
+    return {
+        "coords": {"knot": np.arange(len(knots)), "unit": list(paths.units)},
+        "constants": xr.Dataset(constants | ({} if bend is None else {"bend": bend})),
+        "data": {"paths": paths._dataset()},
+    }
 
 
 def _filter_data(pilot: Pilot, wanders: bool) -> dict[str, Any]:
@@ -124,7 +136,8 @@ def _start(pilot: Pilot, has_offset: bool, rng: np.random.Generator) -> dict[str
     }
 
 
-def _label(scaling: Scaling, draws: dict[str, Floats]) -> Labelled:
+def label_draws(scaling: Scaling, draws: dict[str, Floats]) -> Labelled:
+    """Restate scaled draws in the user's units."""
     level, per_time = scaling.sign * scaling.span, scaling.span / scaling.duration
     labelled: Labelled = {
         "initial_level": ((), scaling.origin + level * draws["initial_level"]),

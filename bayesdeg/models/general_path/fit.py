@@ -53,6 +53,7 @@ class GeneralPathFit(PathFit, Conditioned):
     """
 
     model: GeneralPathModel
+    _own_parameters = ("coefficient",)
 
     def effect(
         self, name: str, values: ArrayLike | None = None, level: float = 0.95

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Unpack
 
@@ -10,6 +10,9 @@ from bayesdeg.arrays import Floats
 from bayesdeg.data import Covariates, Paths
 from bayesdeg.data.histories import Starts, read_starts
 from bayesdeg.errors import check_choice, check_count, check_data
+from bayesdeg.models.bootstrap import BootstrapOptions, classical_fit
+from bayesdeg.models.classical_fit import ClassicalFit
+from bayesdeg.models.general_path.classical import estimate
 from bayesdeg.models.general_path.effects import SHAPES
 from bayesdeg.models.general_path.fit import GeneralPathFit
 from bayesdeg.models.general_path.problem import general_path_problem
@@ -106,6 +109,24 @@ class GeneralPathModel(MeasuredModel):
     ) -> GeneralPathFit:
         """Sample the prior. The result answers the same questions as a fit."""
         return self._sample(self._check(paths, covariates, starts), options, False)
+
+    def fit_classical(
+        self,
+        paths: Paths,
+        covariates: Covariates,
+        starts: Starts | None = None,
+        *,
+        knots: Iterable[int] | None = None,
+        **options: Unpack[BootstrapOptions],
+    ) -> ClassicalFit:
+        """Fit by the paper's Algorithm 1, with the options of ``FrailtyModel.fit_classical``.
+
+        Given numbers of ``knots`` to try, such as ``range(7)``, it keeps the one of least AIC.
+        """
+        found = estimate(
+            self, *self._check(paths, covariates, starts), [self.knots] if knots is None else knots
+        )
+        return classical_fit(self, GeneralPathFit, found, options)
 
     def _check(self, paths: Paths, covariates: Covariates, starts: Starts | None) -> _Data:
         check_data("paths", paths, Paths)

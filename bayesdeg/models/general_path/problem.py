@@ -81,6 +81,20 @@ class Layout:
         effects = json.dumps([asdict(effect) for effect in self.effects])
         return xr.Dataset({"sign": self.scaling.sign}, attrs={"effects": effects})
 
+    def scaled(self, paths: Paths) -> Floats:
+        """Return columns of 1, time, the terms in Stan's order, and the level.
+
+        Levels are in spans, and time in spans per typical rate.
+        """
+        scaling, tick = self.scaling, self.scaling.span / self.rate
+        terms, level = (
+            self.design[:, self.stan_order],
+            (scaling.level - scaling.origin) / scaling.span,
+        )
+        return rounded(
+            np.column_stack([np.ones(len(level)), paths.time / tick, terms / tick, level])
+        )
+
     @staticmethod
     def _by_term(flags: list[list[bool]]) -> Mask:
         return np.array([flag for some in flags for flag in some], dtype=bool)
@@ -107,9 +121,9 @@ def general_path_problem(
     starts: Floats | None,
     use_likelihood: bool,
 ) -> Problem:
-    """Assemble Stan's data. Stan sees levels in spans, and time in spans per typical rate."""
+    """Assemble Stan's data."""
     layout = lay_out(model, paths, covariates, starts)
-    scaling, tick = layout.scaling, layout.scaling.span / layout.rate
+    scaling = layout.scaling
     per_level, per_time = Scale(scaling.span), Scale(layout.rate)
     scales = {"initial_level": Scale(scaling.span, scaling.origin), "rate": per_time}
     scales |= {"sd_intercept": per_level, "sd_slope": per_time, "sigma": per_level}
@@ -117,17 +131,13 @@ def general_path_problem(
     scales |= {f"activation_energy[{e.name}]": Scale() for e in layout.arrhenius}
     priors, stan_priors = choose_priors(model.priors, model._slots(), scales)
 
-    time = rounded(paths.time / tick)
-    terms = layout.design[:, layout.stan_order] / tick
-    level = (scaling.level - scaling.origin) / scaling.span
-    rotated = rotate(
-        rounded(np.column_stack([np.ones(len(time)), time, terms, level])), time, paths._bounds
-    )
+    columns = layout.scaled(paths)
+    rotated = rotate(columns, columns[:, 1], paths._bounds)
     # The steps of an unrestricted spline add up, like a random walk, to about one linear rise.
     free = [[0, _SD_FREE_TERM / e.n_free**0.5] for e in layout.effects for _ in range(e.n_free)]
     first_term = np.cumsum([1] + [e.n_positive for e in layout.shaped])
     stan_data: dict[str, Any] = {
-        "N": len(time),
+        "N": len(paths),
         "n_units": len(paths.units),
         "n_free": 2 + len(free),
         "n_shaped": len(layout.shaped),
@@ -168,7 +178,7 @@ def general_path_problem(
         "general_path",
         stan_data,
         start=start,
-        label=lambda draws: _label(layout, draws),
+        label=lambda draws: label_draws(layout, draws),
         coords=layout.coords,
         constants=layout.constants,
         data={"paths": paths._dataset()} | saved_conditions(covariates, starts),
@@ -192,7 +202,8 @@ def _effect(model: GeneralPathModel, histories: Histories, name: str, sign: int)
     return effect
 
 
-def _label(layout: Layout, draws: dict[str, Floats]) -> Labelled:
+def label_draws(layout: Layout, draws: dict[str, Floats]) -> Labelled:
+    """Restate scaled draws in the user's units."""
     scaling, free = layout.scaling, draws["free"]
     labelled: Labelled = {
         "initial_level": ((), scaling.origin + scaling.span * free[..., 0]),

@@ -25,6 +25,7 @@ class ParametricFit(SignalFit):
     """The result of ``ParametricPathModel.fit``."""
 
     model: ParametricPathModel
+    _own_parameters = ("coefficient",)
     _beyond = "The formula is trusted out there."
 
     @cached_property

@@ -8,9 +8,12 @@ from typing import Unpack
 from bayesdeg.data import Paths
 from bayesdeg.errors import check_choice, check_data
 from bayesdeg.formulas import TERMS
+from bayesdeg.models.bootstrap import BootstrapOptions, classical_fit
+from bayesdeg.models.classical_fit import ClassicalFit
 from bayesdeg.models.model import MeasuredModel
+from bayesdeg.models.parametric.classical import estimate
 from bayesdeg.models.parametric.fit import ParametricFit
-from bayesdeg.models.parametric.problem import parametric_problem
+from bayesdeg.models.parametric.problem import parametric_problem, set_up
 from bayesdeg.models.prior_table import Slot
 from bayesdeg.models.sampling import SamplerOptions, check_options, solve
 from bayesdeg.priors import Normal
@@ -56,6 +59,11 @@ class ParametricPathModel(MeasuredModel):
     def prior_predictive(self, paths: Paths, **options: Unpack[SamplerOptions]) -> ParametricFit:
         """Sample the prior. The result answers the same questions as a fit."""
         return self._sample(paths, check_options(options), False)
+
+    def fit_classical(self, paths: Paths, **options: Unpack[BootstrapOptions]) -> ClassicalFit:
+        """Fit in Lu and Meeker's two stages, with the options of ``FrailtyModel.fit_classical``."""
+        setup = set_up(self, check_data("paths", paths, Paths))
+        return classical_fit(self, ParametricFit, estimate(setup), options)
 
     def _sample(self, paths: Paths, options: SamplerOptions, likelihood: bool) -> ParametricFit:
         problem = parametric_problem(self, check_data("paths", paths, Paths), likelihood)

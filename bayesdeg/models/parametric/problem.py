@@ -146,7 +146,7 @@ def parametric_problem(model: ParametricPathModel, paths: Paths, use_likelihood:
     )
     stan_priors["prior_sd"] = stan_priors["prior_sd"] * spread[:, None]
 
-    fits, covariance, sigma = _pilot(setup)
+    fits, covariance, sigma = fit_pilot(setup)
     pull = fits.push + np.einsum("ukl,ul->uk", fits.weight, fits.coefficients)
     stan_data = {
         "N": len(setup.time),
@@ -185,7 +185,7 @@ def parametric_problem(model: ParametricPathModel, paths: Paths, use_likelihood:
     return Problem("parametric", stan_data, start, label, **setup.saved, priors=priors)
 
 
-def _pilot(setup: Setup) -> tuple[UnitFits, Floats, float]:
+def fit_pilot(setup: Setup) -> tuple[UnitFits, Floats, float]:
     """Alternate between the units' modes and EM updates of their covariance and the noise."""
     mean, spread = setup.prior.T
     point, covariance, variance = mean, np.diag(spread**2) / 4, 0.1**2

@@ -1,0 +1,1 @@
+"""The papers' point estimators and bootstraps, on arrays. Nothing here uses Stan."""

@@ -1,0 +1,135 @@
+"""Profile likelihood for destructive tests (Xie et al. 2015, Section 3)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import minimize, minimize_scalar
+
+from bayesdeg.arrays import Floats, Ints, group_sums
+from bayesdeg.classical.least_squares import NoEstimate, constrained, reflate
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One fit."""
+
+    point: Floats  # beta, then the path's other nonlinear parameters
+    coefficients: Floats  # the first is free, and the rest are at least 0
+    sigma: float
+    rho: float
+    log_likelihood: float
+
+    @property
+    def aic(self) -> float:
+        """The paper's equation 10. Coefficients on their bound cost nothing."""
+        return 2 * (np.count_nonzero(self.coefficients) + len(self.point) + 2 - self.log_likelihood)
+
+
+@dataclass(frozen=True)
+class AgingLikelihood:
+    """Given the nonlinear parameters, batch means are ``offset + design @ coefficients``."""
+
+    level: Floats  # (specimen,)
+    bounds: Ints
+    design: Callable[[Floats], tuple[Floats, Floats | float]]  # point -> design, offset
+    n_shape: int
+    batch_effect: bool
+    restricted: bool  # estimate sigma and rho by REML
+
+    def estimate(self, start: Floats | None = None) -> Estimate:
+        """Search beta on a grid, then refine everything together."""
+        counts = np.diff(self.bounds)
+        means = group_sums(self.level, self.bounds) / counts
+        within, total = np.sum((self.level - np.repeat(means, counts)) ** 2), len(self.level)
+        correlated = self.batch_effect and counts.max() > 1
+
+        def solve(point: Floats, rho: float, restricted: bool = False) -> Estimate:
+            (design, offset), variance = self.design(point), rho + (1 - rho) / counts
+            white, response = (
+                design / np.sqrt(variance)[:, None],
+                (means - offset) / np.sqrt(variance),
+            )
+            coefficients = constrained(white, response, np.arange(design.shape[1]) == 0)
+            used = white[:, coefficients != 0] if restricted else white[:, :0]
+            freedom = total - used.shape[1]
+            scale = max(
+                (np.sum((response - white @ coefficients) ** 2) + within / (1 - rho))
+                / max(freedom, 1),
+                1e-20,
+            )
+            volume = (
+                np.log(counts * variance).sum()
+                + (total - len(counts)) * np.log1p(-rho)
+                + np.linalg.slogdet(used.T @ used)[1]
+            )
+            return Estimate(
+                point,
+                coefficients,
+                float(scale**0.5),
+                rho,
+                float(-(volume + freedom * (np.log(2 * np.pi * scale) + 1)) / 2),
+            )
+
+        def joint(x: Floats) -> Estimate:
+            return solve(x[:-1], float(correlated * x[-1]))
+
+        if start is None:
+            grid = [np.r_[beta, np.zeros(self.n_shape), 0.2] for beta in np.linspace(-4, 12, 33)]
+            start = max(grid, key=lambda x: joint(x).log_likelihood)
+        bounds = [(-30, 30)] + [(-12, 8)] * self.n_shape + [(0, 0.999)]
+        fit = joint(
+            minimize(
+                lambda x: -joint(x).log_likelihood,
+                start,
+                method="L-BFGS-B",
+                bounds=bounds,
+                tol=1e-12,
+            ).x
+        )
+        if abs(fit.point[0]) >= 30 or (
+            len(fit.coefficients) > 1 and not fit.coefficients[1:].any()
+        ):
+            raise NoEstimate("The likelihood has no maximum at which the path degrades.")
+        if not self.restricted:
+            return fit
+        rho = (
+            minimize_scalar(
+                lambda r: -solve(fit.point, r, True).log_likelihood, bounds=(0, 0.999)
+            ).x
+            if correlated
+            else 0.0
+        )
+        return replace(solve(fit.point, float(rho), True), log_likelihood=fit.log_likelihood)
+
+    def replicate(self, fit: Estimate, rng: np.random.Generator) -> Estimate:
+        """Refit to adjusted batch effects and errors, drawn with replacement."""
+        counts, (design, offset) = np.diff(self.bounds), self.design(fit.point)
+        mean = offset + design @ fit.coefficients
+        rest = self.level - np.repeat(mean, counts)
+        effects = group_sums(rest, self.bounds) * fit.rho / (1 - fit.rho + counts * fit.rho)
+        errors = rest - np.repeat(effects, counts)
+        effects, errors = (
+            rng.choice(
+                reflate(values[:, None], np.full((1, 1), share * fit.sigma**2))[:, 0], len(values)
+            )
+            for values, share in [(effects, fit.rho), (errors, 1 - fit.rho)]
+        )
+        return replace(self, level=np.repeat(mean + effects, counts) + errors).estimate(
+            np.r_[fit.point, fit.rho]
+        )
+
+
+def interpolated_life(time: Floats, share: Floats, threshold: float) -> float:
+    """Return when a cubic through one stress's batch means, from 1 at time 0, first crosses.
+
+    Three points get a quadratic. A curve that does not cross within the test gives NaN.
+    """
+    curve = np.polynomial.Polynomial.fit(np.r_[0, time], np.r_[1, share], min(3, len(time)))
+    roots = (curve - threshold).roots()
+    crossings = roots.real[
+        (np.abs(roots.imag) < 1e-9 * time.max()) & (roots.real > 0) & (roots.real <= time.max())
+    ]
+    return float(crossings.min()) if len(crossings) else np.nan

@@ -1,0 +1,98 @@
+"""Self-modelling regression for the frailty model (Bhuyan and Sengupta 2016, Section 2.2)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesdeg.arrays import Floats, Ints
+from bayesdeg.classical.least_squares import constrained
+from bayesdeg.splines import slope_basis
+
+_LEAST_SLOPE = 1e-3  # keeps the baseline strictly increasing
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One fit. The frailties have a mean of 1."""
+
+    knots: Floats
+    start: float
+    slope: Floats
+    frailty: Floats
+    residuals: Floats
+
+    def path(self, clock: Floats) -> Floats:
+        """Evaluate the baseline."""
+        return self.start + slope_basis(clock, self.knots) @ self.slope
+
+    @property
+    def sigma(self) -> float:
+        """The noise, allowing for the fitted parameters."""
+        freedom = max(len(self.residuals) - len(self.frailty) - len(self.slope), 1)
+        return float(np.sqrt(self.residuals @ self.residuals / freedom))
+
+
+@dataclass(frozen=True)
+class Semor:
+    """Readings whose times end at 1 and whose levels rise from about 0 over a range of 1."""
+
+    unit: Ints  # every unit has a reading after time 0
+    time: Floats
+    level: Floats
+    n_knots: int
+    free_start: bool
+
+    def estimate(self, knots: Floats | None = None, frailty: Floats | None = None) -> Estimate:
+        """Fit the spline and the frailties in turn. Early rounds also spread the knots evenly."""
+        weight, loss, placing = np.bincount(self.unit)[self.unit] ** -0.5, np.inf, knots is None
+        frailty = np.ones(self.unit[-1] + 1) if frailty is None else frailty
+        for round_ in range(500):
+            clock = frailty[self.unit] * self.time
+            if knots is None or (placing and round_ < 20):
+                knots, loss = np.linspace(0, clock.max(), self.n_knots), np.inf
+            design = np.column_stack(
+                [np.full(len(clock), float(self.free_start)), slope_basis(clock, knots)]
+            )
+            found = constrained(
+                design * weight[:, None],
+                (self.level - _LEAST_SLOPE * clock) * weight,
+                np.arange(self.n_knots + 1) == 0,
+            )
+            slope = found[1:] + _LEAST_SLOPE
+            fit = Estimate(
+                knots,
+                float(found[0]),
+                slope,
+                frailty,
+                self.level - found[0] - design[:, 1:] @ slope,
+            )
+            before, loss = loss, float(np.sum((fit.residuals * weight) ** 2))
+            if abs(before - loss) < 1e-7 * loss + 1e-18:
+                break
+            gradient = clock * np.interp(clock, knots, slope)
+            step = np.bincount(self.unit, gradient * fit.residuals) / np.bincount(
+                self.unit, gradient**2
+            )
+            frailty = np.clip(frailty * np.exp(np.clip(step, -0.3, 0.3)), 1e-3, None)
+            frailty = frailty / frailty.mean()
+        return fit
+
+    def replicate(self, fit: Estimate, rng: np.random.Generator) -> Estimate:
+        """Refit to new units, from the fitted frailties and residuals drawn with replacement."""
+        noise = (
+            (fit.residuals - fit.residuals.mean()) * fit.sigma / max(fit.residuals.std(), 1e-300)
+        )
+        # Each new unit is read at the times of the one whose frailty it has.
+        sources = rng.integers(len(fit.frailty), size=len(fit.frailty))
+        frailty = fit.frailty[sources]
+        rows = [np.flatnonzero(self.unit == source) for source in sources]
+        unit, time = (
+            np.repeat(np.arange(len(rows)), [len(r) for r in rows]),
+            self.time[np.concatenate(rows)],
+        )
+        level = fit.path(frailty[unit] * time) + rng.choice(noise, len(time))
+        return replace(self, unit=unit, time=time, level=level).estimate(
+            fit.knots, frailty / frailty.mean()
+        )

@@ -1,0 +1,73 @@
+"""Lu and Meeker's (1993) two-stage estimate of random coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesdeg.arrays import Floats, Ints
+from bayesdeg.classical.least_squares import NoEstimate
+from bayesdeg.formulas import Formula, fit_units
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One fit."""
+
+    mean: Floats
+    root: Floats
+    sigma: float
+    coefficients: Floats  # (unit, K)
+
+
+@dataclass(frozen=True)
+class TwoStage:
+    """Scaled readings. Every unit has at least as many as there are coefficients."""
+
+    formula: Formula
+    bounds: Ints
+    time: Floats
+    level: Floats
+
+    def estimate(self, start: Floats) -> Estimate:
+        """Fit each unit alone, then take the estimates' covariance less their sampling error."""
+        size = len(self.formula.names)
+        fits = fit_units(
+            self.formula,
+            self.bounds,
+            self.time,
+            self.level,
+            start,
+            np.zeros(size),
+            np.zeros((size, size)),
+        )
+        freedom = len(self.time) - fits.coefficients.size
+        if freedom < 1 or np.linalg.cond(fits.weight).max() > 1e13:
+            raise NoEstimate("Some unit's readings do not determine its own coefficients.")
+        variance = max(fits.squares.sum() / freedom, 1e-20)
+        # Where the difference is not positive definite, its negative part is dropped.
+        error = np.linalg.cholesky(variance * np.linalg.inv(fits.weight).mean(axis=0))
+        white = np.linalg.solve(error, fits.coefficients.T)
+        sizes, axes = np.linalg.eigh(np.atleast_2d(np.cov(white)))
+        half = error @ axes * np.sqrt(np.maximum(sizes - 1, 1e-8))
+        return Estimate(
+            fits.coefficients.mean(axis=0),
+            np.linalg.cholesky(half @ half.T),
+            float(variance**0.5),
+            fits.coefficients,
+        )
+
+    def replicate(self, fit: Estimate, rng: np.random.Generator) -> Estimate:
+        """Refit to units simulated from the fit, each read at the times of its nearest real one."""
+        drawn = fit.mean + rng.standard_normal(fit.coefficients.shape) @ fit.root.T
+        # Fast units stop early, so times are matched by the rank of the level midway.
+        ranks = [
+            np.argsort(self.formula(own.T, np.full(1, np.median(self.time))))
+            for own in (fit.coefficients, drawn)
+        ]
+        drawn[ranks[0]] = drawn[ranks[1]]
+        level = rng.normal(
+            self.formula(np.repeat(drawn, np.diff(self.bounds), axis=0).T, self.time), fit.sigma
+        )
+        return replace(self, level=level).estimate(drawn)

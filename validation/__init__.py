@@ -1,0 +1,1 @@
+"""Long studies of whether the answers are right. ``make validate`` runs them."""

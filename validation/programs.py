@@ -1,0 +1,293 @@
+"""For each Stan program: a small problem, and how its data arise from its parameters.
+
+Default priors and knots depend on the data, which calibration does not allow. So each problem
+fixes them from one template, and only the observations in Stan's data are replaced.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bayesdeg as bd
+from bayesdeg.brownian import clock
+from bayesdeg.models.addt.baseline import Spline
+from bayesdeg.models.addt.problem import addt_problem
+from bayesdeg.models.covariates.problem import covariates_problem, series_of
+from bayesdeg.models.covariates.rows import stan_rows
+from bayesdeg.models.covariates.series import seasonal_basis
+from bayesdeg.models.exposure.problem import ExposureProblem, Setup
+from bayesdeg.models.fpca import problem as fpca
+from bayesdeg.models.frailty.problem import frailty_problem
+from bayesdeg.models.general_path.design import rotate
+from bayesdeg.models.general_path.problem import general_path_problem, lay_out
+from bayesdeg.models.parametric import problem as parametric
+from bayesdeg.models.sampling import Problem
+from bayesdeg.splines import MonotoneSpline
+
+Values = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Case:
+    """A program's calibration problem."""
+
+    problem: Problem
+    simulate: Callable[[Values, np.random.Generator], Values]  # new entries of Stan's data
+    tracked: list[str]  # a vector is represented by its first element
+    priors: Values = field(default_factory=dict)  # narrower ones, which keep data sets realistic
+    guides: tuple[str, ...] = ()  # sampler coordinates, which are 0 for the prior
+
+
+def _walk(time: np.ndarray, unit: np.ndarray, bend: float, rng: np.random.Generator) -> np.ndarray:
+    ticks = pd.Series(clock(time, bend))
+    steps = ticks.groupby(unit).diff().fillna(ticks)
+    return (np.sqrt(steps) * rng.standard_normal(len(time))).groupby(unit).cumsum().to_numpy()
+
+
+def _frailty() -> Case:
+    paths = bd.datasets.simulate_frailty(units=6, readings=6, noise=0.3, offset=True, seed=1).paths
+    problem = frailty_problem(bd.FrailtyModel(offset=True, residual="brownian"), paths, True)
+    data, unit = problem.stan_data, paths.unit_index
+
+    def simulate(drawn: Values, rng: np.random.Generator) -> Values:
+        spline = MonotoneSpline(data["knots"], np.exp(drawn["log_slope"])[None])
+        level = drawn["initial_level"] + drawn["unit_offset"][unit]
+        level = level + spline((np.exp(drawn["log_frailty"])[unit] * data["time"])[None])[0]
+        level += drawn["sd_residual"] * _walk(
+            data["time"], unit, float(problem.constants["bend"]), rng
+        )
+        guides = {
+            "slope_pull": data["slope_weight"]
+            * np.linalg.solve(data["slope_axes"], drawn["log_slope"]),
+            "frailty_pull": data["frailty_weight"] * drawn["log_frailty"]
+            + data["coupling"] @ drawn["log_slope"],
+        }
+        return guides | {"level": rng.normal(level, drawn["sigma"])}
+
+    priors = {
+        "rate": [0.8, 0.3],
+        "sd_log_frailty": [0.25, 0.08],
+        "sigma": [0.05, 0.015],
+        "sd_offset": [0, 0.1],
+        "sd_residual": [0, 0.1],
+    }
+    tracked = [
+        "initial_level",
+        "log_slope",
+        "log_frailty",
+        "unit_offset",
+        "roughness",
+        "sd_log_frailty",
+        "sigma",
+        "sd_offset",
+        "sd_residual",
+    ]
+    return Case(
+        problem,
+        simulate,
+        tracked,
+        priors,
+        ("slope_weight", "slope_pull", "frailty_weight", "frailty_pull", "coupling"),
+    )
+
+
+def _general_path() -> Case:
+    test = bd.datasets.simulate_general_path(units=6, readings=8, seed=1)
+    model = bd.GeneralPathModel({"UV": "concave", "TEMP": "arrhenius"}, order=2, knots=1)
+    data = model._check(test.paths, test.covariates, None)
+    columns, unit = lay_out(model, *data).scaled(test.paths)[:, :-1], test.paths.unit_index
+
+    def simulate(drawn: Values, rng: np.random.Generator) -> Values:
+        own, other = rng.standard_normal((2, unit.max() + 1))[:, unit]
+        slope = drawn["correlation"] * own + np.sqrt(1 - drawn["correlation"] ** 2) * other
+        level = columns @ np.r_[drawn["free"], drawn["terms"]]
+        level += drawn["sd_intercept"] * own + drawn["sd_slope"] * slope * columns[:, 1]
+        return rotate(
+            np.column_stack([columns, rng.normal(level, drawn["sigma"])]),
+            columns[:, 1],
+            test.paths._bounds,
+        )
+
+    tracked = [
+        "free",
+        "size",
+        "terms",
+        "activation_energy",
+        "sd_intercept",
+        "sd_slope",
+        "correlation",
+        "sigma",
+    ]
+    return Case(general_path_problem(model, *data, True), simulate, tracked, {"sigma": [0.1, 0.03]})
+
+
+def _covariates() -> Case:
+    table = bd.datasets.simulate_weather(60, seed=1).to_frame().drop(index=[7, 8, 33])
+    records = bd.read_covariates(
+        table.assign(unit=table.index // 15), unit="unit", time="day", columns=["UV", "RH"]
+    )
+    problem = covariates_problem(
+        bd.CovariateModel(period=20, lags=2, seasonal_variance=["UV"]), records, None, True
+    )
+    series = series_of(records, None)
+    basis = seasonal_basis(series.time, 20, False, 0.0)
+
+    def simulate(drawn: Values, rng: np.random.Generator) -> Values:
+        errors = np.zeros(series.values.shape)
+        for row, known in enumerate(np.minimum(series.run_length, 2)):
+            block = drawn["predictors"][2 * known : 2 * known + 2, : 2 * known + 2]
+            errors[row] = (
+                block @ np.r_[rng.standard_normal(2), errors[row - known : row][::-1].ravel()]
+            )
+        levels = rng.normal(0, drawn["sd_level"], (4, 2))[series.unit_index]
+        scale = 1 + basis[:, 1:3] @ drawn["swing"] @ problem.stan_data["varying"]
+        return stan_rows(
+            series, basis @ drawn["coefficient"] + levels + scale * errors, basis, 2, True, False
+        )
+
+    return Case(
+        problem,
+        simulate,
+        ["coefficient", "swing", "sd_process", "partial_raw", "sd_level"],
+        {"sd": [[0.7, 0.2]] * 2},
+    )
+
+
+def _exposure() -> Case:
+    x = np.random.default_rng(1).normal(0, 0.7, (60, 1)) + np.random.default_rng(2).normal(
+        0, 0.7, (60, 20)
+    )
+    table = pd.DataFrame(
+        {
+            "unit": np.repeat(np.arange(60), 20),
+            "time": np.tile(np.arange(1, 21) / 10, 60),
+            "x": x.ravel(),
+        }
+    )
+    records = bd.read_covariates(table, unit="unit", time="time", columns=["x"])
+    priors = {
+        "scale": bd.priors.LogNormal(2, 0.5),
+        "sigma": bd.priors.LogNormal(0.7, 0.4),
+        "beta": bd.priors.Normal(0, 0.7),
+    }
+
+    def build(time: np.ndarray) -> Problem:
+        lives = pd.DataFrame({"unit": range(60), "time": np.minimum(time, 2), "failed": time < 2})
+        lifetimes = bd.read_lifetimes(lives, unit="unit", time="time", event="failed")
+        setup = Setup(bd.CumulativeExposureModel(priors=priors), lifetimes, records, None)
+        vars(setup)["scales"] = (1.0, np.zeros(1), np.ones(1))
+        exposure = ExposureProblem(setup, True)
+        return exposure.problem(exposure.shortcut())
+
+    def simulate(drawn: Values, rng: np.random.Generator) -> Values:
+        fatal = np.exp(drawn["log_scale"]) * rng.standard_exponential(60) ** drawn["sigma"]
+        exposure = np.pad(np.cumsum(np.exp(drawn["beta"] * x) / 10, axis=1), ((0, 0), (1, 0)))
+        return build(
+            np.array(
+                [
+                    np.interp(u, own, np.arange(21) / 10)
+                    for u, own in zip(fatal, exposure, strict=True)
+                ]
+            )
+        ).stan_data
+
+    problem = build(np.linspace(0.5, 3, 60))
+    plain = {"coupled": 0.0, "guess": np.zeros(3), "guess_root": np.eye(3)}
+    return Case(
+        replace(problem, stan_data=problem.stan_data | plain),
+        simulate,
+        ["log_scale", "sigma", "beta"],
+    )
+
+
+def _addt() -> Case:
+    problem = addt_problem(bd.ADDTModel(), bd.datasets.simulate_addt("linear", seed=1).test, True)
+    data = problem.stan_data
+    spline, counts = Spline(data["knots"], data["degree"]), data["counts"]
+
+    def simulate(drawn: Values, rng: np.random.Generator) -> Values:
+        u = np.exp(data["exponent"] * (data["log_time"] + drawn["beta"] * data["stress"]))
+        path = (
+            drawn["initial_level"]
+            + np.r_[0, drawn["change"] * spline(u[None], drawn["steps"][None])[0]]
+        )
+        variance, rho = drawn["sigma"] ** 2, drawn["rho"][0]
+        return {
+            "means": rng.normal(path, np.sqrt(variance * (rho + (1 - rho) / counts))),
+            "within_squares": variance * (1 - rho) * rng.chisquare(counts.sum() - len(counts)),
+            "bend_pull": data["bend_weight"] * (data["bend_axes"].T @ drawn["bend"]),
+        }
+
+    priors = {
+        "initial_level": [0, 0.2],
+        "beta": [1.5, 0.7],
+        "change": [1, 0.2],
+        "sigma": [0.05, 0.015],
+    }
+    tracked = ["initial_level", "beta", "change", "steps", "roughness", "sigma", "rho"]
+    return Case(problem, simulate, tracked, priors, ("bend_weight", "bend_pull"))
+
+
+def _fpca() -> Case:
+    model, paths = (
+        bd.FPCAModel(2),
+        bd.datasets.simulate_fpca(2, units=20, sampling="sparse", seed=1).paths,
+    )
+    setup = fpca.set_up(model, paths)
+    signals, found = setup.signals, setup.found
+    curves = found.curves(signals.time)
+
+    def simulate(drawn: Values, rng: np.random.Generator) -> Values:
+        scores = (
+            drawn["score_mean"]
+            + rng.standard_normal((20, 2)) @ drawn["correlation_root"].T * drawn["sd_score"]
+        )
+        level = curves[:, 0] + np.sum(curves[:, 1:] * found.sd_score * scores[signals.unit], axis=1)
+        level += drawn["sd_residual"] * _walk(signals.time, signals.unit, found.noise.bend, rng)
+        return fpca._products(
+            replace(signals, level=rng.normal(level, drawn["sigma"])), found, True
+        )
+
+    return Case(
+        fpca.fpca_problem(model, paths, True),
+        simulate,
+        ["score_mean", "sd_score", "sigma", "sd_residual"],
+    )
+
+
+def _parametric() -> Case:
+    model = bd.ParametricPathModel("paris")
+    paths = bd.datasets.simulate_frailty(units=8, readings=6, noise=0.2, seed=1).paths
+    setup, problem = (
+        parametric.set_up(model, paths),
+        parametric.parametric_problem(model, paths, True),
+    )
+    weight = problem.stan_data["weight"].reshape(-1, 3, 3)
+
+    def simulate(drawn: Values, rng: np.random.Generator) -> Values:
+        path = setup.units.formula(drawn["coefficient"][paths.unit_index].T, setup.time)
+        return {
+            "level": rng.normal(path, drawn["sigma"]),
+            "pull": np.einsum("ukl,ul->uk", weight, drawn["coefficient"]),
+        }
+
+    priors = {
+        "mean": [[0, 0.02], [0.4, 0.1], [-0.2, 0.1]],
+        "sd": [[0, 0.02], [0.15, 0.05], [0, 0.1]],
+        "sigma": [0.05, 0.015],
+    }
+    return Case(
+        problem, simulate, ["means", "sds", "sigma", "coefficient"], priors, ("weight", "pull")
+    )
+
+
+CASES: dict[str, Callable[[], Case]] = {
+    build.__name__[1:]: cache(build)
+    for build in (_addt, _covariates, _exposure, _fpca, _frailty, _general_path, _parametric)
+}
