@@ -1,3 +1,4 @@
+import functools
 import os
 
 import matplotlib
@@ -58,3 +59,55 @@ def offset_simulation():
 @pytest.fixture(scope="session")
 def offset_fit(offset_simulation, isolated):
     return bd.FrailtyModel(offset=True).fit(offset_simulation.paths, seed=1, progress=False)
+
+
+QUIET = {"seed": 1, "progress": False}
+
+
+@pytest.fixture(scope="session")
+def cases(isolated):
+    """For each model: itself, simulated data, and the keywords of its predictions."""
+    sets = bd.datasets
+    coatings, fleet = (
+        sets.simulate_general_path(units=10, readings=12, seed=1),
+        sets.simulate_exposure(seed=1),
+    )
+    return {
+        "frailty": (
+            bd.FrailtyModel(),
+            (sets.simulate_frailty(units=8, seed=1).paths,),
+            {"threshold": 4},
+        ),
+        "parametric": (
+            bd.ParametricPathModel("paris", transform="log"),
+            (examples.cracks(),),
+            {"threshold": 1.6},
+        ),
+        "fpca": (
+            bd.FPCAModel(),
+            (sets.simulate_fpca(2, units=40, seed=1).paths,),
+            {"threshold": 10},
+        ),
+        "general-path": (
+            bd.GeneralPathModel({"UV": "decreasing"}, order=2, knots=1),
+            (coatings.paths, coatings.covariates),
+            {"threshold": -1.0, "future": {"UV": 20}},
+        ),
+        "covariates": (bd.CovariateModel(period=365), (sets.simulate_weather(400, seed=1),), {}),
+        "exposure": (
+            bd.CumulativeExposureModel(),
+            (fleet.lifetimes, fleet.covariates),
+            {"future": {"usage": 0}},
+        ),
+        "addt": (
+            bd.ADDTModel(),
+            (sets.simulate_addt("linear", seed=1).test,),
+            {"threshold": "70%", "stress": 40},
+        ),
+    }
+
+
+@pytest.fixture(scope="session")
+def fitted(cases):
+    """Return one shared fit of each case, made on first use."""
+    return functools.cache(lambda name: cases[name][0].fit(*cases[name][1], **QUIET))

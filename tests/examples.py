@@ -1,5 +1,6 @@
 """Data, problems and helpers that several test modules use."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -10,7 +11,13 @@ import stanli
 
 import bayesdeg as bd
 from bayesdeg.engine.programs import program_text
+from bayesdeg.models.addt.problem import addt_problem
+from bayesdeg.models.covariates.problem import covariates_problem
+from bayesdeg.models.exposure.problem import ExposureProblem
+from bayesdeg.models.fpca.problem import fpca_problem
 from bayesdeg.models.frailty.problem import frailty_problem
+from bayesdeg.models.general_path.problem import general_path_problem
+from bayesdeg.models.parametric.problem import parametric_problem
 
 
 def cracks():
@@ -35,13 +42,65 @@ def lines(speeds, noise=0.02, start=1.0, seed=0):
     return paths_of(unit, time, np.random.default_rng(seed).normal(level, noise))
 
 
+def published(name, reader, **columns):
+    return reader(bd.datasets.load(name), **columns)
+
+
+def small_weather(units=1, days=60):
+    table = bd.datasets.simulate_weather(units * days, seed=1).to_frame().drop(index=[7, 8, 33])
+    table["unit"] = table.index // days
+    unit = "unit" if units > 1 else None
+    return bd.read_covariates(table, unit=unit, time="day", columns=["UV", "RH"])
+
+
 def _frailty():
     paths = bd.datasets.simulate_frailty("concave", units=8, offset=True, seed=2).paths
-    return frailty_problem(bd.FrailtyModel(offset=True), paths, use_likelihood=True)
+    return frailty_problem(bd.FrailtyModel(offset=True, residual="brownian"), paths, True)
+
+
+def _general_path():
+    test = bd.datasets.simulate_general_path(units=8, readings=10, seed=1)
+    model = bd.GeneralPathModel({"UV": "concave", "TEMP": "arrhenius"}, order=2, knots=1)
+    return general_path_problem(model, *model._check(test.paths, test.covariates, None), True)
+
+
+def _covariates():
+    model = bd.CovariateModel(period=20, lags=2, seasonal_variance=["UV"])
+    return covariates_problem(model, small_weather(units=3, days=30), None, True)
+
+
+def _exposure():
+    fleet, model = bd.datasets.simulate_exposure(seed=1), bd.CumulativeExposureModel()
+    exposure = ExposureProblem(model._check(fleet.lifetimes, fleet.covariates, None), True)
+    return exposure.problem(exposure.shortcut())
 
 
 # A small problem for each Stan program.
-PROBLEMS = {"frailty": _frailty}
+PROBLEMS = {
+    "frailty": _frailty,
+    "general_path": _general_path,
+    "covariates": _covariates,
+    "exposure": _exposure,
+    "addt": lambda: addt_problem(bd.ADDTModel(), bd.datasets.simulate_addt(seed=1).test, True),
+    "fpca": lambda: fpca_problem(
+        bd.FPCAModel(2), bd.datasets.simulate_fpca(2, units=20, seed=1).paths, True
+    ),
+    "parametric": lambda: parametric_problem(
+        bd.ParametricPathModel("paris", transform="log"), cracks(), True
+    ),
+}
+
+
+def likelihood_changes(problem, expected, points=4):
+    """Return how Stan's log likelihood, and ``expected(point, values)``, differ between points."""
+    prior = dataclasses.replace(problem, stan_data=problem.stan_data | {"use_likelihood": 0})
+    stan, ours = [], []
+    for seed in range(points):
+        point, density, values = stan_point(problem, seed)
+        stan.append(density - stan_point(prior, seed)[1])
+        ours.append(expected(point, values))
+    assert np.ptp(stan) > 0.1
+    return np.diff(stan), np.diff(ours)
 
 
 def stan_point(problem, seed):

@@ -80,7 +80,7 @@ def _coating(number: int) -> Rows:
 
 def _weather(number: int) -> Rows:
     model = bd.CovariateModel(period=365, lags=2, seasonal_variance=["UV", "TEMP"])
-    fit = model.fit(bd.datasets.simulate_weather(676, seed=number), seed=number, **SAMPLER)
+    fit = model.fit(bd.datasets.simulate_weather(365, seed=number), seed=number, **SAMPLER)
     truth = {"mean[UV]": 24.71, "amplitude[UV]": 18.95, "phase[TEMP]": 103.19}
     return _parameters(fit, truth | {"variance_amplitude[UV]": 1.8, "phi[1, UV, UV]": 0.58})
 
@@ -140,7 +140,7 @@ STUDIES: dict[str, Study] = {
     ),
     "FPCA, Model 1, sparse": partial(_signals, 1, "sparse"),
     "FPCA, Model 3, fragmented": partial(_signals, 3, "fragmented"),
-    "Weather, 676 days": _weather,
+    "Weather, 365 days": _weather,
 }
 
 

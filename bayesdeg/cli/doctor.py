@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import platform
+from argparse import Namespace
 from importlib.metadata import PackageNotFoundError, version
 
 from bayesdeg._version import __version__
@@ -12,7 +13,7 @@ from bayesdeg.engine import ENGINES, choose_engine
 _LIBRARIES = ["arviz", "numpy", "pandas", "scipy", "xarray", "matplotlib", "pooch", "rdata"]
 
 
-def run() -> int:
+def run(arguments: Namespace) -> None:
     """Print the report. It ends in an error if a default fit would find no engine."""
     print(f"bayesdeg {__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(f"Cache: {cache_folder()}\n\nLibraries")
@@ -29,4 +30,3 @@ def run() -> int:
         if problem:
             print(f"  {'':<11}{problem}")
     print(f"\nFits use {choose_engine().name} unless told otherwise.")
-    return 0

@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesdeg.arrays import Floats, Ints, frozen
+from bayesdeg.arrays import Floats, Ints
+from bayesdeg.data.checked import Checked, transformed
+from bayesdeg.data.options import ReadOptions
 from bayesdeg.data.source import Source
 from bayesdeg.data.table import Table
 from bayesdeg.errors import DataError, DataWarning, check_choice, counted, rows_named, warn
@@ -24,7 +26,7 @@ _NAMES = ("time_name", "stress_name", "value_name")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AgingTest:
+class AgingTest(Checked):
     """Checked measurements, sorted by batch. ``read_aging_test`` makes them.
 
     A batch is the specimens with one stress and time. Those at time 0 are one batch.
@@ -45,15 +47,8 @@ class AgingTest:
     value_name: str
     _rows: NDArray[Any] | None = None  # in the source, for messages
 
-    def __post_init__(self) -> None:
-        for name in ("time", "stress", "value"):
-            object.__setattr__(self, name, frozen(getattr(self, name)))
-
     def __len__(self) -> int:
         return len(self.time)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, AgingTest) and self._dataset().identical(other._dataset())
 
     def __repr__(self) -> str:
         return (
@@ -91,20 +86,10 @@ class AgingTest:
 
     def _levels(self, transform: Transform) -> Floats:
         """Transform the values, or name those that cannot be."""
-        levels = transform.forward(self.value)
-        bad = ~np.isfinite(levels)
-        if bad.any():
-            where = "" if self._rows is None else f" ({rows_named(self._rows[bad])})"
-            raise DataError(
-                f"Column {self.value_name!r} has "
-                f"{counted(int(bad.sum()), 'zero or negative value')}{where}, "
-                f"which transform={transform.name!r} cannot take. Correct them, or use "
-                "transform=None."
-            )
-        return levels
+        rows = np.arange(1, len(self) + 1) if self._rows is None else self._rows
+        return transformed(self.value, transform, self.value_name, "row", rows)
 
-    def _dataset(self) -> xr.Dataset:
-        """Lay the measurements out for saving."""
+    def _content(self) -> xr.Dataset:
         arrays = {name: ("specimen", getattr(self, name)) for name in ("time", "stress", "value")}
         names = {name: getattr(self, name) for name in _NAMES}
         return xr.Dataset(arrays, attrs=names | {"stress_unit": self.stress_unit or "other"})
@@ -118,6 +103,7 @@ class AgingTest:
             saved["value"].values,
             None if unit == "other" else unit,
             **{name: saved.attrs[name] for name in _NAMES},
+            **cls._saved_extras(saved),
         )
 
 
@@ -128,6 +114,8 @@ def read_aging_test(
     stress: Hashable,
     value: Hashable,
     stress_unit: str | None = "celsius",
+    start: Any = None,
+    **options: Unpack[ReadOptions],
 ) -> AgingTest:
     """Read one destructive measurement per row.
 
@@ -139,6 +127,10 @@ def read_aging_test(
         time 0 may have any stress or none.
     stress_unit : {"celsius", "kelvin", "fahrenheit", None}
         None is for a stress that is not a temperature. Answers come in the same unit.
+    start : str or date, optional
+        If the times are dates: the column, or the one date, at which ageing began.
+    **options
+        As for ``read_paths``.
 
     Examples
     --------
@@ -148,11 +140,10 @@ def read_aging_test(
     AgingTest: 3 specimens in 3 batches, at 2 levels of C for up to 4 weeks
     """
     check_choice("stress_unit", stress_unit, [*_TEMPERATURES, None])
-    table = Table(source)
-    table.require([time, stress, value])
+    table = Table(source, [time, stress, value], options)
     values = table.numbers(value)
     kept = ~np.isnan(values)
-    times = table.ages(time, kept)
+    times = table.ages(time, kept, table.starts(start, time, table.rows.astype(str), kept))
     aged = kept & (times > 0)
     stresses = table.numbers(stress, aged)
     table.refuse(
@@ -163,7 +154,7 @@ def read_aging_test(
         warn(f"Skipped {skipped} ({rows_named(table.rows[~kept])}).", DataWarning)
     order = np.lexsort((values, times, np.nan_to_num(stresses), aged))
     order = order[kept[order]]
-    names = (str(time), str(stress), str(value))
+    names = (table.time_name(time), str(stress), str(value))
     test = AgingTest(
         times[order], stresses[order], values[order], stress_unit, *names, table.rows[order]
     )

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdeg.arrays import Floats, Ints, frozen
+from bayesdeg.arrays import Floats, Ints
+from bayesdeg.data.checked import Checked
 from bayesdeg.errors import DataError, counted, listing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Covariates:
+class Covariates(Checked):
     """Checked records, sorted by unit and time. ``read_covariates`` makes them.
 
     A record at time t holds since the record before it.
@@ -41,15 +42,8 @@ class Covariates:
     unit_name: str
     time_name: str
 
-    def __post_init__(self) -> None:
-        for name in ("unit_index", "time", "values"):
-            object.__setattr__(self, name, frozen(getattr(self, name)))
-
     def __len__(self) -> int:
         return len(self.time)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Covariates) and self._dataset().identical(other._dataset())
 
     def __repr__(self) -> str:
         owner = f"on {counted(len(self.units), 'unit')}" if self.units else "in one series"
@@ -71,6 +65,11 @@ class Covariates:
     def _fixed(self) -> bool:
         return bool(np.isinf(self.time[0]))
 
+    @property
+    def _on_calendar(self) -> bool:
+        """Whether times are those of the calendar, and not units' ages."""
+        return not self.units or self._how.zoned is not None
+
     @cached_property
     def _bounds(self) -> Ints:
         """Series i has the records from _bounds[i] up to _bounds[i + 1]."""
@@ -88,9 +87,11 @@ class Covariates:
     def _since(self) -> Floats:
         """When each record began to hold: a unit's first at age 0, a calendar's one step ago."""
         since = np.r_[0.0, self.time[:-1]]
-        since[self._bounds[:-1]] = 0.0 if self.units else self.time[0] - self._step
-        if not self.units and len(self) == 1:
-            since[0] = -np.inf
+        since[self._bounds[:-1]] = (
+            self.time[self._bounds[:-1]] - self._step if self._on_calendar else 0.0
+        )
+        if self._on_calendar and not self._step:
+            since[:] = -np.inf
         return since
 
     def _only(self, names: Sequence[str]) -> Covariates:
@@ -118,8 +119,7 @@ class Covariates:
             )
         return series
 
-    def _dataset(self) -> xr.Dataset:
-        """Lay the records out for saving."""
+    def _content(self) -> xr.Dataset:
         arrays = {"unit_index": ("record", self.unit_index), "time": ("record", self.time)}
         return xr.Dataset(
             {**arrays, "values": (("record", "covariate"), self.values)},
@@ -138,4 +138,5 @@ class Covariates:
             saved["values"].values,
             saved.attrs["unit_name"],
             saved.attrs["time_name"],
+            **cls._saved_extras(saved),
         )

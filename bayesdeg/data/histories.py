@@ -12,6 +12,9 @@ import pandas as pd
 
 from bayesdeg.arrays import Floats, Ints, chunks, ranges, search_within
 from bayesdeg.data.covariates import Covariates
+from bayesdeg.data.dates import Provenance
+from bayesdeg.data.lifetimes import Lifetimes
+from bayesdeg.data.paths import Paths
 from bayesdeg.data.table import unit_id
 from bayesdeg.errors import DataError, DataWarning, counted, listing, warn
 
@@ -84,11 +87,11 @@ def line_up(
 ) -> Histories:
     """Cut each unit's records to its ages from 0 to its end, or say what is missing."""
     series = covariates._series_of(units)
-    if covariates.units:
+    if not covariates._on_calendar:
         shift = np.zeros(len(units))
     elif starts is None:
         raise DataError(
-            "The covariates are one calendar series, so give starts=, a dict of the calendar "
+            "The covariates are on the calendar, so give starts=, a dict of the calendar "
             "time at which each unit's age was 0."
         )
     else:
@@ -168,7 +171,7 @@ def _check_holes(covariates: Covariates, units: Sequence[str], first: Ints, last
             warn(message + "The record after a gap is taken to hold throughout.", DataWarning)
 
 
-def read_starts(starts: Starts | None, units: Sequence[str]) -> Floats | None:
+def read_starts(starts: Starts | None, units: Sequence[str], how: Provenance) -> Floats | None:
     """Return each unit's calendar time at age 0."""
     if starts is None:
         return None
@@ -178,11 +181,31 @@ def read_starts(starts: Starts | None, units: Sequence[str]) -> Floats | None:
             f"{type(starts).__name__}."
         )
     given = {unit_id(unit): time for unit, time in starts.items()}
-    times = pd.to_numeric(pd.Series([given.get(unit) for unit in units]), errors="coerce")
-    bad = ~np.isfinite(times.to_numpy(dtype=float))
+    times = how.calendar([given.get(unit) for unit in units], "starts")
+    bad = ~np.isfinite(times)
     if bad.any():
         raise DataError(
-            f"starts has no number for {counted(int(bad.sum()), 'unit')} "
+            f"starts has no time for {counted(int(bad.sum()), 'unit')} "
             f"({listing(np.array(units)[bad])}). Give the calendar time of each unit's age 0."
         )
-    return times.to_numpy(dtype=float)
+    return times
+
+
+def starts_of(
+    data: Paths | Lifetimes, covariates: Covariates | None, starts: Starts | None
+) -> Floats | None:
+    """Return the given starts, or else those of the data's dates, on the covariates' calendar."""
+    how = data._how
+    if covariates is not None:
+        how.check(covariates._how)
+        if (
+            starts is None
+            and how.zoned is not None
+            and covariates._on_calendar
+            and covariates._how.zoned is None
+        ):
+            raise DataError(
+                "The data have dates but the covariates have plain numbers for times. Give starts=."
+            )
+        how = covariates._how if covariates._how.zoned is not None else how
+    return data._starts if starts is None else read_starts(starts, data.units, how)

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdeg.arrays import Floats, Mask, frozen
+from bayesdeg.arrays import Floats, Mask
+from bayesdeg.data.checked import Checked
+from bayesdeg.data.options import ReadOptions
 from bayesdeg.data.source import Source
 from bayesdeg.data.table import Table, number_units, unit_id
 from bayesdeg.errors import DataError, counted, listing, rows_named
@@ -20,7 +24,7 @@ _CENSORED |= {"suspended", "suspension", "alive", "working", "right censored", "
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Lifetimes:
+class Lifetimes(Checked):
     """Checked lives, sorted by unit. ``read_lifetimes`` makes them.
 
     Attributes
@@ -38,15 +42,8 @@ class Lifetimes:
     unit_name: str
     time_name: str
 
-    def __post_init__(self) -> None:
-        for name in ("time", "failed", "entry"):
-            object.__setattr__(self, name, frozen(getattr(self, name)))
-
     def __len__(self) -> int:
         return len(self.time)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Lifetimes) and self._dataset().identical(other._dataset())
 
     def __repr__(self) -> str:
         late = f", {np.count_nonzero(self.entry)} left-truncated" if self.entry.any() else ""
@@ -60,8 +57,16 @@ class Lifetimes:
         frame = pd.DataFrame(dict(enumerate([self.units, self.time, self.failed, self.entry])))
         return frame.set_axis([self.unit_name, self.time_name, "failed", "entry"], axis=1)
 
-    def _dataset(self) -> xr.Dataset:
-        """Lay the lives out for saving."""
+    @property
+    def _ages(self) -> Floats:
+        return self.time
+
+    def _keep(self, keep: Mask) -> Lifetimes:
+        arrays = {name: getattr(self, name)[keep] for name in ("time", "failed", "entry")}
+        starts = None if self._starts is None else self._starts[keep]
+        return replace(self, units=tuple(compress(self.units, keep)), **arrays, _starts=starts)
+
+    def _content(self) -> xr.Dataset:
         arrays = {"time": self.time, "failed": self.failed.astype(np.int8), "entry": self.entry}
         return xr.Dataset(
             {name: ("unit", values) for name, values in arrays.items()},
@@ -78,6 +83,7 @@ class Lifetimes:
             saved["entry"].values,
             saved.attrs["unit_name"],
             saved.attrs["time_name"],
+            **cls._saved_extras(saved),
         )
 
 
@@ -88,6 +94,8 @@ def read_lifetimes(
     event: Hashable,
     unit: Hashable | None = None,
     entry: Hashable | None = None,
+    start: Any = None,
+    **options: Unpack[ReadOptions],
 ) -> Lifetimes:
     """Read one row per unit, with right censoring and left truncation.
 
@@ -102,6 +110,10 @@ def read_lifetimes(
         The column of ids, which covariate histories need. By default rows count from 1.
     entry : str, optional
         The column of ages at which observation began, if earlier failures went unrecorded.
+    start : str, date or dict, optional
+        If the times are dates: when each unit entered service, as for ``read_paths``.
+    **options
+        As for ``read_paths``.
 
     Examples
     --------
@@ -110,23 +122,38 @@ def read_lifetimes(
     >>> read_lifetimes(table, time="km", event="state")
     Lifetimes: 2 units, 1 failed, at 6700 to 6950 km
     """
-    table = Table(source)
-    table.require([name for name in (unit, time, event, entry) if name is not None])
+    table = Table(source, [unit, time, event, entry], options)
     every = np.full(len(table.rows), True)
-    times, failed = table.ages(time, every), _events(table, event)
+    ids = np.arange(1, len(every) + 1).astype(str) if unit is None else table.ids(unit, every)
+    starts = table.starts(start, time, ids, every)
+    times, failed = table.ages(time, every, starts), _events(table, event)
     remedy = "A life must be above 0: give the age, however small, or remove these rows."
     table.refuse(time, (times == 0) & failed, "failure at age zero", remedy)
     entries = np.zeros(len(times))
     if entry is not None:
-        entries = table.ages(entry, every)
+        entries = table.ages(entry, every, starts)
         remedy = f"A unit's observation must begin before its {time!r}."
         table.refuse(entry, (entries > times) | (entries == times) & failed, "late entry", remedy)
-    ids = np.arange(1, len(times) + 1).astype(str) if unit is None else table.ids(unit, every)
     units, index = number_units(ids)
     table.refuse(unit, np.bincount(index)[index] > 1, "repeated id", "Give each unit one row.")
     order = np.argsort(index)
     name = "unit" if unit is None else str(unit)
-    return Lifetimes(units, times[order], failed[order], entries[order], name, str(time))
+    return Lifetimes(
+        units,
+        times[order],
+        failed[order],
+        entries[order],
+        name,
+        table.time_name(time),
+        _how=table.provenance(
+            unit=unit,
+            time=time,
+            event=event,
+            entry=entry,
+            start=start if isinstance(start, str) else None,
+        ),
+        _starts=None if starts is None else starts[order],
+    )
 
 
 def _events(table: Table, column: Hashable) -> Mask:

@@ -12,9 +12,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesdeg.arrays import Floats, Ints, Mask, frozen
+from bayesdeg.arrays import Floats, Ints, Mask
+from bayesdeg.data.checked import Checked, transformed
 from bayesdeg.data.table import unit_id
-from bayesdeg.errors import DataError, counted, listing, rows_named
+from bayesdeg.errors import DataError, counted, listing
 from bayesdeg.transforms import Transform
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Paths:
+class Paths(Checked):
     """Checked readings, sorted by unit and time. ``read_paths`` makes them.
 
     Attributes
@@ -45,15 +46,8 @@ class Paths:
     _rows: NDArray[Any] | None = None  # in the source, for messages
     _wide: bool = False
 
-    def __post_init__(self) -> None:
-        for name in ("unit_index", "time", "value"):
-            object.__setattr__(self, name, frozen(getattr(self, name)))
-
     def __len__(self) -> int:
         return len(self.time)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Paths) and self._dataset().identical(other._dataset())
 
     def __repr__(self) -> str:
         return (
@@ -137,28 +131,17 @@ class Paths:
             time=self.time[keep],
             value=self.value[keep],
             _rows=None if self._rows is None else self._rows[keep],
+            _starts=None if self._starts is None else self._starts[present],
         )
 
     def _levels(self, transform: Transform) -> Floats:
         """Transform the values, or name those that cannot be."""
-        levels = transform.forward(self.value)
-        bad = ~np.isfinite(levels)
-        if bad.any():
-            columns = dict.fromkeys(self._ids[bad]) if self._wide else [self.value_name]
-            where = (
-                f"units {listing(dict.fromkeys(self._ids[bad]))}"
-                if self._rows is None
-                else rows_named(self._rows[bad])
-            )
-            raise DataError(
-                f"Column {listing(map(repr, columns))} has "
-                f"{counted(int(bad.sum()), 'zero or negative value')} ({where}), which "
-                f"transform={transform.name!r} cannot take. Correct them, or use transform=None."
-            )
-        return levels
+        where = ("unit", self._ids) if self._rows is None else ("row", self._rows)
+        return transformed(
+            self.value, transform, self._ids if self._wide else self.value_name, *where
+        )
 
-    def _dataset(self) -> xr.Dataset:
-        """Lay the readings out for saving."""
+    def _content(self) -> xr.Dataset:
         arrays = {"unit_index": self.unit_index, "time": self.time, "value": self.value}
         return xr.Dataset(
             {name: ("reading", values) for name, values in arrays.items()},
@@ -174,6 +157,7 @@ class Paths:
             saved["time"].values,
             saved["value"].values,
             **{name: saved.attrs[name] for name in _NAMES},
+            **cls._saved_extras(saved),
         )
 
 

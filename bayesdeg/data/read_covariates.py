@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from typing import Unpack
 
 import numpy as np
 
 from bayesdeg.data.covariates import Covariates
+from bayesdeg.data.options import ReadOptions
 from bayesdeg.data.source import Source
 from bayesdeg.data.table import Table, number_units
 from bayesdeg.errors import DataError, listing
@@ -18,6 +20,7 @@ def read_covariates(
     time: Hashable | None,
     columns: Sequence[Hashable] | str,
     unit: Hashable | None = None,
+    **options: Unpack[ReadOptions],
 ) -> Covariates:
     """Read a history for each unit, or one calendar series that units share.
 
@@ -33,6 +36,8 @@ def read_covariates(
         The covariates.
     unit : str, optional
         The column of unit ids.
+    **options
+        As for ``read_paths``. Dates stay on the calendar, and are lined up with units' starts.
 
     Raises
     ------
@@ -51,16 +56,16 @@ def read_covariates(
         raise DataError("columns must name at least one covariate.")
     if time is None and unit is None:
         raise DataError("Give time, or unit for covariates that are fixed for each unit's life.")
-    table = Table(source)
-    table.require([name for name in (unit, time) if name is not None] + names)
+    table = Table(source, [unit, time, *names], options)
     every = np.full(len(table.rows), True)
     if unit is None:
         units: tuple[str, ...] = ()
-        index, times = np.zeros(len(every), dtype=np.intp), table.numbers(time)
-        table.refuse(time, np.isnan(times), "missing time", "Fill in or remove these.")
+        index, times = np.zeros(len(every), dtype=np.intp), table.times(time, every)
     else:
         units, index = number_units(table.ids(unit, every))
-        times = np.full(len(every), np.inf) if time is None else table.ages(time, every)
+        times = np.full(len(every), np.inf)
+        if time is not None:
+            times = (table.times if table.is_dated(time) else table.ages)(time, every)
 
     def places(bad: np.ndarray) -> str:
         owners = [f"unit {units[i]}" if units else "the series" for i in index[bad]]
@@ -84,5 +89,6 @@ def read_covariates(
         times[order],
         values[order],
         "unit" if unit is None else str(unit),
-        "time" if time is None else str(time),
+        "time" if time is None else table.time_name(time),
+        _how=table.provenance(unit=unit, time=time, columns=names),
     )

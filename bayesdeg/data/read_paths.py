@@ -4,9 +4,14 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable
+from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
+from bayesdeg.arrays import Floats, Mask
+from bayesdeg.data.options import ReadOptions
 from bayesdeg.data.paths import Paths
 from bayesdeg.data.source import Source
 from bayesdeg.data.table import Table, number_units, unit_id
@@ -14,21 +19,34 @@ from bayesdeg.errors import DataError, DataWarning, counted, listing, rows_named
 
 
 def read_paths(
-    source: Source, *, unit: Hashable | None = None, time: Hashable, value: Hashable | None = None
+    source: Source,
+    *,
+    unit: Hashable | None = None,
+    time: Hashable,
+    value: Hashable | None = None,
+    start: Any = None,
+    **options: Unpack[ReadOptions],
 ) -> Paths:
     """Read repeated measurements of degrading units.
 
     Parameters
     ----------
     source : path or DataFrame
-        A table, or a comma-separated UTF-8 file. The order of its rows does not matter.
+        A table, or a text, xlsx or Parquet file. The order of its rows does not matter.
     unit : str, optional
         The column of unit ids. Ids are text: ``007``, ``7`` and ``NA`` are three units.
     time : str
-        The column of ages since the start of service, in any one unit.
+        The column of ages since the start of service, in any one unit; or of dates.
     value : str, optional
         The column of measurements. With neither ``unit`` nor ``value`` the table is wide:
         every column but ``time`` is a unit.
+    start : str, date or dict, optional
+        When each unit's age was 0: a column, one date, or a dict by unit. For dates the default
+        is the unit's first reading.
+    time_unit : {"seconds", "minutes", "hours", "days", "weeks", "years"}, optional
+        The unit of the ages. Dates become days unless this says otherwise.
+    sheet, encoding, separator, decimal, dayfirst, timezone : optional
+        These settle a file that could be read in two ways. An error says which is needed.
 
     Returns
     -------
@@ -49,18 +67,26 @@ def read_paths(
     """
     if (unit is None) != (value is None):
         raise DataError("Give both unit and value for a long table, or neither for a wide one.")
-    table = Table(source)
+    table = Table(source, [unit, time, value], options)
     if unit is None:
-        table.require([time])
         columns = _unit_columns(table, time)
         grid = np.array([table.numbers(column) for column in columns])
-        times = np.tile(table.ages(time, ~np.isnan(grid).all(axis=0)), len(columns))
         ids = np.repeat([unit_id(column) for column in columns], len(table.rows))
         values, rows = grid.ravel(), np.tile(table.rows, len(columns))
+        read = [
+            _ages(table, time, start, own, ~np.isnan(v))
+            for own, v in zip(np.split(ids, len(grid)), grid, strict=True)
+        ]
+        times = np.concatenate([ages for ages, _ in read])
+        starts = (
+            None
+            if read[0][1] is None
+            else np.concatenate([own for _, own in read if own is not None])
+        )
     else:
-        table.require([unit, time, value])
         values, rows = table.numbers(value), table.rows
-        times, ids = table.ages(time, ~np.isnan(values)), table.ids(unit, ~np.isnan(values))
+        ids = table.ids(unit, ~np.isnan(values))
+        times, starts = _ages(table, time, start, ids, ~np.isnan(values))
 
     kept = ~np.isnan(values)
     place = "the units' columns" if unit is None else f"column {value!r}"
@@ -85,9 +111,40 @@ def read_paths(
             "them if they are copies.",
             DataWarning,
         )
-    if unit is None:
-        return Paths(units, index, times, values, "unit", str(time), "value", rows, _wide=True)
-    return Paths(units, index, times, values, str(unit), str(time), str(value), rows)
+    names = (
+        "unit" if unit is None else str(unit),
+        table.time_name(time),
+        "value" if unit is None else str(value),
+    )
+    how = table.provenance(
+        unit=unit, time=time, value=value, start=start if isinstance(start, str) else None
+    )
+    if starts is not None:
+        own = pd.Series(starts[kept][order]).groupby(index)
+        if (own.nunique() > 1).any():
+            raise DataError(
+                f"Unit {listing(np.array(units)[own.nunique() > 1])} has several different starts."
+            )
+        starts = own.first().to_numpy()
+    return Paths(units, index, times, values, *names, rows, unit is None, _how=how, _starts=starts)
+
+
+def _ages(
+    table: Table, time: Hashable, start: Any, ids: NDArray[np.str_], needed: Mask
+) -> tuple[Floats, Floats | None]:
+    """Return each row's age and its unit's start, which for dates defaults to its first reading."""
+    starts = table.starts(start, time, ids, needed)
+    if starts is None and table.is_dated(time):
+        starts = (
+            pd.Series(table.times(time, needed))
+            .where(needed)
+            .groupby(ids)
+            .transform("min")
+            .to_numpy()
+        )
+    return table.ages(
+        time, needed, None if starts is None else np.where(needed, starts, np.nan)
+    ), starts
 
 
 def _unit_columns(table: Table, time: Hashable) -> list[Hashable]:

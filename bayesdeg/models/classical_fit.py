@@ -119,7 +119,7 @@ class ClassicalFit:
 
     def __getattr__(self, name: str) -> Any:
         if name == "data":
-            return self._point.data  # type: ignore[attr-defined]
+            return self._point.data
         if name not in _TABLES or not hasattr(self._point, name):
             raise AttributeError(f"A classical fit of this model has no {name!r}.")
         return lambda *args, **keywords: _join(*self._ask(name, args, keywords))

@@ -138,6 +138,34 @@ class Fit(ABC):
         """Write one netCDF file, which ``bayesdeg.load`` opens. A failure leaves ``path`` as is."""
         write_record(path, type(self.model).__name__, self.model._encode(), self._record)
 
+    def report(
+        self,
+        path: PathLike,
+        threshold: Any = None,
+        *,
+        level: float = 0.95,
+        title: str | None = None,
+        bootstrap: int | None = None,
+        **keywords: Any,
+    ) -> None:
+        """Write one HTML page that works offline: the answers, their checks, and their basis.
+
+        Parameters
+        ----------
+        path : path
+        threshold : float, str or callable
+            Needed by every model of a measured value.
+        level : float
+        title : str, optional
+        bootstrap : int, optional
+            Add the frequentist fit, with this many replicates; 0 gives estimates alone.
+        **keywords
+            Those of the fit's predictions, such as ``units``, ``future``, ``stress`` and ``life``.
+        """
+        from bayesdeg.report import write_report
+
+        write_report(self, path, {"threshold": threshold, **keywords}, level, title, bootstrap)
+
     def __repr__(self) -> str:
         return "\n".join([*self._heading(), self._brief().to_string(**_FORMAT)])
 
@@ -147,6 +175,11 @@ class Fit(ABC):
         return f"<div><p>{heading}</p>{self._brief().to_html(border=0, **_FORMAT)}</div>"
 
     # What a model supplies.
+
+    @property
+    @abstractmethod
+    def data(self) -> Any:
+        """The data that were fitted."""
 
     @abstractmethod
     def _describe_data(self) -> list[str]:
@@ -167,6 +200,14 @@ class Fit(ABC):
     @abstractmethod
     def _log_likelihood(self) -> Floats:
         """Return the log density of the measured outcome: (draw, point)."""
+
+    def _inputs(self) -> tuple[Any, ...]:
+        """Return the arguments that fit the same data again."""
+        return (self.data,)
+
+    def _doubts(self) -> list[str]:
+        """Name weaknesses of the data that a report should repeat."""
+        return []
 
     # What a model can use.
 
@@ -242,9 +283,12 @@ class Fit(ABC):
             "Medians and 95% intervals; summary() has every parameter",
         ]
 
-    def _brief(self) -> pd.DataFrame:
+    def _brief(self, level: float = 0.95) -> pd.DataFrame:
         """Summarise without the long vectors."""
-        table, sizes = self.summary(), {k: v[0, 0].size for k, v in self._record.posterior.items()}
+        table, sizes = (
+            self.summary(level),
+            {k: v[0, 0].size for k, v in self._record.posterior.items()},
+        )
         return table[[sizes[name.partition("[")[0]] <= 3 for name in table.index]]
 
 

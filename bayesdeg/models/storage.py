@@ -77,6 +77,12 @@ def read_record(path: PathLike) -> tuple[str, dict[str, Any], Record]:
         ) from error
 
 
+def is_netcdf(path: PathLike) -> bool:
+    """Say whether a file begins as a saved fit does."""
+    with Path(path).expanduser().open("rb") as file:
+        return file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
+
+
 def _check_version(file: Path) -> None:
     import h5py
 

@@ -1,6 +1,11 @@
+import json
+from pathlib import Path
+
+import pandas as pd
 import pytest
 from matplotlib.image import imread
 
+import bayesdeg as bd
 from bayesdeg.cli import main
 from tests.examples import run_python
 
@@ -13,6 +18,7 @@ def test_demo(tmp_path, capsys):
         assert part in out
     assert "100%" in err
     assert imread(tmp_path / "cracks.png").std() > 0.05
+    assert "B10 life" in (tmp_path / "cracks.html").read_text(encoding="utf-8")
 
 
 def test_doctor_and_a_one_line_error(tmp_path, monkeypatch, capsys):
@@ -28,3 +34,90 @@ def test_doctor_and_a_one_line_error(tmp_path, monkeypatch, capsys):
 def test_heavy_libraries_load_only_when_used():
     code = "import sys; from bayesdeg import *; print(*sys.modules)"
     assert not {"arviz", "matplotlib", "stanli", "cmdstanpy"} & set(run_python(code)[0].split())
+
+
+COLUMNS = {
+    "frailty": "--unit unit --time time --value value",
+    "fpca": "--unit unit --time time --value value",
+    "parametric": "--unit specimen --time megacycles --value inches --transform log --path paris",
+    "general-path": "--unit unit --time day --value damage --covariates 1.csv --effects UV=decreasing --order 2 --knots 1",
+    "covariates": "--time day --columns UV TEMP RH --period 365",
+    "exposure": "--unit unit --time week --event failed --covariates 1.csv --effects usage=linear",
+    "addt": "--time hours --stress celsius --value strength",
+}
+QUESTIONS = {
+    "general-path": "--constant UV=20",
+    "exposure": "--constant usage=0",
+    "addt": "--stress 40",
+}
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    def run(line):
+        try:
+            status = main(line.split())
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    monkeypatch.chdir(tmp_path)
+    return run
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", COLUMNS)
+def test_fit_and_predict_equal_the_library(name, cases, fitted, run):
+    for i, data in enumerate(cases[name][1]):
+        data.to_frame().to_csv(f"{i}.csv", index=False)
+    status, _, err = run(f"fit {name} 0.csv {COLUMNS[name]} --seed 1 -o fit.nc")
+    assert (status, "100%" in err) == (0, True)
+    pd.testing.assert_frame_equal(bd.load("fit.nc").summary(), fitted(name).summary())
+    threshold = cases[name][2].get("threshold")
+    question = QUESTIONS.get(name, "") + f" --threshold {threshold}" * bool(threshold)
+    assert run(f"predict fit.nc {question} -o out.json")[0] == 0
+    assert {"lower", "upper"} <= set(json.loads(Path("out.json").read_text())[0])
+
+
+def test_new_units_keep_their_text_and_a_failure_keeps_the_output(fitted, run):
+    fitted("parametric").save("fit.nc")
+    Path("field.csv").write_text("Inches;Specimen;Megacycles\n0,98;=1+1;0,02\n1,1;=1+1;0,05\n")
+    assert run("predict fit.nc --threshold 1.6 --units field.csv -o rul.csv")[0] == 0
+    written = Path("rul.csv").read_text()
+    assert written.splitlines()[1].startswith("'=1+1,0.05,0.0")
+    for line in (
+        "predict fit.nc",
+        "predict fit.nc --threshold x",
+        "predict field.csv --threshold 1",
+        "predict fit.nc --threshold 1.6 --stress 3",
+        "fit frailty none.csv --time t",
+        "fit addt field.csv",
+    ):
+        status, out, err = run(f"{line} -o rul.csv")
+        assert (status > 0, out, err.count("\n"), err[:16]) == (True, "", 1, "bayesdeg: error:")
+    assert Path("rul.csv").read_text() == written
+    assert (
+        "also an input" in run("predict fit.nc --threshold 1.6 --units field.csv -o field.csv")[2]
+    )
+
+
+@pytest.mark.slow
+def test_backtest_and_report(cracks, fitted, run):
+    cracks.to_frame().to_csv("0.csv", index=False)
+    status, out, err = run(
+        f"backtest parametric 0.csv {COLUMNS['parametric']} --threshold 1.6 --folds 2 --seed 1 -o "
+        "scores.csv"
+    )
+    assert (status, "median_error" in out, "warning: 9 units" in err) == (0, True, True)
+    assert list(pd.read_csv("scores.csv")["units"]) == [12] * 4
+    fitted("addt").save("fit.nc")
+    assert run("report fit.nc --threshold 70% --stress 40 --life 9000 -o page.html")[0] == 0
+    assert "The thermal index for 9,000 hours" in Path("page.html").read_text(encoding="utf-8")
+
+
+def test_help_imports_nothing_heavy():
+    code = (
+        "import sys; from bayesdeg.cli import build_parser; build_parser().format_help(); "
+        "print(*sys.modules)"
+    )
+    assert "numpy" not in run_python(code)[0].split()

@@ -54,7 +54,7 @@ def test_whole_floats_make_plain_ids():
         ("A,1,2\n\nA,-2,3", r"'hours' has 1 negative time \(row 4\)"),
         ("A,,2", r"'hours' has 1 missing time \(row 2\)"),
         (",1,2", r"'id' has 1 missing id \(row 2\)"),
-        ("A,1,2,5", "more cells than its 3 column names in rows 2"),
+        ("A,1,2,5", "more cells than its 3 column names in row 2"),
         ('A,1,"2', "not valid CSV"),
         ("A,1,", "no readings in column 'wear'"),
         ("", "no rows"),
@@ -71,9 +71,8 @@ def test_bad_rows_are_named(read, rows, message):
         ("id,time,wear\nA,1,2", COLUMNS, "no column 'hours'. Its columns are 'id', 'time', 'wear'"),
         ("id,hours,wear,wear\nA,1,2,3", COLUMNS, "several columns named 'wear'"),
         ("id,hours\nA,1", COLUMNS | {"value": "hours"}, "more than one role"),
-        ("id;hours;wear\nA;1;2", COLUMNS, "not separated by commas"),
-        ("id,hours,wear\né,1,2".encode("cp1252"), COLUMNS, "not UTF-8"),
-        ("id,hours,wear\nA,1,2".encode("utf-16"), COLUMNS, "not UTF-8"),
+        ("id,huors,wear\nA,1,2", COLUMNS, "Did you mean 'huors'"),
+        (b"\x89PNG\r\n\x81\0\0\0 and so on", COLUMNS, "is not text"),
         ("", COLUMNS, "is empty"),
         ("hours,A,A\n1,2,3", {"time": "hours"}, "Several columns are named 'A'"),
         ("hours,A,\n1,2,3", {"time": "hours"}, "has no name"),
@@ -88,7 +87,7 @@ def test_bad_tables_say_why(read, content, columns, message):
 
 @pytest.mark.parametrize(
     ("column", "message"),
-    [(pd.to_datetime(["2020-01-01"]), "dates"), ([True], "non-numeric"), ([1j], "non-numeric")],
+    [([True], "non-numeric"), ([1j], "non-numeric")],
 )
 def test_other_types_are_not_taken_as_numbers(column, message):
     with pytest.raises(bd.DataError, match=message):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -157,6 +157,12 @@ class CovariateFit(Fit):
 
         return plot_qq(self.residuals(), ax)
 
+    def _inputs(self) -> tuple[Any, ...]:
+        saved = self._record.data.get("starts")
+        return self.data, None if saved is None else dict(
+            zip(self.data.units, saved["start"].values, strict=True)
+        )
+
     def _name(self, name: str | None) -> str:
         check_choice("name", name, [None, *self.data.names])
         return name or self.data.names[0]
@@ -169,7 +175,7 @@ class CovariateFit(Fit):
     @property
     def _on_calendar(self) -> bool:
         """Whether the process's clock is the calendar, and not a unit's age."""
-        return not self.data.units or "starts" in self._record.data
+        return self.data._on_calendar or "starts" in self._record.data
 
     @cached_property
     def _process(self) -> Process:

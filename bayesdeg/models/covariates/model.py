@@ -115,9 +115,9 @@ class CovariateModel(Model):
         )
 
     def _check(self, covariates: Covariates, starts: Starts | None) -> _Data:
-        if not check_data("covariates", covariates, Covariates).units and starts is not None:
-            raise ValueError("These covariates are already one calendar series: leave out starts.")
-        return covariates, read_starts(starts, covariates.units)
+        if check_data("covariates", covariates, Covariates)._on_calendar and starts is not None:
+            raise ValueError("These covariates are already on the calendar: leave out starts.")
+        return covariates, read_starts(starts, covariates.units, covariates._how)
 
     def _sample(self, data: _Data, options: SamplerOptions, likelihood: bool) -> CovariateFit:
         options = check_options(options)

@@ -12,17 +12,17 @@ import xarray as xr
 from bayesdeg.arrays import Floats, Ints, chunks, spaced
 from bayesdeg.data import Covariates, Lifetimes
 from bayesdeg.data.histories import Histories, Starts
-from bayesdeg.errors import DataError, check_data, counted, listing
+from bayesdeg.errors import DataError, check_data, collecting_warnings, counted, listing
 from bayesdeg.intervals import interval_table
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.crossing import time_grid
 from bayesdeg.life.families import kaplan_meier
 from bayesdeg.models.exposure.lives import Ageing, Survivors, population_cdf
-from bayesdeg.models.exposure.problem import Setup
+from bayesdeg.models.exposure.problem import Setup, warn_of_few_failures
 from bayesdeg.models.exposure.spells import spells_of
 from bayesdeg.models.futures import Future, FutureLike
 from bayesdeg.models.futures.conditions import Conditioned
-from bayesdeg.models.futures.population import Start, new_units
+from bayesdeg.models.futures.population import Start
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,7 +60,7 @@ class ExposureFit(Conditioned):
         simulations: int = 200,
     ) -> LifeDistribution:
         """Return the life distribution of new units. ``draws`` is 1,000 if conditions change."""
-        origin = new_units(start, simulations)
+        origin = self._new_units(start, simulations, future)
         coming = self._future(future, origin, 1, shared, population=True)
         ageing = self._ageing.take(self._picked(draws or (self._count if coming.steady else 1000)))
         coming = self._future(future, origin, len(ageing), shared, population=True)
@@ -109,7 +109,7 @@ class ExposureFit(Conditioned):
             )
         names, ages = np.array(lives.units)[working].tolist(), lives.time[working]
         ageing = self._ageing.take(self._picked(draws or max(1000, _CELLS // len(ages))))
-        origin = self._origin(names, ages, covariates, starts)
+        origin = self._origin(lives._keep(working), covariates, starts)
         assert origin.past is not None
         coming = self._future(future, origin, len(ageing), shared)
         reach, notes = self._reach(coming, horizon, 3)
@@ -175,6 +175,11 @@ class ExposureFit(Conditioned):
         table["observed"] = (data.time[data.failed, None] <= ages).sum(axis=0)
         return plot_observed_failures(table.rename(columns={"estimate": "expected"}), level, ax)
 
+    def _doubts(self) -> list[str]:
+        with collecting_warnings() as cautions:
+            warn_of_few_failures(self.data)
+        return [text for text, _ in cautions]
+
     def _reach(
         self, coming: Future, given: float | None, durations: int
     ) -> tuple[float, list[str]]:
@@ -207,10 +212,6 @@ class ExposureFit(Conditioned):
     @property
     def _ranges(self) -> dict[str, tuple[float, float]]:
         return self._setup.ranges
-
-    @property
-    def _fitted_units(self) -> tuple[str, ...]:
-        return self.data.units
 
     def _log_likelihood(self) -> Floats:
         setup, ageing, mu = self._setup, self._ageing, self._draws("mu")[:, None]

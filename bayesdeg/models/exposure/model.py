@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Unpack
 
 from bayesdeg.data import Covariates, Lifetimes
-from bayesdeg.data.histories import Starts, read_starts
+from bayesdeg.data.histories import Starts, starts_of
 from bayesdeg.errors import DataError, check_choice, check_data
 from bayesdeg.life.families import FAMILIES
 from bayesdeg.models.bootstrap import BootstrapOptions, classical_fit
@@ -117,7 +117,7 @@ class CumulativeExposureModel(Model):
             check_data("covariates", covariates, Covariates)
         elif self.effects:
             raise DataError("The model has effects, so give covariates as well as lifetimes.")
-        return Setup(self, lifetimes, covariates, read_starts(starts, lifetimes.units))
+        return Setup(self, lifetimes, covariates, starts_of(lifetimes, covariates, starts))
 
     def _slots(self) -> dict[str, Slot]:
         return _SLOTS

@@ -81,3 +81,13 @@ def _constants(given: Mapping[str, float], names: Sequence[str]) -> dict[str, fl
         if not (isinstance(value, Real) and math.isfinite(value)):
             raise DataError(f"future[{name!r}] must be a finite number, not {value!r}.")
     return {name: float(value) for name, value in given.items()}
+
+
+def records_in(given: FutureLike) -> list[Covariates]:
+    """Return the records behind a future's schedules and fitted models."""
+    sources = given if isinstance(given, list | tuple) else [given]
+    return [
+        s.data if isinstance(s, CovariateFit) else s
+        for s in sources
+        if isinstance(s, CovariateFit | Covariates)
+    ]

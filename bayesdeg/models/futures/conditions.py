@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayesdeg.arrays import Floats
-from bayesdeg.data import Covariates
-from bayesdeg.data.histories import Starts, line_up, no_histories, read_starts
+from bayesdeg.data import Covariates, Lifetimes, Paths
+from bayesdeg.data.dates import Provenance
+from bayesdeg.data.histories import Starts, line_up, no_histories, starts_of
 from bayesdeg.errors import check_data
 from bayesdeg.models.fit import Fit
-from bayesdeg.models.futures.choose import FutureLike, read_future
+from bayesdeg.models.futures.choose import FutureLike, read_future, records_in
 from bayesdeg.models.futures.interface import Future, Origin
+from bayesdeg.models.futures.population import Start, new_units
 
 
 def saved_conditions(covariates: Covariates | None, starts: Floats | None) -> dict[str, xr.Dataset]:
@@ -40,36 +42,50 @@ class Conditioned(Fit):
         """Each covariate's least and greatest fitted value."""
 
     @property
-    @abstractmethod
-    def _fitted_units(self) -> tuple[str, ...]:
-        """The units' ids."""
-
-    @property
     def _starts(self) -> Floats | None:
         saved = self._record.data.get("starts")
         return None if saved is None else saved["start"].values
 
+    def _inputs(self) -> tuple[Any, ...]:
+        starts = (
+            None if self._starts is None else dict(zip(self.data.units, self._starts, strict=True))
+        )
+        return self.data, getattr(self, "covariates", None), starts
+
+    def _on_calendar(self, future: FutureLike) -> bool:
+        """Say whether new units' lives under this future depend on when they start."""
+        return any(source._on_calendar for source in records_in(future))
+
     def _origin(
-        self,
-        units: Sequence[str],
-        ages: Floats,
-        covariates: Covariates | None,
-        starts: Starts | None,
+        self, units: Paths | Lifetimes, covariates: Covariates | None, starts: Starts | None
     ) -> Origin:
         """Line these units up with their records and starts, by default those of the fit."""
-        if starts is None and self._starts is not None:
-            saved = dict(zip(self._fitted_units, self._starts, strict=True))
-            starts = saved if saved.keys() >= set(units) else None
-        times = read_starts(starts, units)
-        if not self._ranges:
-            return Origin(units, ages, times, no_histories(ages))
-        records = (
-            self.covariates
-            if covariates is None
-            else check_data("covariates", covariates, Covariates)
-        )
+        names, ages = units.units, units._ages
+        records = self.covariates if self._ranges else None
+        if covariates is not None:
+            records = check_data("covariates", covariates, Covariates)
+        self._calendar.check(units._how)
+        if starts is None and self._starts is not None and units._starts is None:
+            saved = dict(zip(self.data.units, self._starts, strict=True))
+            starts = saved if saved.keys() >= set(names) else None
+        times = starts_of(units, records, starts)
+        if records is None:
+            return Origin(names, ages, times, no_histories(ages))
         records._only(list(self._ranges))  # the others may still inform a forecast
-        return Origin(units, ages, times, line_up(records, units, ages, times))
+        return Origin(names, ages, times, line_up(records, names, ages, times))
+
+    def _new_units(self, start: Start, simulations: int, future: FutureLike) -> Origin:
+        """Return the origin of inner simulations. Dates go on the calendar of the future."""
+        dated = [source._how for source in records_in(future) if source._how.zoned is not None]
+        if start is not None:
+            moments = list(start) if isinstance(start, list | tuple) else [start]
+            start = tuple((dated[0] if dated else self._calendar).calendar(moments, "start"))
+        return new_units(start, simulations)
+
+    @property
+    def _calendar(self) -> Provenance:
+        dated = self._ranges and self.covariates._how.zoned is not None
+        return self.covariates._how if dated else self.data._how
 
     def _future(
         self,
@@ -80,6 +96,8 @@ class Conditioned(Fit):
         population: bool = False,
         keep_recorded: bool = False,
     ) -> Future:
+        for source in records_in(given):
+            self._calendar.check(source._how)
         fixed = {
             n: np.full(len(origin), low) for n, (low, high) in self._ranges.items() if low == high
         }

@@ -46,7 +46,9 @@ class Schedule(Future):
         self._series = (
             np.zeros(len(origin), np.intp) if origin.past is None else plan._series_of(origin.units)
         )
-        self._now = origin.age + (0 if plan.units or origin.start is None else origin.start)
+        self._now = origin.age + (
+            0 if not plan._on_calendar or origin.start is None else origin.start
+        )
         self._left = plan.time[plan._bounds[self._series + 1] - 1] - self._now
 
     def horizon(self, given: float | None, default: float) -> float:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from bayesdeg.errors import check_count
 from bayesdeg.life.crossing import interpolate
 from bayesdeg.models.futures.interface import Future, Origin
 
-Start = float | tuple[float, float] | None
+Start = Any  # a calendar time or a date, a (first, last) range of them, or None
 
 _GROUPS = 10
 _LEAST_GROUP = 30  # draws; the mean of fewer is too noisy to adjust by

@@ -20,7 +20,7 @@ from bayesdeg.life.crossing import default_horizon, time_grid
 from bayesdeg.life.threshold import Threshold, ThresholdLike
 from bayesdeg.models.futures import Future, FutureLike, Origin
 from bayesdeg.models.futures.conditions import Conditioned
-from bayesdeg.models.futures.population import Start, new_units
+from bayesdeg.models.futures.population import Start
 from bayesdeg.models.general_path import lives
 from bayesdeg.models.general_path.curves import GeneralPaths, Lines, Shared
 from bayesdeg.models.general_path.effects import Effect
@@ -108,7 +108,7 @@ class GeneralPathFit(PathFit, Conditioned):
         """
         some, limit = self._some(threshold, draws)
         coming = self._future(
-            future, new_units(start, simulations), len(some), shared, population=True
+            future, self._new_units(start, simulations, future), len(some), shared, population=True
         )
         return self._distribution(
             some, some.lines.moved(some.start, 0 * some.rate), limit, coming, horizon
@@ -164,7 +164,7 @@ class GeneralPathFit(PathFit, Conditioned):
         """Return one fitted unit's remaining life, with a band for the parameters' uncertainty."""
         some, limit = self._some(threshold, draws)
         one = self.data.select([unit])
-        origin = self._origin(one.units, one._ages, None, starts)
+        origin = self._origin(one, None, starts)
         assert origin.past is not None
         now = some.mean(origin.past, np.zeros(1, np.intp), one._ages)
         lines = some.update(one, self._rising(one), origin.past).moved(now, 0 * now, one._ages)
@@ -220,7 +220,7 @@ class GeneralPathFit(PathFit, Conditioned):
         """
         data, (some, limit) = self.data, self._some(threshold, 2000)
         ages = np.linspace(0, data.time.max(), 101) if ages is None else queries("ages", ages)
-        origin, rng = self._origin(data.units, data._ages, None, starts), self._stream("expected")
+        origin, rng = self._origin(data, None, starts), self._stream("expected")
         assert origin.past is not None
         lines = some.lines.draw(rng.standard_normal((2, len(some), len(origin))))
         paths = GeneralPaths(some, origin.past, *lines)
@@ -270,7 +270,7 @@ class GeneralPathFit(PathFit, Conditioned):
         starts: Starts | None,
     ) -> tuple[Paths, GeneralPaths, Origin]:
         units = self.data if units is None else check_data("units", units, Paths)
-        origin = self._origin(units.units, units._ages, covariates, starts)
+        origin = self._origin(units, covariates, starts)
         assert origin.past is not None
         lines = (
             some.lines if self._prior_only else some.update(units, self._rising(units), origin.past)
@@ -340,7 +340,3 @@ class GeneralPathFit(PathFit, Conditioned):
     @property
     def _ranges(self) -> dict[str, tuple[float, float]]:
         return {effect.name: effect.range for effect in self._shared.effects}
-
-    @property
-    def _fitted_units(self) -> tuple[str, ...]:
-        return self.data.units

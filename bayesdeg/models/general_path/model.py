@@ -8,7 +8,7 @@ from typing import Unpack
 
 from bayesdeg.arrays import Floats
 from bayesdeg.data import Covariates, Paths
-from bayesdeg.data.histories import Starts, read_starts
+from bayesdeg.data.histories import Starts, starts_of
 from bayesdeg.errors import check_choice, check_count, check_data
 from bayesdeg.models.bootstrap import BootstrapOptions, classical_fit
 from bayesdeg.models.classical_fit import ClassicalFit
@@ -132,7 +132,7 @@ class GeneralPathModel(MeasuredModel):
         check_data("paths", paths, Paths)
         check_data("covariates", covariates, Covariates)
         used = covariates._only(list(self.effects or covariates.names))
-        return paths, used, read_starts(starts, paths.units)
+        return paths, used, starts_of(paths, covariates, starts)
 
     def _sample(self, data: _Data, options: SamplerOptions, likelihood: bool) -> GeneralPathFit:
         options = check_options(options)

@@ -10,7 +10,7 @@ from bayesdeg.models.frailty.problem import frailty_problem
 from tests.examples import cracks, stan_point
 
 
-def log_posterior(data, point, values):
+def log_posterior(data, point, values, bend):
     """The density over the model's own parameters, and the Jacobian of Stan's bounds."""
     log_slope, log_frailty = values["log_slope"], values["log_frailty"]
     sigma, spread, roughness = point["sigma"], point["sd_log_frailty"], point["roughness"]
@@ -20,6 +20,11 @@ def log_posterior(data, point, values):
     baseline = make_interp_spline(np.r_[data["knots"], 1e3], slopes, k=1).antiderivative()
     start, sd_start = data["prior_initial_level"] * data["free_start"]
     covariance = sigma**2 * np.eye(len(unit)) + sd_offset**2 * (unit[:, None] == unit) + sd_start**2
+    if data["n_steps"]:
+        ticks = np.expm1(bend * data["time"]) / np.expm1(bend)
+        covariance += (
+            point["sd_residual"][0] ** 2 * np.minimum.outer(ticks, ticks) * (unit[:, None] == unit)
+        )
     mean = start + baseline(np.exp(log_frailty)[unit] * data["time"])
     total = data["use_likelihood"] * stats.multivariate_normal.logpdf(
         data["level"], mean, covariance
@@ -39,36 +44,52 @@ def log_posterior(data, point, values):
     total += stats.norm.logpdf(sigma, *data["prior_sigma"])
     total += stats.norm.logpdf(spread, *data["prior_sd_log_frailty"])
     total += stats.norm.logpdf(point["sd_offset"], *data["prior_sd_offset"]).sum()
-    return total + np.log([roughness, spread, sigma - data["min_sigma"], *point["sd_offset"]]).sum()
+    total += stats.norm.logpdf(point["sd_residual"], *data["prior_sd_residual"]).sum()
+    bounded = [
+        roughness,
+        spread,
+        sigma - data["min_sigma"],
+        *point["sd_offset"],
+        *point["sd_residual"],
+    ]
+    return total + np.log(bounded).sum()
 
 
 def log_change_of_coordinates(data, point):
     """Map the raw coordinates to the model's, and one standard normal that is left over."""
     axes = data["slope_axes"]
+    noise = point["sigma"] ** 2 + sum(point["sd_residual"]) ** 2 / max(data["n_steps"], 1)
     prior = np.vstack(
         [np.diff(axes, axis=0) / point["roughness"], axes.mean(axis=0) / data["prior_rate"][1]]
     )
-    slope_sd = (data["slope_weight"] / point["sigma"] ** 2 + (prior**2).sum(axis=0)) ** -0.5
-    sd = (data["frailty_weight"] / point["sigma"] ** 2 + point["sd_log_frailty"] ** -2) ** -0.5
+    slope_sd = (data["slope_weight"] / noise + (prior**2).sum(axis=0)) ** -0.5
+    sd = (data["frailty_weight"] / noise + point["sd_log_frailty"] ** -2) ** -0.5
     spare = data["anchor_share"] * sd / np.linalg.norm(data["anchor_share"] * sd)
     matrix = np.vstack([np.diff(np.diag(sd), axis=0), spare])
     volume = np.linalg.slogdet(matrix)[1] + np.linalg.slogdet(data["slope_axes"] * slope_sd)[1]
     return volume + stats.norm.logpdf(spare @ point["frailty_raw"])
 
 
-@pytest.mark.parametrize("use_likelihood", [True, False])
+@pytest.mark.parametrize(
+    ("use_likelihood", "residual"), [(True, "white"), (True, "brownian"), (False, "white")]
+)
 @pytest.mark.parametrize("offset", [False, True])
 @pytest.mark.parametrize("exact_start", [False, True])
-def test_density_equals_scipy_up_to_a_constant(exact_start, offset, use_likelihood):
+def test_density_equals_scipy_up_to_a_constant(exact_start, offset, use_likelihood, residual):
     paths = cracks() if exact_start else bd.datasets.simulate_frailty(units=6, seed=0).paths
     priors = {"sigma": bd.priors.Normal(0.05, 0.1), "rate": bd.priors.LogNormal(3, 0.7)}
-    problem = frailty_problem(bd.FrailtyModel(offset=offset, priors=priors), paths, use_likelihood)
+    problem = frailty_problem(
+        bd.FrailtyModel(offset=offset, residual=residual, priors=priors), paths, use_likelihood
+    )
     data, stan, ours = problem.stan_data, [], []
     assert data["free_start"] != exact_start
     for seed in range(5):
         point, density, values = stan_point(problem, seed)
         stan.append(density)
-        ours.append(log_posterior(data, point, values) + log_change_of_coordinates(data, point))
+        ours.append(
+            log_posterior(data, point, values, float(problem.constants.get("bend", 0)))
+            + log_change_of_coordinates(data, point)
+        )
         assert data["anchor_share"] @ values["log_frailty"] == pytest.approx(data["anchor"])
     assert np.ptp(stan) > 1
     np.testing.assert_allclose(np.diff(stan), np.diff(ours), atol=1e-6)

@@ -1,0 +1,151 @@
+"""Turn flags into models, data and the keywords of predictions."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import bayesdeg
+from bayesdeg.cli.flags import MODELS, READING
+from bayesdeg.data import Covariates, read_covariates
+from bayesdeg.data.dates import Provenance
+from bayesdeg.data.table import Table
+from bayesdeg.errors import DataError, listing
+from bayesdeg.models.storage import is_netcdf
+
+
+def given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Return those of these flags that were given."""
+    values = {name.rstrip("!"): getattr(arguments, name.rstrip("!"), None) for name in names}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def check_output(arguments: Namespace, suffixes: tuple[str, ...] = ()) -> None:
+    """Refuse, before any long work, an output that cannot be written or is also an input."""
+    if arguments.output is None:
+        return
+    target = Path(arguments.output).expanduser().resolve()
+    if not target.parent.is_dir() or target.is_dir():
+        raise ValueError(f"Cannot write {arguments.output}: give a file in a folder that exists.")
+    if suffixes and target.suffix.lower() not in suffixes:
+        raise ValueError(f"The output's name must end in {' or '.join(suffixes)}.")
+    inputs = given(arguments, ["data", "fit", "units", "covariates", "starts", "future"]).values()
+    if any(Path(path).expanduser().resolve() == target for path in inputs):
+        raise ValueError(f"{arguments.output} is also an input. Give another name for the output.")
+
+
+def model_and_data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any]]:
+    """Return the model, its main data, and any covariates and starts."""
+    flags = MODELS[arguments.model]
+    settings, columns = given(arguments, flags.settings), given(arguments, flags.columns)
+    if "effects" in settings:
+        settings["effects"] = dict(settings["effects"])
+    if columns.get("stress_unit") == "other":
+        columns["stress_unit"] = None
+    model = getattr(bayesdeg, flags.name)(**settings)
+    data = getattr(bayesdeg, flags.reader)(arguments.data, **columns, **given(arguments, READING))
+    if not flags.conditioned:
+        return model, data, {}
+    conditions = _starts(arguments, data.unit_name)
+    if arguments.covariates:
+        names = list(dict.fromkeys([*(arguments.covariate_columns or []), *(model.effects or [])]))
+        if not names:
+            raise ValueError("Name the covariates with --effects or --covariate-columns.")
+        own = {
+            "time": arguments.covariate_time or arguments.time,
+            "unit": arguments.covariate_unit or arguments.unit,
+        }
+        own = {role: None if name == "none" else name for role, name in own.items()}
+        conditions["covariates"] = read_covariates(
+            arguments.covariates, columns=names, **own, **_side_options(arguments)
+        )
+    elif arguments.model == "general-path":
+        raise ValueError("The general path model needs --covariates.")
+    return model, data, conditions
+
+
+def question(arguments: Namespace, fit: Any) -> dict[str, Any]:
+    """Return the keywords of a saved fit's predictions. Files have the columns that were fitted."""
+    keywords = given(arguments, ["threshold", "horizon", "stress", "life", "rating"])
+    records = getattr(fit, "covariates", None)
+    if arguments.units:
+        reader = next(
+            flags.reader for flags in MODELS.values() if flags.name == type(fit.model).__name__
+        )
+        if reader not in ("read_paths", "read_lifetimes"):
+            raise ValueError(f"A fit of {type(fit.model).__name__} takes no --units.")
+        keywords["units"] = _read_like(
+            getattr(bayesdeg, reader), arguments.units, fit.data._how, given(arguments, READING)
+        )
+    if arguments.covariates:
+        if records is None:
+            raise ValueError("This fit has no covariates, so it takes no --covariates.")
+        keywords["covariates"] = _read_like(
+            read_covariates, arguments.covariates, records._how, _side_options(arguments)
+        )
+    if arguments.enter:
+        keywords["start"] = tuple(arguments.enter)
+    return (
+        keywords
+        | _starts(arguments, getattr(fit.data, "unit_name", "unit"))
+        | future(arguments, records)
+    )
+
+
+def future(arguments: Namespace, records: Covariates | None) -> dict[str, Any]:
+    """Return the keyword ``future``, if the flags give one."""
+    sources: list[Any] = []
+    try:
+        sources += (
+            [{name: float(value) for name, value in arguments.constant}]
+            if arguments.constant
+            else []
+        )
+    except ValueError as error:
+        raise ValueError(f"--constant takes NAME=NUMBER ({error}).") from error
+    if arguments.future and is_netcdf(arguments.future):
+        sources.append(bayesdeg.load(arguments.future))
+    elif arguments.future:
+        if records is None:
+            raise ValueError("This fit has no covariates, so it takes no --future.")
+        options, columns = _side_options(arguments), records._how.columns
+        names = [name for name in columns["columns"] if name not in dict(arguments.constant or [])]
+        try:  # a schedule may be for each unit, or one for all
+            Table(arguments.future, [columns["unit"]], options)  # type: ignore[arg-type]
+            unit = columns["unit"]
+        except DataError:
+            unit = None
+        sources.append(
+            _read_like(
+                read_covariates,
+                arguments.future,
+                records._how,
+                options | {"unit": unit, "columns": names},
+            )
+        )
+    return {"future": sources} if sources else {}
+
+
+def _read_like(reader: Any, path: str, how: Provenance, options: dict[str, Any]) -> Any:
+    return reader(path, **how.columns | {"time_unit": how.time_unit} | options)
+
+
+def _side_options(arguments: Namespace) -> dict[str, Any]:
+    return given(arguments, set(READING) - {"sheet"})
+
+
+def _starts(arguments: Namespace, unit: str) -> dict[str, Any]:
+    if not arguments.starts:
+        return {}
+    table = Table(arguments.starts, [unit, "start"], _side_options(arguments))  # type: ignore[arg-type]
+    every = np.full(len(table.rows), True)
+    ids, times = table.ids(unit, every).tolist(), table.times("start", every)
+    if len(set(ids)) < len(ids):
+        raise DataError(
+            f"{arguments.starts} repeats unit {listing({i for i in ids if ids.count(i) > 1})}."
+        )
+    return {"starts": dict(zip(ids, times, strict=True))}

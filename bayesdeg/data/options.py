@@ -1,0 +1,54 @@
+"""The options and the limits that all readers share."""
+
+from __future__ import annotations
+
+from typing import TypedDict
+
+from bayesdeg.errors import DataError, check_choice, listing
+
+SECONDS = {
+    "seconds": 1,
+    "minutes": 60,
+    "hours": 3600,
+    "days": 86400,
+    "weeks": 604800,
+    "years": 31557600,
+}
+
+LIMITS = {"bytes": 500_000_000, "rows": 5_000_000, "columns": 50_000, "cells": 50_000_000}
+
+
+class ReadOptions(TypedDict, total=False):
+    """What settles a file that could be read in two ways. ``read_paths`` describes them."""
+
+    sheet: str | int | None
+    encoding: str | None
+    separator: str | None
+    decimal: str | None
+    time_unit: str | None
+    dayfirst: bool | None
+    timezone: str | None
+
+
+def check_read_options(options: ReadOptions) -> None:
+    """Refuse unknown names and impossible values."""
+    unknown = [repr(name) for name in options if name not in ReadOptions.__annotations__]
+    if unknown:
+        raise TypeError(
+            f"Unknown option {listing(unknown)}. The options are "
+            f"{listing(ReadOptions.__annotations__)}."
+        )
+    check_choice("decimal", options.get("decimal"), [None, ".", ","])
+    check_choice("time_unit", options.get("time_unit"), [None, *SECONDS])
+    check_choice("dayfirst", options.get("dayfirst"), [None, False, True])
+    if len(options.get("separator") or ",") != 1:
+        raise ValueError("separator must be one character; a space stands for any whitespace.")
+
+
+def check_limit(source: object, what: str, count: int) -> None:
+    """Refuse a source that is larger than any real table of this kind."""
+    if count > LIMITS[what]:
+        raise DataError(
+            f"{source} has {count:,} {what} or more, past the limit of {LIMITS[what]:,}. Split or "
+            "thin it."
+        )

@@ -1,0 +1,134 @@
+"""The classical fits against the papers, and beside the Bayesian ones."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import bayesdeg as bd
+from bayesdeg.cli.flags import MODELS
+from bayesdeg.models.questions import Question
+from tests.conftest import QUIET
+from tests.examples import published
+from tests.models.frailty.test_reference import FAILURES
+from tests.models.test_addt import PAPER, aging
+from tests.models.test_general_path import SHAPES, TABLE_1, WEATHER, coating_data
+
+
+@pytest.mark.published
+def test_coating_table_1_and_aic():
+    model = bd.GeneralPathModel(SHAPES)
+    estimates = model.fit_classical(*coating_data()).summary()["estimate"]
+    for name, (value, _, _) in TABLE_1.items():
+        assert estimates[name] == pytest.approx(value, rel=0.05 if name == "correlation" else 0.02)
+    chosen = model.fit_classical(*coating_data(), knots=[1, 4, 2])
+    assert chosen.selection["aic"].idxmin() == 4
+    assert chosen.log_likelihood == pytest.approx(2312.1, abs=0.5)
+
+
+@pytest.mark.published
+def test_weather_in_two_steps():
+    records = published("nist_coating_weather", bd.read_covariates, time="day", columns=WEATHER)
+    estimates = (
+        bd.CovariateModel(period=365, lags=2, seasonal_variance=["UV", "TEMP"])
+        .fit_classical(records)
+        .summary()["estimate"]
+    )
+    np.testing.assert_allclose(
+        estimates.iloc[:6], [25.11, 25.23, 40.15, 19.13, 16.74, 5.24], atol=0.01
+    )
+    np.testing.assert_allclose(
+        estimates[[f"phi[1, {n}, {n}]" for n in WEATHER]], [0.56, 0.63, 0.59], atol=0.01
+    )
+
+
+@pytest.mark.published
+@pytest.mark.parametrize(
+    ("name", "maximum"), zip(PAPER, [34.9665, 194.9907, 158.9508], strict=True)
+)
+def test_aging_tests(name, maximum):
+    transform, _, (spline_beta, _, _), _, path, beta = PAPER[name]
+    model = bd.ADDTModel(path, transform=transform, batch_effect=name == "seal_strength")
+    fit = model.fit_classical(
+        aging(name), initial_level=np.log(90) if name == "formulation_k" else None
+    )
+    assert fit.summary().at["beta", "estimate"] == pytest.approx(beta, abs=5e-4)
+    assert fit.log_likelihood == pytest.approx(maximum, abs=1e-3)
+    spline = bd.ADDTModel(transform=transform).fit_classical(aging(name))
+    assert spline.summary().at["beta", "estimate"] == pytest.approx(spline_beta, rel=0.1)
+
+
+@pytest.mark.published
+def test_bond_b_thermal_indices():
+    fit = bd.ADDTModel("sigmoid").fit_classical(aging("adhesive_bond_b"))
+    traditional = fit.least_squares_index("70%", life=1e5 / 168)
+    assert traditional["estimate"].item() == pytest.approx(21.6, abs=0.05)
+    np.testing.assert_allclose(
+        168 * np.array(list(traditional.attrs["lives"].values())), [2063, 797, 206], atol=0.5
+    )
+    assert fit.thermal_index("70%", life=1e5 / 168)["estimate"].item() == pytest.approx(
+        25.6, abs=0.05
+    )
+
+
+def test_semor_on_the_cracks(cracks):
+    edges, step = np.linspace(0.088, 0.170, 329, retstep=True)
+    times = edges[1:] - step / 2
+    table = (
+        bd.FrailtyModel(transform="log").fit_classical(cracks).failure_time(1.6).reliability(times)
+    )
+    error = table["estimate"] - (np.array(FAILURES) / 1000 > times[:, None]).mean(axis=1)
+    assert 100 * error.abs().sum() * step == pytest.approx(0.22, abs=0.03)
+    assert table["lower"].isna().all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
+def test_beside_the_posterior(name, cases, fitted):
+    model, data, keywords = cases[name]
+    fit, classical = fitted(name), model.fit_classical(*data, bootstrap=40, **QUIET)
+    assert set(classical.summary().index.str.split("[").str[0]) <= set(
+        fit.summary().index.str.split("[").str[0]
+    )
+    table = bd.compare_estimates(fit, classical, level=0.99)
+    assert table.plot(ax=Figure().subplots()).has_data()
+    # A variance that is truly 0 has its estimate on the bound.
+    table = table.drop(["rho", "sd_intercept", "correlation", "sd_residual"], errors="ignore")
+    assert table["estimate_classical"].between(table["lower"], table["upper"]).all()
+    widths = (table["upper_classical"] - table["lower_classical"]) / (
+        table["upper"] - table["lower"]
+    )
+    assert 0.5 < widths.median() < 1.5
+    asked = Question(fit, keywords)
+    if name != "covariates":
+        ours, theirs = (
+            asked.ask("failure_time", of).quantile(0.5).iloc[0] for of in (fit, classical)
+        )
+        assert ours["lower"] < theirs["estimate"] < ours["upper"]
+        assert theirs["lower"] < ours["estimate"] < theirs["upper"]
+    if hasattr(fit, "remaining_life"):
+        ours, theirs = (
+            asked.ask("remaining_life", of).summary()["median"] for of in (fit, classical)
+        )
+        assert theirs.sum() == pytest.approx(ours.sum(), rel=0.15)
+
+
+def test_failed_replicates_are_counted_and_workers_do_not_matter(cases, monkeypatch):
+    model, data, _ = cases["parametric"]
+    serial = model.fit_classical(*data, bootstrap=45, **QUIET)
+    with ThreadPoolExecutor(2) as executor:
+        pd.testing.assert_frame_equal(
+            model.fit_classical(*data, bootstrap=45, executor=executor, **QUIET).summary(),
+            serial.summary(),
+        )
+
+    def sometimes(self, fit, rng):
+        if rng.random() < 0.5:
+            raise np.linalg.LinAlgError("singular")
+        return fit
+
+    monkeypatch.setattr("bayesdeg.classical.two_stage.TwoStage.replicate", sometimes)
+    with pytest.warns(bd.ConvergenceWarning, match="of 45 bootstrap replicates failed.*singular"):
+        assert 10 < model.fit_classical(*data, bootstrap=45, **QUIET).failed < 35

@@ -1,0 +1,98 @@
+"""What all seven models promise."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import bayesdeg as bd
+from bayesdeg.cli.flags import MODELS
+from bayesdeg.models.arviz_bridge import import_arviz
+from bayesdeg.models.questions import Question
+from tests.conftest import QUIET
+
+every_model = pytest.mark.parametrize("name", MODELS)
+
+
+def answers(fit, keywords):
+    asked = Question(fit, keywords)
+    tables = [fit.summary(), fit.prior_summary()]
+    if hasattr(fit, "failure_time"):
+        tables.append(asked.ask("failure_time").quantile(0.1))
+    if hasattr(fit, "remaining_life"):
+        tables.append(asked.ask("remaining_life").summary())
+    return tables
+
+
+@every_model
+def test_saved_fit_answers_identically(name, cases, fitted, tmp_path):
+    fit = fitted(name)
+    fit.save(tmp_path / "fit.nc")
+    again = bd.load(tmp_path / "fit.nc")
+    assert (again.model, again.data, repr(again)) == (fit.model, cases[name][1][0], repr(fit))
+    for one, other in zip(*(answers(f, cases[name][2]) for f in (fit, again)), strict=True):
+        pd.testing.assert_frame_equal(one, other)
+
+
+@every_model
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_arviz_takes_the_fit_and_replicates_cover_the_data(name, fitted):
+    idata, arviz = fitted(name).idata, import_arviz()
+    assert np.isfinite(arviz.loo(idata, pointwise=True).se)
+    assert np.isfinite(idata["log_prior"]["sigma" if name != "covariates" else "sd"]).all()
+    observed, replicated = idata["observed_data"]["y"], idata["posterior_predictive"]["y"]
+    if name == "exposure":  # as many simulated lives end early as real ones did
+        survived = idata["constant_data"]["y"] == 0
+        assert (
+            0.5
+            < (replicated < observed).where(survived).sum("unit").mean() / (~survived).sum()
+            < 1.3
+        )
+    else:
+        lower, upper = replicated.quantile([0.1, 0.9], ("chain", "draw")).values
+        assert 0.72 < np.mean((lower < observed.values) & (observed.values < upper)) < 0.93
+
+
+@every_model
+@pytest.mark.slow
+def test_prior_predictive_follows_a_users_prior(name, cases):
+    model, data, _ = cases[name]
+    parameter, prior = (
+        ("sd[UV]", bd.priors.Normal(9, 1))
+        if name == "covariates"
+        else ("sigma", bd.priors.Normal(0.05, 0.004))
+    )
+    prior = bd.priors.LogNormal(0.05, 0.08) if name == "exposure" else prior
+    model = type(model)(**model._encode() | {"priors": {parameter: prior}})
+    fit = model.prior_predictive(*data, **QUIET)
+    assert fit.summary().at[parameter, "estimate"] == pytest.approx(
+        9 if name == "covariates" else 0.05, rel=0.02
+    )
+    assert fit.prior_summary().at[parameter, "source"] == "user"
+    assert fit.plot_predictive(ax=Figure().subplots()).has_data()
+
+
+def test_priors_of_elements_that_the_data_lack_are_refused(cases):
+    model = bd.CumulativeExposureModel(priors={"beta[load]": bd.priors.Normal(0, 1)})
+    with pytest.raises(ValueError, match=r"no prior named 'beta\[load\]'.*'beta\[usage\]'"):
+        model.fit(*cases["exposure"][1])
+
+
+def test_huge_arrays_are_left_out_of_idata(fitted, monkeypatch):
+    fit = fitted("addt")
+    monkeypatch.setattr("bayesdeg.models.fit._MOST_BYTES", 1000)
+    with pytest.warns(UserWarning, match="idata leaves out"):
+        assert "log_likelihood" not in type(fit)(fit.model, fit._record).idata
+
+
+@pytest.mark.parametrize("name", ["frailty", "fpca", "parametric"])
+def test_one_units_fan_and_history(name, cases, fitted):
+    fit, threshold = fitted(name), cases[name][2]["threshold"]
+    with warnings.catch_warnings(action="ignore", category=bd.ExtrapolationWarning):
+        history = fit.life_history(threshold, "3")
+        assert fit.plot_unit("3", threshold, ax=Figure().subplots()).has_data()
+        assert fit.plot_life_history(threshold, "3", ax=Figure().subplots()).has_data()
+    widths = history["upper"] - history["lower"]
+    assert widths.iloc[-1] < widths.iloc[0] / 2

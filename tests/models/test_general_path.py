@@ -1,0 +1,223 @@
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayesdeg as bd
+from bayesdeg.models.general_path.problem import general_path_problem, lay_out
+from tests.conftest import QUIET
+from tests.examples import likelihood_changes, published
+
+WEATHER = ["UV", "TEMP", "RH"]
+SHAPES = {"UV": "decreasing", "TEMP": "decreasing", "RH": "concave"}
+TABLE_1 = {
+    "initial_level": (-0.04164, -0.04946, -0.03429),
+    "sd_intercept": (0.02160, 0.01540, 0.02775),
+    "sd_slope": (0.00067, 0.00049, 0.00087),
+    "correlation": (-0.478, -0.689, -0.068),
+    "sigma": (0.01769, 0.01688, 0.01880),
+}
+
+
+def coating_data():
+    paths = published(
+        "nist_coating_damage", bd.read_paths, unit="specimen", time="day", value="damage"
+    )
+    own = published(
+        "nist_coating_covariates", bd.read_covariates, unit="specimen", time="day", columns=WEATHER
+    )
+    return paths, own, bd.datasets.load("nist_coating_starts").set_index("specimen")["start"]
+
+
+@pytest.fixture(scope="module")
+def coating():
+    return bd.GeneralPathModel(SHAPES).fit(*coating_data(), **QUIET)
+
+
+@pytest.fixture(scope="module")
+def weather():
+    records = published("nist_coating_weather", bd.read_covariates, time="day", columns=WEATHER)
+    return bd.CovariateModel(period=365, lags=2, seasonal_variance=["UV", "TEMP"]).fit(
+        records, **QUIET
+    )
+
+
+@pytest.mark.published
+@pytest.mark.slow
+class TestThePaper:
+    def test_table_1_and_the_shape_of_every_draw(self, coating):
+        assert coating.diagnostics.ok
+        for name, (_, lower, upper) in TABLE_1.items():
+            assert lower < coating.summary().at[name, "estimate"] < upper
+        for effect, order in zip(coating._shared.effects, [1, 1, 2], strict=True):
+            curves = -coating._shared.effect(effect, np.linspace(*effect.range, 32)[None])
+            assert np.diff(curves, order).max() < 1e-9
+
+    def test_table_2(self, weather):
+        table = weather.summary()
+        assert weather.diagnostics.ok
+        for stem, values in {
+            "mean": [24.71, 25.05, 40.01],
+            "amplitude": [18.95, 16.54, 4.73],
+        }.items():
+            rows = table.loc[[f"{stem}[{name}]" for name in WEATHER]]
+            assert (abs(rows["estimate"] - values) < rows["sd"]).all()
+
+    def test_predictions(self, coating, weather):
+        median = coating.remaining_life(-0.4, future=weather).summary().at["G18-10", "median"]
+        assert 20 < median < 50
+        own = coating.remaining_life_distribution(-0.4, "G18-10", future=weather)
+        assert own.quantile(0.5).iloc[0, 0] == pytest.approx(median, rel=0.05)
+        life = coating.failure_time(-0.4, future=weather, start=(161, 190))
+        assert np.diff(life.cdf([50, 150])["estimate"]) > 0.7
+        last = coating.expected_failures(-0.4, future=weather).iloc[-1]
+        assert last["lower"] <= last["observed"] == 17 <= last["upper"] < last["expected_all"]
+
+    def test_band_is_the_posteriors_and_not_simulation_noise(self, coating, weather):
+        def band(**keywords):
+            life = coating.failure_time(-0.4, future=weather, start=175, horizon=90, **keywords)
+            return life.cdf(58).iloc[0]
+
+        few, many, shared = band(simulations=16), band(), band(shared=True)
+        np.testing.assert_allclose(few, many, atol=0.03)
+        assert shared["estimate"] == pytest.approx(many["estimate"], abs=0.03)
+        assert shared["upper"] - shared["lower"] > 1.5 * (many["upper"] - many["lower"])
+
+
+@pytest.mark.parametrize(
+    ("intercept", "slope"), [(True, True), (True, False), (False, True), (False, False)]
+)
+def test_density_equals_scipy(intercept, slope):
+    test = bd.datasets.simulate_general_path(units=4, readings=6, seed=1)
+    paths = test.paths.until({"1": 40})  # a unit with one reading
+    effects = {"UV": "convex", "TEMP": "arrhenius", "RH": "unrestricted"}
+    model = bd.GeneralPathModel(effects, knots=1, random_intercept=intercept, random_slope=slope)
+    data = model._check(paths, test.covariates, None)
+    problem, columns = general_path_problem(model, *data, True), lay_out(model, *data).scaled(paths)
+    free, prior, same = (
+        problem.stan_data["n_free"],
+        problem.stan_data["prior_free"],
+        paths.unit_index[:, None] == paths.unit_index,
+    )
+
+    def expected(point, values):
+        a, b, rho = (sum(point[name]) for name in ("sd_intercept", "sd_slope", "correlation"))
+        lines = columns[:, :2] @ [[a * a, rho * a * b], [rho * a * b, b * b]] @ columns[:, :2].T
+        covariance = (
+            lines * same
+            + point["sigma"] ** 2 * np.eye(len(paths))
+            + columns[:, :free] * prior[:, 1] ** 2 @ columns[:, :free].T
+        )
+        return stats.multivariate_normal.logpdf(
+            columns[:, -1], columns[:, :-1] @ np.r_[prior[:, 0], values["terms"]], covariance
+        )
+
+    np.testing.assert_allclose(*likelihood_changes(problem, expected), atol=1e-5)
+
+
+def test_constant_covariates_give_the_closed_form(fitted):
+    fit = fitted("general-path")
+    draws, times = (
+        fit.idata["posterior"].stack(n=("chain", "draw")),
+        np.array([150.0, 180.0, 230.0])[:, None],
+    )
+    rate = (
+        draws["rate"].values - fit._shared.effect(fit._shared.effects[0], np.array([[20.0]]))[:, 0]
+    )
+    a, b, rho = (draws[name].values for name in ("sd_intercept", "sd_slope", "correlation"))
+    sd = np.sqrt(a**2 + 2 * rho * a * b * times + (b * times) ** 2)
+    exact = stats.norm.cdf(-1.0, draws["initial_level"].values + rate * times, sd)
+    table = fit.failure_time(-1.0, future={"UV": 20}, draws=4000, simulations=50).cdf(times[:, 0])
+    np.testing.assert_allclose(table["estimate"], exact.mean(axis=1), atol=2e-3)
+    np.testing.assert_allclose(table["upper"], np.quantile(exact, 0.975, axis=1), atol=3e-3)
+    schedule = bd.read_covariates(
+        pd.DataFrame({"day": [7, 100, 5000], "UV": 20}), time="day", columns="UV"
+    )
+    planned = fit.failure_time(-1.0, future=schedule, draws=4000, simulations=50).cdf(times[:, 0])
+    np.testing.assert_allclose(planned, table, atol=1e-3)
+
+
+def test_units_own_lines_equal_the_normal_posterior(fitted):
+    fit = fitted("general-path")
+    one, some = fit.data.select("3").until(90), fit._shared.take(np.arange(1))
+    past = fit._origin(one, None, None).past
+    lines, design = (
+        some.update(one, fit._rising(one), past),
+        np.column_stack([np.ones(len(one)), one.time]),
+    )
+    own, shared, rest = some.root[0]
+    prior = np.array([[own, 0], [shared, rest]]) @ np.array([[own, shared], [0, rest]])
+    covariance = np.linalg.inv(np.linalg.inv(prior) + design.T @ design / some.sigma**2)
+    residual = fit._rising(one) - some.mean(past, one.unit_index, one.time)[0]
+    np.testing.assert_allclose(
+        np.ravel([lines.level, lines.slope]), covariance @ design.T @ residual / some.sigma[0] ** 2
+    )
+    np.testing.assert_allclose(
+        np.ravel(lines.root), np.linalg.cholesky(covariance)[np.tril_indices(2)]
+    )
+
+
+@pytest.mark.slow
+def test_true_effect_is_found_and_an_absent_one_is_flat():
+    test = bd.datasets.simulate_general_path(units=30, seed=2)
+    fit = bd.GeneralPathModel({"UV": "decreasing", "RH": "increasing"}).fit(
+        test.paths, test.covariates, **QUIET
+    )
+    uv, _, rh = np.quantile(test.covariates.values, [0.05, 0.95], axis=0).T
+    assert np.diff(fit.effect("UV", uv)["estimate"]) == pytest.approx(
+        np.diff(test.rate(uv)), rel=0.1
+    )
+    assert np.diff(fit.effect("RH", rh)["estimate"]) < 0.1 * 0.009
+
+
+@pytest.mark.slow
+def test_arrhenius_energy_with_tied_and_constant_covariates():
+    rng, heat = np.random.default_rng(0), np.repeat([40, 55, 70, 85], 4)
+    table = pd.DataFrame({"unit": np.repeat(np.arange(16), 10), "t": np.tile(np.arange(1, 11), 16)})
+    table = table.assign(heat=heat[table["unit"]], on=table["t"] % 2, site=3.0)
+    rate = np.exp(0.5 * 11604.5 * (1 / 358.15 - 1 / (table["heat"] + 273.15))) + 0.3 * table["on"]
+    table["y"] = rng.normal(rate.groupby(table["unit"]).cumsum(), 0.05)
+    records = bd.read_covariates(table, unit="unit", time="t", columns=["heat", "on", "site"])
+    model = bd.GeneralPathModel(
+        {"heat": "arrhenius", "on": "increasing", "site": "convex"}, random_slope=False
+    )
+    with pytest.warns(bd.DataWarning, match="'site' is 3 throughout"):
+        fit = model.fit(bd.read_paths(table, unit="unit", time="t", value="y"), records, **QUIET)
+    assert fit.summary().at["activation_energy[heat]", "estimate"] == pytest.approx(0.5, abs=0.03)
+    assert np.diff(fit.effect("on", [0, 1])["estimate"]) == pytest.approx(0.3, abs=0.06)
+    assert not fit.effect("site").to_numpy().any()
+    # Each unit keeps its own temperature, which never changed.
+    life = fit.remaining_life(11, future={"on": 0.0}).summary()["median"]
+    assert life["0"] == pytest.approx((11 - 0.97 - 1.5) / 0.097, rel=0.3)
+
+
+def test_short_schedules_and_strange_weather_are_reported(fitted):
+    fit = fitted("general-path")
+    short = bd.read_covariates(
+        pd.DataFrame({"day": range(1, 151), "UV": 20}), time="day", columns="UV"
+    )
+    with pytest.warns(bd.ExtrapolationWarning, match="schedule ends after 150"):
+        fit.failure_time(-1.0, future=short)
+    with pytest.raises(bd.DataError, match="shorter than the horizon"):
+        fit.failure_time(-1.0, future=short, horizon=300)
+    with pytest.warns(bd.ExtrapolationWarning, match="UV is well outside"):
+        fit.failure_time(-1.0, future={"UV": 500})
+    for future, message in [
+        (None, "Nothing says what 'UV'"),
+        ({"uv": 1}, "covariates are 'UV'"),
+        (fitted("covariates"), "give start="),
+    ]:
+        with pytest.raises(bd.DataError, match=message):
+            fit.failure_time(-1.0, future=future)
+
+
+def test_new_units_and_their_levels(fitted):
+    fit = fitted("general-path")
+    early = fit.data.select(["1", "2"]).until(100)
+    with warnings.catch_warnings(action="ignore", category=bd.ExtrapolationWarning):
+        life = fit.remaining_life(-1.2, early, future={"UV": 30}).summary()
+    for unit, row in life.iterrows():
+        level = fit.predict_level(row["age"] + row["median"], early.select(unit), future={"UV": 30})
+        assert level["estimate"].item() == pytest.approx(-1.2, abs=0.005)
