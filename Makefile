@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks clean
+.PHONY: demo test lint docs notebooks validate bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/bayesdeg demo
@@ -15,12 +15,22 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+validate: $(VENV)/.studies
+	$(BIN)/python -m validation $(VALIDATE_ARGS)
+
+bench: $(VENV)/.studies
+	$(BIN)/python -m benchmarks
 
 notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 clean:
-	rm -rf $(VENV) build dist
+	rm -rf $(VENV) build dist site .validation
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

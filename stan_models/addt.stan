@@ -54,13 +54,13 @@ data {
   matrix[max(n_steps - 1, 0), max(n_steps - 1, 0)] bend_axes;   // a rotation
   vector<lower=0>[max(n_steps - 1, 0)] bend_weight;
   vector[max(n_steps - 1, 0)] bend_pull;
+  real<lower=0, upper=1> within_share;             // of what the data say about the noise
   vector[n_steps] step_mean;                       // what each step adds to the batches' mean
   vector<lower=0>[n_steps] step_trend;             // and to their trend
 }
 transformed data {
   int n_bends = max(n_steps - 1, 0);
   real N = sum(counts);
-  real within_share = use_likelihood * (1 - n_batches / N);
 }
 parameters {
   // The data fix their own mean and trend, but not the start of a spline before the first batch.

@@ -12,7 +12,7 @@ _EXAMPLES = {
     "fit": "fit frailty cracks.csv --unit specimen --time megacycles --value inches -o fit.nc",
     "predict": "predict fit.nc --threshold 1.6 --units field.csv -o rul.csv",
     "report": "report fit.nc --threshold 1.6 -o report.html",
-    "backtest": "backtest fpca cracks.csv --unit specimen --time megacycles --value inches --threshold 1.6",
+    "backtest": "backtest fpca cracks.csv --unit id --time cycles --value mm --threshold 27",
 }
 
 

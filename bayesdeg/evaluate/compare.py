@@ -115,9 +115,8 @@ def compare_estimates(fit: Fit, classical: ClassicalFit, level: float = 0.95) ->
             f"The two models differ in {listing(changed)}, so their parameters cannot be compared."
         )
     columns = ["estimate", "lower", "upper"]
-    table = fit.summary(level)[columns].join(
-        classical.summary(level)[columns], how="inner", rsuffix="_classical"
-    )
+    classical_table = classical.summary(level)[columns].add_suffix("_classical")
+    table = fit.summary(level)[columns].join(classical_table, how="inner")
     return Comparison(
         table[[name.partition("[")[0] not in fit._own_parameters for name in table.index]]
     )

@@ -67,8 +67,12 @@ def answer(asked: Question, level: float) -> Answers:
     return answers
 
 
+def _unit_of(time_name: str) -> str:
+    return "time units" if time_name.lower() in ("time", "age", "t") else time_name
+
+
 def _new_unit(life: LifeDistribution, level: float, answers: Answers) -> None:
-    table, unit = life.quantile(SHARES, level), life._time_name
+    table, unit = life.quantile(SHARES, level), _unit_of(life._time_name)
     if life._failure != "failure":
         answers.sentences.append(f"A unit fails when {life._failure}.")
     answers.sentences += [
@@ -85,7 +89,7 @@ def _new_unit(life: LifeDistribution, level: float, answers: Answers) -> None:
 
 
 def _in_service(remaining: RemainingLife, level: float, answers: Answers) -> None:
-    table, unit = remaining.summary(level), remaining._time_name
+    table, unit = remaining.summary(level), _unit_of(remaining._time_name)
     alive = table[~remaining._failed]
     answers.notes += remaining.notes
     if failed := len(table) - len(alive):
@@ -100,13 +104,13 @@ def _in_service(remaining: RemainingLife, level: float, answers: Answers) -> Non
     risks = remaining.cdf(reach).iloc[:, 0][alive.index]
     alive = (
         alive.assign(risk=risks)
-        .sort_values(["median", "risk"], ascending=[True, False])
+        .sort_values(["risk", "median"], ascending=[False, True])
         .drop(columns="risk")
     )
     count = remaining.failure_count(reach, level).iloc[0]
     answers.sentences += [
-        f"Most at risk: {listing(alive.index[:3])}. Unit {alive.index[0]} has a remaining life of "
-        f"{ranged(alive.iloc[0], unit, level, 'median')}.",
+        f"Most at risk: {listing(alive.index[:3])}. Unit {alive.index[0]} has a remaining life "
+        f"of {ranged(alive.iloc[0], unit, level, 'median')}.",
         f"In the next {number(reach)} {unit}, expect "
         f"{ranged(count, 'failures', level, 'expected')} among the {len(alive):,} still working.",
     ]
@@ -119,7 +123,7 @@ def _in_service(remaining: RemainingLife, level: float, answers: Answers) -> Non
         "Further failures among the working units.", remaining.plot_forecast, reach, level=level
     )
     section.tabulate(
-        f"Remaining {unit} of the working units, soonest first",
+        f"Remaining {unit} of the working units, most at risk first",
         alive.round({"p_failed": 3, "p_beyond": 3}),
         most=25,
     )

@@ -15,6 +15,7 @@ from bayesdeg.models.fpca import FPCAFit
 from bayesdeg.models.frailty import FrailtyFit
 from bayesdeg.models.general_path import GeneralPathFit
 from bayesdeg.models.path_fit import PathFit
+from bayesdeg.priors import LogNormal
 from bayesdeg.report.blocks import Section
 
 INFLUENTIAL = 0.25  # posterior standard deviations
@@ -99,6 +100,8 @@ def prior_table(fit: Any) -> pd.DataFrame:
             draws[:, :, names.get_loc(name)].ravel(),
             densities[name.partition("[")[0]].values.ravel(),
         )
+        if isinstance(fit._record.priors[name], LogNormal):  # weighed on the log scale
+            density = density + np.log(values)
         # Ranks keep a long tail from deciding the answer.
         ranks = pd.Series(values).rank().to_numpy()
         shifts[name] = abs(np.cov(ranks, density)[0, 1]) / ranks.std()

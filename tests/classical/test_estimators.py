@@ -46,7 +46,7 @@ def test_weather_in_two_steps():
 
 @pytest.mark.published
 @pytest.mark.parametrize(
-    ("name", "maximum"), zip(PAPER, [34.9665, 194.9907, 158.9508], strict=True)
+    ("name", "maximum"), list(zip(PAPER, [34.9665, 194.9907, 158.9508], strict=True))
 )
 def test_aging_tests(name, maximum):
     transform, _, (spline_beta, _, _), _, path, beta = PAPER[name]
@@ -97,6 +97,7 @@ def test_beside_the_posterior(name, cases, fitted):
     # A variance that is truly 0 has its estimate on the bound.
     table = table.drop(["rho", "sd_intercept", "correlation", "sd_residual"], errors="ignore")
     assert table["estimate_classical"].between(table["lower"], table["upper"]).all()
+    table = bd.compare_estimates(fit, classical, level=0.8)  # 40 replicates show no more
     widths = (table["upper_classical"] - table["lower_classical"]) / (
         table["upper"] - table["lower"]
     )

@@ -40,7 +40,8 @@ COLUMNS = {
     "frailty": "--unit unit --time time --value value",
     "fpca": "--unit unit --time time --value value",
     "parametric": "--unit specimen --time megacycles --value inches --transform log --path paris",
-    "general-path": "--unit unit --time day --value damage --covariates 1.csv --effects UV=decreasing --order 2 --knots 1",
+    "general-path": "--unit unit --time day --value damage --covariates 1.csv "
+    "--effects UV=decreasing --order 2 --knots 1",
     "covariates": "--time day --columns UV TEMP RH --period 365",
     "exposure": "--unit unit --time week --event failed --covariates 1.csv --effects usage=linear",
     "addt": "--time hours --stress celsius --value strength",

@@ -95,6 +95,7 @@ def addt_problem(model: ADDTModel, test: AgingTest, use_likelihood: bool) -> Pro
         **stan_priors,
         **_bend_coordinates(pilot, use_likelihood),
         **step_roles,
+        "within_share": use_likelihood * (1 - len(aged) / len(test)),
     }
     return Problem(
         "addt",

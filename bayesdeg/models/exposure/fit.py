@@ -178,7 +178,12 @@ class ExposureFit(Conditioned):
     def _doubts(self) -> list[str]:
         with collecting_warnings() as cautions:
             warn_of_few_failures(self.data)
-        return [text for text, _ in cautions]
+        share = self.data.failed.mean()
+        late = (
+            f"Only {share:.0%} of the units have failed, so later lives rest on the distribution's "
+            "form."
+        )
+        return [text for text, _ in cautions] + [late] * bool(share < 0.25)
 
     def _reach(
         self, coming: Future, given: float | None, durations: int

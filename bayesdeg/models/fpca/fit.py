@@ -11,7 +11,6 @@ import pandas as pd
 from scipy.special import ndtr
 
 from bayesdeg.arrays import Floats, Ints, spaced
-from bayesdeg.components import Components
 from bayesdeg.data import Paths
 from bayesdeg.errors import ExtrapolationWarning, counted, listing, warn
 from bayesdeg.intervals import interval_table
@@ -20,6 +19,7 @@ from bayesdeg.life.threshold import Threshold
 from bayesdeg.models.correlation import covariance_root
 from bayesdeg.models.fpca.scores import ScoredPaths, Scores
 from bayesdeg.models.signal_fit import MOST_DRAWS, SignalFit
+from bayesdeg.smoothers.components import Components
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Unpack
 
-from bayesdeg.covariance import MOST_COMPONENTS
 from bayesdeg.data import Paths
 from bayesdeg.errors import check_choice, check_count, check_data
 from bayesdeg.models.bootstrap import BootstrapOptions, classical_fit
@@ -17,6 +16,7 @@ from bayesdeg.models.model import MeasuredModel
 from bayesdeg.models.prior_table import Slot
 from bayesdeg.models.sampling import SamplerOptions, check_options, solve
 from bayesdeg.priors import Normal
+from bayesdeg.smoothers.covariance import MOST_COMPONENTS
 
 # Defaults are for levels in spans of the readings, and scores in their smoothed sd.
 _SLOTS = {

@@ -11,8 +11,6 @@ import xarray as xr
 
 from bayesdeg.arrays import Floats, group_products, rounded
 from bayesdeg.brownian import spectrum
-from bayesdeg.components import Decomposition, decompose
-from bayesdeg.covariance import Signals
 from bayesdeg.data import Paths
 from bayesdeg.errors import DataError, counted
 from bayesdeg.models.correlation import label_correlation, pair_names
@@ -25,6 +23,8 @@ from bayesdeg.models.path_scaling import (
 )
 from bayesdeg.models.prior_table import Scale, choose_priors
 from bayesdeg.models.sampling import Labelled, Problem
+from bayesdeg.smoothers.components import Decomposition, decompose
+from bayesdeg.smoothers.covariance import Signals
 
 if TYPE_CHECKING:
     from bayesdeg.models.fpca.model import FPCAModel

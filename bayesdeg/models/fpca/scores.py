@@ -9,8 +9,8 @@ import numpy as np
 
 from bayesdeg.arrays import Floats, Ints, Mask
 from bayesdeg.brownian import Residual
-from bayesdeg.components import Components
 from bayesdeg.normals import draw_from_precision, far_out
+from bayesdeg.smoothers.components import Components
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 
 from bayesdeg.arrays import Floats
 from bayesdeg.brownian import Noise
-from bayesdeg.covariance import Signals, fit_surface
-from bayesdeg.smoothing import choose_bandwidth, local_quadratic
+from bayesdeg.smoothers.covariance import Signals, fit_surface
+from bayesdeg.smoothers.local_quadratic import choose_bandwidth, local_quadratic
 
 _POINTS = 301
 

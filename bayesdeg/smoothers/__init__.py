@@ -1,0 +1,1 @@
+"""The smoothing behind FPCA: the mean, the covariance and its components."""

@@ -1,0 +1,65 @@
+"""Run the benchmarks and write docs/performance.md."""
+
+from __future__ import annotations
+
+import os
+import platform
+import re
+import subprocess
+import sys
+from collections.abc import Iterable
+from importlib.metadata import version
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks import work
+from benchmarks.measure import measure
+
+_ROOT = Path(__file__).parents[1]
+
+
+def _table(rows: Iterable[work.Row]) -> str:
+    cells = []
+    for row in rows:
+        cells.append(
+            {name: f"{cell:.3g}" if isinstance(cell, float) else cell for name, cell in row.items()}
+        )
+        print(*cells[-1].values(), sep=" | ", file=sys.stderr)
+    return pd.DataFrame(cells).to_markdown(index=False, disable_numparse=True)
+
+
+def _processor() -> str:
+    about = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", about.read_text()) if about.exists() else None
+    return found[1] if found else platform.machine()
+
+
+def _startup(*arguments: str) -> float:
+    return measure(
+        lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+    ).seconds
+
+
+fits: dict[str, object] = {}
+unit = work.yardstick().seconds
+posteriors, forecasts = _table(work.posteriors(unit, fits)), _table(work.forecasts(fits))
+scaled = list(work.scaling())
+page = (
+    (_ROOT / "benchmarks" / "page.md")
+    .read_text(encoding="utf-8")
+    .format(
+        hardware=f"{os.cpu_count()} cores of {_processor()}, {platform.system()}",
+        versions=f"Python {platform.python_version()}, "
+        + ", ".join(f"{name} {version(name)}" for name in ("stanli", "numpy", "surpyval")),
+        yardstick=unit,
+        replicates=work.REPLICATES,
+        posteriors=posteriors,
+        forecasts=forecasts,
+        batch=_table(row for kind, row in scaled if kind == "batch"),
+        growth=_table(row for kind, row in scaled if kind == "growth"),
+        imported=_startup("-c", "import bayesdeg"),
+        helped=_startup("-m", "bayesdeg", "--help"),
+    )
+)
+(_ROOT / "docs" / "performance.md").write_text(page, encoding="utf-8")

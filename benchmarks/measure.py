@@ -1,0 +1,52 @@
+"""Time a call, and find the memory that it adds."""
+
+from __future__ import annotations
+
+import ctypes
+import gc
+import statistics
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import psutil
+
+from bayesdeg.errors import collecting_warnings
+
+_REPEATS, _BUDGET = 3, 6.0  # no further repeat starts after this many seconds
+
+
+class Cost(NamedTuple):
+    """The median seconds, the peak megabytes above the start, and the last result."""
+
+    seconds: float
+    megabytes: float
+    result: Any
+
+
+def measure(call: Callable[[], Any]) -> Cost:
+    """Run the call up to three times, sampling this process's resident memory meanwhile."""
+    gc.collect()
+    with suppress(OSError, AttributeError):  # or freed memory would be reused unseen
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
+    process, done, times = psutil.Process(), threading.Event(), []
+    sizes = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not done.wait(0.01):
+            sizes.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    while len(times) < _REPEATS and sum(times) < _BUDGET:
+        result, start = None, time.perf_counter()
+        with collecting_warnings():
+            result = call()
+        times.append(time.perf_counter() - start)
+    done.set()
+    watcher.join()
+    return Cost(
+        statistics.median(times), (max(*sizes, process.memory_info().rss) - sizes[0]) / 1e6, result
+    )

@@ -1,0 +1,16 @@
+"""A MkDocs hook that turns TeX into MathML, so that the site needs no script and no network."""
+
+import html
+import re
+
+from latex2mathml.converter import convert
+
+_MATH = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+
+
+def on_page_content(content: str, **_: object) -> str:
+    """Replace each formula."""
+    return _MATH.sub(
+        lambda m: convert(html.unescape(m[2]), display="block" if m[1] == "div" else "inline"),
+        content,
+    )
