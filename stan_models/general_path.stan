@@ -14,25 +14,7 @@
 functions {
   #include functions/linear_model.stan
   #include functions/random_line.stan
-
-  /** The coefficients of the shaped effects, then those of the Arrhenius ones. */
-  vector positive_terms(vector size, vector share_raw, array[] int first_term,
-                        vector energy, matrix nodes) {
-    int n_shaped = num_elements(first_term) - 1;
-    vector[rows(share_raw) + num_elements(nodes)] terms;
-    for (k in 1 : n_shaped) {
-      int from = first_term[k];
-      int to = first_term[k + 1] - 1;
-      terms[from : to] = size[k] * square(share_raw[from : to]) / dot_self(share_raw[from : to]);
-    }
-    for (k in 1 : rows(energy)) {
-      // nodes run from the coldest record to 0 at the hottest, and the curve rises by size.
-      int from = rows(share_raw) + (k - 1) * rows(nodes) + 1;
-      terms[from : from + rows(nodes) - 1]
-          = size[n_shaped + k] * expm1(energy[k] * nodes[ : , k]) / -expm1(energy[k] * nodes[1, k]);
-    }
-    return terms;
-  }
+  #include functions/positive_normal.stan
 }
 data {
   int<lower=1> N;                                  // readings
@@ -63,6 +45,10 @@ data {
   vector[2] prior_sd_intercept;                    // normal, cut at 0
   vector[2] prior_sd_slope;                        // normal, cut at 0
   vector[2] prior_sigma;                           // normal, cut at min_sigma
+
+  // From a pilot fit. They choose the sampler's coordinates, and have no effect on the posterior.
+  vector[n_shares] guess;
+  matrix[n_shares, n_shares] guess_root;
 }
 transformed data {
   int n_terms = n_shares + n_nodes * n_arrhenius;
@@ -73,8 +59,8 @@ transformed data {
   matrix[n_rows, n_terms + 1] rest_design = stacked[ : , n_free + 1 : n_free + n_terms + 1];
 }
 parameters {
-  vector<lower=0>[n_shaped + n_arrhenius] size;    // how far each effect moves the rate
-  vector[n_shares] share_raw;                      // squared and normalised, these are the shares
+  vector[n_shares] raw;                            // gives the shaped effects' coefficients
+  vector<lower=0>[n_arrhenius] warming;            // the sizes of the Arrhenius effects
   vector<lower=0>[n_arrhenius] activation_energy;  // eV
   array[has_intercept] real<lower=0> sd_intercept;
   array[has_slope] real<lower=0> sd_slope;
@@ -82,7 +68,23 @@ parameters {
   real<lower=min_sigma> sigma;                     // measurement noise
 }
 transformed parameters {
-  vector[n_terms] terms = positive_terms(size, share_raw, first_term, activation_energy, nodes);
+  vector[n_terms] terms;
+  vector[n_shaped + n_arrhenius] size;             // how far each effect moves the rate
+  real log_shares = 0;                             // their Dirichlet density, with the Jacobians
+  if (n_shares > 0) {
+    vector[n_shares + 1] drawn = positive_normal(raw, guess, guess_root);
+    terms[1 : n_shares] = drawn[1 : n_shares];
+    log_shares = drawn[n_shares + 1] - sum(log(drawn[1 : n_shares])) / 2;
+  }
+  for (k in 1 : n_shaped) {
+    size[k] = sum(terms[first_term[k] : first_term[k + 1] - 1]);
+    log_shares += (1 - (first_term[k + 1] - first_term[k]) / 2.0) * log(size[k]);
+  }
+  for (k in 1 : n_arrhenius) {
+    size[n_shaped + k] = warming[k];
+    terms[n_shares + (k - 1) * n_nodes + 1 : n_shares + k * n_nodes] = warming[k]
+        * expm1(activation_energy[k] * nodes[ : , k]) / -expm1(activation_energy[k] * nodes[1, k]);
+  }
   matrix[n_free + 1, n_free + 1] root;             // see linear_model.stan
   real log_scale;                                  // log determinant of the whitening
   {
@@ -96,14 +98,7 @@ transformed parameters {
 }
 model {
   target += linear_marginal(root) - use_likelihood * log_scale;
-  for (k in 1 : n_shaped) {
-    // A uniform direction gives Dirichlet(1/2) shares. The radius means nothing, and is
-    // kept near 1 because the shares change abruptly near the origin.
-    int count = first_term[k + 1] - first_term[k];
-    real log_radius = log(dot_self(segment(share_raw, first_term[k], count))) / 2;
-    target += normal_lpdf(log_radius | 0, 0.2) - count * log_radius;
-  }
-  size ~ normal(prior_size[ : , 1], prior_size[ : , 2]);
+  target += log_shares + normal_lpdf(size | prior_size[ : , 1], prior_size[ : , 2]);
   activation_energy ~ lognormal(log(prior_activation_energy[ : , 1]), prior_activation_energy[ : , 2]);
   sd_intercept ~ normal(prior_sd_intercept[1], prior_sd_intercept[2]);
   sd_slope ~ normal(prior_sd_slope[1], prior_sd_slope[2]);

@@ -29,7 +29,7 @@ def virkler() -> bd.Paths:
 
 
 def coating() -> tuple[bd.Paths, bd.Covariates, Any]:
-    """The readings, each specimen's own weather, and the reconstructed starts."""
+    """Read the damage, each specimen's own weather, and the reconstructed starts."""
     paths = bd.read_paths(load("nist_coating_damage"), unit="specimen", time="day", value="damage")
     own = bd.read_covariates(
         load("nist_coating_covariates"), unit="specimen", time="day", columns=NAMES
@@ -38,12 +38,12 @@ def coating() -> tuple[bd.Paths, bd.Covariates, Any]:
 
 
 def weather() -> bd.Covariates:
-    """The coatings' weather on the reconstructed calendar."""
+    """Read the coatings' weather on the reconstructed calendar."""
     return bd.read_covariates(load("nist_coating_weather"), time="day", columns=NAMES)
 
 
 def product2() -> tuple[bd.Lifetimes, bd.Covariates]:
-    """The lives and the usage."""
+    """Read the lives and the usage."""
     lives = bd.read_lifetimes(load("product2_lifetimes"), unit="unit", time="time", event="failed")
     return lives, bd.read_covariates(
         load("product2_covariates"), unit="unit", time="time", columns="x1"

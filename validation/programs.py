@@ -108,7 +108,7 @@ def _general_path() -> Case:
         slope = drawn["correlation"] * own + np.sqrt(1 - drawn["correlation"] ** 2) * other
         level = columns @ np.r_[drawn["free"], drawn["terms"]]
         level += drawn["sd_intercept"] * own + drawn["sd_slope"] * slope * columns[:, 1]
-        return rotate(
+        return {"guess": drawn["terms"][:3]} | rotate(
             np.column_stack([columns, rng.normal(level, drawn["sigma"])]),
             columns[:, 1],
             test.paths._bounds,

@@ -137,8 +137,13 @@ def _coating(_: int) -> Rows:
     rows += path.row(
         "Share failing at 50 to 150 days",
         "most",
-        lambda fit: (
-            f"{np.diff(fit.failure_time(-0.4, future=future[fit], start=(161, 190)).cdf([50, 150])['estimate']).item():.2f}"
+        lambda fit: round(
+            np.diff(
+                fit.failure_time(-0.4, future=future[fit], start=(161, 190)).cdf([50, 150])[
+                    "estimate"
+                ]
+            ).item(),
+            2,
         ),
     )
     rows += path.row(

@@ -97,10 +97,8 @@ def _in_service(remaining: RemainingLife, level: float, answers: Answers) -> Non
     if not len(alive):
         return
     # The forecast looks as far as the typical survivor lasts, or as the oldest is old.
-    reach = float(
-        f"{min(alive['median'].median(), table['age'].max() or np.inf, remaining.horizon / 1.05):.2g}"
-    )
-    reach = reach if np.isfinite(reach) else 1.0
+    reach = min(alive["median"].median(), table["age"].max() or np.inf, remaining.horizon / 1.05)
+    reach = float(f"{reach:.2g}") if np.isfinite(reach) else 1.0
     risks = remaining.cdf(reach).iloc[:, 0][alive.index]
     alive = (
         alive.assign(risk=risks)

@@ -68,7 +68,8 @@ def test_components_are_found_and_the_residual_shrinks_away(fitted):
     fit = fitted("fpca")
     shapes = fit.eigenfunctions()
     np.testing.assert_allclose(shapes.T @ shapes / len(shapes), np.eye(2), atol=0.03)
-    assert fit.variance_explained().at["residual", "estimate"] < 0.005
+    prior_sd = fit._record.priors["sd_residual"].sd
+    assert fit.summary().at["sd_residual", "upper"] < min(1, prior_sd / 10)  # below the noise
     assert fit.summary().at["sigma", "estimate"] == pytest.approx(1, abs=0.05)
 
 

@@ -9,14 +9,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from bayesdeg.arrays import Floats
-from bayesdeg.classical.mixed_lines import MixedLines
 from bayesdeg.data import Covariates, Paths
 from bayesdeg.models.bootstrap import Estimated
 from bayesdeg.models.futures.conditions import saved_conditions
-from bayesdeg.models.general_path.effects import Effect
 from bayesdeg.models.general_path.problem import Layout, label_draws, lay_out
 from bayesdeg.models.sampling import Labelled
 
@@ -35,20 +32,7 @@ def estimate(
     tried = {}
     for count in knots:
         layout = lay_out(replace(model, knots=count), paths, covariates, starts)
-        columns, heated = layout.scaled(paths), layout.arrhenius
-        plain = columns.shape[1] - 1 - int(layout.heated.sum())
-        free = np.arange(plain + len(heated)) < 2 + layout.free.sum()
-        random = np.array([model.random_intercept, model.random_slope])
-        mixed = MixedLines(
-            columns[:, :-1],
-            columns[:, 1],
-            columns[:, -1],
-            paths._bounds,
-            free,
-            random,
-            partial(_combine, plain, heated),
-            len(heated),
-        )
+        mixed = layout.mixed(model, paths)
         tried[count] = (layout, mixed, mixed.estimate())
     if not tried:
         raise ValueError("knots must list at least one number of knots to try.")
@@ -67,15 +51,6 @@ def estimate(
             {"aic": {k: e[2].aic + 2 * shift for k, e in tried.items()}}
         ).rename_axis("knots"),
     )
-
-
-def _combine(plain: int, heated: list[Effect], log_energy: Floats) -> Floats:
-    """Give each Arrhenius effect one coefficient, its size."""
-    curves = [
-        e.warming(np.ones(1), np.exp(x), e.nodes)[:, None]
-        for e, x in zip(heated, log_energy, strict=True)
-    ]
-    return block_diag(np.eye(plain), *curves)
 
 
 def _label(model: GeneralPathModel, layout: Layout, get: Callable[[str], Floats]) -> Labelled:

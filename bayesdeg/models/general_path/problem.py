@@ -11,12 +11,14 @@ import numpy as np
 import xarray as xr
 
 from bayesdeg.arrays import Floats, Mask, rounded
+from bayesdeg.classical.mixed_lines import MixedLines
 from bayesdeg.data import Covariates, Paths
 from bayesdeg.data.histories import Histories, line_up
 from bayesdeg.errors import DataWarning, warn
 from bayesdeg.models.futures.conditions import saved_conditions
 from bayesdeg.models.general_path.design import exposures, rotate
 from bayesdeg.models.general_path.effects import NODES, Effect, choose_effect
+from bayesdeg.models.general_path.pilot import mixed_lines, spline_guess
 from bayesdeg.models.path_scaling import MIN_SIGMA, Scaling, scale_paths
 from bayesdeg.models.prior_table import Scale, choose_priors
 from bayesdeg.models.sampling import Labelled, Problem
@@ -95,6 +97,13 @@ class Layout:
             np.column_stack([np.ones(len(level)), paths.time / tick, terms / tick, level])
         )
 
+    def mixed(self, model: GeneralPathModel, paths: Paths) -> MixedLines:
+        """Return the scaled data as a mixed model."""
+        random = np.array([model.random_intercept, model.random_slope])
+        return mixed_lines(
+            self.scaled(paths), paths._bounds, 2 + int(self.free.sum()), self.arrhenius, random
+        )
+
     @staticmethod
     def _by_term(flags: list[list[bool]]) -> Mask:
         return np.array([flag for some in flags for flag in some], dtype=bool)
@@ -136,12 +145,18 @@ def general_path_problem(
     # The steps of an unrestricted spline add up, like a random walk, to about one linear rise.
     free = [[0, _SD_FREE_TERM / e.n_free**0.5] for e in layout.effects for _ in range(e.n_free)]
     first_term = np.cumsum([1] + [e.n_positive for e in layout.shaped])
+    count = int(first_term[-1] - 1)
+    guess, root = np.zeros(count), 0.3 * np.eye(count)
+    if count and use_likelihood:
+        guess, root = spline_guess(layout.mixed(model, paths), rotated, count)
     stan_data: dict[str, Any] = {
         "N": len(paths),
         "n_units": len(paths.units),
         "n_free": 2 + len(free),
         "n_shaped": len(layout.shaped),
-        "n_shares": int(first_term[-1] - 1),
+        "n_shares": count,
+        "guess": rounded(guess),
+        "guess_root": root,
         "first_term": first_term,
         "n_arrhenius": len(layout.arrhenius),
         "n_nodes": NODES,
@@ -165,8 +180,8 @@ def general_path_problem(
             return value * np.exp(rng.uniform(-1, 1, count))
 
         return {
-            "size": near(0.5, len(stan_data["prior_size"])),
-            "share_raw": near(0.35, stan_data["n_shares"]),
+            "raw": rng.uniform(-1.5, 1.5, count),
+            "warming": near(0.5, stan_data["n_arrhenius"]),
             "activation_energy": near(0.4, stan_data["n_arrhenius"]),
             "sd_intercept": near(0.1, stan_data["has_intercept"]),
             "sd_slope": near(0.2, stan_data["has_slope"]),
