@@ -123,9 +123,7 @@ def covering(
     time, since, bounds = covariates.time, covariates._since, covariates._bounds
     head, tail = bounds[series], bounds[series + 1] - 1
     slack = _ROUNDING * (end - begin) + 1e-13 * np.abs(end)
-    # A history's own last step, unless that is a hole; a single record has no step.
-    step = np.where(tail > head, np.minimum(time[tail] - since[tail], 3 * covariates._step), 0.0)
-    step = spare_step * np.maximum(step, np.where(tail > head, covariates._step, 0.0))
+    step = spare_step * np.clip(time[tail] - since[tail], covariates._step, 3 * covariates._step)
     short = (end > time[tail] + step + slack) | (begin < since[head] - slack)
     if short.any():
         cases = [

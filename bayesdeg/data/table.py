@@ -22,6 +22,7 @@ from bayesdeg.data.options import SECONDS, ReadOptions, check_read_options
 from bayesdeg.data.source import Source, read_cells
 from bayesdeg.errors import DataError, counted, listing, rows_named
 
+_TOTALS = ["total", "totals", "subtotal", "grand total", "sum", "mean", "average"]
 _PLAIN_STYLE = {".", ","}
 
 
@@ -106,6 +107,14 @@ class Table:
             )
         else:
             times = self.numbers(column)
+            if (
+                re.search("date|stamp", folded(column))
+                and ((times > 30_000) & (times < 60_000)).all()
+            ):
+                raise DataError(
+                    f"Column {column!r} seems to hold a spreadsheet's day numbers. Format them as "
+                    "dates, or rename the column if they are ages."
+                )
         return times
 
     def ages(self, column: Hashable, needed: Mask, starts: Floats | None = None) -> Floats:
@@ -177,6 +186,8 @@ class Table:
             "id as missing."
         )
         self.refuse(column, (ids == "") & needed, "missing id", remedy)
+        totals = np.isin(np.char.lower(np.char.rstrip(ids, ":")), _TOTALS)
+        self.refuse(column, totals, "summary row", "Remove it, or rename the unit if it is one.")
         return ids
 
     def is_blank(self, position: int) -> bool:

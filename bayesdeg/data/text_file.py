@@ -20,6 +20,8 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+# What other code pages, or UTF-8 with a stray byte, look like when taken for Windows-1252.
+_GARBLED = re.compile("[^\0-\x7f]{4}|[\xc2\xc3][\xa0-\xbf]")
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 
 
@@ -37,6 +39,8 @@ def decode(path: Path, encoding: str | None) -> str:
             continue
         except LookupError as error:
             raise ValueError(f"encoding {encoding!r} is not one that Python knows.") from error
+        if name == "cp1252" and not encoding and _GARBLED.search(text):
+            break
         if "\0" not in text:
             text = re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
             check_limit(path, "rows", text.count("\n"))

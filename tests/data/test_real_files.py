@@ -181,3 +181,16 @@ def test_workbook_is_measured_unpacked(tmp_path, monkeypatch):
         archive.writestr("sheet.xml", " " * 100_000)
     with pytest.raises(bd.DataError, match="unpacked"):
         bd.read_paths(tmp_path / "big.xlsx", **COLUMNS)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("id,date,wear\nA,1,2\nTotal,1,2\n", "summary row"),
+        ("id,date,wear\nA,45296,2\n", "day numbers"),
+        ("id,date,wear\n试样甲,1,2\n".encode("gbk"), "encoding="),
+    ],
+)
+def test_likely_misreadings_are_refused(file, content, message):
+    with pytest.raises(bd.DataError, match=message):
+        bd.read_paths(file(content), unit="id", time="date", value="wear")
