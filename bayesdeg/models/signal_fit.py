@@ -18,7 +18,8 @@ from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.crossing import default_horizon, time_grid
 from bayesdeg.life.passage import passage_ages
 from bayesdeg.life.threshold import Threshold, ThresholdLike
-from bayesdeg.models.path_fit import PathFit, UnitPaths
+from bayesdeg.models.path_fit import PathFit
+from bayesdeg.models.reading_fit import UnitPaths
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -16,7 +16,7 @@ def plot_probability(table: pd.DataFrame, kind: str, level: float, ax: Axes | No
     ax = axes(ax, str(table.index.name), "share failed" if kind == "cdf" else "reliability")
     draw_band(ax, table.sort_index(), MAIN, f"posterior mean, {percent(level)} band")
     ax.set_ylim(-0.02, 1.02)
-    ax.legend(frameon=False, loc="upper left" if kind == "cdf" else "lower left")
+    ax.legend(frameon=False)
     return ax
 
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from bayesdeg.life.families import FAMILIES
 from bayesdeg.plots.style import MAIN, NEUTRAL, axes, draw_band, percent
 
-_TICKS = np.array([1e-5, 1e-4, 1e-3, 0.003, 0.01, 0.03, 0.1, 0.2, 0.5, 0.8, 0.95, 0.99, 0.999])
+_TICKS = np.array([1e-5, 1e-4, 1e-3, 0.003, 0.01, 0.03, 0.1, 0.2, 0.5, 0.8, 0.99])
 
 
 def plot_probability_paper(

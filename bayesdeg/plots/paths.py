@@ -83,6 +83,7 @@ def plot_shares(table: pd.DataFrame, ax: Axes | None) -> Axes:
     ax.vlines(table.index, table["lower"], table["upper"], color=MAIN)
     ax.plot(table.index, table["estimate"], "o", color=MAIN)
     ax.set_yscale("log")
+    ax.tick_params("x", labelrotation=45)
     return ax
 
 
