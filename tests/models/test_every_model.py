@@ -1,6 +1,7 @@
 """What all seven models promise."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -72,6 +73,17 @@ def test_prior_predictive_follows_a_users_prior(name, cases):
     )
     assert fit.prior_summary().at[parameter, "source"] == "user"
     assert fit.plot_predictive(ax=Figure().subplots()).has_data()
+
+
+def test_plots_of_single_models(fitted):
+    drawn = [
+        fitted("fpca").plot_mean,
+        fitted("fpca").plot_variance,
+        fitted("covariates").plot_qq,
+        partial(fitted("general-path").plot_expected_failures, -1.0),
+        partial(fitted("exposure").remaining_life(future={"usage": 0}).plot_risk, 10),
+    ]
+    assert all(plot(ax=Figure().subplots()).has_data() for plot in drawn)
 
 
 def test_priors_of_elements_that_the_data_lack_are_refused(cases):
