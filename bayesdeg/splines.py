@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -58,4 +58,14 @@ class MonotoneSpline:
 
 def slope_basis(x: Floats, knots: Floats) -> Floats:
     """Return the matrix (point, knot) that maps slopes at the knots to the curve at ``x``."""
-    return MonotoneSpline(knots, np.eye(len(knots)))(x[None, :]).T
+    height, slope, curvature = _basis_tables(knots.astype(float).tobytes())
+    piece = np.searchsorted(knots, x, side="right") - 1
+    past = (x - knots[piece])[:, None]
+    return height[piece] + past * (slope[piece] + curvature[piece] * (past / 2))
+
+
+@lru_cache(maxsize=8)
+def _basis_tables(knots: bytes) -> list[Floats]:
+    places = np.frombuffer(knots)
+    basis = MonotoneSpline(places, np.eye(len(places)))
+    return [table.T.copy() for table in (basis.heights, basis.slope, basis._curvature)]

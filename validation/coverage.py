@@ -85,6 +85,17 @@ def _weather(number: int) -> Rows:
     return _parameters(fit, truth | {"variance_amplitude[UV]": 1.8, "phi[1, UV, UV]": 0.58})
 
 
+def _usage(number: int) -> Rows:
+    records = bd.datasets.simulate_exposure(units=40, mu=20, seed=number).covariates
+    truth = {
+        "mean[usage]": 0.0,
+        "sd_level[usage]": 0.6,
+        "phi[1, usage, usage]": 0.7,
+        "sigma[usage]": 0.3,
+    }
+    return _parameters(bd.CovariateModel().fit(records, seed=number, **SAMPLER), truth)
+
+
 def fleet(number: int) -> Rows:
     """Fit lives and usage, and forecast 20 weeks of failures."""
     simulated = bd.datasets.simulate_exposure(seed=number)
@@ -139,9 +150,10 @@ STUDIES: dict[str, Study] = {
         _paths, bd.ParametricPathModel("exponential"), "convex"
     ),
     "FPCA, Model 1, sparse": partial(_signals, 1, "sparse"),
-    "FPCA, Model 3, fragmented": partial(_signals, 3, "fragmented"),
+    "Usage, 40 units": _usage,
     "Weather, 365 days": _weather,
 }
+SLOW = ["Weather, 365 days"]  # these get half as many data sets
 
 
 def summarise(rows: pd.DataFrame) -> pd.DataFrame:

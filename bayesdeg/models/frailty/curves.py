@@ -26,6 +26,12 @@ class Shared:
     def __len__(self) -> int:
         return len(self.start)
 
+    @cached_property
+    def weights(self) -> tuple[Floats, Floats]:
+        """The slopes, the start less the first draw's, and 1; then their products in pairs."""
+        weights = np.hstack([self.rise.slope, self.start - self.start[0], np.ones_like(self.start)])
+        return weights, (weights[:, :, None] * weights[:, None, :]).reshape(len(weights), -1)
+
     def take(self, draws: Ints) -> Shared:
         """Keep these draws."""
         return Shared(

@@ -18,7 +18,7 @@ from bayesdeg.data import Paths
 from bayesdeg.models.frailty.curves import FrailtyPaths, Shared
 from bayesdeg.splines import slope_basis
 
-_GRID_POINTS = 48
+_GRID_POINTS, _FINAL_POINTS = 32, 64
 _NEGLIGIBLE = 12.0  # log density below the peak
 _SCOUTS = 40  # draws used to find where the posterior lies
 
@@ -56,10 +56,10 @@ class _Unit:
         design = np.concatenate([basis, np.broadcast_to(extra, (len(clock), count, 2))], axis=2)
         whiten, noise = self._whitening[0], self._whitening[1][draws]
         design, ones = whiten @ design, whiten.sum(axis=1)
-        start = shared.start[draws] - origin
-        weights = np.hstack([shared.rise.slope[draws], start, np.ones_like(start)])
-        pairs = (weights[:, :, None] * weights[:, None, :]).reshape(len(weights), -1)
+        weights, pairs = (table[draws] for table in shared.weights)
         squares = pairs @ (design.transpose(0, 2, 1) @ design).reshape(len(clock), -1).T
+        if not shared.sd_offset.any():
+            return squares / noise
         sums = weights @ (ones @ design).T
         spread = shared.sd_offset[draws] ** 2
         return (squares - sums**2 * spread / (noise + ones @ ones * spread)) / noise
@@ -76,13 +76,13 @@ class _Unit:
         scouts = slice(None, None, max(1, len(self.shared) // _SCOUTS))
         reach = max(10.0, 8 * float(np.median(population.sd)))
         grid = population.mean.mean() + np.linspace(-reach, reach, _GRID_POINTS)
-        for _ in range(12):
+        for _ in range(16):
             alive = np.flatnonzero((self.log_posterior(grid, scouts) > -_NEGLIGIBLE).any(axis=0))
             step = grid[1] - grid[0]
             grid = np.linspace(grid[alive[0]] - step, grid[alive[-1]] + step, _GRID_POINTS)
-            if grid[1] - grid[0] > step / 2:
+            if grid[1] - grid[0] > step / 3:
                 break
-        return np.linspace(grid[0], grid[-1], 2 * _GRID_POINTS)
+        return np.linspace(grid[0], grid[-1], _FINAL_POINTS)
 
     def sample(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Return a frailty and an offset for each draw."""

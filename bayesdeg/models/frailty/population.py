@@ -47,6 +47,21 @@ class Population:
 
     def log_density(self, log_frailty: Floats) -> Floats:
         """Return the log density of a new unit's log frailty, averaged over the draws."""
+        grid, table = self._densities
+        if grid[0] <= log_frailty.min() and log_frailty.max() <= grid[-1]:
+            return np.interp(log_frailty, grid, table)
+        return self._log_density(log_frailty)
+
+    @cached_property
+    def _densities(self) -> tuple[Floats, Floats]:
+        """Tabulate the log density once, most finely where units are."""
+        spread = float(np.median(self.sd))
+        grid = self.mean.mean() + spread * np.sinh(
+            np.linspace(-1, 1, 3001) * np.arcsinh(20 + 15 / spread)
+        )
+        return grid, self._log_density(grid)
+
+    def _log_density(self, log_frailty: Floats) -> Floats:
         grid, kernels = self._table
         mean, sd, share = self.mean[::10], self.sd[::10], self._normal_share[::10]
         terms = np.log(share / sd / len(sd)) - ((log_frailty - mean) / sd) ** 2 / 2
