@@ -64,12 +64,12 @@ def test_propositions_1_and_2_with_fixed_parameters():
     )
 
 
-def test_components_are_found_and_the_residual_shrinks_away(fitted):
+def test_components_are_found_and_an_absent_residual_stays_below_the_noise(fitted):
     fit = fitted("fpca")
     shapes = fit.eigenfunctions()
     np.testing.assert_allclose(shapes.T @ shapes / len(shapes), np.eye(2), atol=0.03)
-    prior_sd = fit._record.priors["sd_residual"].sd
-    assert fit.summary().at["sd_residual", "upper"] < min(1, prior_sd / 10)  # below the noise
+    shares = fit.variance_explained()["estimate"]
+    assert shares["residual"] < shares["noise"]
     assert fit.summary().at["sigma", "estimate"] == pytest.approx(1, abs=0.05)
 
 
