@@ -1,3 +1,4 @@
+import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
@@ -133,10 +134,8 @@ def test_shortcut_is_checked_and_a_failed_one_is_replaced(cases, fitted, monkeyp
 
 def test_remaining_life_is_equation_9(fitted):
     fit = fitted("exposure")
-    draws, rul = (
-        fit.idata["posterior"].stack(n=("chain", "draw")),
-        fit.remaining_life(future={"usage": 0.5}, draws=4000),
-    )
+    draws = az.extract(fit.idata)
+    rul = fit.remaining_life(future={"usage": 0.5}, draws=4000)
     unit = rul.summary().index[0]
     own, beta = fit.covariates.to_frame().query("unit == @unit"), draws["beta"].values[0]
     so_far = np.exp(np.outer(beta, own["usage"])).sum(axis=1)

@@ -1,5 +1,6 @@
 import warnings
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
@@ -119,10 +120,7 @@ def test_density_equals_scipy(intercept, slope):
 
 def test_constant_covariates_give_the_closed_form(fitted):
     fit = fitted("general-path")
-    draws, times = (
-        fit.idata["posterior"].stack(n=("chain", "draw")),
-        np.array([150.0, 180.0, 230.0])[:, None],
-    )
+    draws, times = az.extract(fit.idata), np.array([150.0, 180.0, 230.0])[:, None]
     rate = (
         draws["rate"].values - fit._shared.effect(fit._shared.effects[0], np.array([[20.0]]))[:, 0]
     )
