@@ -36,12 +36,14 @@ data {
   // Each unit's likelihood, linearised by a pilot fit. This only sets the sampler's coordinates.
   matrix[n_units, K * K] weight;
   matrix[n_units, K] pull;
+  vector[K] guess;                                 // of the means, and of its standard error
+  vector<lower=0>[K] guess_sd;
 }
 transformed data {
   vector[N] log_time = log(time + 1e-100);
 }
 parameters {
-  vector[K] means;
+  vector<offset=guess, multiplier=guess_sd>[K] means;
   vector<lower=0>[K] sds;
   cholesky_factor_corr[K] correlation_root;
   real<lower=min_sigma> sigma;                     // measurement noise

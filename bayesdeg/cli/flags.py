@@ -92,7 +92,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "seed": _flag("fixes the draws and every prediction", type=int),
     "chains": _flag("default: 4", type=int),
     "draws": _flag("per chain; default: 1000", type=int),
-    "warmup": _flag("per chain; default: 1000", type=int),
+    "warmup": _flag("per chain; default: 500", type=int),
     "target_accept": _flag("nearer 1 means fewer divergences", type=float),
     "engine": _flag("default: auto", choices=["auto", "cmdstan", "stanli"]),
     "progress": _switch("show progress on standard error, as is the default"),

@@ -21,6 +21,7 @@ from bayesdeg.engine.cmdstan_process import run_worker, scratch_folder
 from bayesdeg.engine.interface import MAX_TREE_DEPTH, STATISTICS, Draws, Job
 from bayesdeg.engine.programs import program_text
 from bayesdeg.engine.progress import REFRESH, Progress
+from bayesdeg.engine.stanli_engine import StanliEngine
 from bayesdeg.errors import EngineError
 from bayesdeg.files import replacing
 
@@ -58,6 +59,8 @@ class CmdStanEngine:
                 "adapt_delta": job.target_accept,
                 "max_treedepth": MAX_TREE_DEPTH,
                 "metric": job.metric,
+                # CmdStan would need a process for each gradient of this guess.
+                "inv_metric": StanliEngine().first_metric(job),
                 "refresh": REFRESH,
             },
         }

@@ -24,7 +24,10 @@ def _sample(folder: Path, task: dict[str, Any]) -> None:
     import cmdstanpy
     import numpy as np
 
-    chains = len(task["options"]["inits"])
+    options = task["options"]
+    chains = len(options["inits"])
+    if options["inv_metric"] is not None:  # a list would be taken as one metric for each chain
+        options["inv_metric"] = np.array(options["inv_metric"])
     fit = cmdstanpy.CmdStanModel(exe_file=task["executable"]).sample(
         task["data"],
         chains=chains,
@@ -33,7 +36,7 @@ def _sample(folder: Path, task: dict[str, Any]) -> None:
         sig_figs=17,
         show_progress=False,
         show_console=True,
-        **task["options"],
+        **options,
     )
     arrays: dict[str, Any] = {
         name: values.reshape(chains, -1, *values.shape[1:])

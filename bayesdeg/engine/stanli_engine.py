@@ -7,8 +7,14 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
+from typing import Any
 
+import numpy as np
+
+from bayesdeg.arrays import Floats
+from bayesdeg.engine.first_metric import first_metric
 from bayesdeg.engine.interface import MAX_TREE_DEPTH, STATISTICS, Draws, Job
 from bayesdeg.engine.programs import program_text
 from bayesdeg.engine.progress import REFRESH, Progress
@@ -39,20 +45,19 @@ class StanliEngine:
 
     def sample(self, job: Job, progress: Progress) -> Draws:
         """Build the program and run its chains in threads."""
-        import stanli
-
         try:
-            model = stanli.Model(stan_code=program_text(job.program), data=dict(job.data))
+            model, inits = _build(job)
             with _following(progress) as refresh:
                 fit = model.sample(
                     chains=len(job.inits),
-                    inits=[model.unconstrain(dict(values)) for values in job.inits],
+                    inits=inits,
                     seed=job.seed,
                     warmup=job.warmup,
                     samples=job.draws,
                     delta=job.target_accept,
                     max_depth=MAX_TREE_DEPTH,
                     metric=job.metric,
+                    inv_metric=_metric(job, model, inits),
                     refresh=refresh,
                 )
         except (RuntimeError, ValueError) as error:
@@ -63,6 +68,37 @@ class StanliEngine:
             self.name,
             self.versions(),
         )
+
+    def first_metric(self, job: Job) -> Floats | None:
+        """Return the inverse metric that a run would start with, if the program builds here."""
+        try:
+            return None if self.problem() else _metric(job, *_build(job))
+        except (RuntimeError, ValueError):
+            return None
+
+
+def _build(job: Job) -> tuple[Any, Floats]:
+    """Return the model, and the chains' starts on its unconstrained scale."""
+    import stanli
+
+    model = stanli.Model(mir=_compiled(program_text(job.program)), data=dict(job.data))
+    return model, np.array([model.unconstrain(dict(values)) for values in job.inits])
+
+
+@cache
+def _compiled(text: str) -> Any:
+    import stanli
+
+    return stanli.stan_to_mir(text)
+
+
+def _metric(job: Job, model: Any, inits: Floats) -> Floats | None:
+    try:
+        return first_metric(
+            lambda point: model.log_prob_grad(point)[1], inits.mean(axis=0), job.metric == "dense_e"
+        )
+    except RuntimeError:  # the density is not defined between the starts
+        return None
 
 
 class _Tap(io.StringIO):

@@ -34,7 +34,7 @@ _DEFAULTS: SamplerOptions = {
     "seed": None,
     "chains": 4,
     "draws": 1000,
-    "warmup": 1000,
+    "warmup": 500,
     "target_accept": None,
     "engine": "auto",
     "progress": True,

@@ -86,7 +86,7 @@ class FrailtyModel(MeasuredModel):
         seed : int, optional
             Fixes the draws and every prediction from them.
         chains, draws, warmup : int
-            By default 4 chains, each of 1,000 draws after 1,000 of warm-up.
+            By default 4 chains, each of 1,000 draws after 500 of warm-up.
         target_accept : float
             Each model has its default. Nearer 1 means smaller steps and fewer divergences.
         engine : {"auto", "cmdstan", "stanli"}

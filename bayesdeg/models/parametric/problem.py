@@ -148,6 +148,8 @@ def parametric_problem(model: ParametricPathModel, paths: Paths, use_likelihood:
 
     fits, covariance, sigma = fit_pilot(setup)
     pull = fits.push + np.einsum("ukl,ul->uk", fits.weight, fits.coefficients)
+    guess, sd = fits.coefficients.mean(axis=0), np.sqrt(np.diag(covariance))
+    error = np.sqrt((sd**2 + sigma**2) / len(pull))
     stan_data = {
         "N": len(setup.time),
         "n_units": len(pull),
@@ -166,12 +168,13 @@ def parametric_problem(model: ParametricPathModel, paths: Paths, use_likelihood:
         **stan_priors,
         "weight": use_likelihood * fits.weight.reshape(len(pull), -1),
         "pull": use_likelihood * pull,
+        "guess": guess,
+        "guess_sd": error if use_likelihood else spread,
     }
 
     def start(rng: np.random.Generator) -> dict[str, Any]:
-        sd = np.sqrt(np.diag(covariance))
         return {
-            "means": fits.coefficients.mean(axis=0) + sd * rng.uniform(-0.5, 0.5, len(sd)),
+            "means": guess + error * rng.uniform(-2, 2, len(sd)),
             "sds": sd * np.exp(rng.uniform(-0.5, 0.5, len(sd))),
             "correlation_root": np.eye(len(sd)),
             "sigma": sigma * np.exp(rng.uniform(-0.3, 0.3)),
