@@ -6,7 +6,7 @@
  *   scale = 1 + a sine of amplitude below 1, or 1
  *   level ~ normal(0, sd_level), integrated out
  *
- * A row holds a record and the p before it. Rows are sorted by how many of those exist, so
+ * A row points to a record and the p before it. Rows are sorted by how many of those exist, so
  * that no lag reaches across a gap. Without seasonal variance the likelihood is quadratic in
  * the rows, and they arrive rotated into a few with the same cross-products.
  */
@@ -19,9 +19,11 @@ data {
   int<lower=1> K;                                  // covariates, standardised
   int<lower=0> p;                                  // lags
   int<lower=1> n_basis;                            // 1, then any sine and cosine, then any time
+  int<lower=1> N;                                  // records
+  matrix[N, K] x;
+  matrix[N, n_basis] basis;
   int<lower=1> n_rows;
-  array[p + 1] matrix[n_rows, K] x;                // by lag, from 0
-  array[p + 1] matrix[n_rows, n_basis] basis;
+  array[p + 1, n_rows] int<lower=1, upper=N> record;   // of each row, by lag from 0
   array[p + 2] int<lower=1> first_row;             // with 0, 1, ..., p lags, then n_rows + 1
   vector<lower=0>[p + 1] n_records;                // that those rows stand for
 
@@ -67,6 +69,13 @@ model {
   to_vector(partial_raw) ~ std_normal();
   sd_level ~ normal(prior_sd_level[ : , 1], prior_sd_level[ : , 2]);
 
+  matrix[N, K] e = x - basis * coefficient;
+  matrix[N, K] scale = rep_matrix(1, N, K);
+  if (use_likelihood && n_varying > 0) {
+    scale = 1 + basis[ : , 2 : 3] * (swing * varying);
+    e = e ./ scale;
+    target += -sum(log(scale));
+  }
   matrix[n_owners, K * K] information = rep_matrix(0, n_owners, K * K);
   matrix[n_owners, K] score = rep_matrix(0, n_owners, K);
   for (s in 0 : p) {
@@ -83,19 +92,11 @@ model {
         if (lag > 0) {
           weight = -block[ : , lag * K + 1 : (lag + 1) * K]' * whiten;
         }
-        matrix[n, K] e = x[lag + 1, from : to] - basis[lag + 1, from : to] * coefficient;
-        matrix[n, K] scale = rep_matrix(1, n, K);
-        if (n_varying > 0) {
-          scale = 1 + basis[lag + 1, from : to, 2 : 3] * (swing * varying);
-          e = e ./ scale;
-          if (lag == 0) {
-            target += -sum(log(scale));
-          }
-        }
-        error += e * weight;
+        array[n] int at = record[lag + 1, from : to];
+        error += e[at] * weight;
         for (k in 1 : rows(sd_level)) {
           by_level[ : , (k - 1) * K + 1 : k * K] = by_level[ : , (k - 1) * K + 1 : k * K]
-              + (exposure[from : to] ./ scale[ : , k]) * (sd_level[k] * weight[k]);
+              + (exposure[from : to] ./ col(scale, k)[at]) * (sd_level[k] * weight[k]);
         }
       }
       target += -dot_self(to_vector(error)) / 2 + n_records[s + 1] * sum(log(diagonal(whiten)));

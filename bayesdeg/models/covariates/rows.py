@@ -31,11 +31,18 @@ def stan_rows(
     if rotate and levels:
         blocks, copies = _rotate_units(blocks)
     table = np.vstack([rows for rows, _, _ in blocks])
-    by_lag = table.reshape(len(table), lags + 1, -1).transpose(1, 0, 2)
+    if rotate:  # each rotated row has records of its own
+        records = table.reshape(-1, both.shape[1])
+        record = np.arange(len(records)).reshape(-1, lags + 1).T
+    else:
+        records = both
+        record = np.maximum(np.argsort(depth, kind="stable") - np.arange(lags + 1)[:, None], 0)
     return {
+        "N": len(records),
+        "x": records[:, : x.shape[1]],
+        "basis": records[:, x.shape[1] :],
         "n_rows": len(table),
-        "x": by_lag[:, :, : x.shape[1]],
-        "basis": by_lag[:, :, x.shape[1] :],
+        "record": record + 1,
         "first_row": np.cumsum([1] + [len(rows) for rows, _, _ in blocks]),
         "n_records": np.bincount(depth, minlength=lags + 1).astype(float),
         "n_owners": len(copies),
