@@ -50,6 +50,13 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=depth)
 
 
+def extrapolating(reason: str) -> list[str]:
+    """Warn that a result leans on extrapolation, and return that as its notes."""
+    note = f"This result leans on extrapolation: {reason}"
+    warn(note, ExtrapolationWarning)
+    return [note]
+
+
 @contextmanager
 def collecting_warnings() -> Iterator[list[Caution]]:
     """Gather the package's warnings in a list. Unlike ``catch_warnings``, it suits threads."""

@@ -200,6 +200,11 @@ def _groups(folds: int | Mapping[Any, Any], paths: Paths) -> list[np.ndarray]:
 
 
 def _given_lives(lives: Mapping[Any, float], paths: Paths) -> Floats:
+    if not isinstance(lives, Mapping | pd.Series):
+        raise TypeError(
+            f"lives must be a dict or Series from unit to age at failure, not "
+            f"{type(lives).__name__}."
+        )
     given = {unit_id(unit): life for unit, life in lives.items()}
     actual = np.full(len(paths.units), np.inf)
     actual[paths._positions(given)] = np.array(list(given.values()), dtype=float)
@@ -213,7 +218,13 @@ def _given_lives(lives: Mapping[Any, float], paths: Paths) -> Floats:
 def _run_fold(fold: _Fold) -> tuple[pd.DataFrame, list[Caution]]:
     held_out, tables = fold.held_out, {}
     with collecting_warnings() as cautions:
-        fit = fold.model.fit(fold.training, **fold.conditions, **fold.options)
+        try:
+            fit = fold.model.fit(fold.training, **fold.conditions, **fold.options)
+        except DataError as error:
+            raise DataError(
+                f"With unit {listing(held_out.units)} held out, the rest cannot be fitted, so "
+                f"more folds may be needed. {error}"
+            ) from error
         lives = (
             fit._observed_lives(fit._threshold(fold.threshold), held_out)
             if fold.lives is None

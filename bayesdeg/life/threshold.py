@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -30,13 +32,7 @@ class Threshold:
             return self.fixed
         assert callable(self.given)
         # One call per time, so that a function written for single numbers works.
-        values = np.array([float(self.given(time)) for time in times.tolist()])
-        if np.isnan(values).any():
-            raise ValueError(
-                f"The threshold function gives NaN at time {times[np.isnan(values)][0]:.6g}. "
-                "It must give a number for every age from 0 to the horizon."
-            )
-        return values[None, :]
+        return np.array([[_number(self.given(time), time) for time in times.tolist()]])
 
     def levels(self, times: Floats) -> Floats:
         """Return the limit on the model's rising scale, with the dimensions of ``values``."""
@@ -104,6 +100,16 @@ _FORMS = (
     "threshold must be a finite number in the measured units, a percentage of the initial "
     "level such as '70%', or a function of time; not {!r}."
 )
+
+
+def _number(value: Any, time: float) -> float:
+    with suppress(TypeError, ValueError):
+        if not math.isnan(value):
+            return float(value)
+    raise ValueError(
+        f"The threshold function gives {value!r} at time {time:.6g}. It must give a number for "
+        "every age from 0 to the horizon."
+    )
 
 
 def _fraction(text: str) -> float:

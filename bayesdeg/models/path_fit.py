@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from bayesdeg.arrays import Floats, Ints, chunks, spaced
 from bayesdeg.data import Paths
-from bayesdeg.errors import ExtrapolationWarning, counted, listing, warn
+from bayesdeg.errors import counted, extrapolating, listing
 from bayesdeg.intervals import interval_table, queries
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.crossing import first_crossing
@@ -20,6 +20,8 @@ from bayesdeg.models.reading_fit import ReadingFit, UnitPaths
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_LATE = 0.2  # of the longest record
 
 
 class PathFit(ReadingFit):
@@ -56,13 +58,24 @@ class PathFit(ReadingFit):
         furthest = (self._sign * self._transform.forward(self.data.value)).max()
         if self._prior_only or not np.mean(levels > furthest) > 0.05:
             return []
-        note = (
-            "This result leans on extrapolation: no fitted reading went beyond "
-            f"{self._transform.inverse(self._sign * furthest):.4g} {self.data.value_name}. "
-            + consequence
+        return extrapolating(
+            f"no fitted reading went beyond {self._transform.inverse(self._sign * furthest):.4g} "
+            f"{self.data.value_name}. {consequence}"
         )
-        warn(note, ExtrapolationWarning)
-        return [note]
+
+    @property
+    def _starts_late(self) -> bool:
+        """Whether the level at time 0 is well before any reading."""
+        return bool(self.data.time.min() > _LATE * self._duration)
+
+    def _note_start(self, threshold: Threshold) -> list[str]:
+        """Warn if the threshold is a share of a level that was never seen."""
+        if self._prior_only or not (isinstance(threshold.given, str) and self._starts_late):
+            return []
+        return extrapolating(
+            f"the readings begin at {self.data.time.min():g} {self.data.time_name}, so none shows "
+            f"the initial level behind {threshold.given}. Give the threshold in the measured units."
+        )
 
     def _note_disagreement(self, units: Paths, threshold: Threshold, lives: Floats) -> list[str]:
         """Name the units that the model keeps alive although their last reading has failed."""
@@ -152,7 +165,11 @@ class PathFit(ReadingFit):
             time_name=self.data.time_name,
             failure=f"{self.data.value_name} reaches {threshold}",
             horizon=horizon,
-            notes=[*notes, *self._note_extrapolation(threshold.levels(crossings), consequence)],
+            notes=[
+                *notes,
+                *self._note_start(threshold),
+                *self._note_extrapolation(threshold.levels(crossings), consequence),
+            ],
         )
 
     def _remaining(
@@ -177,6 +194,7 @@ class PathFit(ReadingFit):
             rng=self._stream("survival"),
             notes=[
                 *notes,
+                *self._note_start(threshold),
                 *self._note_extrapolation(threshold.levels(crossings), consequence),
                 *self._note_disagreement(units, threshold, typical),
             ],

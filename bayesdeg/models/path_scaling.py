@@ -9,12 +9,13 @@ import numpy as np
 
 from bayesdeg.arrays import Floats, Mask
 from bayesdeg.data import Paths
-from bayesdeg.errors import DataError, counted, listing
+from bayesdeg.errors import DataError, DataWarning, counted, listing, warn
 from bayesdeg.models.direction import find_sign
 from bayesdeg.transforms import TRANSFORMS
 
 MIN_SIGMA = 1e-5  # the least noise that a model allows, in spans
 
+_FAR = 5  # a first time of this many lengths of the record is more likely a date than an age
 _MOST_READINGS = 3000  # of one unit under a residual process, whose covariance is factorised
 
 
@@ -58,6 +59,13 @@ def scale_paths(
         raise DataError(
             f"Column {paths.value_name!r} is {paths.value[0]:g} in every row, so it shows no "
             "degradation to fit."
+        )
+    if paths.time.min() > _FAR * np.ptp(paths.time):
+        warn(
+            f"Column {paths.time_name!r} runs from {paths.time.min():g} to {paths.time.max():g}, "
+            "far from 0. Times are taken as ages, so the paths must be followed back that far, "
+            "and the answers may be poor. Count time from when degradation began.",
+            DataWarning,
         )
     first = paths.time == 0
     enough = len(np.unique(paths.unit_index[first])) >= max(2, len(paths.units) / 2)

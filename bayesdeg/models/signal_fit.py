@@ -16,7 +16,7 @@ from bayesdeg.data import Paths
 from bayesdeg.errors import DataWarning, check_data, check_positive, counted, listing, warn
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.crossing import default_horizon, time_grid
-from bayesdeg.life.passage import passage_ages
+from bayesdeg.life.passage import passage_ages, past_ages
 from bayesdeg.life.threshold import Threshold, ThresholdLike
 from bayesdeg.models.path_fit import PathFit
 from bayesdeg.models.reading_fit import UnitPaths
@@ -67,6 +67,10 @@ class SignalFit(PathFit):
         limit = self._threshold(threshold)
         reach = self._horizon(limit, horizon)
         grid = time_grid(2 * self._duration, reach)
+        if self._starts_late:  # most of that grid would lie before the readings
+            first = self.data.time.min()
+            window = np.linspace(first, 2 * self._duration - first, 200)
+            grid = np.union1d(grid, np.minimum(window, reach))
         cdf = self._population(limit, grid)
         notes = self._note_times(
             1 - float(cdf(np.array([[min(self._duration, reach)]])).mean()), None
@@ -120,7 +124,8 @@ class SignalFit(PathFit):
                 for some, paths, draws in self._batches(units)
             ]
         )
-        if not self._note_times(float(ages.max() > self._duration), units):
+        early = (ages.min() < self.data.time.min()) and self._starts_late
+        if not self._note_times(float(early or ages.max() > self._duration), units):
             self._note_extrapolation(
                 self._sign * self._transform.forward(table["estimate"]), self._beyond
             )
@@ -212,25 +217,22 @@ class SignalFit(PathFit):
     ) -> Floats:
         """Return ages at failure (draw, unit), by following each path."""
         noise, level, used = self._noise.take(draws), self._rising(units), self._counted(units)
-        limit, further = (
-            threshold.follow(units._ages.max() + reach),
-            time_grid(1.5 * self._duration, reach),
-        )
+        limit = threshold.follow(units._ages.max() + reach)
+        further = time_grid(1.5 * self._duration, reach)
+        height = level - limit(units.time, slice(1))[0]
         lives = np.empty((len(draws), len(units.units)))
         for i, (rows, age) in enumerate(zip(units._slices, units._ages, strict=True)):
-            rng, now = self._stream("passage", units.units[i]), np.zeros((len(draws), 1))
-            if noise.sd.any():
-                time = units.time[rows][used[rows]]
-                now = rng.normal(
-                    *noise.given(
-                        time, level[rows][used[rows]] - paths.path(i, time), np.array([age])
-                    )
-                )
 
             def gap(times: Floats, some: slice, i: int = i) -> Floats:
                 return paths.path(i, times, some) - limit(times, some)
 
-            lives[:, i] = passage_ages(gap, age, further, noise, now, rng)
+            past = past_ages(gap, len(draws), age, units.time[rows][height[rows].argmax()])
+            rng, residual = self._stream("passage", units.units[i]), np.zeros((len(draws), 1))
+            if noise.sd.any():
+                time = units.time[rows][used[rows]]
+                mean, sd = noise.given(time, level[rows][used[rows]] - paths.path(i, time), past)
+                residual = mean + sd * rng.standard_normal((len(draws), 1))
+            lives[:, i] = passage_ages(gap, past, residual, further, noise, rng)
         return lives
 
     # The rest is shared.

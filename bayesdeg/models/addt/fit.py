@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 from bayesdeg.arrays import Floats, group_sums
 from bayesdeg.data import AgingTest
-from bayesdeg.errors import ExtrapolationWarning, check_positive, warn
+from bayesdeg.errors import check_positive, extrapolating
 from bayesdeg.intervals import interval_table, queries
 from bayesdeg.life import LifeDistribution
 from bayesdeg.life.threshold import Threshold, read_threshold
@@ -227,11 +227,10 @@ class ADDTFit(Fit):
         clock = self._curves.clock_at(self._threshold(given).levels(np.zeros(1)))
         notes = self._note_beyond(clock, "the path reaches the threshold later")
         if isinstance(given, str) and self.data.time.min() > 0 and self.model.path == "spline":
-            notes.append(
-                f"No specimen was measured at time 0, so the initial level behind {given} is "
-                "extrapolated. Give the threshold in the measured units if you can."
+            notes += extrapolating(
+                f"no specimen was measured at time 0, so none shows the initial level behind "
+                f"{given}. Give the threshold in the measured units."
             )
-            warn(notes[-1], ExtrapolationWarning)
         return clock, notes
 
     def _note_beyond(self, clock: Floats, what: str) -> list[str]:
@@ -244,13 +243,10 @@ class ADDTFit(Fit):
             reason = (
                 "The data cannot support a spline out there: test longer or at a higher stress."
             )
-        note = (
-            f"This result leans on extrapolation: in {share:.0%} of the posterior draws {what} "
-            "than "
-            f"any batch was aged, at any stress. {reason}"
+        return extrapolating(
+            f"in {share:.0%} of the posterior draws {what} than any batch was aged, at any "
+            f"stress. {reason}"
         )
-        warn(note, ExtrapolationWarning)
-        return [note]
 
     @property
     def _transform(self) -> Transform:

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 from bayesdeg.arrays import Floats, Ints, spaced
 from bayesdeg.data import Paths
-from bayesdeg.errors import ExtrapolationWarning, counted, listing, warn
+from bayesdeg.errors import counted, extrapolating, listing
 from bayesdeg.intervals import interval_table
 from bayesdeg.life.crossing import first_crossing, interpolate, time_grid
 from bayesdeg.life.threshold import Threshold
@@ -31,7 +31,7 @@ class FPCAFit(SignalFit):
     """The result of ``FPCAModel.fit``."""
 
     model: FPCAModel
-    _beyond = "Past the last fitted time the mean and the components go on as straight lines."
+    _beyond = "Out there the mean and the components go on as straight lines."
 
     @property
     def bandwidth(self) -> float:
@@ -135,12 +135,10 @@ class FPCAFit(SignalFit):
         cases += [f"{share_beyond:.0%} of the answer lies"] * (share_beyond > 0.05)
         if not cases or self._prior_only:
             return []
-        note = (
-            f"This result leans on extrapolation: {' and '.join(cases)} outside the fitted times, "
-            f"{first:.6g} to {last:.6g} {self.data.time_name}. {self._beyond}"
+        return extrapolating(
+            f"{' and '.join(cases)} outside the fitted times, {first:.6g} to {last:.6g} "
+            f"{self.data.time_name}. {self._beyond}"
         )
-        warn(note, ExtrapolationWarning)
-        return [note]
 
     def _describe_data(self) -> list[str]:
         count = self._record.posterior.sizes["component"]

@@ -49,10 +49,17 @@ class FrailtyFit(SignalFit):
         return plot_collapsed(data, clock, values, band, level, ax)
 
     def _update(self, units: Paths, draws: Ints) -> FrailtyPaths:
-        streams = partial(self._stream, "new unit")
+        streams, key = partial(self._stream, "new unit"), draws.tobytes()
+        if key not in self._taken:
+            self._taken[key] = self._shared.take(draws)
         return update_units(
-            self._shared.take(draws), units, self._rising(units), self._counted(units), streams
+            self._taken[key], units, self._rising(units), self._counted(units), streams
         )
+
+    @cached_property
+    def _taken(self) -> dict[bytes, Shared]:
+        """Subsets of the draws, whose tables serve every batch of new units."""
+        return {}
 
     def _population(self, threshold: Threshold, grid: Floats) -> Callable[[Floats], Floats]:
         return population_cdf(self._shared, threshold, grid, self._stream("offset nodes"))

@@ -1,8 +1,7 @@
 """Update on units that were not in the fit, with no refit.
 
 Given a draw of the shared parameters, a unit has one unknown that matters: its log frailty.
-Its posterior is tabulated on a grid and sampled, and the offset is then normal. The prior is
-the population averaged over the draws, since one draw's kernels may be narrow spikes.
+Its posterior is tabulated on a grid and sampled, and the offset is then normal.
 """
 
 from __future__ import annotations
@@ -18,7 +17,7 @@ from bayesdeg.data import Paths
 from bayesdeg.models.frailty.curves import FrailtyPaths, Shared
 from bayesdeg.splines import slope_basis
 
-_GRID_POINTS, _FINAL_POINTS = 32, 64
+_GRID_POINTS, _FINAL_POINTS = 32, 48
 _NEGLIGIBLE = 12.0  # log density below the peak
 _SCOUTS = 40  # draws used to find where the posterior lies
 
@@ -66,7 +65,7 @@ class _Unit:
 
     def log_posterior(self, log_frailty: Floats, draws: slice = slice(None)) -> Floats:
         """Return the log density relative to each draw's peak: (draw, point)."""
-        prior = self.shared.population.log_density(log_frailty)
+        prior = self.shared.population.log_density(log_frailty, draws)
         density = prior - self.misfit(log_frailty, draws) / 2
         return density - density.max(axis=1, keepdims=True)
 
@@ -96,9 +95,8 @@ class _Unit:
         whiten, noise = self._whitening
         pull = whiten.sum(axis=1) @ whiten
         variance = shared.sd_offset**2 / (1 + pull.sum() * shared.sd_offset**2 / noise)
-        return frailty, rng.normal(residual @ pull[:, None] * variance / noise, np.sqrt(variance))[
-            :, 0
-        ]
+        offset = rng.normal(residual @ pull[:, None] * variance / noise, np.sqrt(variance))
+        return frailty, offset[:, 0]
 
 
 def update_units(

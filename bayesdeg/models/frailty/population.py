@@ -45,23 +45,43 @@ class Population:
             total += share[:, None] * ndtr((centre[:, None] - log_frailty) / width[:, None])
         return total
 
-    def log_density(self, log_frailty: Floats) -> Floats:
-        """Return the log density of a new unit's log frailty, averaged over the draws."""
+    def log_density(self, log_frailty: Floats, draws: slice) -> Floats:
+        """Return the log density of a new unit's log frailty: (draw, point), up to a constant."""
         grid, table = self._densities
-        if grid[0] <= log_frailty.min() and log_frailty.max() <= grid[-1]:
-            return np.interp(log_frailty, grid, table)
-        return self._log_density(log_frailty)
+        place = np.interp(log_frailty, grid, np.arange(len(grid)))
+        left = np.minimum(place.astype(np.intp), len(grid) - 2)
+        low, high = table[left, draws], table[left + 1, draws]
+        return (low + (place - left)[:, None] * (high - low)).T
 
     @cached_property
     def _densities(self) -> tuple[Floats, Floats]:
-        """Tabulate the log density once, most finely where units are."""
-        spread = float(np.median(self.sd))
-        grid = self.mean.mean() + spread * np.sinh(
-            np.linspace(-1, 1, 3001) * np.arcsinh(20 + 15 / spread)
+        """Tabulate (point, draw) once, most finely where units are.
+
+        One draw's kernels may be narrow spikes, to which a unit would be drawn whatever its
+        readings. So the draws share their average shape. Each keeps its own mean and sd, which
+        carry the uncertainty that a fleet has in common.
+        """
+        centres, widths, shares = (
+            np.hstack(pair)
+            for pair in [
+                (self.mean, self.centres),
+                (self.sd, self.widths),
+                (self._normal_share, self.shares),
+            ]
         )
-        return grid, self._log_density(grid)
+        middle = np.sum(shares * centres, axis=1, keepdims=True)
+        variance = np.sum(shares * ((centres - middle) ** 2 + widths**2), axis=1, keepdims=True)
+        centres, widths = (centres - middle) / np.sqrt(variance), widths / np.sqrt(variance)
+        shape = Population(centres[:, :1], widths[:, :1], centres[:, 1:], widths[:, 1:], self.shares)
+        typical = float(np.sqrt(np.median(variance)))
+        z = np.sinh(np.linspace(-1, 1, 801) * np.arcsinh(20 + 15 / typical))
+        grid = middle.mean() + typical * z
+        standard = (grid - middle) / np.sqrt(variance)
+        wide = np.union1d(z, [standard.min(), standard.max()])
+        return grid, np.interp(standard, wide, shape._log_density(wide)).T.copy()
 
     def _log_density(self, log_frailty: Floats) -> Floats:
+        """Average the density over the draws."""
         grid, kernels = self._table
         mean, sd, share = self.mean[::10], self.sd[::10], self._normal_share[::10]
         terms = np.log(share / sd / len(sd)) - ((log_frailty - mean) / sd) ** 2 / 2
