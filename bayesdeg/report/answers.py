@@ -48,7 +48,7 @@ def answer(asked: Question, level: float) -> Answers:
         return answers
     if asked.missing("failure_time"):
         raise ValueError("The report needs threshold, the value at which a unit fails.")
-    origin, units = getattr(fit, "_starts", None), asked.keywords.get("units", fit.data)
+    origin, units = fit._record.starts, asked.keywords.get("units", fit.data)
     start = {}
     if (
         origin is not None

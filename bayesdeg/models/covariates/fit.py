@@ -15,7 +15,7 @@ from bayesdeg.arrays import Floats, check_size, chunks, spaced
 from bayesdeg.data import Covariates
 from bayesdeg.data.table import unit_id
 from bayesdeg.errors import check_choice, check_count, counted, listing
-from bayesdeg.intervals import interval_table, queries
+from bayesdeg.intervals import interval_table
 from bayesdeg.models.covariates.parameters import unlabel
 from bayesdeg.models.covariates.problem import series_of
 from bayesdeg.models.covariates.process import Process
@@ -42,7 +42,7 @@ class CovariateFit(Fit):
         return Covariates._from_dataset(self._record.data["covariates"])
 
     def simulate(
-        self, steps: int, *, unit: object = None, start: float | None = None, draws: int = 1000
+        self, steps: int, *, unit: object = None, start: object = None, draws: int = 1000
     ) -> xr.DataArray:
         """Simulate records, one series per posterior draw: (draw, time, covariate).
 
@@ -52,7 +52,7 @@ class CovariateFit(Fit):
             How many records.
         unit : str, optional
             Go on from this unit's latest records. A calendar series goes on from its own.
-        start : float, optional
+        start : float or date, optional
             Simulate a new series from this time instead. Histories by unit default to a new
             unit from time 0.
         draws : int
@@ -66,7 +66,8 @@ class CovariateFit(Fit):
         if unit is not None and (start is not None or not self.data.units):
             raise ValueError("unit= goes on from a fitted unit's history, and takes no start.")
         if unit is None and (start is not None or self.data.units):
-            now, state = np.array([start or 0.0]), process.fresh(rng.standard_normal(shape))
+            now = self._times("start", 0.0 if start is None else start)[:1]
+            state = process.fresh(rng.standard_normal(shape))
         else:
             place, whole = self.data._series_of([unit_id(unit)])[0], self._series
             rows = slice(*whole.bounds[place : place + 2])
@@ -82,12 +83,9 @@ class CovariateFit(Fit):
         }
         return xr.DataArray(values, coords, ("draw", "time", "covariate"))
 
-    def seasonal(self, times: Floats, level: float = 0.95) -> pd.DataFrame:
+    def seasonal(self, times: Any, level: float = 0.95) -> pd.DataFrame:
         """Return, by covariate and time, the mean with its interval and the records' ``sd``."""
-        times, process = (
-            queries("times", times, -np.inf),
-            self._process.take(spaced(self._count, 1000)),
-        )
+        times, process = self._times("times", times), self._process.take(spaced(self._count, 1000))
         mean, scale = process.seasons(times)
         sd = np.linalg.norm(process.predictors[0][1], axis=2)[..., None] * scale + 0 * mean
         tables = {
@@ -158,10 +156,15 @@ class CovariateFit(Fit):
         return plot_qq(self.residuals(), ax)
 
     def _inputs(self) -> tuple[Any, ...]:
-        saved = self._record.data.get("starts")
-        return self.data, None if saved is None else dict(
-            zip(self.data.units, saved["start"].values, strict=True)
-        )
+        return self.data, self._record.starts_of(self.data.units)
+
+    def _times(self, name: str, given: Any) -> Floats:
+        """Check numbers, or dates if the records have them."""
+        moments = list(given) if np.ndim(given) else [given]
+        times = self.data._how.calendar(moments, name)
+        if not (times.size and np.isfinite(times).all()):
+            raise ValueError(f"{name} must be finite numbers or dates, not {given!r}.")
+        return times
 
     def _name(self, name: str | None) -> str:
         check_choice("name", name, [None, *self.data.names])
@@ -169,13 +172,12 @@ class CovariateFit(Fit):
 
     @cached_property
     def _series(self) -> Series:
-        starts = self._record.data.get("starts")
-        return series_of(self.data, None if starts is None else starts["start"].values)
+        return series_of(self.data, self._record.starts)
 
     @property
     def _on_calendar(self) -> bool:
         """Whether the process's clock is the calendar, and not a unit's age."""
-        return self.data._on_calendar or "starts" in self._record.data
+        return self.data._on_calendar or self._record.starts is not None
 
     @cached_property
     def _process(self) -> Process:

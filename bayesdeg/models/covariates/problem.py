@@ -15,6 +15,7 @@ from bayesdeg.models.covariates.parameters import Parameters, coordinates, label
 from bayesdeg.models.covariates.rows import stan_rows
 from bayesdeg.models.covariates.series import Series, seasonal_basis
 from bayesdeg.models.prior_table import Scale, choose_priors
+from bayesdeg.models.record import saved_conditions
 from bayesdeg.models.sampling import Labelled, Problem
 
 if TYPE_CHECKING:
@@ -76,11 +77,8 @@ def check_series(model: CovariateModel, covariates: Covariates, starts: Floats |
 
 def saved_parts(covariates: Covariates, starts: Floats | None, series: Series) -> dict[str, Any]:
     """Return the constants and the data of a fit."""
-    data = {"covariates": covariates._dataset()}
-    if starts is not None:
-        data["starts"] = xr.Dataset({"start": ("unit", starts)})
     constants = xr.Dataset({"step": series.step, "centre": float(series.time.mean())})
-    return {"constants": constants, "data": data}
+    return {"constants": constants, "data": saved_conditions(covariates, starts)}
 
 
 @dataclass(frozen=True)
@@ -91,6 +89,7 @@ class _Guess:
     error: Floats  # a rough standard error of each
     within: Floats  # sd of each covariate about its unit's mean
     between: Floats  # sd of those means
+    errors: Floats  # (record, covariate), in units of ``within``
 
 
 def _guess(series: Series, x: Floats, basis: Floats) -> _Guess:
@@ -98,10 +97,26 @@ def _guess(series: Series, x: Floats, basis: Floats) -> _Guess:
     coefficient = inverse @ basis.T @ x
     rest = x - basis @ coefficient
     means = group_sums(rest, series.bounds) / np.diff(series.bounds)[:, None]
-    within = (rest - means[series.unit_index]).std(axis=0) + 1e-6
+    errors = rest - means[series.unit_index]
+    within = errors.std(axis=0) + 1e-6
     error = 2 * np.sqrt(np.diag(inverse))[:, None] * within
     error[0] += means.std(axis=0) / np.sqrt(len(means))
-    return _Guess(coefficient, error, within, means.std(axis=0) + within / 10)
+    return _Guess(coefficient, error, within, means.std(axis=0) + within / 10, errors / within)
+
+
+def _warn_of_short_gaps(series: Series, errors: Floats) -> None:
+    """Say so if the process clearly remembers across gaps, where the model has it start afresh."""
+    after = np.setdiff1d(np.flatnonzero(series.run_length == 0), series.bounds)
+    if len(after) < 20:
+        return
+    correlation = np.mean(errors[after] * errors[after - 1], axis=0).max()
+    if correlation > 0.3 + 2 / np.sqrt(len(after)):
+        warn(
+            f"The records have {len(after)} gaps, across which they are still strongly correlated. "
+            "The model starts afresh after a gap, so its intervals will be too narrow. Fill the "
+            "gaps, average over longer steps, or count only the time that was recorded.",
+            DataWarning,
+        )
 
 
 def covariates_problem(
@@ -127,6 +142,8 @@ def covariates_problem(
     prior_coefficient = np.stack(terms, axis=1)  # (covariate, term, 2)
 
     guess = _guess(series, x, basis)
+    if model.lags:
+        _warn_of_short_gaps(series, guess.errors)
     varying = np.eye(len(names))[[names.index(name) for name in model.seasonal_variance]]
     stan_data = {
         "K": len(names),
@@ -180,5 +197,5 @@ def covariates_problem(
         priors=priors,
         # Learning a dense metric pays only for a few parameters.
         metric="dense_e" if len(names) ** 2 * model.lags <= 9 else "diag_e",
-        target_accept=0.8,
+        target_accept=0.9 if levels else 0.8,
     )

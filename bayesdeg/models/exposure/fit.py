@@ -15,12 +15,12 @@ from bayesdeg.data.histories import Histories, Starts
 from bayesdeg.errors import DataError, check_data, collecting_warnings, counted, listing
 from bayesdeg.intervals import interval_table
 from bayesdeg.life import LifeDistribution, RemainingLife
-from bayesdeg.life.crossing import time_grid
 from bayesdeg.life.families import kaplan_meier
 from bayesdeg.models.exposure.lives import Ageing, Survivors, population_cdf
 from bayesdeg.models.exposure.problem import Setup, warn_of_few_failures
 from bayesdeg.models.exposure.spells import spells_of
 from bayesdeg.models.futures import Future, FutureLike
+from bayesdeg.models.futures.choose import records_in
 from bayesdeg.models.futures.conditions import Conditioned
 from bayesdeg.models.futures.population import Start
 
@@ -61,14 +61,13 @@ class ExposureFit(Conditioned):
     ) -> LifeDistribution:
         """Return the life distribution of new units. ``draws`` is 1,000 if conditions change."""
         origin = self._new_units(start, simulations, future)
-        coming = self._future(future, origin, 1, shared, population=True)
-        ageing = self._ageing.take(self._picked(draws or (self._count if coming.steady else 1000)))
+        changing = any(not records._fixed for records in records_in(future))
+        ageing = self._ageing.take(self._picked(draws or (1000 if changing else self._count)))
         coming = self._future(future, origin, len(ageing), shared, population=True)
         reach, notes = self._reach(coming, horizon, 10)
-        end = min(reach, 10 * self._duration) if coming.steady else reach
-        grid = time_grid(min(self._duration, 4 * float(np.median(ageing.scale))), end)
-        cdf = population_cdf(ageing, coming, grid, self._stream("population"))
-        notes += coming.note_end(reach, (1 - cdf(grid[None, -1:]).mean()) * (horizon is None))
+        cdf = population_cdf(ageing, coming, reach, self._duration, self._stream("population"))
+        if horizon is None and not coming.steady:
+            notes += coming.note_end(reach, 1 - cdf(np.array([[reach]])).mean())
         return LifeDistribution(
             cdf,
             scale=self._duration,
@@ -205,7 +204,7 @@ class ExposureFit(Conditioned):
     @cached_property
     def _setup(self) -> Setup:
         covariates = self.covariates if "covariates" in self._record.data else None
-        return Setup(self.model, self.data, covariates, self._starts)
+        return Setup(self.model, self.data, covariates, self._record.starts)
 
     @cached_property
     def _ageing(self) -> Ageing:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesdeg.arrays import Floats, Ints, chunks
+from bayesdeg.arrays import Floats, Ints, chunks, spaced
 from bayesdeg.life.crossing import follow_to_crossing, time_grid
 from bayesdeg.life.families import Family
 from bayesdeg.models.futures import Future
@@ -37,15 +37,18 @@ class Ageing:
         )
 
     def speed(
-        self, values: Mapping[str, Floats], without: Mapping[str, Floats], lenient: bool = False
+        self,
+        values: Mapping[str, Floats],
+        without: Mapping[str, Floats],
+        least: Mapping[str, float] | None = None,  # of simulated values that have a domain
     ) -> Floats:
         """Multiply the effects of the covariates in ``values``, but for those in ``without``."""
         log_rate = np.zeros_like(self.scale)
         for k, (name, form) in enumerate(self.effects.items()):
             if name in values and name not in without:
                 x = values[name]
-                if lenient and form != "linear":  # normal errors can stray out of the domain
-                    x = np.maximum(x, 1e-30 if form == "power" else 1 - ZERO_CELSIUS)
+                if least and form != "linear":
+                    x = np.maximum(x, least[name] / 2 if form == "power" else 1 - ZERO_CELSIUS)
                 log_rate = log_rate + self.beta[:, [k]] * (
                     stress_scale(form, x, name) - self.centre[k]
                 )
@@ -72,7 +75,7 @@ class Ageing:
         some = self.take(draws)
         steady = some.speed(future.held, {}) / some.scale
         varying = future.accumulate(
-            lambda x: some.speed(x, future.held, future.simulated), draws, times, rng, stop
+            lambda x: some.speed(x, future.held, future.least), draws, times, rng, stop
         )
         return (steady * gain for gain in varying)
 
@@ -102,8 +105,9 @@ class Survivors:
             self.ageing.fatal(self.exposure, uniforms) - self.exposure,
             1e-12 * self.exposure + 1e-300,
         )
-        grid = np.ones(1) if self.future.steady else time_grid(horizon / 4, horizon)[::-3][::-1]
-        grid = grid if self.future.steady else np.union1d(0.0, grid)
+        grid = np.ones(1)
+        if not self.future.steady:
+            grid = np.r_[time_grid(horizon / 4, horizon)[:-1:3], horizon]
         for draws, gains in self._gains(grid, np.inf):
             own = needed[draws]
             if self.future.steady:
@@ -125,12 +129,17 @@ class Survivors:
 
 
 def population_cdf(
-    ageing: Ageing, future: Future, grid: Floats, rng: np.random.Generator
+    ageing: Ageing, future: Future, horizon: float, duration: float, rng: np.random.Generator
 ) -> Callable[[Floats], Floats]:
     """Return each draw's CDF for new units. In steady conditions it needs no grid."""
     if future.steady:
         speed = next(ageing.gains(future, np.arange(len(ageing)), np.ones(1), rng))[:, :1]
         return lambda times: -np.expm1(ageing.log_survival(speed * times))
+    # The grid is finest over a few characteristic lives in these conditions, and towards age 0.
+    times, few = np.geomspace(1e-6, 1, 50) * min(duration, horizon), spaced(len(ageing), 5)
+    spent = [np.median(gain) for gain in ageing.gains(future, few, times, rng)]
+    grid = time_grid(float(np.interp(4, spent, times)), horizon)
+    grid = np.union1d(grid, grid[1] * np.geomspace(1e-3, 8, 40))
 
     def shares(draws: Ints) -> Iterator[Floats]:
         some = ageing.take(draws)

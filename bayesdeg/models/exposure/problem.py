@@ -17,9 +17,8 @@ from bayesdeg.life.families import FAMILIES
 from bayesdeg.models.exposure.posterior import Likelihood, from_free, laplace
 from bayesdeg.models.exposure.shortcut import Shortcut, build_shortcut
 from bayesdeg.models.exposure.spells import spells_of
-from bayesdeg.models.futures.conditions import saved_conditions
 from bayesdeg.models.prior_table import Scale, choose_priors
-from bayesdeg.models.record import Record
+from bayesdeg.models.record import Record, saved_conditions
 from bayesdeg.models.sampling import Labelled, Problem, SamplerOptions, solve
 from bayesdeg.priors import Prior
 from bayesdeg.seeds import stream

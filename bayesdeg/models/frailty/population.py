@@ -72,7 +72,9 @@ class Population:
         middle = np.sum(shares * centres, axis=1, keepdims=True)
         variance = np.sum(shares * ((centres - middle) ** 2 + widths**2), axis=1, keepdims=True)
         centres, widths = (centres - middle) / np.sqrt(variance), widths / np.sqrt(variance)
-        shape = Population(centres[:, :1], widths[:, :1], centres[:, 1:], widths[:, 1:], self.shares)
+        shape = Population(
+            centres[:, :1], widths[:, :1], centres[:, 1:], widths[:, 1:], self.shares
+        )
         typical = float(np.sqrt(np.median(variance)))
         z = np.sinh(np.linspace(-1, 1, 801) * np.arcsinh(20 + 15 / typical))
         grid = middle.mean() + typical * z

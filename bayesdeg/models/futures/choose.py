@@ -43,7 +43,7 @@ def read_future(
         if isinstance(source, Mapping):
             held |= {name: np.full(len(origin), v) for name, v in _constants(source, names).items()}
         elif isinstance(source, Covariates) and source._fixed:
-            rows = source.values[source._series_of(origin.units)]
+            rows = source.values[origin.series_in(source)]
             held |= {name: rows[:, k] for k, name in enumerate(source.names) if name in names}
         elif isinstance(source, CovariateFit | Covariates):
             changing.append(source)

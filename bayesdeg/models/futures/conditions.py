@@ -7,9 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from bayesdeg.arrays import Floats
 from bayesdeg.data import Covariates, Lifetimes, Paths
 from bayesdeg.data.dates import Provenance
 from bayesdeg.data.histories import Starts, line_up, no_histories, starts_of
@@ -18,12 +16,6 @@ from bayesdeg.models.fit import Fit
 from bayesdeg.models.futures.choose import FutureLike, read_future, records_in
 from bayesdeg.models.futures.interface import Future, Origin
 from bayesdeg.models.futures.population import Start, new_units
-
-
-def saved_conditions(covariates: Covariates | None, starts: Floats | None) -> dict[str, xr.Dataset]:
-    """Lay out what a Conditioned fit keeps."""
-    data = {} if covariates is None else {"covariates": covariates._dataset()}
-    return data if starts is None else data | {"starts": xr.Dataset({"start": ("unit", starts)})}
 
 
 class Conditioned(Fit):
@@ -41,15 +33,8 @@ class Conditioned(Fit):
     def _ranges(self) -> dict[str, tuple[float, float]]:
         """Each covariate's least and greatest fitted value."""
 
-    @property
-    def _starts(self) -> Floats | None:
-        saved = self._record.data.get("starts")
-        return None if saved is None else saved["start"].values
-
     def _inputs(self) -> tuple[Any, ...]:
-        starts = (
-            None if self._starts is None else dict(zip(self.data.units, self._starts, strict=True))
-        )
+        starts = self._record.starts_of(self.data.units)
         return self.data, getattr(self, "covariates", None), starts
 
     def _on_calendar(self, future: FutureLike) -> bool:
@@ -65,8 +50,8 @@ class Conditioned(Fit):
         if covariates is not None:
             records = check_data("covariates", covariates, Covariates)
         self._calendar.check(units._how)
-        if starts is None and self._starts is not None and units._starts is None:
-            saved = dict(zip(self.data.units, self._starts, strict=True))
+        saved = self._record.starts_of(self.data.units)
+        if starts is None and saved is not None and units._starts is None:
             starts = saved if saved.keys() >= set(names) else None
         times = starts_of(units, records, starts)
         if records is None:

@@ -9,8 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdeg.arrays import Floats, Ints, spaced
+from bayesdeg.data import Covariates
 from bayesdeg.data.histories import Histories
-from bayesdeg.errors import ExtrapolationWarning, check_positive, listing, warn
+from bayesdeg.errors import (
+    DataError,
+    ExtrapolationWarning,
+    check_positive,
+    extrapolating,
+    listing,
+    warn,
+)
 
 # From each covariate's values (draw or 1, n) to a rate (draw, n).
 Rate = Callable[[Mapping[str, Floats]], Floats]
@@ -30,6 +38,25 @@ class Origin:
     def __len__(self) -> int:
         return len(self.age)
 
+    def calendar_start(self) -> Floats:
+        """Return the starts, which a future on the calendar needs."""
+        if self.start is not None:
+            return self.start
+        wanted = "starts=, a dict of each unit's calendar time at age 0"
+        if self.past is None:
+            wanted = "start=, the calendar time at which a unit enters service"
+        raise DataError(f"The future follows the calendar, so give {wanted}.")
+
+    def series_in(self, plan: Covariates) -> Ints:
+        """Find each unit's records in a plan."""
+        if self.past is not None:
+            return plan._series_of(self.units)
+        if len(plan.units) > 1:
+            raise DataError(
+                "A new unit needs one schedule, but future= has one for each of several units."
+            )
+        return np.zeros(len(self), np.intp)
+
     def repeated(self, count: int) -> Origin:
         """Copy the first unit, for inner simulations."""
         first = np.zeros(count, dtype=np.intp)
@@ -46,6 +73,8 @@ class Future(ABC):
     ----------
     held : dict
         Each unit's value of the other covariates, which are fixed for its life.
+    least : dict
+        The least record of each simulated covariate. Normal errors can stray below it.
     """
 
     steady = False  # the values never change
@@ -55,6 +84,7 @@ class Future(ABC):
 
     def __init__(self, origin: Origin, held: dict[str, Floats], count: int) -> None:
         self.origin, self.held, self.count = origin, held, count
+        self.least: dict[str, float] = {}
 
     @abstractmethod
     def accumulate(
@@ -74,9 +104,25 @@ class Future(ABC):
         check_positive("horizon", given)
         return float(given)
 
+    def cover(self, further: Floats) -> float:
+        """Get ready to go as far as each unit needs, and return the furthest."""
+        return self.horizon(float(further.max()), 0)
+
     def note_end(self, horizon: float, beyond: float) -> list[str]:
         """Warn if the future ran out while this share of lives went on."""
-        return []
+        ending = self._ending(horizon)
+        if ending is None or beyond < 0.01:
+            return []
+        note = (
+            f"{ending[0]}, before {beyond:.0%} of the failures. Those lives count as infinite: "
+            f"{ending[1]}."
+        )
+        warn(note, ExtrapolationWarning)
+        return [note]
+
+    def _ending(self, horizon: float) -> tuple[str, str] | None:
+        """Say what cut the default horizon short, if anything did, and the remedy."""
+        return None
 
     def note_range(
         self, ranges: Mapping[str, tuple[float, float]], until: float, consequence: str
@@ -97,16 +143,11 @@ class Future(ABC):
 
         shares = {name: share(name) for name in ranges}
         cases = [
-            f"{name} is well outside {ranges[name][0]:.4g} to {ranges[name][1]:.4g} for {part:.0%} "
-            "of the time"
+            f"{name} is well outside the fitted range, {ranges[name][0]:.4g} to "
+            f"{ranges[name][1]:.4g}, for {part:.0%} of the time"
             for name, part in shares.items()
             if part > self.tolerated
         ]
         if not cases:
             return []
-        note = (
-            f"This result leans on extrapolation beyond the fitted range: {listing(cases)}. "
-            f"{consequence}"
-        )
-        warn(note, ExtrapolationWarning)
-        return [note]
+        return extrapolating(f"{listing(cases)}. {consequence}")

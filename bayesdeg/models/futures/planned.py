@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from bayesdeg.arrays import Floats, Ints, search_within
 from bayesdeg.data import Covariates
 from bayesdeg.data.histories import covering
-from bayesdeg.errors import DataError, ExtrapolationWarning, listing, warn
+from bayesdeg.errors import DataError, listing
 from bayesdeg.models.futures.interface import Future, Origin, Rate
 
 
@@ -38,46 +39,50 @@ class Schedule(Future):
         self, origin: Origin, held: dict[str, Floats], count: int, plan: Covariates
     ) -> None:
         super().__init__(origin, held, count)
+        self._series = origin.series_in(plan)
+        self._now = origin.age
+        if plan._how.zoned is not None or (plan._on_calendar and origin.start is not None):
+            self._now = origin.age + origin.calendar_start()
+        elif not plan.units:  # read by age, so that its first record holds from 0
+            plan = replace(plan, units=("all",))
         self._plan = plan
-        if origin.past is None and len(plan.units) > 1:
-            raise DataError(
-                "A new unit needs one schedule, but future= has one for each of several units."
-            )
-        self._series = (
-            np.zeros(len(origin), np.intp) if origin.past is None else plan._series_of(origin.units)
-        )
-        self._now = origin.age + (
-            0 if not plan._on_calendar or origin.start is None else origin.start
-        )
         self._left = plan.time[plan._bounds[self._series + 1] - 1] - self._now
 
     def horizon(self, given: float | None, default: float) -> float:
         """Stop where the schedule does, unless the user asked for more."""
         reach = super().horizon(given, min(default, self._left.min()))
-        short = (self._left <= 0) | (self._left < reach * (1 - 1e-9))
-        if short.any():
-            i = int(self._left.argmin())
-            raise DataError(
-                "The schedule is shorter than the horizon for "
-                f"{listing(dict.fromkeys(np.array(self.origin.units)[short]))}: "
-                f"it must reach beyond {self._now[i] + max(reach, 0):g} {self._plan.time_name} but "
-                "ends at "
-                f"{self._now[i] + self._left[i]:g}. Extend it, or give a shorter horizon=."
-            )
-        covering(self._plan, self.origin.units, self._series, self._now, self._now + reach, False)
+        self._check(np.full(len(self.origin), max(reach, 1e-300)), "give a shorter horizon=")
         return float(reach)
 
-    def note_end(self, horizon: float, beyond: float) -> list[str]:
-        """Warn if the schedule ran out while this share of lives went on."""
-        if beyond < 0.01 or horizon < self._left.min():
-            return []
-        note = (
-            f"The schedule ends after {horizon:g} {self._plan.time_name}, before {beyond:.0%} of "
-            "the "
-            "failures. Those lives count as infinite: extend the schedule, or give horizon=."
+    def cover(self, further: Floats) -> float:
+        """Check that the schedule goes as far as each unit needs."""
+        self._check(further, "ask about earlier ages")
+        return float(further.max())
+
+    def _check(self, further: Floats, remedy: str) -> None:
+        needed, units = further > 0, np.array(self.origin.units)
+        short = needed & (self._left < further * (1 - 1e-9))
+        if short.any():
+            i = int((self._left - further).argmin())
+            raise DataError(
+                "The schedule is shorter than the horizon for "
+                f"{listing(dict.fromkeys(units[short]))}: "
+                f"it must reach beyond {self._now[i] + further[i]:g} {self._plan.time_name} but "
+                f"ends at {self._now[i] + self._left[i]:g}. Extend it, or {remedy}."
+            )
+        begin, end = self._now[needed], (self._now + further)[needed]
+        if self.origin.past is None:  # inner simulations stand for one unit
+            needed = np.arange(len(needed)) == 0
+            begin, end = begin.min(keepdims=True), end.max(keepdims=True)
+        covering(self._plan, units[needed].tolist(), self._series[needed], begin, end, False)
+
+    def _ending(self, horizon: float) -> tuple[str, str] | None:
+        if horizon < self._left.min():
+            return None
+        return (
+            f"The schedule ends after {horizon:g} {self._plan.time_name}",
+            "extend the schedule, or give horizon=",
         )
-        warn(note, ExtrapolationWarning)
-        return [note]
 
     def accumulate(
         self,

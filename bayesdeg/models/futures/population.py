@@ -36,7 +36,7 @@ def new_units(start: Start, simulations: int) -> Origin:
     ranks = np.argsort(np.argsort(np.arange(simulations) * (5**0.5 - 1) / 2 % 1))
     times = float(ends[0]) + float(ends[-1] - ends[0]) * (ranks + 0.5) / simulations
     return Origin(
-        ["a new unit"] * simulations, np.zeros(simulations), None if start is None else times, None
+        ["(new)"] * simulations, np.zeros(simulations), None if start is None else times, None
     )
 
 

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayesdeg.arrays import Floats, Ints
-from bayesdeg.errors import DataError
 from bayesdeg.models.covariates.fit import CovariateFit
 from bayesdeg.models.covariates.series import Series
 from bayesdeg.models.futures.interface import Future, Origin, Rate
 from bayesdeg.seeds import stratified
 
-_USUAL_STEPS = 2000  # a default horizon stops here
+# Past the first of these a default horizon is cut to a third, and it never passes the second.
+_FEW_STEPS, _MANY_STEPS = 2000, 20_000
 _MOST_STEPS = 200_000
 
 
@@ -44,17 +44,11 @@ class Simulated(Future):
         self.random = noise != "shared"
         self._process = fit._process.take(np.resize(rng.permutation(fit._count), count))
         shift = np.zeros(len(origin))
-        if fit._on_calendar and origin.start is not None:
-            shift = origin.start
-        elif fit._on_calendar and (fit.model.period or fit.model.trend):
-            raise DataError(
-                "The future follows the calendar, so give "
-                + (
-                    "start=, the calendar time at which a unit enters service."
-                    if origin.past is None
-                    else "starts=, a dict of each unit's calendar time at age 0."
-                )
-            )
+        seasonal = fit.model.period or fit.model.trend
+        if fit._on_calendar and (seasonal or origin.start is not None):
+            shift = origin.calendar_start()
+        self.least = dict(zip(fit.data.names, fit.data.values.min(axis=0).tolist(), strict=True))
+        self._cut_short = False
         self._now, self._steps = origin.age + shift, 1
         self._calendar = origin.age + (0 if origin.start is None else origin.start)
         self._series = None if origin.past is None else self._known(shift)
@@ -80,7 +74,8 @@ class Simulated(Future):
     def horizon(self, given: float | None, default: float) -> float:
         """Limit the number of steps."""
         step = self._process.step
-        reach = super().horizon(given, min(default, max(_USUAL_STEPS * step, default / 30)))
+        most = float(np.clip(default / 3, _FEW_STEPS * step, _MANY_STEPS * step))
+        reach, self._cut_short = super().horizon(given, min(default, most)), most < default
         self._steps = int(np.ceil(reach / step)) + 1
         if self._steps > _MOST_STEPS:
             raise ValueError(
@@ -88,6 +83,14 @@ class Simulated(Future):
                 "shorter horizon=, or fit that model to coarser records."
             )
         return reach
+
+    def _ending(self, horizon: float) -> tuple[str, str] | None:
+        if not self._cut_short:
+            return None
+        return (
+            f"The simulation stops after {horizon:g} {self._fit.data.time_name}",
+            "give a longer horizon=",
+        )
 
     def accumulate(
         self,

@@ -11,7 +11,6 @@ import numpy as np
 from bayesdeg.arrays import Floats, Ints, chunks
 from bayesdeg.data import Paths
 from bayesdeg.data.histories import Histories
-from bayesdeg.life.crossing import interpolate
 from bayesdeg.models.general_path.design import exposures, rotate
 from bayesdeg.models.general_path.effects import Effect
 
@@ -108,7 +107,7 @@ class Shared:
 
     def effect(self, effect: Effect, x: Floats) -> Floats:
         """Return an effect on the rate at values (draw or 1, n)."""
-        terms, (low, high) = self.terms[effect.name], effect.range
+        terms = self.terms[effect.name]
         if effect.shape == "constant":
             return np.zeros((len(self), x.shape[1]))
         if effect.shape == "linear":
@@ -119,14 +118,12 @@ class Shared:
                 effect.sign * effect.warming(size, energy, effect.heat(x))
                 - terms @ np.array(effect.centre)[:, None]
             )
-        table = self._tables[effect.name]
-        if len(x) < len(self) or len(self) == 1:
-            return interpolate(np.linspace(low, high, _TABLE), table, x)
-        # Simulated values are many and noisy, so the nearest entry will do.
-        place = np.clip((x - low) * ((_TABLE - 1) / (high - low)) + 0.5, 0, _TABLE - 1).astype(
-            np.intp
-        )
-        return table.ravel()[place + _TABLE * np.arange(len(self))[:, None]]
+        if len(x) == 1:
+            return terms @ effect.basis(x[0]).T
+        # Simulated values are many and noisy, so the nearest entry of a table will do.
+        ends = np.linspace(0.5, _TABLE - 0.5, len(effect.knots))
+        place = np.interp(x, effect.knots, ends).astype(np.intp)
+        return self._tables[effect.name].ravel()[place + _TABLE * np.arange(len(self))[:, None]]
 
     def effects_of(
         self, values: Mapping[str, Floats], without: Mapping[str, Floats] | None = None
@@ -137,7 +134,11 @@ class Shared:
 
     @cached_property
     def _tables(self) -> dict[str, Floats]:
-        grids = {e: np.linspace(*e.range, _TABLE) for e in self.effects}
+        """Tabulate the splines evenly between each pair of knots, which skew packs together."""
+        places = np.linspace(0, 1, _TABLE)
+        grids = {
+            e: np.interp(places, np.linspace(0, 1, len(e.knots)), e.knots) for e in self.effects
+        }
         return {e.name: self.terms[e.name] @ e.basis(x).T for e, x in grids.items()}
 
     @cached_property

@@ -47,7 +47,8 @@ class GeneralPathFit(PathFit, Conditioned):
         Whether all units meet the same simulated weather.
     horizon : float, optional
         Lives beyond this count as infinite. The default is ten typical lives, within 10 to 100
-        times the longest record, but no further than a schedule or 2,000 simulated steps.
+        times the longest record, but no further than a schedule. A long simulation is cut
+        short, with a warning if lives go on.
     draws : int
         The most posterior draws to use.
     """
@@ -192,13 +193,10 @@ class GeneralPathFit(PathFit, Conditioned):
         """Return each unit's true path at these ages, with the keywords of ``remaining_life``."""
         ages, some = self._ages_asked(times), self._shared.take(self._picked(draws))
         units, paths, origin = self._present(some, units, covariates, starts)
-        coming = (
-            self._future(future, origin, len(some), False)
-            if ages.max() > origin.age.min()
-            else None
-        )
-        if coming is not None:
-            coming.note_range(self._ranges, coming.horizon(ages.max() - origin.age.min(), 0), _HELD)
+        coming, further = None, ages.max() - origin.age
+        if further.max() > 0:
+            coming = self._future(future, origin, len(some), False)
+            coming.note_range(self._ranges, coming.cover(further), _HELD)
         levels = lives.levels_at(paths, coming, ages, self._stream("weather"))
         return self._level_table(levels.swapaxes(0, 1), units, [ages] * len(units.units), level)
 
@@ -226,8 +224,9 @@ class GeneralPathFit(PathFit, Conditioned):
         paths = GeneralPaths(some, origin.past, *lines)
         failures = {"": lives.past_lives(paths, limit, 100)}
         if future is not None:
+            further = np.maximum(ages.max() - origin.age, 1e-12 * self._duration)
             coming = self._future(future, origin, len(some), None, keep_recorded=True)
-            reach = coming.horizon(max(ages.max() - origin.age.min(), ages.max() / 100), 0)
+            reach = coming.cover(further)
             later = lives.future_lives(paths, limit, coming, time_grid(reach, reach), rng)
             failures["_all"] = np.minimum(failures[""], later)
         columns: dict[str, Any] = {

@@ -15,12 +15,12 @@ from bayesdeg.classical.mixed_lines import MixedLines
 from bayesdeg.data import Covariates, Paths
 from bayesdeg.data.histories import Histories, line_up
 from bayesdeg.errors import DataWarning, warn
-from bayesdeg.models.futures.conditions import saved_conditions
 from bayesdeg.models.general_path.design import exposures, rotate
 from bayesdeg.models.general_path.effects import NODES, Effect, choose_effect
 from bayesdeg.models.general_path.pilot import mixed_lines, spline_guess
 from bayesdeg.models.path_scaling import MIN_SIGMA, Scaling, scale_paths
 from bayesdeg.models.prior_table import Scale, choose_priors
+from bayesdeg.models.record import saved_conditions
 from bayesdeg.models.sampling import Labelled, Problem
 from bayesdeg.transforms import stress_scale
 
