@@ -33,7 +33,7 @@ class Progress:
         match = _ITERATION.search(line)
         if match and self.shown:
             self._reached[match[1]] = int(match[2])
-            self._bar.update(sum(self._reached.values()) - self._bar.n)
+            self._bar.update(min(sum(self._reached.values()), self._bar.total) - self._bar.n)
         return match is not None
 
     def close(self) -> None:

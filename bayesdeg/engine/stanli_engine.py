@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import os
 import sys
 import threading
 from collections.abc import Iterator
@@ -20,7 +21,8 @@ from bayesdeg.engine.programs import program_text
 from bayesdeg.engine.progress import REFRESH, Progress
 from bayesdeg.errors import EngineError
 
-_STDOUT_LOCK = threading.Lock()
+_STDOUT_LOCK, _IMPORT_LOCK = threading.Lock(), threading.Lock()
+_THREAD = threading.local()
 
 
 class StanliEngine:
@@ -31,7 +33,7 @@ class StanliEngine:
     def problem(self) -> str | None:
         """Say why stanli does not load, or return None."""
         try:
-            import stanli  # noqa: F401
+            _stanli()
         except (ImportError, OSError) as error:
             return f"stanli does not load ({error}). Reinstall it with pip, or install CmdStan."
         return None
@@ -48,9 +50,9 @@ class StanliEngine:
         try:
             model, inits = _build(job)
             with _following(progress) as refresh:
-                fit = model.sample(
-                    chains=len(job.inits),
-                    inits=inits,
+                fit = _run(
+                    model,
+                    inits,
                     seed=job.seed,
                     warmup=job.warmup,
                     samples=job.draws,
@@ -63,8 +65,11 @@ class StanliEngine:
         except (RuntimeError, ValueError) as error:
             raise EngineError(f"stanli could not run {job.program}.stan: {error}") from error
         return Draws(
-            {name: fit.draws(name) for name in fit.variables},
-            {ours: fit[stan].reshape(len(job.inits), -1) for stan, ours in STATISTICS.items()},
+            {name: fit.draws(name)[: len(inits)] for name in fit.variables},
+            {
+                ours: fit[stan].reshape(-1, job.draws)[: len(inits)]
+                for stan, ours in STATISTICS.items()
+            },
             self.name,
             self.versions(),
         )
@@ -77,26 +82,49 @@ class StanliEngine:
             return None
 
 
+def _stanli() -> Any:
+    """Import stanli, and note the thread that does so first."""
+    with _IMPORT_LOCK:
+        first = "stanli" not in sys.modules
+        import stanli
+
+        _THREAD.loaded_stanli = first or getattr(_THREAD, "loaded_stanli", False)
+    return stanli
+
+
 def _build(job: Job) -> tuple[Any, Floats]:
     """Return the model, and the chains' starts on its unconstrained scale."""
-    import stanli
-
-    model = stanli.Model(mir=_compiled(program_text(job.program)), data=dict(job.data))
+    model = _stanli().Model(mir=_compiled(program_text(job.program)), data=dict(job.data))
     return model, np.array([model.unconstrain(dict(values)) for values in job.inits])
 
 
 @cache
 def _compiled(text: str) -> Any:
-    import stanli
+    return _stanli().stan_to_mir(text)
 
-    return stanli.stan_to_mir(text)
+
+def _run(model: Any, inits: Floats, **settings: Any) -> Any:
+    """Sample a chain from each start, and perhaps a spare one.
+
+    stanli sets up autodiff only in the thread that loaded it and in those that it starts. A
+    gradient in any other crashes the process, and it starts none for a single chain.
+    """
+    if len(inits) == 1 and not getattr(_THREAD, "loaded_stanli", False):
+        inits = np.vstack([inits, inits])
+    threads = min(len(inits), max(os.cpu_count() or 1, 2))
+    return model.sample(chains=len(inits), inits=inits, parallel_chains=threads, **settings)
 
 
 def _metric(job: Job, model: Any, inits: Floats) -> Floats | None:
+    def log_density(points: Floats) -> Floats:
+        # A step too small to move. ``log_prob_grad`` would take its gradient in this thread.
+        still = {"warmup": 0, "adapt_engaged": False, "step_size": 1e-300, "max_depth": 1}
+        parts = np.array_split(points, 1 + len(points) // 32)  # each chain copies the program
+        runs = (_run(model, part, samples=1, refresh=0, **still) for part in parts)
+        return np.concatenate([run["lp__"] for run in runs])
+
     try:
-        return first_metric(
-            lambda point: model.log_prob_grad(point)[1], inits.mean(axis=0), job.metric == "dense_e"
-        )
+        return first_metric(log_density, inits.mean(axis=0), job.metric == "dense_e")
     except RuntimeError:  # the density is not defined between the starts
         return None
 

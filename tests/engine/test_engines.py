@@ -58,6 +58,16 @@ def test_engines_agree_within_monte_carlo_error(program):
             assert (np.abs(share - p) < 5 * error)[free].all(), name
 
 
+def test_one_chain_gives_the_same_draws_in_any_thread():
+    code = FIT.format("chains=1, engine='stanli', progress=False")
+    code += """
+from concurrent.futures import ThreadPoolExecutor
+again = ThreadPoolExecutor().submit(fit.model.fit, paths, seed=1, chains=1, engine='stanli')
+assert again.result().summary().equals(fit.summary())
+"""
+    run_python(code)  # in a process of its own, since a failure is a crash
+
+
 @each_engine
 def test_failure_in_stan_is_an_engine_error(engine):
     problem = PROBLEMS["frailty"]()
