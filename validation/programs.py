@@ -101,7 +101,7 @@ def _general_path() -> Case:
     test = bd.datasets.simulate_general_path(units=6, readings=8, seed=1)
     model = bd.GeneralPathModel({"UV": "concave", "TEMP": "arrhenius"}, order=2, knots=1)
     data = model._check(test.paths, test.covariates, None)
-    columns, unit = lay_out(model, *data).scaled(test.paths)[:, :-1], test.paths.unit_index
+    columns, unit = lay_out(model, *data).columns[:, :-1], test.paths.unit_index
 
     def simulate(drawn: Values, rng: np.random.Generator) -> Values:
         own, other = rng.standard_normal((2, unit.max() + 1))[:, unit]

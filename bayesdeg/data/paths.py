@@ -134,6 +134,11 @@ class Paths(Checked):
             _starts=None if self._starts is None else self._starts[present],
         )
 
+    def _readings(self, keep: Mask) -> Paths:
+        """Keep these readings, and every unit in its place even if it is left with none."""
+        arrays = {name: getattr(self, name)[keep] for name in ("unit_index", "time", "value")}
+        return replace(self, **arrays, _rows=None if self._rows is None else self._rows[keep])
+
     def _levels(self, transform: Transform) -> Floats:
         """Transform the values, or name those that cannot be."""
         where = ("unit", self._ids) if self._rows is None else ("row", self._rows)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from bayesdeg.arrays import Floats, Mask
 from bayesdeg.data import Paths
 from bayesdeg.errors import DataError, DataWarning, counted, listing, warn
 from bayesdeg.models.direction import find_sign
+from bayesdeg.priors import Prior
 from bayesdeg.transforms import TRANSFORMS
 
 MIN_SIGMA = 1e-5  # the least noise that a model allows, in spans
@@ -83,6 +85,21 @@ def scale_paths(
 def noisy_readings(paths: Paths, exact_start: bool) -> Mask:
     """Mark the readings that count as measurements."""
     return (paths.time > 0) | (not exact_start)
+
+
+def drop_known_start(
+    priors: dict[str, Prior], given: Mapping[str, Prior], paths: Paths, scaling: Scaling
+) -> None:
+    """Take the initial level out of ``priors`` if it is exact, and say so if the user gave one."""
+    if not scaling.exact_start:
+        return
+    del priors["initial_level"]
+    if "initial_level" in given:
+        warn(
+            f"Every reading at time 0 is {paths.value[paths.time.argmin()]:g}, so the initial "
+            "level is known and its prior is not used.",
+            DataWarning,
+        )
 
 
 def check_length(residual: str, paths: Paths) -> None:

@@ -125,9 +125,7 @@ class ReadingFit(Fit):
     @cached_property
     def _used(self) -> Paths:
         """Those readings, with every unit kept in its place."""
-        data, rows = self.data, self._in_likelihood
-        arrays = (data.unit_index[rows], data.time[rows], data.value[rows])
-        return Paths(data.units, *arrays, data.unit_name, data.time_name, data.value_name)
+        return self.data._readings(self._counted(self.data))
 
     def _rising(self, units: Paths) -> Floats:
         """Return readings on the model's scale, signed so that degradation rises."""

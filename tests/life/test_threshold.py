@@ -33,7 +33,7 @@ def test_function_may_take_only_single_numbers():
         ("nan%", "percentage"),
         (None, "finite number"),
         (np.inf, "finite number"),
-        (lambda time: np.nan, "gives NaN at time 0"),
+        (lambda time: np.nan, "gives nan at time 0"),
     ],
 )
 def test_bad_thresholds(given, message):

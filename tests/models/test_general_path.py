@@ -96,7 +96,7 @@ def test_density_equals_scipy(intercept, slope):
     effects = {"UV": "convex", "TEMP": "arrhenius", "RH": "unrestricted"}
     model = bd.GeneralPathModel(effects, knots=1, random_intercept=intercept, random_slope=slope)
     data = model._check(paths, test.covariates, None)
-    problem, columns = general_path_problem(model, *data, True), lay_out(model, *data).scaled(paths)
+    problem, columns = general_path_problem(model, *data, True), lay_out(model, *data).columns
     free, prior, same = (
         problem.stan_data["n_free"],
         problem.stan_data["prior_free"],

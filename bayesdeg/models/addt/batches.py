@@ -30,6 +30,16 @@ class Batches:
     duration: float
     stress_range: float
 
+    @property
+    def mean_variance(self) -> float:
+        """The variance of a batch's mean, were there no batch effect."""
+        within = self.within_squares / max(self.counts.sum() - len(self.counts), 1)
+        return max(float(within / self.counts.mean()), 1e-8)
+
+    def clock(self, beta: float) -> Floats:
+        """Return each batch's equivalent time at the highest stress."""
+        return self.time * np.exp(beta * self.stress)
+
 
 def stress_axis(test: AgingTest, acceleration: str, stress: Floats) -> Floats:
     """Return the log rate per unit of beta, relative to the test's highest stress."""

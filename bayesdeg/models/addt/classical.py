@@ -43,7 +43,7 @@ class _Design:
         """Leave the spline's knots where this beta puts them."""
         if self.knots is None:
             return self
-        clock = self.batches.time * np.exp(point[0] * self.batches.stress)
+        clock = self.batches.clock(point[0])
         inner = np.unique(
             np.quantile(np.repeat(clock, self.batches.counts.astype(int)), self.knots[1])
             / clock.max()
@@ -56,7 +56,7 @@ class _Design:
     def __call__(self, point: Floats) -> tuple[Floats, Floats | float]:
         own, batches = self.fixed(point), self.batches
         clock, spline = (
-            batches.time * np.exp(point[0] * batches.stress) / own.end,
+            batches.clock(point[0]) / own.end,
             own.baseline.spline,
         )
         draws = dict(zip(["time_scale", "shape"], np.exp(point[1:, None]), strict=False))

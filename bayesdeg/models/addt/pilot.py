@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import isotonic_regression, least_squares
 
 from bayesdeg.arrays import Floats
 from bayesdeg.models.addt.baseline import Baseline, Spline
@@ -15,6 +15,7 @@ ROUGHNESS = 0.4
 
 # Time axes to try. Lower powers stretch the start, and so can follow a steep one.
 _EXPONENTS = [1.0, 0.7, 0.5, 0.35, 0.25]
+_BETAS = np.linspace(-6, 12, 37)
 
 
 @dataclass(frozen=True)
@@ -38,16 +39,29 @@ def fit_pilot(batches: Batches, spline: Spline | None, exponent: float | None) -
     return max(pilots, key=lambda pilot: pilot.evidence)
 
 
+def misses_a_drop(batches: Batches, pilot: Pilot) -> bool:
+    """Say whether the batches stray far from the pilot's path, but not from some monotone one.
+
+    A real batch effect would scatter them about any monotone path.
+    """
+    if pilot.sd_mean**2 < 16 * batches.mean_variance or not batches.within_squares:
+        return False
+    means = batches.means[np.argsort(batches.clock(pilot.point[1]), kind="stable")]
+    steps = isotonic_regression(means)
+    spare = len(means) - len(steps.weights)
+    return bool(spare >= 4 and np.sum((means - steps.x) ** 2) / spare < 2 * batches.mean_variance)
+
+
 def _fit(batches: Batches, baseline: Baseline) -> Pilot:
     def misfit(beta: float) -> float:
-        u = (batches.time * np.exp(beta * batches.stress)) ** baseline.exponent
+        u = batches.clock(beta) ** baseline.exponent
         return -float(np.corrcoef(u, batches.means)[0, 1]) + (beta / 50) ** 2
 
     count = 0 if baseline.spline is None else len(baseline.spline.straight) - 1
-    point = np.r_[0.0, min(np.linspace(-6, 12, 37).tolist(), key=misfit), np.zeros(count + 1)]
+    point = np.r_[0.0, min(_BETAS.tolist(), key=misfit), np.zeros(count + 1)]
     pilot = Pilot(baseline, 1.0, point, 0.1, np.empty(0), 0.0)
     for _ in range(4):
-        end = float(np.max(batches.time * np.exp(pilot.point[1] * batches.stress)))
+        end = float(batches.clock(pilot.point[1]).max())
         pilot = _improve(batches, replace(pilot, end=float(f"{end:.2g}")))
     return pilot
 
@@ -62,15 +76,14 @@ def _improve(batches: Batches, pilot: Pilot) -> Pilot:
         if baseline.spline is not None:
             steps = baseline.spline.straight * np.exp(np.r_[0, np.cumsum(point[3:])])
             draws["steps"] = steps[None] / steps.sum()
-        clock = batches.time * np.exp(point[1] * batches.stress) / pilot.end
+        clock = batches.clock(point[1]) / pilot.end
         path = point[0] + baseline.rise(clock[None], draws)[0]
         return np.r_[(path - batches.means) / pilot.sd_mean, point / prior]
 
     found = least_squares(residuals, pilot.point, bounds=(-30, 30))
     precision, jacobian = found.jac.T @ found.jac, found.jac[:count]
     spent = np.trace(np.linalg.solve(precision, jacobian.T @ jacobian))
-    within = batches.within_squares / max(batches.counts.sum() - count, 1) / batches.counts.mean()
     variance = pilot.sd_mean**2 * np.sum(found.fun[:count] ** 2) / max(count - spent, 1)
     evidence = -found.cost - count * np.log(pilot.sd_mean) - np.linalg.slogdet(precision)[1] / 2
-    sd_mean = float(np.sqrt(max(variance, within, 1e-8)))
+    sd_mean = float(np.sqrt(max(variance, batches.mean_variance)))
     return Pilot(baseline, pilot.end, found.x, sd_mean, jacobian * pilot.sd_mean, float(evidence))

@@ -10,10 +10,10 @@ import xarray as xr
 
 from bayesdeg.arrays import Floats, rounded
 from bayesdeg.data import AgingTest
-from bayesdeg.errors import DataError
+from bayesdeg.errors import DataError, DataWarning, warn
 from bayesdeg.models.addt.baseline import EXPONENTS, Spline
 from bayesdeg.models.addt.batches import Batches, scale_batches
-from bayesdeg.models.addt.pilot import ROUGHNESS, Pilot, fit_pilot
+from bayesdeg.models.addt.pilot import ROUGHNESS, Pilot, fit_pilot, misses_a_drop
 from bayesdeg.models.path_scaling import MIN_SIGMA
 from bayesdeg.models.prior_table import Scale, choose_priors
 from bayesdeg.models.sampling import Labelled, Problem
@@ -59,6 +59,13 @@ def addt_problem(model: ADDTModel, test: AgingTest, use_likelihood: bool) -> Pro
         else None
     )
     pilot = fit_pilot(batches, spline, EXPONENTS.get(model.path))
+    if spline is not None and misses_a_drop(batches, pilot):
+        warn(
+            "The level seems to change too abruptly for the spline. Its misfit will pass for "
+            "spread between batches, so sigma, rho and early failures will be overstated. Look at "
+            "fit.plot(), and try more knots or path='sigmoid'.",
+            DataWarning,
+        )
     end = pilot.end * batches.duration
     scales = {
         "initial_level": Scale(batches.sign * batches.span, batches.origin),
@@ -127,7 +134,7 @@ def _step_roles(batches: Batches, pilot: Pilot, use_likelihood: bool) -> dict[st
     if spline is None or not use_likelihood:
         count = len(spline.straight) if spline else 0
         return {"step_mean": np.zeros(count), "step_trend": np.ones(count)}
-    clock = batches.time * np.exp(pilot.point[1] * batches.stress) / pilot.end
+    clock = batches.clock(pilot.point[1]) / pilot.end
     basis = spline.basis(np.minimum(clock**pilot.baseline.exponent, 1))
     path = basis @ (spline.straight * np.exp(np.r_[0, np.cumsum(pilot.point[3:])]))
     trend = np.maximum((path - path.mean()) @ basis, 0)

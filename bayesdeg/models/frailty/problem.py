@@ -11,13 +11,13 @@ import xarray as xr
 from bayesdeg.arrays import Floats, rounded
 from bayesdeg.brownian import clock
 from bayesdeg.data import Paths
-from bayesdeg.errors import DataWarning, warn
 from bayesdeg.models.frailty.coordinates import sampler_coordinates
 from bayesdeg.models.frailty.pilot import ROUGHNESS, Pilot, Readings, fit_pilot
 from bayesdeg.models.path_scaling import (
     MIN_SIGMA,
     Scaling,
     check_length,
+    drop_known_start,
     noisy_readings,
     scale_paths,
 )
@@ -52,14 +52,7 @@ def frailty_problem(model: FrailtyModel, paths: Paths, use_likelihood: bool) -> 
         "sd_residual": Scale(scaling.span),
     }
     priors, stan_priors = choose_priors(model.priors, model._slots(), scales)
-    if exact:
-        del priors["initial_level"]
-        if "initial_level" in model.priors:
-            warn(
-                f"Every reading at time 0 is {paths.value[~used][0]:g}, so the initial level is "
-                "known and its prior is not used.",
-                DataWarning,
-            )
+    drop_known_start(priors, model.priors, paths, scaling)
     stan_data = {
         "N": len(readings.time),
         "n_units": readings.n_units,

@@ -32,12 +32,12 @@ def estimate(
     tried = {}
     for count in knots:
         layout = lay_out(replace(model, knots=count), paths, covariates, starts)
-        mixed = layout.mixed(model, paths)
+        mixed = layout.mixed(model)
         tried[count] = (layout, mixed, mixed.estimate())
     if not tried:
         raise ValueError("knots must list at least one number of knots to try.")
     layout, mixed, fit = min(tried.values(), key=lambda entry: entry[2].aic)
-    shift = len(paths) * np.log(layout.scaling.span)
+    shift = len(layout.used) * np.log(layout.scaling.span)
     data = {"paths": paths._dataset()} | saved_conditions(covariates, starts)
     return Estimated(
         "constrained maximum likelihood",

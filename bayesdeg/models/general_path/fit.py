@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from bayesdeg.arrays import Floats
 from bayesdeg.data import Covariates, Paths
-from bayesdeg.data.histories import Starts
+from bayesdeg.data.histories import Histories, Starts
 from bayesdeg.errors import check_choice, check_count, check_data
 from bayesdeg.intervals import interval_table, queries, tails
 from bayesdeg.life import LifeDistribution, RemainingLife
@@ -168,7 +168,7 @@ class GeneralPathFit(PathFit, Conditioned):
         origin = self._origin(one, None, starts)
         assert origin.past is not None
         now = some.mean(origin.past, np.zeros(1, np.intp), one._ages)
-        lines = some.update(one, self._rising(one), origin.past).moved(now, 0 * now, one._ages)
+        lines = self._lines(some, one, origin.past).moved(now, 0 * now, one._ages)
         if np.mean(lines.level > limit.levels(one._ages)) > 0.5:
             raise ValueError(
                 f"Unit {one.units[0]} has probably failed already; see remaining_life."
@@ -271,13 +271,13 @@ class GeneralPathFit(PathFit, Conditioned):
         units = self.data if units is None else check_data("units", units, Paths)
         origin = self._origin(units, covariates, starts)
         assert origin.past is not None
-        lines = (
-            some.lines if self._prior_only else some.update(units, self._rising(units), origin.past)
-        )
-        paths = GeneralPaths(
-            some, origin.past, *lines.draw(self._unit_normals(units, 2, len(some)))
-        )
-        return units, paths, origin
+        lines = some.lines if self._prior_only else self._lines(some, units, origin.past)
+        normals = self._unit_normals(units, 2, len(some))
+        return units, GeneralPaths(some, origin.past, *lines.draw(normals)), origin
+
+    def _lines(self, some: Shared, units: Paths, histories: Histories) -> Lines:
+        used = units._readings(self._counted(units))
+        return some.update(used, self._rising(used), histories)
 
     def _grid(
         self, some: Shared, limit: Threshold, coming: Future, horizon: float | None

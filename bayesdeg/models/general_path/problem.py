@@ -18,7 +18,13 @@ from bayesdeg.errors import DataWarning, warn
 from bayesdeg.models.general_path.design import exposures, rotate
 from bayesdeg.models.general_path.effects import NODES, Effect, choose_effect
 from bayesdeg.models.general_path.pilot import mixed_lines, spline_guess
-from bayesdeg.models.path_scaling import MIN_SIGMA, Scaling, scale_paths
+from bayesdeg.models.path_scaling import (
+    MIN_SIGMA,
+    Scaling,
+    drop_known_start,
+    noisy_readings,
+    scale_paths,
+)
 from bayesdeg.models.prior_table import Scale, choose_priors
 from bayesdeg.models.record import saved_conditions
 from bayesdeg.models.sampling import Labelled, Problem
@@ -37,6 +43,8 @@ class Layout:
     effects: list[Effect]
     scaling: Scaling
     rate: float  # a typical unit's change of level per unit of time, which scales the priors
+    used: Paths  # the readings that count as measurements
+    level: Floats  # theirs, transformed
     design: Floats  # (reading, term)
 
     @cached_property
@@ -81,27 +89,24 @@ class Layout:
     def constants(self) -> xr.Dataset:
         """What a saved fit needs to rebuild the bases."""
         effects = json.dumps([asdict(effect) for effect in self.effects])
-        return xr.Dataset({"sign": self.scaling.sign}, attrs={"effects": effects})
+        return xr.Dataset(self.scaling.constants, attrs={"effects": effects})
 
-    def scaled(self, paths: Paths) -> Floats:
-        """Return columns of 1, time, the terms in Stan's order, and the level.
+    @cached_property
+    def columns(self) -> Floats:
+        """Columns of 1 (0 if the start is exact), time, the terms in Stan's order, and the level.
 
         Levels are in spans, and time in spans per typical rate.
         """
         scaling, tick = self.scaling, self.scaling.span / self.rate
-        terms, level = (
-            self.design[:, self.stan_order],
-            (scaling.level - scaling.origin) / scaling.span,
-        )
-        return rounded(
-            np.column_stack([np.ones(len(level)), paths.time / tick, terms / tick, level])
-        )
+        start = np.full(len(self.level), float(not scaling.exact_start))
+        terms, level = self.design[:, self.stan_order], (self.level - scaling.origin) / scaling.span
+        return rounded(np.column_stack([start, self.used.time / tick, terms / tick, level]))
 
-    def mixed(self, model: GeneralPathModel, paths: Paths) -> MixedLines:
+    def mixed(self, model: GeneralPathModel) -> MixedLines:
         """Return the scaled data as a mixed model."""
         random = np.array([model.random_intercept, model.random_slope])
         return mixed_lines(
-            self.scaled(paths), paths._bounds, 2 + int(self.free.sum()), self.arrhenius, random
+            self.columns, self.used._bounds, 2 + int(self.free.sum()), self.arrhenius, random
         )
 
     @staticmethod
@@ -118,9 +123,10 @@ def lay_out(
     effects = [_effect(model, histories, name, scaling.sign) for name in covariates.names]
     change = np.abs(scaling.level[paths._bounds[1:] - 1] - scaling.origin)
     rate = max(change.sum() / paths._ages.sum(), scaling.span / scaling.duration / 4)
-    return Layout(
-        effects, scaling, rate, exposures(effects, histories, paths.unit_index, paths.time)
-    )
+    noisy = noisy_readings(paths, scaling.exact_start)
+    used = paths._readings(noisy)
+    design = exposures(effects, histories, used.unit_index, used.time)
+    return Layout(effects, scaling, rate, used, scaling.level[noisy], design)
 
 
 def general_path_problem(
@@ -139,18 +145,18 @@ def general_path_problem(
     scales |= {f"size[{e.name}]": per_time for e in layout.shaped + layout.arrhenius}
     scales |= {f"activation_energy[{e.name}]": Scale() for e in layout.arrhenius}
     priors, stan_priors = choose_priors(model.priors, model._slots(), scales)
+    drop_known_start(priors, model.priors, paths, scaling)
 
-    columns = layout.scaled(paths)
-    rotated = rotate(columns, columns[:, 1], paths._bounds)
+    rotated = rotate(layout.columns, layout.columns[:, 1], layout.used._bounds)
     # The steps of an unrestricted spline add up, like a random walk, to about one linear rise.
     free = [[0, _SD_FREE_TERM / e.n_free**0.5] for e in layout.effects for _ in range(e.n_free)]
     first_term = np.cumsum([1] + [e.n_positive for e in layout.shaped])
     count = int(first_term[-1] - 1)
     guess, root = np.zeros(count), 0.3 * np.eye(count)
     if count and use_likelihood:
-        guess, root = spline_guess(layout.mixed(model, paths), rotated, count)
+        guess, root = spline_guess(layout.mixed(model), rotated, count)
     stan_data: dict[str, Any] = {
-        "N": len(paths),
+        "N": len(layout.used),
         "n_units": len(paths.units),
         "n_free": 2 + len(free),
         "n_shaped": len(layout.shaped),
@@ -220,8 +226,9 @@ def _effect(model: GeneralPathModel, histories: Histories, name: str, sign: int)
 def label_draws(layout: Layout, draws: dict[str, Floats]) -> Labelled:
     """Restate scaled draws in the user's units."""
     scaling, free = layout.scaling, draws["free"]
+    start = free[..., 0] * (not scaling.exact_start)
     labelled: Labelled = {
-        "initial_level": ((), scaling.origin + scaling.span * free[..., 0]),
+        "initial_level": ((), scaling.origin + scaling.span * start),
         "rate": ((), layout.rate * free[..., 1]),
     }
     for name, factor in [
