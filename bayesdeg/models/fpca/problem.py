@@ -122,7 +122,6 @@ def fpca_problem(model: FPCAModel, paths: Paths, use_likelihood: bool) -> Proble
         partial(label_draws, setup),
         **setup.saved,
         priors=priors,
-        target_accept=0.9,
     )
 
 

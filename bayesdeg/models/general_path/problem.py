@@ -204,7 +204,6 @@ def general_path_problem(
         constants=layout.constants,
         data={"paths": paths._dataset()} | saved_conditions(covariates, starts),
         priors=priors,
-        target_accept=0.9,
     )
 
 
