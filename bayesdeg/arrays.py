@@ -46,6 +46,11 @@ def ranges(first: Ints, last: Ints) -> Ints:
     return np.arange(counts.sum()) + np.repeat(first - (np.cumsum(counts) - counts), counts)
 
 
+def group_index(bounds: Ints) -> Ints:
+    """Return each row's group, where group i has the rows from bounds[i] up to bounds[i + 1]."""
+    return np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+
+
 def search_within(
     values: Floats,
     bounds: Ints,
@@ -56,7 +61,7 @@ def search_within(
     """Search for each point among its own group's sorted values, and return flat positions."""
     # Complex numbers sort by their real part first, so this needs no arithmetic on the values.
     keys, sought = np.empty(len(values), complex), np.empty(np.shape(points), complex)
-    keys.real, keys.imag = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds)), values
+    keys.real, keys.imag = group_index(bounds), values
     sought.real, sought.imag = group, points
     return np.searchsorted(keys, sought, side=side)
 

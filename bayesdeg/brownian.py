@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded, solve_banded
 from scipy.special import expit, exprel
 
-from bayesdeg.arrays import Floats, Ints, Mask, group_products
+from bayesdeg.arrays import Floats, Ints, Mask, group_index, group_products
 
 _SD_BEND = 4.0  # a weak penalty, for data with no residual to show a bend
 
@@ -63,15 +63,14 @@ class Noise:
 
         Returns the units' expected weights and the negative log likelihood.
         """
-        unit = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+        unit = group_index(bounds)
         white, volume = self.whiten(columns, time, unit)
         sums = group_products(white[:, :-1], white, bounds)
         precision = sums[:, :, :-1] + np.eye(sums.shape[1])
         weights = np.linalg.solve(precision, sums[:, :, -1:])[..., 0]
         misfit = np.sum((white[:, -1] - np.sum(white[:, :-1] * weights[unit], axis=1)) ** 2)
-        return weights, volume + float(
-            misfit + np.sum(weights**2) + np.linalg.slogdet(precision)[1].sum()
-        ) / 2
+        penalty = np.sum(weights**2) + np.linalg.slogdet(precision)[1].sum()
+        return weights, volume + float(misfit + penalty) / 2
 
     def motion(self, rest: Floats, time: Floats, unit: Ints) -> Floats:
         """Return the part of these residuals that is expected to be motion and not white noise."""

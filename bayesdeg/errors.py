@@ -6,7 +6,7 @@ import inspect
 import math
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Real
@@ -91,6 +91,13 @@ def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
     choices = list(choices)
     if value not in choices:
         raise ValueError(f"{name} must be one of {listing(map(repr, choices))}, not {value!r}.")
+
+
+def check_keywords(given: Iterable[str], known: Collection[str]) -> None:
+    """Raise a TypeError that lists the options if any of ``given`` is not one."""
+    unknown = [repr(name) for name in given if name not in known]
+    if unknown:
+        raise TypeError(f"Unknown option {listing(unknown)}. The options are {listing(known)}.")
 
 
 def check_count(name: str, value: object, minimum: int) -> None:

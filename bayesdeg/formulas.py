@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import exprel
 
-from bayesdeg.arrays import Floats, Ints, group_products, group_sums
+from bayesdeg.arrays import Floats, Ints, group_index, group_products, group_sums
 
 # Each path's coefficients after the initial level.
 TERMS = {
@@ -106,7 +106,7 @@ def fit_units(
     penalty: Floats,
 ) -> UnitFits:
     """Minimise each unit's squared error plus a quadratic penalty, by damped Gauss-Newton."""
-    unit, size = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds)), len(mean)
+    unit, size = group_index(bounds), len(mean)
 
     def loss(point: Floats) -> Floats:
         squares = group_sums((level - formula(point[unit].T, time)) ** 2, bounds)
@@ -134,9 +134,7 @@ def fit_units(
             break
         trial = fits.coefficients + step / np.maximum(1, np.abs(step).max(axis=1, keepdims=True))
         better = (new := loss(trial)) < current
-        current, damping = (
-            np.where(better, new, current),
-            np.clip(damping * np.where(better, 0.1, 10), 1e-10, 1e12),
-        )
+        current = np.where(better, new, current)
+        damping = np.clip(damping * np.where(better, 0.1, 10), 1e-10, 1e12)
         fits = linearised(np.where(better[:, None], trial, fits.coefficients))
     return fits

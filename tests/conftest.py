@@ -68,10 +68,8 @@ QUIET = {"seed": 1, "progress": False}
 def cases(isolated):
     """For each model: itself, simulated data, and the keywords of its predictions."""
     sets = bd.datasets
-    coatings, fleet = (
-        sets.simulate_general_path(units=10, readings=12, seed=1),
-        sets.simulate_exposure(seed=1),
-    )
+    coatings = sets.simulate_general_path(units=10, readings=12, seed=1)
+    fleet = sets.simulate_exposure(seed=1)
     return {
         "frailty": (
             bd.FrailtyModel(),

@@ -32,10 +32,8 @@ tables = st.dictionaries(
 def test_any_table_survives_a_file_and_a_shuffle(
     tmp_path_factory, readings, marks, encoding, random
 ):
-    rows, path = (
-        [(*key, value) for key, value in readings.items()],
-        tmp_path_factory.getbasetemp() / "any.csv",
-    )
+    rows = [(*key, value) for key, value in readings.items()]
+    path = tmp_path_factory.getbasetemp() / "any.csv"
     shuffled = pd.DataFrame(random.sample(rows, len(rows)), columns=["unit", "time", "value"])
     shuffled.to_csv(path, sep=marks[0], decimal=marks[1], encoding=encoding, index=False)
     assert bd.read_paths(

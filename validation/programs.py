@@ -25,7 +25,8 @@ from bayesdeg.models.exposure.problem import ExposureProblem, Setup
 from bayesdeg.models.fpca import problem as fpca
 from bayesdeg.models.frailty.problem import frailty_problem
 from bayesdeg.models.general_path.design import rotate
-from bayesdeg.models.general_path.problem import general_path_problem, lay_out
+from bayesdeg.models.general_path.layout import lay_out
+from bayesdeg.models.general_path.problem import general_path_problem
 from bayesdeg.models.parametric import problem as parametric
 from bayesdeg.models.sampling import Problem
 from bayesdeg.splines import MonotoneSpline
@@ -235,10 +236,8 @@ def _addt() -> Case:
 
 
 def _fpca() -> Case:
-    model, paths = (
-        bd.FPCAModel(2),
-        bd.datasets.simulate_fpca(2, units=20, sampling="sparse", seed=1).paths,
-    )
+    model = bd.FPCAModel(2)
+    paths = bd.datasets.simulate_fpca(2, units=20, sampling="sparse", seed=1).paths
     setup = fpca.set_up(model, paths)
     signals, found = setup.signals, setup.found
     curves = found.curves(signals.time)
@@ -264,10 +263,8 @@ def _fpca() -> Case:
 def _parametric() -> Case:
     model = bd.ParametricPathModel("paris")
     paths = bd.datasets.simulate_frailty(units=8, readings=6, noise=0.2, seed=1).paths
-    setup, problem = (
-        parametric.set_up(model, paths),
-        parametric.parametric_problem(model, paths, True),
-    )
+    setup = parametric.set_up(model, paths)
+    problem = parametric.parametric_problem(model, paths, True)
     weight = problem.stan_data["weight"].reshape(-1, 3, 3)
 
     def simulate(drawn: Values, rng: np.random.Generator) -> Values:

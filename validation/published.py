@@ -213,10 +213,8 @@ def _lifetimes(_: int) -> Rows:
             -123.123,
         ),
     ]:
-        pair, prefix = (
-            _Pair(bd.CumulativeExposureModel(distribution), *inputs),
-            f"{name}, {distribution}: ",
-        )
+        pair = _Pair(bd.CumulativeExposureModel(distribution), *inputs)
+        prefix = f"{name}, {distribution}: "
         rows += pair.parameters(published, prefix) + pair.maximum(maximum, prefix)
     return rows
 

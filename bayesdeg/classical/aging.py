@@ -48,10 +48,8 @@ class AgingLikelihood:
 
         def solve(point: Floats, rho: float, restricted: bool = False) -> Estimate:
             (design, offset), variance = self.design(point), rho + (1 - rho) / counts
-            white, response = (
-                design / np.sqrt(variance)[:, None],
-                (means - offset) / np.sqrt(variance),
-            )
+            white = design / np.sqrt(variance)[:, None]
+            response = (means - offset) / np.sqrt(variance)
             coefficients = constrained(white, response, np.arange(design.shape[1]) == 0)
             used = white[:, coefficients != 0] if restricted else white[:, :0]
             freedom = total - used.shape[1]

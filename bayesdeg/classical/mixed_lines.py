@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize
 
-from bayesdeg.arrays import Floats, Ints, Mask, compress, group_products
+from bayesdeg.arrays import Floats, Ints, Mask, compress, group_index, group_products
 from bayesdeg.classical.least_squares import constrained, reflate
 
 
@@ -45,10 +45,8 @@ class MixedLines:
     def estimate(self, start: Floats | None = None) -> Estimate:
         """Maximise over the variances, with constrained generalised least squares inside."""
         lines, both = self._lines, np.column_stack([self.design, self.level])
-        own, cross = (
-            group_products(lines, lines, self.bounds),
-            group_products(lines, both, self.bounds),
-        )
+        own = group_products(lines, lines, self.bounds)
+        cross = group_products(lines, both, self.bounds)
         per_unit = np.linalg.pinv(own, hermitian=True) @ cross
         within = compress(both - np.einsum("rk,rkc->rc", lines, per_unit[self._unit]))
         sizes, axes = np.linalg.eigh(own)
@@ -88,10 +86,8 @@ class MixedLines:
         system = covariance @ sums[..., :2] + fit.sigma**2 * np.eye(2)
         effects = np.linalg.solve(system, covariance @ sums[..., 2:])[..., 0]
         noise = (self.level - mean - np.sum(lines * effects[self._unit], axis=1))[:, None]
-        noise, effects = (
-            reflate(noise, np.full((1, 1), fit.sigma**2))[:, 0],
-            reflate(effects, covariance),
-        )
+        noise = reflate(noise, np.full((1, 1), fit.sigma**2))[:, 0]
+        effects = reflate(effects, covariance)
         drawn = rng.choice(effects, len(effects))[self._unit]
         return replace(
             self, level=mean + np.sum(lines * drawn, axis=1) + rng.choice(noise, len(noise))
@@ -103,4 +99,4 @@ class MixedLines:
 
     @property
     def _unit(self) -> Ints:
-        return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
+        return group_index(self.bounds)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize
 
-from bayesdeg.arrays import Floats, Ints, group_products
+from bayesdeg.arrays import Floats, Ints, group_index, group_products
 from bayesdeg.brownian import Noise, clock
 
 
@@ -35,11 +35,9 @@ class ScoreLikelihood:
             white = fit.noise.whiten(
                 np.column_stack([self.shapes, self.rest]), self.time, self._unit
             )[0]
-            sums, mean, covariance = (
-                group_products(white[:, :-1], white, self.bounds),
-                fit.mean,
-                fit.root @ fit.root.T,
-            )
+            sums = group_products(white[:, :-1], white, self.bounds)
+            mean = fit.mean
+            covariance = fit.root @ fit.root.T
             for _ in range(30):
                 precision = np.linalg.inv(covariance)
                 each = np.linalg.inv(sums[..., :-1] + precision)
@@ -81,4 +79,4 @@ class ScoreLikelihood:
 
     @property
     def _unit(self) -> Ints:
-        return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
+        return group_index(self.bounds)

@@ -58,20 +58,16 @@ class SeasonalVar:
             if np.abs(np.linalg.eigvals(step)).max() >= 1:
                 raise NoEstimate("Least squares gives a process that is not stationary.")
             stationary = solve_discrete_lyapunov(step, np.pad(covariance, (0, len(step) - width)))
-        phi, sd = (
-            phi.reshape(width, self.lags, width).swapaxes(0, 1),
-            np.sqrt(np.diag(stationary)[:width]),
-        )
+        phi = phi.reshape(width, self.lags, width).swapaxes(0, 1)
+        sd = np.sqrt(np.diag(stationary)[:width])
         return Estimate(
             coefficient, swing, phi, np.linalg.cholesky(covariance), sd, levels, errors, innovations
         )
 
     def replicate(self, fit: Estimate, rng: np.random.Generator) -> Estimate:
         """Refit to a series rebuilt from resampled innovations. Runs keep their first errors."""
-        errors, shocks = (
-            fit.errors.copy(),
-            rng.choice(fit.innovations - fit.innovations.mean(axis=0), len(fit.errors)),
-        )
+        errors = fit.errors.copy()
+        shocks = rng.choice(fit.innovations - fit.innovations.mean(axis=0), len(fit.errors))
         order = np.argsort(self.run_length, kind="stable")
         for rows in np.split(order, np.cumsum(np.bincount(self.run_length))[:-1])[self.lags :]:
             errors[rows] = shocks[rows] + sum(
@@ -95,13 +91,8 @@ class SeasonalVar:
             slopes = np.linalg.lstsq(within[:, :-1], within[:, -1])[0]
             errors, levels = within @ np.r_[-slopes, 1], means @ np.r_[-slopes, 1]
             loss = np.log(scale).mean() + np.log(errors @ errors) / 2
-            return float(loss), (
-                np.r_[levels.mean(), slopes],
-                swing,
-                levels - levels.mean(),
-                errors,
-            )
+            coefficient = np.r_[levels.mean(), slopes]
+            return float(loss), (coefficient, swing, levels - levels.mean(), errors)
 
-        return solve(
-            minimize(lambda free: solve(free)[0], np.zeros(2)).x if varying else np.zeros(2)
-        )[1]
+        best = minimize(lambda free: solve(free)[0], np.zeros(2)).x if varying else np.zeros(2)
+        return solve(best)[1]

@@ -88,10 +88,8 @@ class Semor:
         sources = rng.integers(len(fit.frailty), size=len(fit.frailty))
         frailty = fit.frailty[sources]
         rows = [np.flatnonzero(self.unit == source) for source in sources]
-        unit, time = (
-            np.repeat(np.arange(len(rows)), [len(r) for r in rows]),
-            self.time[np.concatenate(rows)],
-        )
+        unit = np.repeat(np.arange(len(rows)), [len(r) for r in rows])
+        time = self.time[np.concatenate(rows)]
         level = fit.path(frailty[unit] * time) + rng.choice(noise, len(time))
         return replace(self, unit=unit, time=time, level=level).estimate(
             fit.knots, frailty / frailty.mean()

@@ -6,7 +6,8 @@ import argparse
 from typing import Any, NoReturn
 
 from bayesdeg._version import __version__
-from bayesdeg.cli.flags import FLAGS, MODELS, PREDICTING, READING, SAMPLING
+from bayesdeg.cli.flags import COVARIATES, FLAGS, PREDICTING, READING, SAMPLING
+from bayesdeg.cli.models import MODELS, ModelFlags
 
 _EXAMPLES = {
     "fit": "fit frailty cracks.csv --unit specimen --time megacycles --value inches -o fit.nc",
@@ -42,6 +43,22 @@ def _add(parser: Any, names: list[str], title: str | None = None) -> None:
         group.add_argument("--" + name.rstrip("!").replace("_", "-"), **settings)
 
 
+def _add_model(models: Any, verb: str, name: str, model: ModelFlags) -> None:
+    ending = "-o fit.nc" if verb == "fit" else "--threshold 1.6"
+    one = _command(models, name, model.about, f"{verb} {name} {model.example} {ending}")
+    one.add_argument("data", help="a text, xlsx or Parquet file")
+    if verb == "fit":
+        one.add_argument("-o", "--output", required=True, help="the saved fit (netCDF)")
+    else:
+        one.add_argument("-o", "--output", help="the scores as .csv or .json (default: print)")
+        future = ["future", "constant"] if model.conditioned else []
+        _add(one, ["threshold!", "at", "folds", "level", "jobs", *future])
+    _add(one, model.columns, "columns")
+    _add(one, model.settings + (COVARIATES if model.conditioned else []), "model")
+    _add(one, READING, "reading files")
+    _add(one, SAMPLING, "sampling")
+
+
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser of every command."""
     parser = _Parser(
@@ -53,54 +70,13 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"bayesdeg {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    for verb, about in [
-        ("fit", "fit a model and save it"),
-        ("backtest", "test a model on held-out units"),
-    ]:
-        models = _command(commands, verb, about, _EXAMPLES[verb]).add_subparsers(
-            dest="model", required=True, metavar="MODEL"
-        )
+    about = {"fit": "fit a model and save it", "backtest": "test a model on held-out units"}
+    for verb in about:
+        command = _command(commands, verb, about[verb], _EXAMPLES[verb])
+        models = command.add_subparsers(dest="model", required=True, metavar="MODEL")
         for name, model in MODELS.items():
-            if verb == "backtest" and model.reader != "read_paths":
-                continue
-            ending = "-o fit.nc" if verb == "fit" else "--threshold 1.6"
-            one = _command(models, name, model.about, f"{verb} {name} {model.example} {ending}")
-            one.add_argument("data", help="a text, xlsx or Parquet file")
-            if verb == "fit":
-                one.add_argument("-o", "--output", required=True, help="the saved fit (netCDF)")
-            else:
-                one.add_argument(
-                    "-o", "--output", help="the scores as .csv or .json (default: print)"
-                )
-                _add(
-                    one,
-                    [
-                        "threshold!",
-                        "at",
-                        "folds",
-                        "level",
-                        "jobs",
-                        *["future", "constant"] * model.conditioned,
-                    ],
-                )
-            _add(one, model.columns, "columns")
-            _add(
-                one,
-                [
-                    *model.settings,
-                    *[
-                        "covariates",
-                        "covariate_time",
-                        "covariate_unit",
-                        "covariate_columns",
-                        "starts",
-                    ]
-                    * model.conditioned,
-                ],
-                "model",
-            )
-            _add(one, READING, "reading files")
-            _add(one, SAMPLING, "sampling")
+            if verb == "fit" or model.reader == "read_paths":
+                _add_model(models, verb, name, model)
 
     predict = _command(
         commands, "predict", "answer a question from a saved fit", _EXAMPLES["predict"]

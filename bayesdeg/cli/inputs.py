@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 import bayesdeg
-from bayesdeg.cli.flags import MODELS, READING
+from bayesdeg.cli.flags import READING
+from bayesdeg.cli.models import MODELS
 from bayesdeg.data import Covariates, read_covariates
 from bayesdeg.data.dates import Provenance
 from bayesdeg.data.table import Table

@@ -20,9 +20,7 @@ class Checked:
     """Immutable data, equal if their content and column names are."""
 
     _how: Provenance = field(default_factory=Provenance, kw_only=True)
-    _starts: Floats | None = field(
-        default=None, kw_only=True
-    )  # each unit's, if the table gave them
+    _starts: Floats | None = field(default=None, kw_only=True)  # by unit, if the table has them
 
     def __post_init__(self) -> None:
         for name in (f.name for f in fields(self)):
@@ -61,9 +59,8 @@ def transformed(
         where = list(dict.fromkeys(places[bad]))
         raise DataError(
             f"Column {listing(map(repr, names))} has "
-            f"{counted(int(bad.sum()), 'zero or negative value')} "
-            f"({noun}{'s' * (len(where) > 1)} {listing(where)}), which "
-            f"transform={transform.name!r} "
-            "cannot take. Correct them, or use transform=None."
+            f"{counted(int(bad.sum()), 'zero or negative value')} ({noun}{'s' * (len(where) > 1)} "
+            f"{listing(where)}), which transform={transform.name!r} cannot take. Correct them, or "
+            "use transform=None."
         )
     return levels

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayesdeg.arrays import Floats, Ints, chunks, ranges, search_within
+from bayesdeg.arrays import Floats, Ints, chunks, group_index, ranges, search_within
 from bayesdeg.data.covariates import Covariates
 from bayesdeg.data.dates import Provenance
 from bayesdeg.data.lifetimes import Lifetimes
@@ -42,7 +42,7 @@ class Histories:
     @cached_property
     def unit_index(self) -> Ints:
         """Each record's unit."""
-        return np.repeat(np.arange(len(self)), np.diff(self.bounds))
+        return group_index(self.bounds)
 
     @property
     def ends(self) -> Floats:

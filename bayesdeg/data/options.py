@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TypedDict
 
-from bayesdeg.errors import DataError, check_choice, listing
+from bayesdeg.errors import DataError, check_choice, check_keywords
 
 SECONDS = {
     "seconds": 1,
@@ -32,12 +32,7 @@ class ReadOptions(TypedDict, total=False):
 
 def check_read_options(options: ReadOptions) -> None:
     """Refuse unknown names and impossible values."""
-    unknown = [repr(name) for name in options if name not in ReadOptions.__annotations__]
-    if unknown:
-        raise TypeError(
-            f"Unknown option {listing(unknown)}. The options are "
-            f"{listing(ReadOptions.__annotations__)}."
-        )
+    check_keywords(options, ReadOptions.__annotations__)
     check_choice("decimal", options.get("decimal"), [None, ".", ","])
     check_choice("time_unit", options.get("time_unit"), [None, *SECONDS])
     check_choice("dayfirst", options.get("dayfirst"), [None, False, True])

@@ -142,9 +142,8 @@ def _ages(
             .transform("min")
             .to_numpy()
         )
-    return table.ages(
-        time, needed, None if starts is None else np.where(needed, starts, np.nan)
-    ), starts
+    used = None if starts is None else np.where(needed, starts, np.nan)
+    return table.ages(time, needed, used), starts
 
 
 def _unit_columns(table: Table, time: Hashable) -> list[Hashable]:

@@ -170,8 +170,7 @@ class Table:
             if (np.isnan(starts) & needed).any():
                 raise DataError(
                     "start must be a column, a date or a dict of dates by unit, and it has none "
-                    "for "
-                    f"{rows_named(self.rows[np.isnan(starts) & needed])}. The columns are "
+                    f"for {rows_named(self.rows[np.isnan(starts) & needed])}. The columns are "
                     f"{listing(map(repr, self.names), 30)}."
                 )
         if dated != self.is_dated(time):
@@ -230,8 +229,7 @@ class Table:
             return "."
         raise DataError(
             f"Column {column!r} has numbers such as {min(marked)!r}, whose mark may be for "
-            "decimals "
-            "or for thousands. Give decimal='.' or decimal=','."
+            "decimals or for thousands. Give decimal='.' or decimal=','."
         )
 
     @cached_property

@@ -47,8 +47,7 @@ def decode(path: Path, encoding: str | None) -> str:
             return text
     raise DataError(
         f"{path} is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}, nor xlsx or "
-        "Parquet. "
-        "Give encoding=, or save it as 'CSV UTF-8'."
+        "Parquet. Give encoding=, or save it as 'CSV UTF-8'."
     )
 
 

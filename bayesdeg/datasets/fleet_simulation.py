@@ -65,10 +65,8 @@ def simulate_exposure(
     exposure = np.pad(np.cumsum(np.exp(x @ list(betas.values())), axis=1), ((0, 0), (1, 0)))
     fatal = np.exp(mu + sigma * FAMILIES[distribution].inverse(-rng.exponential(size=(units, 1))))
     lives = first_crossing(np.arange(3.0 * weeks + 1), exposure - fatal)
-    ends, ids = (
-        np.minimum(lives, rng.integers(weeks // 3, weeks + 1, units)),
-        np.arange(1, units + 1),
-    )
+    ends = np.minimum(lives, rng.integers(weeks // 3, weeks + 1, units))
+    ids = np.arange(1, units + 1)
 
     table = pd.DataFrame({"unit": ids, "week": ends, "failed": lives <= ends})
     unit, week = np.nonzero(np.arange(3 * weeks) < ends[:, None])

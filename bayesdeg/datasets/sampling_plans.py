@@ -52,10 +52,8 @@ def resampled(paths: Paths, times: ArrayLike) -> Paths:
 def sparse(paths: Paths, readings: int = 6, *, seed: int | None = None) -> Paths:
     """Keep this many of each unit's readings, chosen at random."""
     check_count("readings", readings, 1)
-    rng, keep = (
-        stream(resolve_seed(seed), "sparse"),
-        np.full(len(check_data("paths", paths, Paths)), False),
-    )
+    rng = stream(resolve_seed(seed), "sparse")
+    keep = np.full(len(check_data("paths", paths, Paths)), False)
     for rows in paths._slices:
         keep[rows.start + rng.permutation(rows.stop - rows.start)[:readings]] = True
     return paths._keep(keep)
@@ -67,10 +65,8 @@ def fragmented(
     """Keep, of each unit, separate runs of ``length`` readings that begin at random."""
     check_count("fragments", fragments, 1)
     check_count("length", length, 1)
-    rng, keep = (
-        stream(resolve_seed(seed), "fragments"),
-        np.full(len(check_data("paths", paths, Paths)), False),
-    )
+    rng = stream(resolve_seed(seed), "fragments")
+    keep = np.full(len(check_data("paths", paths, Paths)), False)
     for rows in paths._slices:
         room = max(rows.stop - rows.start - fragments * (length - 1), fragments)
         starts = np.sort(rng.permutation(room)[:fragments]) + np.arange(fragments) * (length - 1)

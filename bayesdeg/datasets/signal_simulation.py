@@ -54,10 +54,8 @@ def simulate_fpca(
     check_choice("spacing", spacing, ["uniform", "exponential"])
     check_choice("stop", stop, ["random", "failure", "never"])
     seed = resolve_seed(seed)
-    rng, times = (
-        stream(seed, "signals"),
-        exponential_times(1, 51, ratio=1 if spacing == "uniform" else 4),
-    )
+    rng = stream(seed, "signals")
+    times = exponential_times(1, 51, ratio=1 if spacing == "uniform" else 4)
     normals = np.vstack(
         [
             rng.standard_normal((units, 2)),

@@ -126,10 +126,8 @@ def backtest(
         if any(given is not None for given in (covariates, starts, future)):
             raise ValueError(f"{type(model).__name__} takes no covariates, starts or future.")
         conditions = {}
-    seed, actual = (
-        resolve_seed(options["seed"]),
-        None if lives is None else _given_lives(lives, paths),
-    )
+    seed = resolve_seed(options["seed"])
+    actual = None if lives is None else _given_lives(lives, paths)
     template = _Fold(
         model,
         training,
@@ -146,10 +144,8 @@ def backtest(
     for number, members in enumerate(_groups(folds, paths)):
         names = [paths.units[i] for i in members]
         own = template.options | {"seed": int(stream(seed, "fold", str(number)).integers(2**32))}
-        rest, known = (
-            sorted(set(training.units) - set(names)),
-            None if actual is None else actual[members],
-        )
+        rest = sorted(set(training.units) - set(names))
+        known = None if actual is None else actual[members]
         tasks.append(
             replace(
                 template,

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from bayesdeg._version import __version__
-from bayesdeg.errors import ConvergenceWarning, check_count, listing, warn
+from bayesdeg.errors import ConvergenceWarning, check_count, check_keywords, warn
 from bayesdeg.models.classical_fit import ClassicalFit
 from bayesdeg.models.fit import Fit
 from bayesdeg.models.model import Model
@@ -64,19 +64,12 @@ def classical_fit(
     wrapper: type[ClassicalFit] = ClassicalFit,
 ) -> ClassicalFit:
     """Bootstrap if asked, and return the result."""
-    unknown = [repr(name) for name in options if name not in BootstrapOptions.__annotations__]
-    if unknown:
-        raise TypeError(
-            f"Unknown option {listing(unknown)}. The options are "
-            f"{listing(BootstrapOptions.__annotations__)}."
-        )
+    check_keywords(options, BootstrapOptions.__annotations__)
     count, seed = options.get("bootstrap", 0), resolve_seed(options.get("seed"))
     check_count("bootstrap", count, 0)
     batches = [range(first, min(first + _BATCH, count)) for first in range(0, count, _BATCH)]
-    task, bar = (
-        partial(_replicates, found.resampler, found.estimate, seed),
-        bool(count and options.get("progress", True)),
-    )
+    task = partial(_replicates, found.resampler, found.estimate, seed)
+    bar = bool(count and options.get("progress", True))
     results = [
         one
         for batch in run_tasks(task, batches, options.get("executor"), "Bootstrap" if bar else None)

@@ -105,17 +105,13 @@ class ClassicalFit:
 
     def remaining_life(self, *args: Any, **keywords: Any) -> RemainingLife:
         """Return plug-in predictions, which ignore the estimates' uncertainty."""
-        if isinstance(self._point, SignalFit) and len(args) < 2 and keywords.get("units") is None:
-            keywords["units"] = self._point.data
-        return self._call(self._point, "remaining_life", args, keywords)
+        return self._plug_in("remaining_life", args, keywords)
 
     def predict_level(self, *args: Any, **keywords: Any) -> pd.DataFrame:
         """Return a path, with a confidence band for ADDT and else a plug-in interval."""
         if "stress" in keywords:
             return _join(*self._ask("predict_level", args, keywords))
-        if isinstance(self._point, SignalFit) and len(args) < 2 and keywords.get("units") is None:
-            keywords["units"] = self._point.data
-        return self._call(self._point, "predict_level", args, keywords)
+        return self._plug_in("predict_level", args, keywords)
 
     def __getattr__(self, name: str) -> Any:
         if name == "data":
@@ -125,13 +121,7 @@ class ClassicalFit:
         return lambda *args, **keywords: _join(*self._ask(name, args, keywords))
 
     def __repr__(self) -> str:
-        table, sizes = (
-            self.summary(),
-            {k: v[0, 0].size for k, v in self._point._record.posterior.items()},
-        )
-        table = table[[sizes[name.partition("[")[0]] <= 3 for name in table.index]].dropna(
-            axis=1, how="all"
-        )
+        table = self._point._brief(self.summary()).dropna(axis=1, how="all")
         kind = "bias-corrected" if self._corrected else "percentile"
         note = (
             f"95% {kind} intervals from {self.bootstrap} bootstrap replicates, of which "
@@ -142,6 +132,12 @@ class ClassicalFit:
             note if self.bootstrap else "No bootstrap was run",
         ]
         return "\n".join([*lines, table.to_string(float_format="{:.4g}".format, index_names=False)])
+
+    def _plug_in(self, name: str, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        """Ask about units. Fitted ones are updated as new ones, to give them a spread."""
+        if isinstance(self._point, SignalFit) and len(args) < 2 and keywords.get("units") is None:
+            keywords["units"] = self._point.data
+        return self._call(self._point, name, args, keywords)
 
     def _ask(self, name: str, args: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[Any, Any]:
         """Put one question to the point estimate and to the replicates."""

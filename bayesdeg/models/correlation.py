@@ -29,7 +29,6 @@ def covariance_root(sd: Floats, draws: Callable[[str], Floats]) -> Floats:
     correlation = np.tile(np.eye(count), (len(sd), 1, 1))
     if count > 1:
         rows, columns = np.triu_indices(count, 1)
-        correlation[:, rows, columns] = correlation[:, columns, rows] = (1 - 1e-12) * draws(
-            "correlation"
-        )
+        pairs = (1 - 1e-12) * draws("correlation")
+        correlation[:, rows, columns] = correlation[:, columns, rows] = pairs
     return sd[..., None] * np.linalg.cholesky(correlation)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 import itertools
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -21,6 +22,7 @@ from bayesdeg.models.diagnostics import Diagnostics, advice, diagnose, mixing
 from bayesdeg.models.model import Model
 from bayesdeg.models.prior_table import log_density
 from bayesdeg.models.record import Record
+from bayesdeg.models.sampling import Problem, SamplerOptions, check_options, solve
 from bayesdeg.models.storage import write_record
 from bayesdeg.priors import Normal
 from bayesdeg.seeds import stream
@@ -167,12 +169,13 @@ class Fit(ABC):
         write_report(self, path, {"threshold": threshold, **keywords}, level, title, bootstrap)
 
     def __repr__(self) -> str:
-        return "\n".join([*self._heading(), self._brief().to_string(**_FORMAT)])
+        return "\n".join([*self._heading(), self._brief(self.summary()).to_string(**_FORMAT)])
 
     def _repr_html_(self) -> str:
         title, *rest = map(html.escape, self._heading())
         heading = "<br>".join([f"<strong>{title}</strong>", *rest])
-        return f"<div><p>{heading}</p>{self._brief().to_html(border=0, **_FORMAT)}</div>"
+        table = self._brief(self.summary()).to_html(border=0, **_FORMAT)
+        return f"<div><p>{heading}</p>{table}</div>"
 
     # What a model supplies.
 
@@ -210,6 +213,12 @@ class Fit(ABC):
         return []
 
     # What a model can use.
+
+    @classmethod
+    def _sample(cls, model: Model, pose: Callable[[], Problem], options: SamplerOptions) -> Self:
+        """Check the options before any pilot fit, then pose the problem and sample it."""
+        options = check_options(options)
+        return cls(model, solve(pose(), options))._checked()
 
     def _checked(self) -> Self:
         """Warn if the sampler did badly."""
@@ -283,12 +292,9 @@ class Fit(ABC):
             "Medians and 95% intervals; summary() has every parameter",
         ]
 
-    def _brief(self, level: float = 0.95) -> pd.DataFrame:
-        """Summarise without the long vectors."""
-        table, sizes = (
-            self.summary(level),
-            {k: v[0, 0].size for k, v in self._record.posterior.items()},
-        )
+    def _brief(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Leave the long vectors out of a summary."""
+        sizes = {name: values[0, 0].size for name, values in self._record.posterior.items()}
         return table[[sizes[name.partition("[")[0]] <= 3 for name in table.index]]
 
 

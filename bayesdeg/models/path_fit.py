@@ -94,11 +94,9 @@ class PathFit(ReadingFit):
         self, paths: UnitPaths, units: Paths, times: list[Floats], level: float, draws: Ints
     ) -> pd.DataFrame:
         """Summarise each unit's true path at its own times, in measured units."""
-        noise, rising, counted_rows = (
-            self._noise.take(draws),
-            self._rising(units),
-            self._counted(units),
-        )
+        noise = self._noise.take(draws)
+        rising = self._rising(units)
+        counted_rows = self._counted(units)
 
         def true_path(i: int, ages: Floats) -> Floats:
             smooth = paths.levels(np.full(len(ages), i), ages)
@@ -126,7 +124,7 @@ class PathFit(ReadingFit):
             unit: interval_table(self._transform.inverse(self._sign * own), pd.Index(ages), level)
             for unit, ages, own in zip(units.units, times, levels, strict=True)
         }
-        return pd.concat(tables, names=["unit", "time"])
+        return pd.concat(tables, names=["unit", self.data.time_name])
 
     def _ages_asked(self, times: ArrayLike) -> Floats:
         ages = queries("times", times)

@@ -12,7 +12,7 @@ import xarray as xr
 from bayesdeg._version import __version__
 from bayesdeg.arrays import Floats
 from bayesdeg.engine import Job, sample
-from bayesdeg.errors import check_count, listing
+from bayesdeg.errors import check_count, check_keywords
 from bayesdeg.models.record import Record
 from bayesdeg.priors import Prior
 from bayesdeg.seeds import resolve_seed, stream
@@ -62,9 +62,7 @@ class Problem:
 
 def check_options(given: SamplerOptions) -> SamplerOptions:
     """Fill in the defaults, choose a seed if there is none, and refuse what cannot work."""
-    unknown = [repr(name) for name in given if name not in _DEFAULTS]
-    if unknown:
-        raise TypeError(f"Unknown option {listing(unknown)}. The options are {listing(_DEFAULTS)}.")
+    check_keywords(given, _DEFAULTS)
     options = _DEFAULTS | given
     check_count("chains", options["chains"], 1)
     check_count("draws", options["draws"], 8)

@@ -161,10 +161,8 @@ class SignalFit(PathFit):
         ages = np.unique(one.time)
         ages = ages[spaced(len(ages), 40)]
         counts = np.searchsorted(one.time, ages, side="right")
-        rows, names = (
-            np.concatenate([np.arange(count) for count in counts]),
-            [f"{one.units[0]} at {i}" for i in range(len(ages))],
-        )
+        rows = np.concatenate([np.arange(count) for count in counts])
+        names = [f"{one.units[0]} at {i}" for i in range(len(ages))]
         index = np.repeat(np.arange(len(ages)), counts)
         stages = Paths(
             tuple(names),
@@ -263,9 +261,8 @@ class SignalFit(PathFit):
         if strange and not self._prior_only:
             warn(
                 f"The readings of {counted(len(strange), 'new unit')} ({listing(strange)}) are "
-                "unlike "
-                "any that the model expects, so treat their predictions with caution. Check that "
-                "times and values are in the same units as the fitted data.",
+                "unlike any that the model expects, so treat their predictions with caution. "
+                "Check that times and values are in the same units as the fitted data.",
                 DataWarning,
             )
 

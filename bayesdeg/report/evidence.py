@@ -86,8 +86,7 @@ def misfit(fit: Any) -> list[str]:
         return []
     return [
         f"Each unit's readings stray from its path in runs (correlation {runs:.2f}), so the "
-        "intervals "
-        "for single units are probably too narrow. A backtest measures by how much."
+        "intervals for single units are probably too narrow. A backtest measures by how much."
     ]
 
 
@@ -96,10 +95,8 @@ def prior_table(fit: Any) -> pd.DataFrame:
     table, (names, draws), densities = fit.prior_summary(), fit._parameters, fit._log_prior()
     shifts = {}
     for name in table.index:
-        values, density = (
-            draws[:, :, names.get_loc(name)].ravel(),
-            densities[name.partition("[")[0]].values.ravel(),
-        )
+        values = draws[:, :, names.get_loc(name)].ravel()
+        density = densities[name.partition("[")[0]].values.ravel()
         if isinstance(fit._record.priors[name], LogNormal):  # weighed on the log scale
             density = density + np.log(values)
         # Ranks keep a long tail from deciding the answer.
@@ -126,7 +123,7 @@ def diagnostics_section(fit: Any, level: float) -> Section:
         "at least 400."
     )
     section = Section("Diagnostics", [f"{rule} The result is {fit.diagnostics}."])
-    table = fit._brief(level).round({"ess": 0, "r_hat": 3})
+    table = fit._brief(fit.summary(level)).round({"ess": 0, "r_hat": 3})
     section.tabulate(f"The main parameters, with {100 * level:g}% intervals", table)
     return section
 
@@ -140,10 +137,8 @@ def classical_section(fit: Any, bootstrap: int, level: float) -> Section:
         f"The classical fit is by {classical.method}. Of {bootstrap} bootstrap replicates, "
         f"{classical.failed} failed."
     )
-    section, table = (
-        Section("Frequentist comparison", [about]),
-        compare_estimates(fit, classical, level),
-    )
+    section = Section("Frequentist comparison", [about])
+    table = compare_estimates(fit, classical, level)
     section.draw("Both estimates and their intervals.", table.plot, most=12)
     section.tabulate("Bayesian and classical estimates", table)
     return section

@@ -55,10 +55,8 @@ def decompose(signals: Signals, components: int | None, residual: bool) -> Decom
     Taking those parts off first keeps units that stop early from biasing the late mean.
     """
     surface = fit_surface(signals, components, residual)
-    grid, centred = (
-        np.linspace(signals.time.min(), signals.time.max(), _POINTS),
-        surface.centred_levels(),
-    )
+    grid = np.linspace(signals.time.min(), signals.time.max(), _POINTS)
+    centred = surface.centred_levels()
     bandwidth = choose_bandwidth(signals.unit, signals.time, centred)
     mean = local_quadratic(signals.time, centred, grid, bandwidth)
     weight = np.sqrt(np.r_[0.5, np.ones(_POINTS - 2), 0.5] / (_POINTS - 1))[:, None]

@@ -8,7 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import bayesdeg as bd
-from bayesdeg.cli.flags import MODELS
+from bayesdeg.cli.models import MODELS
 from bayesdeg.models.questions import Question
 from tests.conftest import QUIET
 from tests.examples import published

@@ -56,10 +56,8 @@ def test_density_equals_scipy(path, transform, degree):
     test = reread(test, strength=test.value + 0.3)
     problem = addt_problem(bd.ADDTModel(path, transform=transform, degree=degree), test, True)
     forward = {None: np.asarray, "log": np.log, "log10": np.log10}[transform]
-    heat, same = (
-        11604.518 * (1 / 353.15 - 1 / (np.nan_to_num(test.stress) + 273.15)),
-        test._batch[:, None] == test._batch,
-    )
+    heat = 11604.518 * (1 / 353.15 - 1 / (np.nan_to_num(test.stress) + 273.15))
+    same = test._batch[:, None] == test._batch
 
     def expected(point, values):
         p = {
@@ -160,3 +158,19 @@ def test_threshold_beyond_the_data_says_how_much_is_affected(fitted):
         bd.ExtrapolationWarning, match="100% of the posterior draws.*cannot support a spline"
     ):
         fitted("addt").mttf("5%", stress=30)
+
+
+def test_a_cliff_between_the_knots_warns_and_a_batch_effect_does_not():
+    def problem(path, sd_batch):
+        rng = np.random.default_rng(0)
+        cells = [(0, 140), *((t, c) for t in 168 * 2 ** np.arange(6) for c in (140, 160, 180))]
+        table = pd.DataFrame(np.repeat(cells, 5, axis=0), columns=["t", "c"])
+        mean = path(table["t"] * np.exp((table["c"] - 180) / 16))
+        table["y"] = rng.normal(mean + np.repeat(rng.normal(0, sd_batch, len(cells)), 5), 2)
+        return addt_problem(
+            bd.ADDTModel(), bd.read_aging_test(table, time="t", stress="c", value="y"), True
+        )
+
+    problem(lambda clock: 100 - np.sqrt(clock), 8)
+    with pytest.warns(bd.DataWarning, match="too abruptly"):
+        problem(lambda clock: 100 - 85 / (1 + np.exp((200 - clock) / 25)), 0)

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, signal, stats
 
 import bayesdeg as bd
 from bayesdeg.models.covariates.problem import covariates_problem, series_of
@@ -39,10 +39,8 @@ def test_density_equals_a_dense_normal(units, lags, varying):
         bd.CovariateModel(period=20, lags=lags, seasonal_variance=varying), records, None, True
     )
     series, x = series_of(records, None), stats.zscore(records.values)
-    basis, same = (
-        seasonal_basis(series.time, 20, False, 0),
-        series.unit_index[:, None] == series.unit_index,
-    )
+    basis = seasonal_basis(series.time, 20, False, 0)
+    same = series.unit_index[:, None] == series.unit_index
 
     def expected(point, values):
         root, *phi = np.hsplit(np.reshape(values["predictors"], (2 * lags + 2, -1))[-2:], lags + 1)
@@ -124,3 +122,15 @@ def test_series_that_cannot_be_fitted(settings, x, message):
     records = bd.read_covariates(pd.DataFrame({"t": range(30), "x": x}), time="t", columns="x")
     with pytest.raises(bd.DataError, match=message):
         bd.CovariateModel(**settings).fit(records)
+
+
+def test_frequent_gaps_warn_if_the_process_remembers_across_them():
+    def problem(phi):
+        x = signal.lfilter([1], [1, -phi], np.random.default_rng(0).normal(size=700))
+        table = pd.DataFrame({"day": range(700), "x": x}).query("day % 7 < 5")
+        records = bd.read_covariates(table, time="day", columns="x")
+        return covariates_problem(bd.CovariateModel(), records, None, True)
+
+    problem(0.4)
+    with pytest.warns(bd.DataWarning, match="99 gaps"):
+        problem(0.95)

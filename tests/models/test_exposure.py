@@ -196,3 +196,31 @@ def test_three_covariates_are_recovered():
     )
     for name, truth in fleet.parameters.items():
         assert table.at[name, "lower"] < truth < table.at[name, "upper"]
+
+
+@pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
+def test_a_harsh_schedule_equals_its_constant(fitted):
+    fit, table = fitted("exposure"), pd.DataFrame({"week": [100, 200], "usage": 7.0})
+    plan = bd.read_covariates(table, time="week", columns="usage")
+    planned, steady = (
+        fit.failure_time(future=future, draws=500, simulations=1).quantile([0.01, 0.5])
+        for future in (plan, {"usage": 7.0})
+    )
+    np.testing.assert_allclose(planned, steady, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_simulated_loads_below_0_invent_no_failures():
+    fleet = bd.datasets.simulate_exposure(units=150, beta=0.0, mu=4.5, seed=1)
+    table = fleet.covariates.to_frame()
+    table["usage"] = np.random.default_rng(0).gamma(4, 0.25, len(table))
+    loads = bd.read_covariates(table, unit="unit", time="week", columns="usage")
+    fit = bd.CumulativeExposureModel(effects={"usage": "power"}).fit(
+        fleet.lifetimes, loads, **QUIET
+    )
+    assert fit.summary().at["beta[usage]", "lower"] < 0
+    simulated, steady = (
+        fit.remaining_life(future=future, horizon=10, draws=1000).failure_count(10)
+        for future in (bd.CovariateModel(lags=0).fit_classical(loads)._point, {"usage": 1.0})
+    )
+    np.testing.assert_allclose(simulated, steady, rtol=0.2, atol=1)

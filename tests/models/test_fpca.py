@@ -70,6 +70,7 @@ def test_components_are_found_and_an_absent_residual_stays_below_the_noise(fitte
     np.testing.assert_allclose(shapes.T @ shapes / len(shapes), np.eye(2), atol=0.03)
     shares = fit.variance_explained()["estimate"]
     assert shares["residual"] < shares["noise"]
+    assert fit.summary().at["sd_residual", "lower"] < 0.1
     assert fit.summary().at["sigma", "estimate"] == pytest.approx(1, abs=0.05)
 
 
@@ -134,3 +135,12 @@ def test_virkler_protocol():
     assert (dense["coverage"] >= 0.8).all()
     assert (dense["median_error"] <= [0.03, 0.03, 0.017, 0.009]).all()
     assert (thin["median_error"] <= 1.5 * dense["median_error"]).all()
+
+
+def test_one_late_reading_does_not_flatten_the_mean():
+    rng, unit = np.random.default_rng(0), np.r_[np.repeat(np.arange(30), 21), 0]
+    time = np.r_[np.tile(np.arange(0, 101, 5), 30), 1000]
+    speed, curve = rng.lognormal(0, 0.1, 30), 10 * -np.expm1(-time / 30)
+    paths = paths_of(unit, time, rng.normal(speed[unit] * curve, 0.1))
+    mean = bd.FPCAModel().fit_classical(paths).mean()["estimate"].loc[:100]
+    np.testing.assert_allclose(mean, speed.mean() * 10 * -np.expm1(-mean.index / 30), atol=0.15)

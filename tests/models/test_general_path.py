@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import bayesdeg as bd
-from bayesdeg.models.general_path.problem import general_path_problem, lay_out
+from bayesdeg.models.general_path.layout import lay_out
+from bayesdeg.models.general_path.problem import general_path_problem
 from tests.conftest import QUIET
 from tests.examples import likelihood_changes, published
 
@@ -97,11 +98,9 @@ def test_density_equals_scipy(intercept, slope):
     model = bd.GeneralPathModel(effects, knots=1, random_intercept=intercept, random_slope=slope)
     data = model._check(paths, test.covariates, None)
     problem, columns = general_path_problem(model, *data, True), lay_out(model, *data).columns
-    free, prior, same = (
-        problem.stan_data["n_free"],
-        problem.stan_data["prior_free"],
-        paths.unit_index[:, None] == paths.unit_index,
-    )
+    free = problem.stan_data["n_free"]
+    prior = problem.stan_data["prior_free"]
+    same = paths.unit_index[:, None] == paths.unit_index
 
     def expected(point, values):
         a, b, rho = (sum(point[name]) for name in ("sd_intercept", "sd_slope", "correlation"))
@@ -141,10 +140,8 @@ def test_units_own_lines_equal_the_normal_posterior(fitted):
     fit = fitted("general-path")
     one, some = fit.data.select("3").until(90), fit._shared.take(np.arange(1))
     past = fit._origin(one, None, None).past
-    lines, design = (
-        some.update(one, fit._rising(one), past),
-        np.column_stack([np.ones(len(one)), one.time]),
-    )
+    lines = some.update(one, fit._rising(one), past)
+    design = np.column_stack([np.ones(len(one)), one.time])
     own, shared, rest = some.root[0]
     prior = np.array([[own, 0], [shared, rest]]) @ np.array([[own, shared], [0, rest]])
     covariance = np.linalg.inv(np.linalg.inv(prior) + design.T @ design / some.sigma**2)
@@ -219,3 +216,59 @@ def test_new_units_and_their_levels(fitted):
     for unit, row in life.iterrows():
         level = fit.predict_level(row["age"] + row["median"], early.select(unit), future={"UV": 30})
         assert level["estimate"].item() == pytest.approx(-1.2, abs=0.005)
+
+
+def accumulated(x, rate, noise, step=20):
+    """Simulated units whose level starts at exactly 0, under (unit, day) values of x."""
+    table = pd.DataFrame(x).stack().rename_axis(["unit", "day"]).rename("x").reset_index()
+    table = table.assign(day=table["day"] + 1, y=np.cumsum(rate(x), axis=1).ravel())
+    read = table[table["day"] % step == 0]
+    read = read.assign(y=np.random.default_rng(1).normal(read["y"], noise))
+    read = pd.concat([read, pd.DataFrame({"unit": range(len(x)), "day": 0, "y": 0.0})])
+    return (
+        bd.read_paths(read, unit="unit", time="day", value="y"),
+        bd.read_covariates(table, unit="unit", time="day", columns="x"),
+    )
+
+
+def test_a_skewed_covariate_keeps_its_effect_in_forecasts():
+    x = np.random.default_rng(0).lognormal(0, 2.5, (10, 400))
+    data = accumulated(x, lambda x: 0.002 * x / (1 + x), 0.002)
+    fit = bd.GeneralPathModel({"x": "increasing"}).fit_classical(*data)
+    median = fit.failure_time(0.3, future={"x": 1}).quantile(0.5)["estimate"].item()
+    assert median == pytest.approx(300, rel=0.1)
+    shared, values = fit._point._shared.take(np.arange(2)), np.array([[0.1, 1.0, 5.0]])
+    tabled, exact = (shared.effect(shared.effects[0], v) for v in (values.repeat(2, 0), values))
+    np.testing.assert_allclose(tabled, exact, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_an_exact_start_is_not_taken_for_noiseless_readings():
+    x = np.random.default_rng(0).uniform(0, 1, (60, 1)).repeat(80, axis=1)
+    paths, records = accumulated(x, lambda x: 0.01 * (1 + x), 0.05)
+    model = bd.GeneralPathModel({"x": "linear"}, random_intercept=False, random_slope=False)
+    fit = model.fit(paths.until(40), records, **QUIET)
+    table = fit.summary()
+    assert table.at["sigma", "lower"] < 0.05 < table.at["sigma", "upper"]
+    assert not table.loc["initial_level", ["lower", "upper"]].any()
+    unread = fit.remaining_life(0.6, paths.select("0").until(0), future={"x": 0.5}).summary()
+    assert unread["median"].item() == pytest.approx(40, rel=0.05)
+
+
+def test_a_schedule_holds_from_age_0_and_need_only_reach_the_ages_asked(fitted):
+    fit = fitted("general-path")
+    plan = bd.read_covariates(
+        pd.DataFrame({"day": [280, 290, 300], "UV": 20}), time="day", columns="UV"
+    )
+    units = fit.data.select(["1", "2"]).until({"1": 50})
+    planned, steady = (fit.predict_level(300, units, future=f) for f in (plan, {"UV": 20}))
+    np.testing.assert_allclose(planned, steady)
+    with pytest.raises(bd.DataError, match="ask about earlier ages"):
+        fit.predict_level(301, units, future=plan)
+
+
+def test_a_simulation_that_stops_before_the_failures_says_so(fitted):
+    fit = fitted("general-path")
+    with pytest.warns(bd.ExtrapolationWarning) as cautions:
+        fit.failure_time(-100, future=fitted("covariates"), start=0, draws=4, simulations=2)
+    assert any("The simulation stops after" in str(caution.message) for caution in cautions)

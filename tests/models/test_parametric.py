@@ -75,3 +75,11 @@ def test_falling_paths_in_other_units(path):
         other.failure_time(-2e-3).quantile(0.5) / 1e4, one.failure_time(2).quantile(0.5), rtol=0.03
     )
     assert one.failure_time(2).quantile(0.5).iloc[0, 0] == pytest.approx(1 / 1.1, rel=0.05)
+
+
+def test_a_percentage_of_a_level_that_was_never_read_warns():
+    paths = lines(np.linspace(1, 2, 8))
+    fit = bd.ParametricPathModel().fit_classical(paths._keep(paths.time > 0.35))
+    with pytest.warns(bd.ExtrapolationWarning, match="begin at 0.4 time.* behind 200%"):
+        fit.failure_time("200%")
+    assert not fit.failure_time(2).notes

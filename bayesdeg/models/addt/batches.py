@@ -61,8 +61,7 @@ def scale_batches(
     if len(counts) < _MIN_BATCHES or not np.ptp(time):
         raise DataError(
             f"The test has {len(counts)} batches at {len(set(time.tolist()))} times. A path and "
-            "its "
-            f"acceleration need at least {_MIN_BATCHES} batches and two times."
+            f"its acceleration need at least {_MIN_BATCHES} batches and two times."
         )
     if not np.ptp(level):
         raise DataError(

@@ -55,10 +55,8 @@ class _Design:
 
     def __call__(self, point: Floats) -> tuple[Floats, Floats | float]:
         own, batches = self.fixed(point), self.batches
-        clock, spline = (
-            batches.clock(point[0]) / own.end,
-            own.baseline.spline,
-        )
+        clock = batches.clock(point[0]) / own.end
+        spline = own.baseline.spline
         draws = dict(zip(["time_scale", "shape"], np.exp(point[1:, None]), strict=False))
         draws |= {"change": np.ones(1), "initial_level": np.ones(1)}
         rise = (
@@ -66,11 +64,9 @@ class _Design:
             if spline is None
             else spline(clock[None], np.eye(len(spline.straight))).T
         )
-        first, offset, rest = (
-            np.ones(len(clock)),
-            np.zeros(len(clock)),
-            rise.reshape(len(clock), -1),
-        )
+        first = np.ones(len(clock))
+        offset = np.zeros(len(clock))
+        rest = rise.reshape(len(clock), -1)
         if own.baseline.path == "sigmoid":  # it has no coefficient but the initial level
             rest = rest[:, :0]
             if own.baseline.log_base is None:
@@ -185,10 +181,8 @@ class ClassicalADDTFit(ClassicalFit):
         if test.time[0] > 0:
             raise DataError("The traditional index needs specimens measured at time 0.")
         stress_axis(test, "arrhenius", test._stresses)  # refuses a stress that is no temperature
-        first, means = (
-            test._bounds[:-1],
-            group_sums(test.value, test._bounds) / np.diff(test._bounds),
-        )
+        first = test._bounds[:-1]
+        means = group_sums(test.value, test._bounds) / np.diff(test._bounds)
         limit = read_threshold(
             threshold, TRANSFORMS[None], self._point._record.constants["sign"].item(), means[:1]
         )
@@ -200,10 +194,8 @@ class ClassicalADDTFit(ClassicalFit):
                 for stress, rows in own.items()
             }
         )
-        crossed, missed = (
-            lives.dropna(),
-            listing(f"{stress:g}" for stress in lives.index[lives.isna()]),
-        )
+        crossed = lives.dropna()
+        missed = listing(f"{stress:g}" for stress in lives.index[lives.isna()])
         if len(crossed) < 2:
             raise DataError(
                 f"The traditional index needs two temperatures that reach the threshold; {missed} "

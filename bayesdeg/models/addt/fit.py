@@ -18,6 +18,7 @@ from bayesdeg.intervals import interval_table, queries
 from bayesdeg.life import LifeDistribution
 from bayesdeg.life.threshold import Threshold, read_threshold
 from bayesdeg.models.addt.baseline import Baseline, Spline
+from bayesdeg.models.addt.batch_errors import BatchErrors
 from bayesdeg.models.addt.batches import stress_axis
 from bayesdeg.models.addt.curves import Curves
 from bayesdeg.models.fit import Fit
@@ -123,13 +124,16 @@ class ADDTFit(Fit):
         return table
 
     def residuals(self) -> pd.DataFrame:
-        """Return the data with the ``fitted`` value, and the ``residual`` in units of sigma."""
-        fitted = np.median(self._fitted, axis=0)[self.data._batch]
-        residual = (self._transform.forward(self.data.value) - fitted) / np.median(
-            self._draws("sigma")
-        )
-        return self.data.to_frame().assign(
-            fitted=self._transform.inverse(fitted), residual=residual
+        """Return a row for each specimen.
+
+        The columns are ``stress``, ``time``, ``observed`` and ``fitted`` in measured units, and
+        ``residual``: their difference on the transformed scale, in units of ``sigma``.
+        """
+        data, fitted = self.data, np.median(self._fitted, axis=0)[self.data._batch]
+        residual = (self._transform.forward(data.value) - fitted) / np.median(self._draws("sigma"))
+        columns = {"stress": data.stress, "time": data.time, "observed": data.value}
+        return pd.DataFrame(
+            columns | {"fitted": self._transform.inverse(fitted), "residual": residual}
         )
 
     def plot(
@@ -279,30 +283,17 @@ class ADDTFit(Fit):
         return self._curves.sign * self._curves.levels(self._clocks)
 
     @property
-    def _variances(self) -> tuple[Floats, Floats]:
-        """Those between and within batches."""
+    def _errors(self) -> BatchErrors:
         total, rho = self._curves.draws["sigma"] ** 2, self._curves.draws.get("rho", 0.0)
-        return total * rho, total * (1 - rho)
+        return BatchErrors(total * rho, total * (1 - rho), self.data._bounds)
 
     def _log_likelihood(self) -> Floats:
-        data, (between, within) = self.data, self._variances
-        level, counts = self._transform.forward(data.value), np.diff(data._bounds)
-        means = group_sums(level, data._bounds) / counts
-        squares, wide = (
-            group_sums((level - means[data._batch]) ** 2, data._bounds),
-            within + counts * between,
-        )
-        misfit = squares / within + counts * (means - self._fitted) ** 2 / wide
-        volume = (counts - 1) * np.log(within) + np.log(wide) + counts * np.log(2 * np.pi)
-        return (
-            group_sums(self._transform.log_jacobian(data.value), data._bounds)
-            - (misfit + volume) / 2
-        )
+        values, transform = self.data.value, self._transform
+        jacobian = group_sums(transform.log_jacobian(values), self.data._bounds)
+        return self._errors.log_density(transform.forward(values), self._fitted) + jacobian
 
     def _replicate(self, rng: np.random.Generator) -> Floats:
-        between, within = self._variances
-        means = rng.normal(self._fitted, np.sqrt(between))
-        return self._transform.inverse(rng.normal(means[:, self.data._batch], np.sqrt(within)))
+        return self._transform.inverse(self._errors.simulate(self._fitted, rng))
 
     def _observed(self) -> xr.DataArray:
         return xr.DataArray(self.data.value.copy(), {"specimen": np.arange(len(self.data))})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Unpack
 
 from bayesdeg.data import AgingTest
@@ -16,7 +17,7 @@ from bayesdeg.models.bootstrap import BootstrapOptions, classical_fit
 from bayesdeg.models.classical_fit import ClassicalFit
 from bayesdeg.models.model import MeasuredModel
 from bayesdeg.models.prior_table import Slot
-from bayesdeg.models.sampling import SamplerOptions, check_options, solve
+from bayesdeg.models.sampling import SamplerOptions
 from bayesdeg.priors import LogNormal, Normal
 
 # Defaults are for levels in spans of the measurements, and for stress in the tested range.
@@ -74,11 +75,11 @@ class ADDTModel(MeasuredModel):
 
     def fit(self, test: AgingTest, **options: Unpack[SamplerOptions]) -> ADDTFit:
         """Sample the posterior, with the options of ``FrailtyModel.fit``."""
-        return self._sample(test, check_options(options), True)
+        return self._sample(test, options, use_likelihood=True)
 
     def prior_predictive(self, test: AgingTest, **options: Unpack[SamplerOptions]) -> ADDTFit:
         """Sample the prior. The result answers the same questions as a fit."""
-        return self._sample(test, check_options(options), False)
+        return self._sample(test, options, use_likelihood=False)
 
     def fit_classical(
         self,
@@ -95,9 +96,9 @@ class ADDTModel(MeasuredModel):
         found = estimate(self, check_data("test", test, AgingTest), initial_level)
         return classical_fit(self, ADDTFit, found, options, ClassicalADDTFit)
 
-    def _sample(self, test: AgingTest, options: SamplerOptions, likelihood: bool) -> ADDTFit:
-        problem = addt_problem(self, check_data("test", test, AgingTest), likelihood)
-        return ADDTFit(self, solve(problem, options))._checked()
+    def _sample(self, test: AgingTest, options: SamplerOptions, use_likelihood: bool) -> ADDTFit:
+        check_data("test", test, AgingTest)
+        return ADDTFit._sample(self, partial(addt_problem, self, test, use_likelihood), options)
 
     def _slots(self) -> dict[str, Slot]:
         present = {

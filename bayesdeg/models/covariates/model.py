@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Unpack
 
 from bayesdeg.arrays import Floats
@@ -17,7 +18,7 @@ from bayesdeg.models.covariates.fit import CovariateFit
 from bayesdeg.models.covariates.problem import covariates_problem
 from bayesdeg.models.model import Model
 from bayesdeg.models.prior_table import Slot
-from bayesdeg.models.sampling import SamplerOptions, check_options, solve
+from bayesdeg.models.sampling import SamplerOptions
 from bayesdeg.priors import Normal
 
 # Defaults are for standardised records, and for time in spans of the records.
@@ -92,7 +93,8 @@ class CovariateModel(Model):
         **options
             As for ``FrailtyModel.fit``.
         """
-        return self._sample(self._check(covariates, starts), options, True)
+        data = self._check(covariates, starts)
+        return CovariateFit._sample(self, partial(covariates_problem, self, *data, True), options)
 
     def prior_predictive(
         self,
@@ -101,7 +103,8 @@ class CovariateModel(Model):
         **options: Unpack[SamplerOptions],
     ) -> CovariateFit:
         """Sample the prior. The result answers the same questions as a fit."""
-        return self._sample(self._check(covariates, starts), options, False)
+        data = self._check(covariates, starts)
+        return CovariateFit._sample(self, partial(covariates_problem, self, *data, False), options)
 
     def fit_classical(
         self,
@@ -118,12 +121,6 @@ class CovariateModel(Model):
         if check_data("covariates", covariates, Covariates)._on_calendar and starts is not None:
             raise ValueError("These covariates are already on the calendar: leave out starts.")
         return covariates, read_starts(starts, covariates.units, covariates._how)
-
-    def _sample(self, data: _Data, options: SamplerOptions, likelihood: bool) -> CovariateFit:
-        options = check_options(options)
-        return CovariateFit(
-            self, solve(covariates_problem(self, *data, likelihood), options)
-        )._checked()
 
     def _slots(self) -> dict[str, Slot]:
         return {name: slot for name, slot in _SLOTS.items() if self.trend or name != "trend"}

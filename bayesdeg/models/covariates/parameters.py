@@ -74,10 +74,8 @@ def unlabel(
     if model.period is not None:
         terms.append(_cartesian(draws("amplitude"), draws("phase"), model.period))
         if model.seasonal_variance:
-            columns, size = (
-                [names.index(n) for n in model.seasonal_variance],
-                draws("variance_amplitude"),
-            )
+            columns = [names.index(n) for n in model.seasonal_variance]
+            size = draws("variance_amplitude")
             swing[..., columns] = _cartesian(
                 size / (1 + size), draws("variance_phase"), model.period
             )

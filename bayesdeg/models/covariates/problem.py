@@ -43,10 +43,8 @@ def check_series(model: CovariateModel, covariates: Covariates, starts: Floats |
             "changes within a series, so it has no process to fit. Leave it out: forecasts hold "
             "a unit's fixed covariates at their values."
         )
-    full, needed = (
-        np.sum(series.run_length >= model.lags),
-        5 + len(covariates.names) * (model.lags + 1),
-    )
+    full = np.sum(series.run_length >= model.lags)
+    needed = 5 + len(covariates.names) * (model.lags + 1)
     if full < needed:
         raise DataError(
             f"Only {counted(int(full), 'record')} follow {model.lags} others without a gap, and "

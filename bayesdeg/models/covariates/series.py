@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesdeg.arrays import Floats, Ints
+from bayesdeg.arrays import Floats, Ints, group_index
 
 _GAP = 1.5  # steps; a longer wait starts a new run of records
 
@@ -24,7 +24,7 @@ class Series:
     @cached_property
     def unit_index(self) -> Ints:
         """Each record's unit."""
-        return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
+        return group_index(self.bounds)
 
     @cached_property
     def run_length(self) -> Ints:

@@ -12,7 +12,7 @@ from bayesdeg.classical.weighted_likelihood import WeightedLikelihood
 from bayesdeg.errors import DataError
 from bayesdeg.models.bootstrap import Estimated
 from bayesdeg.models.exposure.posterior import Likelihood, from_free
-from bayesdeg.models.exposure.problem import Setup
+from bayesdeg.models.exposure.setup import Setup
 from bayesdeg.models.sampling import Labelled
 
 

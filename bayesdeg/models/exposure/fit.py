@@ -17,7 +17,8 @@ from bayesdeg.intervals import interval_table
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.families import kaplan_meier
 from bayesdeg.models.exposure.lives import Ageing, Survivors, population_cdf
-from bayesdeg.models.exposure.problem import Setup, warn_of_few_failures
+from bayesdeg.models.exposure.problem import warn_of_few_failures
+from bayesdeg.models.exposure.setup import Setup
 from bayesdeg.models.exposure.spells import spells_of
 from bayesdeg.models.futures import Future, FutureLike
 from bayesdeg.models.futures.choose import records_in

@@ -121,10 +121,8 @@ class Survivors:
         self, times: Floats, stops: Floats | float
     ) -> Iterator[tuple[Ints, Iterator[Floats]]]:
         for part in chunks(len(self.ageing), 50 * self.exposure.shape[1]):
-            draws, rng = (
-                np.arange(part.start, part.stop),
-                stream(self.seed, "usage", str(part.start)),
-            )
+            draws = np.arange(part.start, part.stop)
+            rng = stream(self.seed, "usage", str(part.start))
             yield draws, self.ageing.gains(self.future, draws, times, rng, stops)
 
 

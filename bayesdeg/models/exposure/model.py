@@ -14,7 +14,8 @@ from bayesdeg.models.bootstrap import BootstrapOptions, classical_fit
 from bayesdeg.models.classical_fit import ClassicalFit
 from bayesdeg.models.exposure.classical import estimate
 from bayesdeg.models.exposure.fit import ExposureFit
-from bayesdeg.models.exposure.problem import ExposureProblem, Setup, warn_of_few_failures
+from bayesdeg.models.exposure.problem import ExposureProblem, warn_of_few_failures
+from bayesdeg.models.exposure.setup import Setup
 from bayesdeg.models.model import Model, check_effects
 from bayesdeg.models.prior_table import Slot
 from bayesdeg.models.sampling import SamplerOptions, check_options

@@ -106,10 +106,8 @@ class FPCAFit(SignalFit):
         return ScoredPaths(scores, drawn)
 
     def _typical_life(self, threshold: Threshold) -> float:
-        grid, scores = (
-            time_grid(self._duration, 10 * self._duration),
-            self._scores.take(spaced(self._count, 20)),
-        )
+        grid = time_grid(self._duration, 10 * self._duration)
+        scores = self._scores.take(spaced(self._count, 20))
         gap = scores.population(grid)[0].mean(axis=0) - np.median(threshold.levels(grid), axis=0)
         return float(first_crossing(grid, gap))
 

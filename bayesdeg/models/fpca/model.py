@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Unpack
 
 from bayesdeg.data import Paths
-from bayesdeg.errors import check_choice, check_count, check_data
-from bayesdeg.models.bootstrap import BootstrapOptions, classical_fit
-from bayesdeg.models.classical_fit import ClassicalFit
+from bayesdeg.errors import check_choice, check_count
+from bayesdeg.models.bootstrap import Estimated
 from bayesdeg.models.fpca.classical import estimate
 from bayesdeg.models.fpca.fit import FPCAFit
 from bayesdeg.models.fpca.problem import fpca_problem, set_up
-from bayesdeg.models.model import MeasuredModel
 from bayesdeg.models.prior_table import Slot
-from bayesdeg.models.sampling import SamplerOptions, check_options, solve
+from bayesdeg.models.sampling import Problem
+from bayesdeg.models.signal_model import SignalModel
 from bayesdeg.priors import Normal
 from bayesdeg.smoothers.covariance import MOST_COMPONENTS
 
@@ -30,7 +28,7 @@ _SLOTS = {
 
 
 @dataclass(frozen=True)
-class FPCAModel(MeasuredModel):
+class FPCAModel(SignalModel[FPCAFit]):
     """Signals of any shape, as a mean and a few principal components (Zhou et al. 2011).
 
     Signals may be complete, sparse or fragmented, at irregular times, and may stop on failure.
@@ -57,6 +55,8 @@ class FPCAModel(MeasuredModel):
     components: int | None = None
     residual: str = field(default="brownian", kw_only=True)
 
+    _fit_class = FPCAFit
+
     def __post_init__(self) -> None:
         if self.components is not None:
             check_count("components", self.components, 1)
@@ -67,22 +67,11 @@ class FPCAModel(MeasuredModel):
         check_choice("residual", self.residual, ["brownian", "white"])
         super().__post_init__()
 
-    def fit(self, paths: Paths, **options: Unpack[SamplerOptions]) -> FPCAFit:
-        """Smooth the signals and sample the posterior, with the options of ``FrailtyModel.fit``."""
-        return self._sample(paths, check_options(options), True)
+    def _problem(self, paths: Paths, use_likelihood: bool) -> Problem:
+        return fpca_problem(self, paths, use_likelihood)
 
-    def prior_predictive(self, paths: Paths, **options: Unpack[SamplerOptions]) -> FPCAFit:
-        """Sample the prior of the scores and the noise, around the smoothed curves."""
-        return self._sample(paths, check_options(options), False)
-
-    def fit_classical(self, paths: Paths, **options: Unpack[BootstrapOptions]) -> ClassicalFit:
-        """Plug point estimates in, with the options of ``FrailtyModel.fit_classical``."""
-        setup = set_up(self, check_data("paths", paths, Paths))
-        return classical_fit(self, FPCAFit, estimate(setup), options)
-
-    def _sample(self, paths: Paths, options: SamplerOptions, likelihood: bool) -> FPCAFit:
-        problem = fpca_problem(self, check_data("paths", paths, Paths), likelihood)
-        return FPCAFit(self, solve(problem, options))._checked()
+    def _estimate(self, paths: Paths) -> Estimated:
+        return estimate(set_up(self, paths))
 
     def _slots(self) -> dict[str, Slot]:
         return {

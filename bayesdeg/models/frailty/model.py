@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Unpack
 
 from bayesdeg.data import Paths
-from bayesdeg.errors import check_choice, check_count, check_data
-from bayesdeg.models.bootstrap import BootstrapOptions, classical_fit
-from bayesdeg.models.classical_fit import ClassicalFit
+from bayesdeg.errors import check_choice, check_count
+from bayesdeg.models.bootstrap import Estimated
 from bayesdeg.models.frailty.classical import estimate
 from bayesdeg.models.frailty.fit import FrailtyFit
 from bayesdeg.models.frailty.problem import frailty_problem
-from bayesdeg.models.model import MeasuredModel
 from bayesdeg.models.prior_table import Slot
-from bayesdeg.models.sampling import SamplerOptions, check_options, solve
+from bayesdeg.models.sampling import Problem
+from bayesdeg.models.signal_model import SignalModel
 from bayesdeg.priors import LogNormal, Normal
 
 # Defaults are for data scaled so that times end at 1 and levels rise from 0 over a range of 1.
@@ -30,7 +28,7 @@ _SLOTS = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class FrailtyModel(MeasuredModel):
+class FrailtyModel(SignalModel[FrailtyFit]):
     """Units that follow one monotone path of unknown shape, each at its own speed.
 
     A reading of unit i at age t is ``baseline(frailty[i] * t)`` plus noise, after any
@@ -68,6 +66,8 @@ class FrailtyModel(MeasuredModel):
     residual: str = "white"
     knots: int | None = None
 
+    _fit_class = FrailtyFit
+
     def __post_init__(self) -> None:
         check_choice("distribution", self.distribution, ["nonparametric", "lognormal"])
         check_choice("offset", self.offset, [False, True])
@@ -76,60 +76,11 @@ class FrailtyModel(MeasuredModel):
             check_count("knots", self.knots, 2)
         super().__post_init__()
 
-    def fit(self, paths: Paths, **options: Unpack[SamplerOptions]) -> FrailtyFit:
-        """Sample the posterior.
+    def _problem(self, paths: Paths, use_likelihood: bool) -> Problem:
+        return frailty_problem(self, paths, use_likelihood)
 
-        Parameters
-        ----------
-        paths : Paths
-            Readings of at least three units.
-        seed : int, optional
-            Fixes the draws and every prediction from them.
-        chains, draws, warmup : int
-            By default 4 chains, each of 1,000 draws after 500 of warm-up.
-        target_accept : float
-            Each model has its default. Nearer 1 means smaller steps and fewer divergences.
-        engine : {"auto", "cmdstan", "stanli"}
-            "auto" takes CmdStan if a usable one is installed.
-        progress : bool
-            Show a progress bar on standard error, as is the default.
-
-        Warns
-        -----
-        ConvergenceWarning
-            If ``fit.diagnostics`` is not ok.
-        """
-        return self._sample(paths, options, use_likelihood=True)
-
-    def prior_predictive(self, paths: Paths, **options: Unpack[SamplerOptions]) -> FrailtyFit:
-        """Sample the prior, with the options of ``fit``.
-
-        The result answers the same questions as a fit. The readings only set the times, the
-        knots and the scale of the default priors.
-        """
-        return self._sample(paths, options, use_likelihood=False)
-
-    def fit_classical(self, paths: Paths, **options: Unpack[BootstrapOptions]) -> ClassicalFit:
-        """Fit by SEMOR with a kernel estimate of the frailties, as the paper does.
-
-        Parameters
-        ----------
-        paths : Paths
-        bootstrap : int
-            The number of replicates, 0 by default. They give the intervals.
-        seed : int, optional
-        executor : concurrent.futures.Executor, optional
-            Runs the replicates. The results do not depend on it.
-        progress : bool
-        """
-        return classical_fit(
-            self, FrailtyFit, estimate(self, check_data("paths", paths, Paths)), options
-        )
-
-    def _sample(self, paths: Paths, options: SamplerOptions, use_likelihood: bool) -> FrailtyFit:
-        options = check_options(options)
-        problem = frailty_problem(self, check_data("paths", paths, Paths), use_likelihood)
-        return FrailtyFit(self, solve(problem, options))._checked()
+    def _estimate(self, paths: Paths) -> Estimated:
+        return estimate(self, paths)
 
     def _slots(self) -> dict[str, Slot]:
         absent = {"sd_offset": not self.offset, "sd_residual": self.residual == "white"}

@@ -196,10 +196,8 @@ def _update_spreads(pilot: Pilot) -> Pilot:
     readings, noise = pilot.readings, pilot.sigma**2
     weight = readings.unit_sums(pilot.jacobians[1] ** 2)
     frailty_variance = 1 / (weight / noise + pilot.sd_log_frailty**-2)
-    counts, residual = (
-        readings.unit_sums(pilot.ones**2),
-        pilot.whiten(pilot.residual[:, None])[:, 0],
-    )
+    counts = readings.unit_sums(pilot.ones**2)
+    residual = pilot.whiten(pilot.residual[:, None])[:, 0]
     offset_variance = pilot.sd_offset**2 / (1 + counts * pilot.sd_offset**2 / noise)
     offset = readings.unit_sums(pilot.ones * residual) * offset_variance / noise
     squares = (
@@ -220,10 +218,8 @@ def _update_shape(pilot: Pilot) -> Pilot:
     """Re-estimate any residual process, with each unit's offset and speed integrated out."""
     if not pilot.shape.sd_residual:
         return pilot
-    readings, slope = (
-        pilot.readings,
-        np.interp(pilot.clock, pilot.knots, np.exp(pilot.baseline[1:])),
-    )
+    readings = pilot.readings
+    slope = np.interp(pilot.clock, pilot.knots, np.exp(pilot.baseline[1:]))
     by_frailty = pilot.clock * slope
     spread = pilot.log_frailty - pilot.log_frailty.mean()
     columns = np.column_stack(

@@ -57,53 +57,21 @@ class Population:
     def _densities(self) -> tuple[Floats, Floats]:
         """Tabulate (point, draw) once, most finely where units are.
 
-        One draw's kernels may be narrow spikes, to which a unit would be drawn whatever its
-        readings. So the draws share their average shape. Each keeps its own mean and sd, which
-        carry the uncertainty that a fleet has in common.
+        No kernel is narrower than on average, or a unit would be drawn to a spike whatever its
+        readings.
         """
-        centres, widths, shares = (
-            np.hstack(pair)
-            for pair in [
-                (self.mean, self.centres),
-                (self.sd, self.widths),
-                (self._normal_share, self.shares),
-            ]
-        )
-        middle = np.sum(shares * centres, axis=1, keepdims=True)
-        variance = np.sum(shares * ((centres - middle) ** 2 + widths**2), axis=1, keepdims=True)
-        centres, widths = (centres - middle) / np.sqrt(variance), widths / np.sqrt(variance)
-        shape = Population(
-            centres[:, :1], widths[:, :1], centres[:, 1:], widths[:, 1:], self.shares
-        )
-        typical = float(np.sqrt(np.median(variance)))
-        z = np.sinh(np.linspace(-1, 1, 801) * np.arcsinh(20 + 15 / typical))
-        grid = middle.mean() + typical * z
-        standard = (grid - middle) / np.sqrt(variance)
-        wide = np.union1d(z, [standard.min(), standard.max()])
-        return grid, np.interp(standard, wide, shape._log_density(wide)).T.copy()
-
-    def _log_density(self, log_frailty: Floats) -> Floats:
-        """Average the density over the draws."""
-        grid, kernels = self._table
-        mean, sd, share = self.mean[::10], self.sd[::10], self._normal_share[::10]
-        terms = np.log(share / sd / len(sd)) - ((log_frailty - mean) / sd) ** 2 / 2
-        normal = np.logaddexp.reduce(terms, axis=0) - np.log(2 * np.pi) / 2
+        spread = float(np.median(self.sd))
+        places = np.sinh(np.linspace(-1, 1, 501) * np.arcsinh(20 + 15 / spread))
+        grid = self.mean.mean() + spread * places
+        z = (grid - self.mean) / self.sd
+        table, kernels = np.log(self._normal_share / self.sd) - z**2 / 2, np.zeros(z.shape)
+        widths = np.maximum(self.widths, self.widths.mean(axis=0))
+        for centre, width, share in zip(self.centres.T, widths.T, self.shares.T, strict=True):
+            near = slice(*np.searchsorted(grid, [min(centre - 6 * width), max(centre + 6 * width)]))
+            z = (grid[near] - centre[:, None]) / width[:, None]
+            kernels[:, near] += (share / width)[:, None] * np.exp(-(z**2) / 2)
         with np.errstate(divide="ignore"):
-            return np.logaddexp(normal, np.log(np.interp(log_frailty, grid, kernels, 0, 0)))
-
-    @cached_property
-    def _table(self) -> tuple[Floats, Floats]:
-        """Tabulate the kernels' average density once, as differences of their CDF."""
-        if not self.centres.size:
-            return np.zeros(1), np.zeros(1)
-        reach = 4 * self.widths
-        even = np.linspace((self.centres - reach).min(), (self.centres + reach).max(), 129)
-        # An outlying unit stretches the even edges, so add some where most units are.
-        edges = np.unique(np.r_[even, np.quantile(self.centres, np.linspace(0, 1, 65))])
-        below = np.zeros(len(edges))
-        for centre, width, share in zip(self.centres.T, self.widths.T, self.shares.T, strict=True):
-            below += share @ ndtr((edges - centre[:, None]) / width[:, None]) / len(share)
-        return (edges[:-1] + edges[1:]) / 2, np.maximum(np.diff(below), 0) / np.diff(edges)
+            return grid, np.logaddexp(table, np.log(kernels)).T.copy()
 
 
 def lognormal(mean: Floats, sd: Floats) -> Population:

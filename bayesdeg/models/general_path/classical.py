@@ -13,7 +13,8 @@ import pandas as pd
 from bayesdeg.arrays import Floats
 from bayesdeg.data import Covariates, Paths
 from bayesdeg.models.bootstrap import Estimated
-from bayesdeg.models.general_path.problem import Layout, label_draws, lay_out
+from bayesdeg.models.general_path.layout import Layout, lay_out
+from bayesdeg.models.general_path.problem import label_draws
 from bayesdeg.models.record import saved_conditions
 from bayesdeg.models.sampling import Labelled
 

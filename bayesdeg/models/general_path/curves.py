@@ -90,10 +90,8 @@ class Shared:
             zz, zw, ww = 1 + p**2 + r**2, p * q + r * s, 1 + q**2 + s**2
             determinant = zz + ww - 1 + (p * s - q * r) ** 2
             pull_z, pull_w = p * first + r * second, q * first + s * second
-            z, w = (
-                (ww * pull_z - zw * pull_w) / determinant,
-                (zz * pull_w - zw * pull_z) / determinant,
-            )
+            z = (ww * pull_z - zw * pull_w) / determinant
+            w = (zz * pull_w - zw * pull_z) / determinant
             sd_z = np.sqrt(ww / determinant)
             rows = (
                 own * z,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +22,7 @@ from bayesdeg.models.futures.conditions import Conditioned
 from bayesdeg.models.futures.population import Start
 from bayesdeg.models.general_path import lives
 from bayesdeg.models.general_path.curves import GeneralPaths, Lines, Shared
-from bayesdeg.models.general_path.effects import Effect
+from bayesdeg.models.general_path.saved import shared_of
 from bayesdeg.models.path_fit import PathFit
 
 if TYPE_CHECKING:
@@ -300,37 +299,7 @@ class GeneralPathFit(PathFit, Conditioned):
 
     @cached_property
     def _shared(self) -> Shared:
-        def column(name: str) -> Floats:
-            known = name in self._record.posterior
-            return self._draws(name)[:, None] if known else np.zeros((self._count, 1))
-
-        saved, posterior = (
-            json.loads(self._record.constants.attrs["effects"]),
-            self._record.posterior,
-        )
-        effects = [Effect(**e | {k: tuple(e[k]) for k in ("knots", "centre")}) for e in saved]
-        terms, energy, used = {}, {}, 0
-        for e in effects:
-            if e.shape == "arrhenius":
-                energy[e.name] = (
-                    posterior["activation_energy"].sel(temperature=e.name).values.reshape(-1, 1)
-                )
-                size = posterior["size"].sel(effect=e.name).values.reshape(-1, 1)
-                terms[e.name] = self._sign * e.warming(size, energy[e.name], e.nodes)
-            else:
-                count = e.n_free + e.n_positive
-                block = (
-                    self._draws("coefficient")[:, used : used + count]
-                    if count
-                    else column("")[:, :0]
-                )
-                terms[e.name], used = self._sign * block, used + count
-        slope, correlation = column("sd_slope"), column("correlation")
-        root = np.hstack(
-            [column("sd_intercept"), slope * correlation, slope * np.sqrt(1 - correlation**2)]
-        )
-        start, rate = (self._sign * column(name) for name in ("initial_level", "rate"))
-        return Shared(effects, start, rate, terms, energy, self._sigma, root)
+        return shared_of(self._record)
 
     @cached_property
     def _own_paths(self) -> GeneralPaths:

@@ -76,10 +76,8 @@ def past_lives(paths: GeneralPaths, threshold: Threshold, points: int) -> Floats
     ends, shares = paths.histories.ends, np.linspace(0, 1, points)
     limit, lives = threshold.follow(ends.max() or 1.0), np.empty(paths.slope.shape)
     for part in chunks(len(ends), points * len(lives)):
-        unit, age = (
-            np.repeat(np.arange(part.start, part.stop), points),
-            np.outer(ends[part], shares).ravel(),
-        )
+        unit = np.repeat(np.arange(part.start, part.stop), points)
+        age = np.outer(ends[part], shares).ravel()
         gap = (paths.levels(unit, age) - limit(age, slice(None))).reshape(len(lives), -1, points)
         lives[:, part] = first_crossing(shares, gap) * np.maximum(ends[part], 1e-300)
     return lives

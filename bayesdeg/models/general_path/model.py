@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Unpack
 
 from bayesdeg.arrays import Floats
@@ -18,7 +19,7 @@ from bayesdeg.models.general_path.fit import GeneralPathFit
 from bayesdeg.models.general_path.problem import general_path_problem
 from bayesdeg.models.model import MeasuredModel, check_effects
 from bayesdeg.models.prior_table import Slot
-from bayesdeg.models.sampling import SamplerOptions, check_options, solve
+from bayesdeg.models.sampling import SamplerOptions
 from bayesdeg.priors import LogNormal, Normal
 
 # Defaults are for levels in spans of the readings, and rates in typical rates.
@@ -98,7 +99,10 @@ class GeneralPathModel(MeasuredModel):
         **options
             As for ``FrailtyModel.fit``.
         """
-        return self._sample(self._check(paths, covariates, starts), options, True)
+        data = self._check(paths, covariates, starts)
+        return GeneralPathFit._sample(
+            self, partial(general_path_problem, self, *data, True), options
+        )
 
     def prior_predictive(
         self,
@@ -108,7 +112,10 @@ class GeneralPathModel(MeasuredModel):
         **options: Unpack[SamplerOptions],
     ) -> GeneralPathFit:
         """Sample the prior. The result answers the same questions as a fit."""
-        return self._sample(self._check(paths, covariates, starts), options, False)
+        data = self._check(paths, covariates, starts)
+        return GeneralPathFit._sample(
+            self, partial(general_path_problem, self, *data, False), options
+        )
 
     def fit_classical(
         self,
@@ -133,11 +140,6 @@ class GeneralPathModel(MeasuredModel):
         check_data("covariates", covariates, Covariates)
         used = covariates._only(list(self.effects or covariates.names))
         return paths, used, starts_of(paths, covariates, starts)
-
-    def _sample(self, data: _Data, options: SamplerOptions, likelihood: bool) -> GeneralPathFit:
-        options = check_options(options)
-        problem = general_path_problem(self, *data, likelihood)
-        return GeneralPathFit(self, solve(problem, options))._checked()
 
     @property
     def _random(self) -> bool:

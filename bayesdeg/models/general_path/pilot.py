@@ -30,17 +30,13 @@ def spline_guess(
 ) -> tuple[Floats, Floats]:
     """Return a normal approximation for the ``count`` positive spline coefficients."""
     fit, (a, b, c) = mixed.estimate(), rotated["line"].T
-    sigma, spread = (
-        max(fit.sigma, 1e-5),
-        np.stack([a, b, 0 * a, c], axis=1).reshape(-1, 2, 2) @ fit.root,
-    )
+    sigma = max(fit.sigma, 1e-5)
+    spread = np.stack([a, b, 0 * a, c], axis=1).reshape(-1, 2, 2) @ fit.root
     factor = np.linalg.cholesky(sigma**2 * np.eye(2) + spread @ spread.swapaxes(1, 2))
     between = np.linalg.solve(factor, np.stack([rotated["first"], rotated["second"]], axis=1))
     rows = np.vstack([rotated["within"] / sigma, *between])
-    design, own = (
-        rows[:, :-1] @ mixed.combine(fit.shape),
-        slice(mixed.free.sum(), mixed.free.sum() + count),
-    )
+    design = rows[:, :-1] @ mixed.combine(fit.shape)
+    own = slice(mixed.free.sum(), mixed.free.sum() + count)
     # Centred on the constrained estimate, so that none counts on another's being negative.
     covariance = np.linalg.inv(design.T @ design + np.diag(np.where(mixed.free, 3.0, _RIDGE) ** -2))
     return fit.coefficients[own], np.linalg.cholesky((covariance + covariance.T)[own, own] / 2)

@@ -16,7 +16,7 @@ from bayesdeg.models.sampling import Labelled
 
 def estimate(setup: Setup) -> Estimated:
     """Fit each unit alone, and then their population."""
-    formula = setup.units.formula
+    formula = setup.scales.formula
     few = np.diff(setup.bounds) < len(formula.names)
     if few.any():
         raise DataError(
@@ -27,7 +27,7 @@ def estimate(setup: Setup) -> Estimated:
     stages = TwoStage(formula, setup.bounds, setup.time, setup.level)
 
     def restate(get: Callable[[str], Floats]) -> Labelled:
-        return setup.units.label(get("mean"), get("root"), get("sigma"), get("coefficients"))
+        return setup.scales.label(get("mean"), get("root"), get("sigma"), get("coefficients"))
 
     return Estimated(
         "two-stage estimate",

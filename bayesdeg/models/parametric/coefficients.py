@@ -12,7 +12,7 @@ from scipy.stats import qmc
 
 from bayesdeg.arrays import Floats, Ints, Mask
 from bayesdeg.formulas import fit_units
-from bayesdeg.models.parametric.problem import Units
+from bayesdeg.models.parametric.problem import Scales
 from bayesdeg.normals import far_out
 
 _NODES = 64  # for the coefficients that are not integrated exactly
@@ -22,28 +22,28 @@ _TAILS = 6.0  # degrees of freedom of the particles' distribution
 
 
 @dataclass(frozen=True)
-class Population:
+class Shared:
     """What all units have in common."""
 
-    units: Units
+    scales: Scales
     mean: Floats  # (draw, K)
     root: Floats  # (draw, K, K)
     sigma: Floats  # (draw,)
 
-    def take(self, draws: Ints) -> Population:
+    def take(self, draws: Ints) -> Shared:
         """Keep these draws."""
-        return Population(self.units, self.mean[draws], self.root[draws], self.sigma[draws])
+        return Shared(self.scales, self.mean[draws], self.root[draws], self.sigma[draws])
 
     def scaled(self, level: Floats) -> Floats:
         """Restate rising levels."""
-        return (level - self.units.formula.sign * self.units.origin) / self.units.span
+        return (level - self.scales.formula.sign * self.scales.origin) / self.scales.span
 
     def failing(self, grid: Floats, limit: Floats) -> Floats:
         """Return the share failed (draw, time), for a threshold's rising levels on the grid.
 
         Every path rises with its second coefficient, which is integrated exactly.
         """
-        formula, size = self.units.formula, self.mean.shape[1]
+        formula, size = self.scales.formula, self.mean.shape[1]
         last = [k for k in range(size) if k != formula.free_start] + [int(formula.free_start)]
         root = np.linalg.cholesky((self.root @ self.root.swapaxes(1, 2))[:, last][:, :, last])
         count = _NODES ** min(size - 1, 1) * max(size - 1, 1)
@@ -54,7 +54,7 @@ class Population:
         nodes = (self.mean[:, :, None] + (root @ normals)[:, np.argsort(last)]).swapaxes(0, 1)
         limit = np.broadcast_to(self.scaled(limit), (len(limit), len(grid)))
         least, table = np.full(nodes.shape[1:], np.inf), np.empty((len(self.mean), len(grid)))
-        for i, time in enumerate(grid / self.units.duration):
+        for i, time in enumerate(grid / self.scales.duration):
             np.minimum(least, formula.needed(nodes, time, limit[:, [i]]), out=least)
             table[:, i] = ndtr((nodes[last[-1]] - least) / root[:, -1:, -1]).mean(axis=1)
         return table
@@ -71,7 +71,7 @@ class Population:
         Particles around each unit's mode are weighted to its posterior under the average
         population. Metropolis moves among them then bring in each draw's own parameters.
         """
-        formula, time, level = self.units.formula, time / self.units.duration, self.scaled(level)
+        formula, time, level = self.scales.formula, time / self.scales.duration, self.scaled(level)
         middle, variance = self.mean.mean(axis=0), float(np.mean(self.sigma**2))
         spread = np.mean(self.root @ self.root.swapaxes(1, 2), axis=0) + np.atleast_2d(
             np.cov(self.mean.T, bias=True)
@@ -108,10 +108,8 @@ class Population:
             for other, new, luck in zip(
                 tries[1:], merit[1:], rng.standard_exponential(merit[1:].shape), strict=True
             ):
-                chosen, best = (
-                    np.where(new + luck > best, other, chosen),
-                    np.where(new + luck > best, new, best),
-                )
+                chosen = np.where(new + luck > best, other, chosen)
+                best = np.where(new + luck > best, new, best)
             drawn[i] = particles[:, chosen]
         return drawn
 
@@ -120,7 +118,7 @@ class Population:
 class FormulaPaths:
     """The paths of some units, signed so that they rise."""
 
-    shared: Population
+    shared: Shared
     coefficients: Floats  # (unit, K, draw)
 
     @cached_property
@@ -137,7 +135,7 @@ class FormulaPaths:
         return self._evaluate(self.coefficients[unit].transpose(1, 2, 0), time)
 
     def _evaluate(self, coefficients: Floats, time: Floats) -> Floats:
-        units = self.shared.units
-        return units.formula.sign * units.origin + units.span * units.formula(
-            coefficients, time / units.duration
+        scales = self.shared.scales
+        return scales.formula.sign * scales.origin + scales.span * scales.formula(
+            coefficients, time / scales.duration
         )

@@ -13,8 +13,8 @@ from bayesdeg.data import Paths
 from bayesdeg.life.crossing import first_crossing, interpolate, time_grid
 from bayesdeg.life.threshold import Threshold
 from bayesdeg.models.correlation import covariance_root
-from bayesdeg.models.parametric.coefficients import FormulaPaths, Population
-from bayesdeg.models.parametric.problem import Units
+from bayesdeg.models.parametric.coefficients import FormulaPaths, Shared
+from bayesdeg.models.parametric.problem import Scales
 from bayesdeg.models.signal_fit import MOST_DRAWS, SignalFit
 
 if TYPE_CHECKING:
@@ -29,28 +29,28 @@ class ParametricFit(SignalFit):
     _beyond = "The formula is trusted out there."
 
     @cached_property
-    def _shared(self) -> Population:
-        units = Units.of(self.model, self._record.constants)
-        shift, factor = units.linear_map
+    def _shared(self) -> Shared:
+        scales = Scales.of(self.model, self._record.constants)
+        shift, factor = scales.linear_map
         root = covariance_root(self._draws("sd"), self._draws) / factor[:, None]
-        return Population(
-            units, (self._draws("mean") - shift) / factor, root, self._draws("sigma") / units.span
+        return Shared(
+            scales, (self._draws("mean") - shift) / factor, root, self._draws("sigma") / scales.span
         )
 
     @cached_property
     def _own_paths(self) -> FormulaPaths:
-        shift, factor = self._shared.units.linear_map
+        shift, factor = self._shared.scales.linear_map
         return FormulaPaths(
             self._shared, ((self._draws("coefficient") - shift) / factor).transpose(1, 2, 0)
         )
 
     @property
     def _initial_level(self) -> Floats:
-        units = self._shared.units
+        scales = self._shared.scales
         return (
             self._draws("mean")[:, 0]
-            if units.formula.free_start
-            else np.full(self._count, units.origin)
+            if scales.formula.free_start
+            else np.full(self._count, scales.origin)
         )
 
     def _update(self, units: Paths, draws: Ints) -> FormulaPaths:

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Unpack
 
 from bayesdeg.data import Paths
-from bayesdeg.errors import check_choice, check_data
+from bayesdeg.errors import check_choice
 from bayesdeg.formulas import TERMS
-from bayesdeg.models.bootstrap import BootstrapOptions, classical_fit
-from bayesdeg.models.classical_fit import ClassicalFit
-from bayesdeg.models.model import MeasuredModel
+from bayesdeg.models.bootstrap import Estimated
 from bayesdeg.models.parametric.classical import estimate
 from bayesdeg.models.parametric.fit import ParametricFit
 from bayesdeg.models.parametric.problem import parametric_problem, set_up
 from bayesdeg.models.prior_table import Slot
-from bayesdeg.models.sampling import SamplerOptions, check_options, solve
+from bayesdeg.models.sampling import Problem
+from bayesdeg.models.signal_model import SignalModel
 from bayesdeg.priors import Normal
 
 # Each coefficient has a scale of its own for these defaults; see problem.py.
@@ -27,7 +25,7 @@ _SLOTS = {
 
 
 @dataclass(frozen=True)
-class ParametricPathModel(MeasuredModel):
+class ParametricPathModel(SignalModel[ParametricFit]):
     """A formula whose coefficients are jointly normal over units (Lu and Meeker 1993).
 
     Parameters
@@ -48,26 +46,17 @@ class ParametricPathModel(MeasuredModel):
 
     path: str = "linear"
 
+    _fit_class = ParametricFit
+
     def __post_init__(self) -> None:
         check_choice("path", self.path, TERMS)
         super().__post_init__()
 
-    def fit(self, paths: Paths, **options: Unpack[SamplerOptions]) -> ParametricFit:
-        """Sample the posterior, with the options of ``FrailtyModel.fit``."""
-        return self._sample(paths, check_options(options), True)
+    def _problem(self, paths: Paths, use_likelihood: bool) -> Problem:
+        return parametric_problem(self, paths, use_likelihood)
 
-    def prior_predictive(self, paths: Paths, **options: Unpack[SamplerOptions]) -> ParametricFit:
-        """Sample the prior. The result answers the same questions as a fit."""
-        return self._sample(paths, check_options(options), False)
-
-    def fit_classical(self, paths: Paths, **options: Unpack[BootstrapOptions]) -> ClassicalFit:
-        """Fit in Lu and Meeker's two stages, with the options of ``FrailtyModel.fit_classical``."""
-        setup = set_up(self, check_data("paths", paths, Paths))
-        return classical_fit(self, ParametricFit, estimate(setup), options)
-
-    def _sample(self, paths: Paths, options: SamplerOptions, likelihood: bool) -> ParametricFit:
-        problem = parametric_problem(self, check_data("paths", paths, Paths), likelihood)
-        return ParametricFit(self, solve(problem, options))._checked()
+    def _estimate(self, paths: Paths) -> Estimated:
+        return estimate(set_up(self, paths))
 
     def _slots(self) -> dict[str, Slot]:
         return _SLOTS

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from bayesdeg.arrays import Floats, Ints, rounded
+from bayesdeg.arrays import Floats, Ints, group_index, rounded
 from bayesdeg.data import Paths
 from bayesdeg.errors import DataError
 from bayesdeg.formulas import Formula, UnitFits, fit_units
@@ -33,7 +33,7 @@ _PRIORS = {
 
 
 @dataclass(frozen=True)
-class Units:
+class Scales:
     """How the scaled data and coefficients become the user's."""
 
     formula: Formula
@@ -42,12 +42,10 @@ class Units:
     duration: float
 
     @classmethod
-    def of(cls, model: ParametricPathModel, constants: xr.Dataset) -> Units:
+    def of(cls, model: ParametricPathModel, constants: xr.Dataset) -> Scales:
         """Rebuild from a fit's constants."""
-        sign, (origin, span, duration) = (
-            int(constants["sign"]),
-            (float(constants[k]) for k in ("origin", "span", "duration")),
-        )
+        sign = int(constants["sign"])
+        origin, span, duration = (float(constants[k]) for k in ("origin", "span", "duration"))
         log_span = float(rounded(span * (TRANSFORMS[model.transform].log_base or 0)))
         floor = 0.0 if log_span else float(rounded(-sign * origin / span))
         return cls(
@@ -87,7 +85,7 @@ class Units:
 class Setup:
     """The scaled readings."""
 
-    units: Units
+    scales: Scales
     bounds: Ints
     time: Floats
     level: Floats
@@ -102,18 +100,17 @@ def set_up(model: ParametricPathModel, paths: Paths) -> Setup:
     if growth and model.transform is None and scaling.origin <= 0:
         raise DataError(
             f"The {model.path} path needs values that start above 0, and {paths.value_name!r} "
-            "starts "
-            f"at about {scaling.origin:.3g}. Use the linear or the power path."
+            f"starts at about {scaling.origin:.3g}. Use the linear or the power path."
         )
     constants = xr.Dataset(
         scaling.constants | {k: getattr(scaling, k) for k in ("origin", "span", "duration")}
     )
-    units, used = Units.of(model, constants), noisy_readings(paths, scaling.exact_start)
-    names = units.formula.names
+    scales, used = Scales.of(model, constants), noisy_readings(paths, scaling.exact_start)
+    names = scales.formula.names
     prior = np.array([_PRIORS[name] for name in names])
     if growth:
         prior[names.index("log_rate"), 0] = rounded(
-            np.log(units.formula.log_span or np.log1p(scaling.span / scaling.origin))
+            np.log(scales.formula.log_span or np.log1p(scaling.span / scaling.origin))
         )
     saved = {
         "coords": {"term": names, "unit": list(paths.units)} | pair_names(names),
@@ -122,7 +119,7 @@ def set_up(model: ParametricPathModel, paths: Paths) -> Setup:
     }
     bounds = np.searchsorted(paths.unit_index[used], np.arange(len(paths.units) + 1))
     return Setup(
-        units,
+        scales,
         bounds,
         rounded(paths.time[used] / scaling.duration),
         rounded(scaling.rising[used]),
@@ -134,13 +131,14 @@ def set_up(model: ParametricPathModel, paths: Paths) -> Setup:
 def parametric_problem(model: ParametricPathModel, paths: Paths, use_likelihood: bool) -> Problem:
     """Run the pilot fit and assemble Stan's data."""
     setup = set_up(model, paths)
-    units, formula, (shift, factor) = setup.units, setup.units.formula, setup.units.linear_map
+    scales, formula = setup.scales, setup.scales.formula
+    shift, factor = scales.linear_map
     # The slots' defaults are standard, so each coefficient's own prior goes into its scale.
     middle, spread = setup.prior.T
-    scales = {"sigma": Scale(units.span)}
+    prior_scales = {"sigma": Scale(scales.span)}
     for name, *numbers in zip(formula.names, factor * spread, shift + factor * middle, strict=True):
-        scales |= {f"mean[{name}]": Scale(*numbers), f"sd[{name}]": Scale(abs(numbers[0]))}
-    priors, stan_priors = choose_priors(model.priors, model._slots(), scales)
+        prior_scales |= {f"mean[{name}]": Scale(*numbers), f"sd[{name}]": Scale(abs(numbers[0]))}
+    priors, stan_priors = choose_priors(model.priors, model._slots(), prior_scales)
     stan_priors["prior_mean"] = stan_priors["prior_mean"] * spread[:, None] + np.outer(
         middle, [1, 0]
     )
@@ -153,7 +151,7 @@ def parametric_problem(model: ParametricPathModel, paths: Paths, use_likelihood:
     stan_data = {
         "N": len(setup.time),
         "n_units": len(pull),
-        "unit": np.repeat(np.arange(len(pull)), np.diff(setup.bounds)) + 1,
+        "unit": group_index(setup.bounds) + 1,
         "time": setup.time,
         "level": setup.level,
         "is_power": int(model.path == "power"),
@@ -183,7 +181,7 @@ def parametric_problem(model: ParametricPathModel, paths: Paths, use_likelihood:
 
     def label(draws: dict[str, Floats]) -> Labelled:
         root = draws["sds"][..., None] * draws["correlation_root"]
-        return units.label(draws["means"], root, draws["sigma"], draws["coefficient"])
+        return scales.label(draws["means"], root, draws["sigma"], draws["coefficient"])
 
     return Problem("parametric", stan_data, start, label, **setup.saved, priors=priors)
 
@@ -195,7 +193,7 @@ def fit_pilot(setup: Setup) -> tuple[UnitFits, Floats, float]:
     for _ in range(25):
         precision = np.linalg.inv(covariance)
         fits = fit_units(
-            setup.units.formula,
+            setup.scales.formula,
             setup.bounds,
             setup.time,
             setup.level,

@@ -87,3 +87,10 @@ def test_unit_with_only_its_start_is_fitted(cracks):
     paths = cracks.select(range(1, 9)).until({1: 0, 8: 0})
     table = bd.FrailtyModel(transform="log").fit(paths, seed=1, progress=False).summary()
     assert (table.loc[["frailty[1]", "frailty[8]"], "sd"] > 3 * table.loc["frailty[4]", "sd"]).all()
+
+
+def test_years_taken_for_ages_warn():
+    paths = lines([1, 1.2, 1.4])
+    dated = paths_of(paths.unit_index, 2000 + 20 * paths.time, paths.value)
+    with pytest.warns(bd.DataWarning, match="'time' runs from 2002 to 2020"):
+        frailty_problem(bd.FrailtyModel(), dated, True)

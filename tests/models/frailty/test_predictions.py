@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -141,3 +143,11 @@ def test_units_must_be_paths(crack_fit):
         crack_fit.remaining_life(1.6, units=["1"])
     with pytest.raises(ValueError, match="horizon must be a positive"):
         crack_fit.remaining_life(1.6, horizon=0)
+
+
+def test_a_young_fleet_shares_the_uncertainty_of_the_population(crack_fit):
+    fleet = paths_of(np.arange(400), 0.0, 0.9)
+    with warnings.catch_warnings(action="ignore", category=bd.ExtrapolationWarning):
+        count = crack_fit.remaining_life(1.6, fleet).failure_count(0.12).iloc[0]
+    share = crack_fit.failure_time(1.6).cdf(0.12).iloc[0]
+    np.testing.assert_allclose(count / 400, share, atol=0.04)
