@@ -14,7 +14,7 @@ Gap = Callable[[Floats, slice], Floats]  # smooth path less threshold: (some dra
 
 _SCOUTS = 16  # draws that find where crossings can happen
 _MARGIN = 4.5  # standard deviations
-_FINE = np.linspace(0, 1, 48)  # points there
+_FEWEST, _MOST = 28, 56  # points there; each costs random numbers under a residual process
 _COARSE = np.linspace(0, 1, 5)[1:]  # and before it and after it
 _PAST = np.linspace(0, 1, 41)[1:]
 
@@ -62,10 +62,11 @@ def _future_ages(gap: Gap, times: Floats, now: Floats, noise: Residual) -> Float
     possible, certain = np.flatnonzero(middle + margin >= 0), np.flatnonzero(middle - margin >= 0)
     last = max(certain[0], 1) if len(certain) else len(times) - 1
     first = max(possible[0] - 1, 0) if len(possible) else 0
+    count = min(max(last - first, _FEWEST), _MOST) if noise.sd.any() else _MOST
     stretches = [
         [0],
         first * _COARSE[:-1],
-        first + (last - first) * _FINE,
+        np.linspace(first, last, count),
         last + (len(times) - 1 - last) * _COARSE**3,
     ]
     return np.interp(np.unique(np.concatenate(stretches)), np.arange(len(times)), times)

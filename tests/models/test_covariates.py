@@ -134,3 +134,12 @@ def test_frequent_gaps_warn_if_the_process_remembers_across_them():
     problem(0.4)
     with pytest.warns(bd.DataWarning, match="99 gaps"):
         problem(0.95)
+
+
+def test_levels_from_units_sums_equal_those_from_their_records():
+    fit = bd.CovariateModel(period=20, lags=2).fit_classical(small_weather(units=3))._point
+    process, series = fit._process.take(np.arange(2)), fit._series
+    for quick, plain in zip(
+        process._steady_evidence(series), process._evidence(series), strict=True
+    ):
+        np.testing.assert_allclose(quick, plain)

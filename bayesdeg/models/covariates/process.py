@@ -91,20 +91,46 @@ class Process:
         draws, _, width = self.shape
         if self.parameters.sd_level is None:
             return np.zeros((draws, width, len(series.bounds) - 1))
-        parts = chunks(draws, len(series.time) * width**2)
-        return np.concatenate([self.take(part)._draw_levels(series, rng) for part in parts])
+        sd, varying = self.parameters.sd_level[:, :, None], self.parameters.swing.any()
+        levels = []
+        for part in chunks(draws, len(series.time if varying else series.bounds) * width**2):
+            some = self.take(part)
+            information, score = (some._evidence if varying else some._steady_evidence)(series)
+            precision = information * sd[part] * sd[part].swapaxes(1, 2) + np.eye(width)
+            noise = np.linalg.cholesky(precision) @ rng.standard_normal((*score.shape, 1))
+            levels.append(np.linalg.solve(precision, score[..., None] * sd[part] + noise)[..., 0])
+        return sd * np.concatenate(levels, axis=1).transpose(1, 2, 0)
 
-    def _draw_levels(self, series: Series, rng: np.random.Generator) -> Floats:
-        assert self.parameters.sd_level is not None
-        (mean, scale), sd = self.seasons(series.time), self.parameters.sd_level[:, :, None]
-        white, width = self.whiten((series.values.T - mean) / scale, series), self.shape[2]
-        moves = [np.broadcast_to(sd * axis[:, None] / scale, mean.shape) for axis in np.eye(width)]
+    def _evidence(self, series: Series) -> tuple[Floats, Floats]:
+        """Return the information and the score of units' levels: (unit, draw, K, K or none)."""
+        mean, scale = self.seasons(series.time)
+        white = self.whiten((series.values.T - mean) / scale, series)
+        moves = (
+            np.broadcast_to(axis[:, None] / scale, mean.shape) for axis in np.eye(len(mean[0]))
+        )
         design = np.stack([self.whiten(move, series) for move in moves])
-        information = group_sums(np.einsum("jdkr,ldkr->rdjl", design, design), series.bounds)
-        score = group_sums(np.einsum("jdkr,dkr->rdj", design, white), series.bounds)[..., None]
-        precision = information + np.eye(width)
-        noise = np.linalg.cholesky(precision) @ rng.standard_normal(score.shape)
-        return sd * np.linalg.solve(precision, score + noise)[..., 0].transpose(1, 2, 0)
+        return (
+            group_sums(np.einsum("jdkr,ldkr->rdjl", design, design), series.bounds),
+            group_sums(np.einsum("jdkr,dkr->rdj", design, white), series.bounds),
+        )
+
+    def _steady_evidence(self, series: Series) -> tuple[Floats, Floats]:
+        """Do as ``_evidence`` from each unit's sums, which suffice without seasonal variance."""
+        (draws, lags, width), units = self.shape, len(series.bounds) - 1
+        basis = seasonal_basis(series.time, self.period, self.trend, self.centre)
+        both, depth = np.hstack([series.values, basis]), np.minimum(series.run_length, lags)
+        information, score = np.zeros((units, draws, width, width)), np.zeros((draws, units, width))
+        for known, (phi, root) in enumerate(self.predictors):
+            rows, inverse = np.flatnonzero(depth == known), np.linalg.inv(root)
+            bounds = np.searchsorted(rows, series.bounds)
+            weights = np.split(np.concatenate([inverse, -inverse @ phi], axis=2), known + 1, axis=2)
+            move = np.sum(weights, axis=0)
+            information += np.diff(bounds)[:, None, None, None] * (move.swapaxes(1, 2) @ move)
+            for lag, weight in enumerate(weights):
+                sums = group_sums(both[rows - lag], bounds)
+                errors = sums[:, :width] - sums[:, width:] @ self.parameters.coefficient
+                score += errors @ (weight.swapaxes(1, 2) @ move)
+        return information, score.swapaxes(0, 1)
 
     def fresh(self, normals: Floats) -> State:
         """Return the state of new series, with levels from standard normals (draw or 1, K, n)."""
