@@ -33,10 +33,7 @@ def write(count: int, executor: Executor | None) -> None:
         )
         for name in CASES
     }
-    covered = {
-        name: run(name, study, count // 2 if name in coverage.SLOW else count)
-        for name, study in coverage.STUDIES.items()
-    }
+    covered = {name: run(name, study, count) for name, study in coverage.STUDIES.items()}
     backtests = {
         name: run(name, study, 1).iloc[0].drop("replicate") for name, study in BACKTESTS.items()
     }

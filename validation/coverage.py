@@ -153,7 +153,6 @@ STUDIES: dict[str, Study] = {
     "Usage, 40 units": _usage,
     "Weather, 365 days": _weather,
 }
-SLOW = ["Weather, 365 days"]  # these get half as many data sets
 
 
 def summarise(rows: pd.DataFrame) -> pd.DataFrame:
