@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdeg.arrays import Floats, chunks
+from bayesdeg.arrays import Floats, check_size, chunks
 from bayesdeg.errors import check_choice
 from bayesdeg.intervals import interval_table, queries
 
@@ -102,6 +102,7 @@ class LifeDistribution:
     def _probabilities(self, times: ArrayLike, level: float, failed: bool) -> pd.DataFrame:
         ages = queries("times", times)
         check_horizon(ages, self.horizon)
+        check_size("table", len(ages) * len(self._function(ages[None, :1])), "Ask for fewer times.")
         cdf = self._cdf(ages[None, :])
         index = pd.Index(ages, name=self._time_name)
         return interval_table(cdf if failed else 1 - cdf, index, level, mean=True)

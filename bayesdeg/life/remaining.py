@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdeg.arrays import Floats, chunks
+from bayesdeg.arrays import Floats, check_size, chunks
 from bayesdeg.errors import check_count, check_level, check_positive
 from bayesdeg.intervals import quantiles, queries, tails
 from bayesdeg.life.counts import count_distribution, count_quantile
@@ -193,6 +193,7 @@ class RemainingLife:
     def _further(self, name: str, times: ArrayLike) -> pd.Index:
         further = queries(name, times)
         check_horizon(further, self.horizon)
+        check_size("table", len(further) * len(self._units), "Ask for fewer times.")
         return pd.Index(further, name=self._time_name)
 
     def _stops(self, warranty: float | None) -> Floats:

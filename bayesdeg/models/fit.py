@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdeg.arrays import Floats, Ints, spaced
+from bayesdeg.arrays import Floats, Ints, check_size, spaced
 from bayesdeg.errors import ConvergenceWarning, check_count, counted, warn
 from bayesdeg.files import PathLike
 from bayesdeg.intervals import interval_table
@@ -92,10 +92,12 @@ class Fit(ABC):
 
         On the result of ``model.prior_predictive`` these are draws from the prior.
         """
+        self._check_pointwise("simulation")
         return self._by_point(self._replicate(self._stream("replicate")))
 
     def log_likelihood(self) -> xr.DataArray:
         """Return each draw's log density of each data point, in the measured units."""
+        self._check_pointwise("log likelihood")
         return self._by_point(self._log_likelihood()).assign_attrs(point=self._point)
 
     @cached_property
@@ -274,6 +276,9 @@ class Fit(ABC):
     def _mixing(self) -> pd.DataFrame:
         names, draws = self._parameters
         return pd.DataFrame(dict(zip(["ess", "r_hat"], mixing(draws), strict=True)), index=names)
+
+    def _check_pointwise(self, what: str) -> None:
+        check_size(what, self._count * self._observed().size, "Fit with fewer draws.")
 
     def _by_point(self, values: Floats, like: xr.DataArray | None = None) -> xr.DataArray:
         observed, posterior = self._observed() if like is None else like, self._record.posterior

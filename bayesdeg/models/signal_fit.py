@@ -118,6 +118,7 @@ class SignalFit(PathFit):
     ) -> pd.DataFrame:
         """Return each unit's true path at these ages, given its readings, in the measured units."""
         ages = self._ages_asked(times)
+        check_size("table", len(ages) * self._count, "Ask for fewer times.")
         table = pd.concat(
             [
                 self._path_table(paths, some, [ages] * len(some.units), level, draws)

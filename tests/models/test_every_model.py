@@ -108,3 +108,20 @@ def test_one_units_fan_and_history(name, cases, fitted):
         assert fit.plot_life_history(threshold, "3", ax=Figure().subplots()).has_data()
     widths = history["upper"] - history["lower"]
     assert widths.iloc[-1] < widths.iloc[0] / 2
+
+
+@pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
+@pytest.mark.parametrize("name", ["frailty", "general-path", "exposure"])
+def test_requests_too_large_for_memory_are_refused(name, cases, fitted, monkeypatch):
+    fit, keywords = fitted(name), cases[name][2]
+    life, remaining = fit.failure_time(**keywords), fit.remaining_life(**keywords)
+    monkeypatch.setattr("bayesdeg.arrays._MOST_ELEMENTS", 5000)
+    for request in (
+        fit.log_likelihood,
+        fit.posterior_predictive,
+        lambda: fit.remaining_life(units=fit.data, **keywords),
+        lambda: life.cdf(np.linspace(0, 1, 100)),
+        lambda: remaining.cdf(np.linspace(0, 1, 1000)),
+    ):
+        with pytest.raises(ValueError, match=r"GB of memory\. .* fewer"):
+            request()

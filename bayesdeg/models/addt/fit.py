@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from bayesdeg.arrays import Floats, group_sums
+from bayesdeg.arrays import Floats, check_size, group_sums
 from bayesdeg.data import AgingTest
 from bayesdeg.errors import check_positive, extrapolating
 from bayesdeg.intervals import interval_table, queries
@@ -56,6 +56,7 @@ class ADDTFit(Fit):
     ) -> pd.DataFrame:
         """Return the path, by stress and time. Under a log transform it is the median value."""
         ages, stresses = queries("times", times), self._stresses(stress)
+        check_size("table", len(ages) * len(stresses) * self._count, "Ask for fewer times.")
         clock = np.hstack([speed[:, None] * ages for speed in self._speed(stresses).T])
         self._note_beyond(clock, "the path is asked for later")
         index = pd.MultiIndex.from_product(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdeg.arrays import Floats, Ints, chunks, spaced
+from bayesdeg.arrays import Floats, Ints, check_size, chunks, spaced
 from bayesdeg.data import Covariates, Lifetimes
 from bayesdeg.data.histories import Histories, Starts
 from bayesdeg.errors import DataError, check_data, collecting_warnings, counted, listing
@@ -109,6 +109,7 @@ class ExposureFit(Conditioned):
             )
         names, ages = np.array(lives.units)[working].tolist(), lives.time[working]
         ageing = self._ageing.take(self._picked(draws or max(1000, _CELLS // len(ages))))
+        check_size("forecast", 5 * len(ageing) * len(ages), "Ask for fewer units or draws.")
         origin = self._origin(lives._keep(working), covariates, starts)
         assert origin.past is not None
         coming = self._future(future, origin, len(ageing), shared)

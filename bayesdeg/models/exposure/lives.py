@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesdeg.arrays import Floats, Ints, chunks, spaced
+from bayesdeg.arrays import Floats, Ints, check_size, chunks, spaced
 from bayesdeg.life.crossing import follow_to_crossing, time_grid
 from bayesdeg.life.families import Family
 from bayesdeg.models.futures import Future
@@ -92,6 +92,7 @@ class Survivors:
     def chances(self, times: Floats, stops: Floats) -> Iterator[Floats]:
         """Yield (time, draw, unit) probabilities of failing, for some draws at a time."""
         for draws, gains in self._gains(times, stops):
+            check_size("forecast", len(times) * self.exposure[draws].size, "Ask for fewer times.")
             some, so_far = self.ageing.take(draws), self.exposure[draws]
             now = some.log_survival(so_far)
             yield np.array(

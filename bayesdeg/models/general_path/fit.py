@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdeg.arrays import Floats
+from bayesdeg.arrays import Floats, check_size
 from bayesdeg.data import Covariates, Paths
 from bayesdeg.data.histories import Histories, Starts
 from bayesdeg.errors import check_choice, check_count, check_data
@@ -268,6 +268,7 @@ class GeneralPathFit(PathFit, Conditioned):
         starts: Starts | None,
     ) -> tuple[Paths, GeneralPaths, Origin]:
         units = self.data if units is None else check_data("units", units, Paths)
+        check_size("prediction", 10 * len(some) * len(units.units), "Ask for fewer units or draws.")
         origin = self._origin(units, covariates, starts)
         assert origin.past is not None
         lines = some.lines if self._prior_only else self._lines(some, units, origin.past)
