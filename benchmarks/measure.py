@@ -15,7 +15,7 @@ import psutil
 
 from bayesdeg.errors import collecting_warnings
 
-_REPEATS, _BUDGET = 3, 6.0  # no further repeat starts after this many seconds
+_REPEATS = 3
 
 
 class Cost(NamedTuple):
@@ -27,7 +27,7 @@ class Cost(NamedTuple):
 
 
 def measure(call: Callable[[], Any]) -> Cost:
-    """Run the call up to three times, sampling this process's resident memory meanwhile."""
+    """Run the call three times, sampling this process's resident memory meanwhile."""
     gc.collect()
     with suppress(OSError, AttributeError):  # or freed memory would be reused unseen
         ctypes.CDLL("libc.so.6").malloc_trim(0)
@@ -40,7 +40,7 @@ def measure(call: Callable[[], Any]) -> Cost:
 
     watcher = threading.Thread(target=watch, daemon=True)
     watcher.start()
-    while len(times) < _REPEATS and sum(times) < _BUDGET:
+    for _ in range(_REPEATS):
         result, start = None, time.perf_counter()
         with collecting_warnings():
             result = call()

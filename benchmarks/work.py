@@ -59,6 +59,7 @@ def posteriors(unit: float, fits: dict[str, Any]) -> Iterator[Row]:
             "Yardsticks": _met(cost.seconds / unit, target),
             "MB": round(cost.megabytes),
         }
+        row["Gradients per draw"] = round(cost.result._record.sample_stats["n_steps"].mean().item())
         row["ESS/s, stanli"] = round(cost.result.diagnostics.min_ess / cost.seconds)
         if ENGINES["cmdstan"].problem() is None:
             other = QUIET | {"engine": "cmdstan"}

@@ -21,7 +21,8 @@ def plot_predictive(
         ax, x, base = axes(ax, time_name, name), table["time"], 0.0
         seen = table["observed"]
         if (table["upper"] - table["lower"]).max() > 10 * (span := seen.max() - seen.min()):
-            ax.set_ylim(seen.min() - 3 * span, seen.max() + 3 * span)
+            lowest = max(seen.min() - 3 * span, min(table["lower"].min(), seen.min()) - span / 5)
+            ax.set_ylim(lowest, seen.max() + 3 * span)
     else:
         ax = axes(ax, f"predicted {name}", f"{name} less its prediction")
         x = base = table["estimate"]
