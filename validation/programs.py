@@ -268,7 +268,7 @@ def _parametric() -> Case:
     weight = problem.stan_data["weight"].reshape(-1, 3, 3)
 
     def simulate(drawn: Values, rng: np.random.Generator) -> Values:
-        path = setup.units.formula(drawn["coefficient"][paths.unit_index].T, setup.time)
+        path = setup.scales.formula(drawn["coefficient"][paths.unit_index].T, setup.time)
         return {
             "level": rng.normal(path, drawn["sigma"]),
             "pull": np.einsum("ukl,ul->uk", weight, drawn["coefficient"]),

@@ -1,0 +1,18 @@
+import numpy as np
+import pytest
+
+from bayesdeg.engine import Job, sample
+from bayesdeg.engine.programs import program_names
+from validation.programs import CASES
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("program", program_names())
+def test_each_calibration_case_simulates_data_for_its_program(program):
+    case, rng = CASES[program](), np.random.default_rng(0)
+    data, start = case.problem.stan_data, case.problem.start(rng)
+    draws = sample(Job(program, data, [start], 1, 8, 20, 0.8)).variables
+    simulated = case.simulate({name: values[0, -1] for name, values in draws.items()}, rng)
+    assert simulated
+    assert simulated.keys() <= data.keys()
+    assert set(case.tracked) <= draws.keys()
