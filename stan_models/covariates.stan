@@ -47,8 +47,9 @@ data {
 parameters {
   matrix[n_basis, K] coefficient_raw;
   matrix[2, n_varying] swing_raw;                  // sine and cosine of the scale
-  vector<lower=0>[K] sd_process;                   // of e(t)
-  cholesky_factor_corr[K] correlation_root;        // of e(t)
+  // The data fix the innovations, but not the spread of a slow process: that is derived.
+  vector<lower=0>[K] sd_innovation;
+  cholesky_factor_corr[K] correlation_root;        // of the innovations
   matrix[p * K, K] partial_raw;                    // about atanh of the partial autocorrelations
   vector<lower=0>[n_owners > 0 ? K : 0] sd_level;
 }
@@ -59,13 +60,19 @@ transformed parameters {
     swing[ : , k] = swing_raw[ : , k] / sqrt(1 + dot_self(swing_raw[ : , k]));
   }
   matrix[K * (p + 1), K * (p + 1)] predictors
-      = var_predictors(sinh(partial_raw), diag_pre_multiply(sd_process, correlation_root));
+      = var_predictors(sinh(partial_raw), diag_pre_multiply(sd_innovation, correlation_root));
+  vector[K] sd_process = sqrt(rows_dot_self(predictors[1 : K, 1 : K]));   // of e(t)
 }
 model {
   to_vector(coefficient) ~ normal(prior_coefficient[ : , 1], prior_coefficient[ : , 2]);
   to_vector(swing_raw) ~ std_normal();
-  sd_process ~ normal(prior_sd[ : , 1], prior_sd[ : , 2]);
+  // The priors are on e(t): normal for its sd and LKJ(1) for its correlations. Then the Jacobian.
+  target += normal_lpdf(sd_process | prior_sd[ : , 1], prior_sd[ : , 2]);
   correlation_root ~ lkj_corr_cholesky(1);
+  target += K * sum(log(sd_innovation ./ sd_process))
+            + 2 * dot_product(reverse(linspaced_vector(K, 1, K)),
+                              log(diagonal(predictors[1 : K, 1 : K])
+                                  ./ (sd_innovation .* diagonal(correlation_root))));
   to_vector(partial_raw) ~ std_normal();
   sd_level ~ normal(prior_sd_level[ : , 1], prior_sd_level[ : , 2]);
 

@@ -4,6 +4,7 @@ import pytest
 from scipy import linalg, signal, stats
 
 import bayesdeg as bd
+from bayesdeg.engine import Job, sample
 from bayesdeg.models.covariates.problem import covariates_problem, series_of
 from bayesdeg.models.covariates.series import seasonal_basis
 from tests.conftest import QUIET
@@ -143,3 +144,34 @@ def test_levels_from_units_sums_equal_those_from_their_records():
         process._steady_evidence(series), process._evidence(series), strict=True
     ):
         np.testing.assert_allclose(quick, plain)
+
+
+@pytest.mark.slow
+def test_the_prior_is_on_the_process_although_its_innovations_are_sampled():
+    records = small_weather()
+    problem = covariates_problem(bd.CovariateModel(lags=2), records, None, False)
+    job = Job(
+        "covariates",
+        problem.stan_data,
+        [problem.start(np.random.default_rng(0))] * 4,
+        1,
+        2000,
+        500,
+        0.9,
+    )
+    root = sample(job).variables["predictors"][..., :2, :2].reshape(-1, 2, 2)
+    sd = np.linalg.norm(root, axis=2)
+    for draws, prior in [
+        (sd[:, 0], stats.halfnorm(0, 1.5)),
+        (sd[:, 1], stats.halfnorm(0, 1.5)),
+        (root[:, 1, 0] / sd[:, 1], stats.uniform(-1, 2)),
+    ]:
+        assert stats.kstest(draws, prior.cdf)[0] < 0.04
+
+
+@pytest.mark.slow
+def test_a_slow_process_samples_cleanly():
+    shocks = np.random.default_rng(0).normal(size=(800, 2)) @ [[1, 0.9], [0, 0.4]]
+    table = pd.DataFrame(signal.lfilter([1], [1, -0.97], shocks, axis=0)[300:], columns=["a", "b"])
+    records = bd.read_covariates(table.assign(hour=table.index), time="hour", columns=["a", "b"])
+    assert bd.CovariateModel().fit(records, **QUIET).diagnostics.ok

@@ -102,6 +102,14 @@ def _guess(series: Series, x: Floats, basis: Floats) -> _Guess:
     return _Guess(coefficient, error, within, means.std(axis=0) + within / 10, errors / within)
 
 
+def _is_slow(series: Series, errors: Floats) -> bool:
+    """Say whether the process may be near a unit root, where the posterior curves sharply."""
+    later = np.flatnonzero(series.run_length > 0)
+    # Taking each unit's mean off hides about this much of the correlation.
+    hidden = 4 * (len(series.bounds) - 1) / len(errors)
+    return bool(np.abs(np.mean(errors[later] * errors[later - 1], axis=0)).max() + hidden > 0.85)
+
+
 def _warn_of_short_gaps(series: Series, errors: Floats) -> None:
     """Say so if the process clearly remembers across gaps, where the model has it start afresh."""
     after = np.setdiff1d(np.flatnonzero(series.run_length == 0), series.bounds)
@@ -140,8 +148,10 @@ def covariates_problem(
     prior_coefficient = np.stack(terms, axis=1)  # (covariate, term, 2)
 
     guess = _guess(series, x, basis)
+    accept = 0.9 if levels else 0.8
     if model.lags:
         _warn_of_short_gaps(series, guess.errors)
+        accept = 0.99 if _is_slow(series, guess.errors) else accept
     varying = np.eye(len(names))[[names.index(name) for name in model.seasonal_variance]]
     stan_data = {
         "K": len(names),
@@ -162,7 +172,7 @@ def covariates_problem(
         return {
             "coefficient_raw": rng.uniform(-2, 2, guess.error.shape),
             "swing_raw": rng.uniform(-0.2, 0.2, (2, len(varying))),
-            "sd_process": guess.within * jitter[0],
+            "sd_innovation": guess.within * jitter[0],
             "correlation_root": np.eye(len(names)),
             "partial_raw": rng.uniform(-0.2, 0.2, (model.lags * len(names), len(names))),
             "sd_level": guess.between * jitter[1] if levels else [],
@@ -195,5 +205,5 @@ def covariates_problem(
         priors=priors,
         # Learning a dense metric pays only for a few parameters.
         metric="dense_e" if len(names) ** 2 * model.lags <= 9 else "diag_e",
-        target_accept=0.9 if levels else 0.8,
+        target_accept=accept,
     )
