@@ -27,7 +27,7 @@ bench: $(VENV)/.studies
 	$(BIN)/python -m benchmarks
 
 notebooks: $(VENV)/.notebooks
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" python notebooks/run.py
 
 clean:
 	rm -rf $(VENV) build dist site .validation

@@ -15,8 +15,8 @@ def plot_probability(table: pd.DataFrame, kind: str, level: float, ax: Axes | No
     """Draw a table of the CDF or the reliability."""
     ax = axes(ax, str(table.index.name), "share failed" if kind == "cdf" else "reliability")
     draw_band(ax, table.sort_index(), MAIN, f"posterior mean, {percent(level)} band")
-    ax.set_ylim(-0.02, 1.02)
-    ax.legend(frameon=False)
+    ax.set_ylim(-0.02, 1.1)
+    ax.legend(frameon=False, fontsize="small", loc="upper left" if kind == "cdf" else "upper right")
     return ax
 
 

@@ -73,6 +73,8 @@ def plot_components(curves: pd.DataFrame, shares: pd.Series, ax: Axes | None) ->
         ax.plot(
             curves.index, curve, color=unit_colour(i), label=f"{name}: {100 * shares[name]:.3g}%"
         )
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + (high - low) / 4)  # room for the legend
     ax.legend(frameon=False, fontsize="small", ncols=2)
     return ax
 
