@@ -43,6 +43,7 @@ data {
   // A least-squares guess, which sets the sampler's coordinates and nothing else.
   matrix[n_basis, K] guess;
   matrix[n_basis, K] guess_sd;
+  int<lower=0, upper=1> by_innovation;             // 0: sample e(t)'s spread, as suits the prior
 }
 parameters {
   matrix[n_basis, K] coefficient_raw;
@@ -60,7 +61,8 @@ transformed parameters {
     swing[ : , k] = swing_raw[ : , k] / sqrt(1 + dot_self(swing_raw[ : , k]));
   }
   matrix[K * (p + 1), K * (p + 1)] predictors
-      = var_predictors(sinh(partial_raw), diag_pre_multiply(sd_innovation, correlation_root));
+      = var_predictors(sinh(partial_raw), diag_pre_multiply(sd_innovation, correlation_root),
+                       by_innovation);
   vector[K] sd_process = sqrt(rows_dot_self(predictors[1 : K, 1 : K]));   // of e(t)
 }
 model {

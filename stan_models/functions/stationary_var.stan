@@ -6,10 +6,10 @@
  * of the records that follow a gap.
  *
  * @param free  p square matrices, stacked
- * @param root  Cholesky factor of the innovations
+ * @param root  Cholesky factor of the innovations if `by_innovation`, else of the process itself
  * @return      Row block s, for s earlier values: [Cholesky factor of the error, Phi_1 .. Phi_p]
  */
-matrix var_predictors(matrix free, matrix root) {
+matrix var_predictors(matrix free, matrix root, int by_innovation) {
   int K = rows(root);
   int p = rows(free) %/% K;
   matrix[K * (p + 1), K * (p + 1)] table = rep_matrix(0, K * (p + 1), K * (p + 1));
@@ -19,7 +19,9 @@ matrix var_predictors(matrix free, matrix root) {
   for (back in 1 : p) {
     int s = p + 1 - back;
     widen[s] = cholesky_decompose(add_diag(tcrossprod(free[(s - 1) * K + 1 : s * K]), 1));
-    ahead = ahead * widen[s];
+    if (by_innovation) {
+      ahead = ahead * widen[s];
+    }
   }
   matrix[K, K] behind = ahead;
   matrix[K, K * p] forward = rep_matrix(0, K, K * p);   // on the values, latest first

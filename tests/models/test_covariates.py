@@ -152,7 +152,7 @@ def test_the_prior_is_on_the_process_although_its_innovations_are_sampled():
     problem = covariates_problem(bd.CovariateModel(lags=2), records, None, False)
     job = Job(
         "covariates",
-        problem.stan_data,
+        problem.stan_data | {"by_innovation": 1},
         [problem.start(np.random.default_rng(0))] * 4,
         1,
         2000,

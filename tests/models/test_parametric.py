@@ -25,19 +25,19 @@ def formula(path, transform, start, b, c, time):
 @pytest.mark.parametrize("path", TERMS)
 def test_density_equals_scipy_and_the_needed_rate_inverts_the_path(path, transform):
     model, paths = bd.ParametricPathModel(path, transform=transform), lines([1, 1.2, 1.5, 2])
-    units, level = set_up(model, paths).units, np.log(paths.value) if transform else paths.value
-    shift, factor = units.linear_map
+    scales, level = set_up(model, paths).scales, np.log(paths.value) if transform else paths.value
+    shift, factor = scales.linear_map
 
     def expected(point, values):
         scaled = np.array(values["coefficient"])[paths.unit_index].T
         own = (shift + factor * scaled.T).T
         mean = formula(path, transform, own[0], own[1], own[-1], paths.time)
         np.testing.assert_allclose(
-            units.formula.needed(scaled, paths.time, units.formula(scaled, paths.time)),
+            scales.formula.needed(scaled, paths.time, scales.formula(scaled, paths.time)),
             scaled[1],
             atol=1e-4,
         )
-        return stats.norm.logpdf(level, mean, units.span * point["sigma"]).sum()
+        return stats.norm.logpdf(level, mean, scales.span * point["sigma"]).sum()
 
     np.testing.assert_allclose(
         *likelihood_changes(parametric_problem(model, paths, True), expected), atol=0.01
@@ -47,7 +47,7 @@ def test_density_equals_scipy_and_the_needed_rate_inverts_the_path(path, transfo
 def test_cdf_equals_simulation_and_new_units_equal_fitted_ones(fitted):
     fit = fitted("parametric")
     shared, rng = fit._shared, np.random.default_rng(0)
-    shift, factor = shared.units.linear_map
+    shift, factor = shared.scales.linear_map
     log_rate, exponent = (
         shift
         + factor

@@ -163,6 +163,7 @@ def covariates_problem(
         "use_likelihood": int(use_likelihood),
         "prior_coefficient": prior_coefficient.reshape(-1, 2),
         **stan_priors,
+        "by_innovation": int(use_likelihood),
         "guess": guess.coefficient if use_likelihood else prior_coefficient[..., 0].T,
         "guess_sd": guess.error if use_likelihood else prior_coefficient[..., 1].T,
     }
