@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesdeg.arrays import Floats, Ints, compress, group_sums
+from bayesdeg.arrays import Floats, Ints, compress, group_index, group_sums
 from bayesdeg.data.histories import Histories
 from bayesdeg.models.general_path.effects import Effect
 
@@ -28,7 +28,7 @@ def exposures(effects: Sequence[Effect], histories: Histories, unit: Ints, age: 
 def rotate(columns: Floats, time: Floats, bounds: Ints) -> dict[str, Floats]:
     """Split (reading, column) into units' levels, trends and the rest; see random_line.stan."""
     counts = np.diff(bounds)
-    unit = np.repeat(np.arange(len(counts)), counts)
+    unit = group_index(bounds)
     mean_time = group_sums(time, bounds) / np.maximum(counts, 1)
     means = group_sums(columns, bounds) / np.maximum(counts, 1)[:, None]
     centred = time - mean_time[unit]
