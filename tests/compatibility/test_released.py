@@ -1,0 +1,114 @@
+"""Programs written against a release keep working, and keep their answers.
+
+``record.py`` pins a release. Never record one again: where a wrong result is corrected, list the
+question in ``CORRECTED``, and test the right value elsewhere.
+"""
+
+import functools
+import json
+
+import numpy as np
+import pytest
+
+from tests.compatibility import observe
+from tests.compatibility.questions import CASES
+
+each_release = pytest.mark.parametrize(
+    "release", sorted(observe.RELEASED.iterdir()), ids=lambda path: path.name
+)
+
+# Optimisers stop at slightly different points under other versions of SciPy and BLAS.
+TOLERANCE = {"posterior": 1e-9, "classical": 1e-4, "stan": 1e-4}
+MONTE_CARLO_ERRORS = 6  # each of which was estimated from 11 seeds
+
+CORRECTED = set()  # of (fixture, kind, question)
+
+
+def pinned(release, name):
+    return json.loads((release / f"{name}.json").read_text(encoding="utf-8"))
+
+
+def accepts(now, before):
+    """Say whether every call that fitted the signature ``before`` still means the same."""
+    kept = [p for p in now if p[0] in {q[0] for q in before}]
+    added = [p for p in now if p not in kept]
+    positional = [[p for p in each if p[1] == "POSITIONAL_OR_KEYWORD"] for each in (now, before)]
+    return (
+        sorted(kept) == sorted(before)
+        and positional[0][: len(positional[1])] == positional[1]
+        and all(len(p) == 3 or p[1].startswith("VAR") for p in added)
+    )
+
+
+@pytest.mark.parametrize(
+    "now",
+    [
+        [["b", "POSITIONAL_OR_KEYWORD"]],
+        [["a", "KEYWORD_ONLY"]],
+        [["a", "POSITIONAL_OR_KEYWORD"], ["b", "KEYWORD_ONLY"]],
+        [["b", "POSITIONAL_OR_KEYWORD", "1"], ["a", "POSITIONAL_OR_KEYWORD"]],
+    ],
+)
+def test_a_breaking_signature_is_noticed(now):
+    assert not accepts(now, [["a", "POSITIONAL_OR_KEYWORD"]])
+
+
+@each_release
+def test_names_and_signatures(release):
+    objects, broken = observe.public_objects(), {}
+    for name, before in pinned(release, "interface").items():
+        owner, *members = name.split("::")
+        with observe.quietly():
+            now = observe.parameters_of(functools.reduce(getattr, members, objects[owner]))
+        # A method that took anything and passed it on is pinned by the answers.
+        passed_on = before and all(kind.startswith("VAR") for _, kind, *_ in before)
+        if before is not None and not passed_on and not accepts(now, before):
+            broken[name] = (before, now)
+    assert not broken
+
+
+@each_release
+def test_flags(release):
+    now, before = observe.flags(), pinned(release, "flags")
+    for name, flag in before.items():
+        assert set(flag.pop("choices")) <= set(now[name].pop("choices")), name
+        assert now[name] == flag, name
+    commands = {name.rpartition(" ")[0] for name in before}
+    added = [name for name in now.keys() - before if name.rpartition(" ")[0] in commands]
+    assert not [name for name in added if now[name]["required"]]
+
+
+def assert_close(values, before, tolerance, name, allowance=0.0):
+    values, before = observe.thinned(values), np.array(before)
+    size = np.abs(before[np.isfinite(before)]).max(initial=0)
+    with np.errstate(invalid="ignore"):
+        close = np.abs(values - before) <= tolerance * (np.abs(before) + 1e-3 * size) + allowance
+    same = (values == before) | (np.isnan(values) & np.isnan(before)) | np.isinf(allowance)
+    assert (same | (close & np.isfinite(before))).all(), f"{name}: {values} for {before}"
+
+
+@pytest.mark.slow
+@each_release
+@pytest.mark.parametrize("verb", ["fit", "prior_predictive"])
+def test_stan_data(release, verb):
+    for stem, arrays in pinned(release, f"stan-{verb}").items():
+        now = observe.stan_data(stem, verb)
+        for name, before in arrays.items():
+            assert_close(now[name], before, TOLERANCE["stan"], f"{stem} {name}", 1e-9)
+
+
+@pytest.mark.slow
+@each_release
+@pytest.mark.parametrize(
+    ("stem", "kind"),
+    [(s, k) for s in CASES for k in ("posterior", "classical") if observe.questions(s, k)],
+)
+def test_answers(release, stem, kind):
+    now = observe.answers(stem, kind)
+    for question, before in pinned(release, f"{stem}-{kind}").items():
+        labels, values = now[question]
+        assert labels == before["labels"], question
+        if (stem, kind, question) not in CORRECTED:
+            assert len(values) == before["size"], question
+            allowance = MONTE_CARLO_ERRORS * np.array(before.get("sd", 0.0))
+            assert_close(values, before["values"], TOLERANCE[kind], question, allowance)
