@@ -1,6 +1,7 @@
 from . import datasets as datasets
 from . import priors as priors
-from ._version import __version__ as __version__
+from .core.fit import Fit as Fit
+from .core.model import load as load
 from .data import AgingTest as AgingTest
 from .data import Covariates as Covariates
 from .data import Lifetimes as Lifetimes
@@ -22,9 +23,8 @@ from .life import RemainingLife as RemainingLife
 from .models.addt import ADDTModel as ADDTModel
 from .models.covariates import CovariateModel as CovariateModel
 from .models.exposure import CumulativeExposureModel as CumulativeExposureModel
-from .models.fit import Fit as Fit
 from .models.fpca import FPCAModel as FPCAModel
 from .models.frailty import FrailtyModel as FrailtyModel
 from .models.general_path import GeneralPathModel as GeneralPathModel
 from .models.parametric import ParametricPathModel as ParametricPathModel
-from .models.registry import load as load
+from .version import __version__ as __version__

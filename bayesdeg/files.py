@@ -1,4 +1,4 @@
-"""Write a file completely or not at all."""
+"""Where files are kept, and how one is written completely or not at all."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+import platformdirs
 
 PathLike = str | os.PathLike[str]
 
@@ -30,3 +32,11 @@ def replacing(path: PathLike) -> Iterator[Path]:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def cache_folder() -> Path:
+    """Return the folder that ``BAYESDEG_CACHE`` names, or else the user's cache."""
+    chosen = os.environ.get("BAYESDEG_CACHE")
+    if chosen:
+        return Path(chosen).expanduser().absolute()
+    return platformdirs.user_cache_path("bayesdeg", appauthor=False)

@@ -32,7 +32,7 @@ def yardstick() -> Cost:
     censored = 1 - (last & lives.failed[usage.unit_index])
     return measure(
         partial(
-            WeibullAFT.fit_tvc, usage.unit_index, usage._since, usage.time, censored, usage.values
+            WeibullAFT.fit_tvc, usage.unit_index, usage.since, usage.time, censored, usage.values
         )
     )
 
@@ -59,7 +59,7 @@ def posteriors(unit: float, fits: dict[str, Any]) -> Iterator[Row]:
             "Yardsticks": _met(cost.seconds / unit, target),
             "MB": round(cost.megabytes),
         }
-        row["Gradients per draw"] = round(cost.result._record.sample_stats["n_steps"].mean().item())
+        row["Gradients per draw"] = round(cost.result.record.sample_stats["n_steps"].mean().item())
         row["ESS/s, stanli"] = round(cost.result.diagnostics.min_ess / cost.seconds)
         if ENGINES["cmdstan"].problem() is None:
             other = QUIET | {"engine": "cmdstan"}
@@ -125,7 +125,7 @@ def scaling() -> Iterator[tuple[str, Row]]:
     each = (
         measure(
             lambda: [
-                theirs.predict_rul(few.time[rows], few.value[rows]) for rows in few._slices[:200]
+                theirs.predict_rul(few.time[rows], few.value[rows]) for rows in few.slices[:200]
             ]
         ).seconds
         / 200

@@ -10,14 +10,7 @@ import pandas as pd
 import stanli
 
 import bayesdeg as bd
-from bayesdeg.engine.programs import program_text
-from bayesdeg.models.addt.problem import addt_problem
-from bayesdeg.models.covariates.problem import covariates_problem
-from bayesdeg.models.exposure.problem import ExposureProblem
-from bayesdeg.models.fpca.problem import fpca_problem
-from bayesdeg.models.frailty.problem import frailty_problem
-from bayesdeg.models.general_path.problem import general_path_problem
-from bayesdeg.models.parametric.problem import parametric_problem
+from bayesdeg.engine.interface import program_text
 
 
 def cracks():
@@ -53,26 +46,29 @@ def small_weather(units=1, days=60):
     return bd.read_covariates(table, unit=unit, time="day", columns=["UV", "RH"])
 
 
+def problem_of(model, *data, use_likelihood=True):
+    return model.problem(model.check(*data), use_likelihood)
+
+
 def _frailty():
     paths = bd.datasets.simulate_frailty("concave", units=8, offset=True, seed=2).paths
-    return frailty_problem(bd.FrailtyModel(offset=True, residual="brownian"), paths, True)
+    return problem_of(bd.FrailtyModel(offset=True, residual="brownian"), paths)
 
 
 def _general_path():
     test = bd.datasets.simulate_general_path(units=8, readings=10, seed=1)
     model = bd.GeneralPathModel({"UV": "concave", "TEMP": "arrhenius"}, order=2, knots=1)
-    return general_path_problem(model, *model._check(test.paths, test.covariates, None), True)
+    return problem_of(model, test.paths, test.covariates)
 
 
 def _covariates():
     model = bd.CovariateModel(period=20, lags=2, seasonal_variance=["UV"])
-    return covariates_problem(model, small_weather(units=3, days=30), None, True)
+    return problem_of(model, small_weather(units=3, days=30))
 
 
 def _exposure():
-    fleet, model = bd.datasets.simulate_exposure(seed=1), bd.CumulativeExposureModel()
-    exposure = ExposureProblem(model._check(fleet.lifetimes, fleet.covariates, None), True)
-    return exposure.problem(exposure.shortcut())
+    fleet = bd.datasets.simulate_exposure(seed=1)
+    return problem_of(bd.CumulativeExposureModel(), fleet.lifetimes, fleet.covariates)
 
 
 # A small problem for each Stan program.
@@ -81,13 +77,11 @@ PROBLEMS = {
     "general_path": _general_path,
     "covariates": _covariates,
     "exposure": _exposure,
-    "addt": lambda: addt_problem(bd.ADDTModel(), bd.datasets.simulate_addt(seed=1).test, True),
-    "fpca": lambda: fpca_problem(
-        bd.FPCAModel(2), bd.datasets.simulate_fpca(2, units=20, seed=1).paths, True
+    "addt": lambda: problem_of(bd.ADDTModel(), bd.datasets.simulate_addt(seed=1).test),
+    "fpca": lambda: problem_of(
+        bd.FPCAModel(2), bd.datasets.simulate_fpca(2, units=20, seed=1).paths
     ),
-    "parametric": lambda: parametric_problem(
-        bd.ParametricPathModel("paris", transform="log"), cracks(), True
-    ),
+    "parametric": lambda: problem_of(bd.ParametricPathModel("paris", transform="log"), cracks()),
 }
 
 

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesdeg as bd
+from bayesdeg.core.outline import Question
 from bayesdeg.models.general_path.effects import choose_effect
-from bayesdeg.models.questions import Question
-from bayesdeg.splines import MonotoneSpline
+from bayesdeg.numerics.splines import MonotoneSpline
 from tests.examples import paths_of
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)

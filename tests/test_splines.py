@@ -3,8 +3,8 @@ import pytest
 import stanli
 from scipy.integrate import quad
 
-from bayesdeg.engine.programs import program_text
-from bayesdeg.splines import MonotoneSpline, slope_basis
+from bayesdeg.engine.interface import program_text
+from bayesdeg.numerics.splines import MonotoneSpline, slope_basis
 
 KNOTS = np.array([0, 0.1, 0.5, 1.2])
 SLOPE = np.array([[0.5, 3.0, 0.01, 2.0], [1.0, 1.0, 1.0, 1.0]])

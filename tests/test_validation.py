@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bayesdeg.engine import Job, sample
-from bayesdeg.engine.programs import program_names
+from bayesdeg.engine.interface import program_names
 from validation.programs import CASES
 
 

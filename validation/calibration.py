@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from bayesdeg.engine import Draws, Job, sample
-from bayesdeg.seeds import stream
+from bayesdeg.numerics.seeds import stream
 from validation.programs import CASES, Values
 from validation.runner import Rows
 

@@ -15,21 +15,14 @@ import numpy as np
 import pandas as pd
 
 import bayesdeg as bd
-from bayesdeg.brownian import clock
-from bayesdeg.models.addt.baseline import Spline
-from bayesdeg.models.addt.problem import addt_problem
-from bayesdeg.models.covariates.problem import covariates_problem, series_of
-from bayesdeg.models.covariates.rows import stan_rows
-from bayesdeg.models.covariates.series import seasonal_basis
-from bayesdeg.models.exposure.problem import ExposureProblem, Setup
-from bayesdeg.models.fpca import problem as fpca
-from bayesdeg.models.frailty.problem import frailty_problem
-from bayesdeg.models.general_path.design import rotate
-from bayesdeg.models.general_path.layout import lay_out
-from bayesdeg.models.general_path.problem import general_path_problem
-from bayesdeg.models.parametric import problem as parametric
-from bayesdeg.models.sampling import Problem
-from bayesdeg.splines import MonotoneSpline
+from bayesdeg.core.sampling import Problem
+from bayesdeg.models.addt.law import Spline
+from bayesdeg.models.covariates.problem import series_of, stan_rows
+from bayesdeg.models.fpca import stan_products
+from bayesdeg.models.general_path.effects import rotate
+from bayesdeg.numerics.autoregression import seasonal_basis
+from bayesdeg.numerics.brownian import clock
+from bayesdeg.numerics.splines import MonotoneSpline
 
 Values = dict[str, Any]
 
@@ -45,6 +38,11 @@ class Case:
     guides: tuple[str, ...] = ()  # sampler coordinates, which are 0 for the prior
 
 
+def problem_of(model: Any, *data: Any) -> Problem:
+    """Pose a model's posterior."""
+    return model.problem(model.check(*data), True)
+
+
 def _walk(time: np.ndarray, unit: np.ndarray, bend: float, rng: np.random.Generator) -> np.ndarray:
     ticks = pd.Series(clock(time, bend))
     steps = ticks.groupby(unit).diff().fillna(ticks)
@@ -53,7 +51,7 @@ def _walk(time: np.ndarray, unit: np.ndarray, bend: float, rng: np.random.Genera
 
 def _frailty() -> Case:
     paths = bd.datasets.simulate_frailty(units=6, readings=6, noise=0.3, offset=True, seed=1).paths
-    problem = frailty_problem(bd.FrailtyModel(offset=True, residual="brownian"), paths, True)
+    problem = problem_of(bd.FrailtyModel(offset=True, residual="brownian"), paths)
     data, unit = problem.stan_data, paths.unit_index
 
     def simulate(drawn: Values, rng: np.random.Generator) -> Values:
@@ -61,7 +59,7 @@ def _frailty() -> Case:
         level = drawn["initial_level"] + drawn["unit_offset"][unit]
         level = level + spline((np.exp(drawn["log_frailty"])[unit] * data["time"])[None])[0]
         level += drawn["sd_residual"] * _walk(
-            data["time"], unit, float(problem.constants["bend"]), rng
+            data["time"], unit, float(problem.context.constants["bend"]), rng
         )
         guides = {
             "slope_pull": data["slope_weight"]
@@ -101,8 +99,8 @@ def _frailty() -> Case:
 def _general_path() -> Case:
     test = bd.datasets.simulate_general_path(units=6, readings=8, seed=1)
     model = bd.GeneralPathModel({"UV": "concave", "TEMP": "arrhenius"}, order=2, knots=1)
-    data = model._check(test.paths, test.covariates, None)
-    columns, unit = lay_out(model, *data).columns[:, :-1], test.paths.unit_index
+    data = model.check(test.paths, test.covariates, None)
+    columns, unit = model._lay_out(data, 1).columns[:, :-1], test.paths.unit_index
 
     def simulate(drawn: Values, rng: np.random.Generator) -> Values:
         own, other = rng.standard_normal((2, unit.max() + 1))[:, unit]
@@ -112,7 +110,7 @@ def _general_path() -> Case:
         return {"guess": drawn["terms"][:3]} | rotate(
             np.column_stack([columns, rng.normal(level, drawn["sigma"])]),
             columns[:, 1],
-            test.paths._bounds,
+            test.paths.bounds,
         )
 
     tracked = [
@@ -125,7 +123,7 @@ def _general_path() -> Case:
         "correlation",
         "sigma",
     ]
-    return Case(general_path_problem(model, *data, True), simulate, tracked, {"sigma": [0.1, 0.03]})
+    return Case(model.problem(data, True), simulate, tracked, {"sigma": [0.1, 0.03]})
 
 
 def _covariates() -> Case:
@@ -133,9 +131,7 @@ def _covariates() -> Case:
     records = bd.read_covariates(
         table.assign(unit=table.index // 15), unit="unit", time="day", columns=["UV", "RH"]
     )
-    problem = covariates_problem(
-        bd.CovariateModel(period=20, lags=2, seasonal_variance=["UV"]), records, None, True
-    )
+    problem = problem_of(bd.CovariateModel(period=20, lags=2, seasonal_variance=["UV"]), records)
     series = series_of(records, None)
     basis = seasonal_basis(series.time, 20, False, 0.0)
 
@@ -181,10 +177,10 @@ def _exposure() -> Case:
     def build(time: np.ndarray) -> Problem:
         lives = pd.DataFrame({"unit": range(60), "time": np.minimum(time, 2), "failed": time < 2})
         lifetimes = bd.read_lifetimes(lives, unit="unit", time="time", event="failed")
-        setup = Setup(bd.CumulativeExposureModel(priors=priors), lifetimes, records, None)
-        vars(setup)["scales"] = (1.0, np.zeros(1), np.ones(1))
-        exposure = ExposureProblem(setup, True)
-        return exposure.problem(exposure.shortcut())
+        model = bd.CumulativeExposureModel(priors=priors)
+        exposed = model.check(lifetimes, records)
+        vars(exposed)["scales"] = (1.0, np.zeros(1), np.ones(1))
+        return model.problem(exposed, True)
 
     def simulate(drawn: Values, rng: np.random.Generator) -> Values:
         fatal = np.exp(drawn["log_scale"]) * rng.standard_exponential(60) ** drawn["sigma"]
@@ -208,7 +204,7 @@ def _exposure() -> Case:
 
 
 def _addt() -> Case:
-    problem = addt_problem(bd.ADDTModel(), bd.datasets.simulate_addt("linear", seed=1).test, True)
+    problem = problem_of(bd.ADDTModel(), bd.datasets.simulate_addt("linear", seed=1).test)
     data = problem.stan_data
     spline, counts = Spline(data["knots"], data["degree"]), data["counts"]
 
@@ -238,7 +234,7 @@ def _addt() -> Case:
 def _fpca() -> Case:
     model = bd.FPCAModel(2)
     paths = bd.datasets.simulate_fpca(2, units=20, sampling="sparse", seed=1).paths
-    setup = fpca.set_up(model, paths)
+    setup = model._smooth(paths)
     signals, found = setup.signals, setup.found
     curves = found.curves(signals.time)
 
@@ -249,12 +245,10 @@ def _fpca() -> Case:
         )
         level = curves[:, 0] + np.sum(curves[:, 1:] * found.sd_score * scores[signals.unit], axis=1)
         level += drawn["sd_residual"] * _walk(signals.time, signals.unit, found.noise.bend, rng)
-        return fpca._products(
-            replace(signals, level=rng.normal(level, drawn["sigma"])), found, True
-        )
+        return stan_products(replace(signals, level=rng.normal(level, drawn["sigma"])), found, True)
 
     return Case(
-        fpca.fpca_problem(model, paths, True),
+        problem_of(model, paths),
         simulate,
         ["score_mean", "sd_score", "sigma", "sd_residual"],
     )
@@ -263,8 +257,8 @@ def _fpca() -> Case:
 def _parametric() -> Case:
     model = bd.ParametricPathModel("paris")
     paths = bd.datasets.simulate_frailty(units=8, readings=6, noise=0.2, seed=1).paths
-    setup = parametric.set_up(model, paths)
-    problem = parametric.parametric_problem(model, paths, True)
+    setup = model._scale(paths)
+    problem = problem_of(model, paths)
     weight = problem.stan_data["weight"].reshape(-1, 3, 3)
 
     def simulate(drawn: Values, rng: np.random.Generator) -> Values:

@@ -1,1 +1,38 @@
-"""The papers' point estimators and bootstraps, on arrays. Nothing here uses Stan."""
+"""The papers' point estimators and bootstraps, on arrays; here, the pieces that they share."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import nnls
+
+from bayesdeg.numerics.arrays import Floats, Mask
+
+
+class NoEstimate(ValueError):
+    """An estimator has no answer for these data."""
+
+
+def constrained(design: Floats, response: Floats, free: Mask) -> Floats:
+    """Minimise the squared error, with the coefficients that are not ``free`` at least 0."""
+    rest = np.column_stack([design[:, ~free], response])
+    through = np.linalg.lstsq(design[:, free], rest)[0]
+    left, solution = rest - design[:, free] @ through, np.zeros(len(free))
+    if not free.all():
+        solution[~free] = nnls(left[:, :-1], left[:, -1], maxiter=1000)[0]
+    solution[free] = through[:, -1] - through[:, :-1] @ solution[~free]
+    return solution
+
+
+def reflate(values: Floats, covariance: Floats) -> Floats:
+    """Centre predicted random effects (row, variable), and undo their shrinkage.
+
+    This is the adjustment of Carpenter, Goldstein and Rasbash (2003).
+    """
+
+    def power(matrix: Floats, exponent: float) -> Floats:
+        sizes, axes = np.linalg.eigh(matrix)
+        kept = sizes > 1e-12 * sizes.max()
+        return axes[:, kept] * sizes[kept] ** exponent @ axes[:, kept].T
+
+    centred = values - values.mean(axis=0)
+    return centred @ power(centred.T @ centred / len(centred), -0.5) @ power(covariance, 0.5)

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
-from bayesdeg.arrays import Floats, Ints, group_sums
-from bayesdeg.classical.least_squares import NoEstimate, constrained, reflate
+from bayesdeg.classical import NoEstimate, constrained, reflate
+from bayesdeg.numerics.arrays import Floats, Ints, group_sums
 
 
 @dataclass(frozen=True)
-class Estimate:
+class AgingEstimate:
     """One fit."""
 
     point: Floats  # beta, then the path's other nonlinear parameters
@@ -39,14 +39,14 @@ class AgingLikelihood:
     batch_effect: bool
     restricted: bool  # estimate sigma and rho by REML
 
-    def estimate(self, start: Floats | None = None) -> Estimate:
+    def estimate(self, start: Floats | None = None) -> AgingEstimate:
         """Search beta on a grid, then refine everything together."""
         counts = np.diff(self.bounds)
         means = group_sums(self.level, self.bounds) / counts
         within, total = np.sum((self.level - np.repeat(means, counts)) ** 2), len(self.level)
         correlated = self.batch_effect and counts.max() > 1
 
-        def solve(point: Floats, rho: float, restricted: bool = False) -> Estimate:
+        def solve(point: Floats, rho: float, restricted: bool = False) -> AgingEstimate:
             (design, offset), variance = self.design(point), rho + (1 - rho) / counts
             white = design / np.sqrt(variance)[:, None]
             response = (means - offset) / np.sqrt(variance)
@@ -63,7 +63,7 @@ class AgingLikelihood:
                 + (total - len(counts)) * np.log1p(-rho)
                 + np.linalg.slogdet(used.T @ used)[1]
             )
-            return Estimate(
+            return AgingEstimate(
                 point,
                 coefficients,
                 float(scale**0.5),
@@ -71,8 +71,8 @@ class AgingLikelihood:
                 float(-(volume + freedom * (np.log(2 * np.pi * scale) + 1)) / 2),
             )
 
-        def joint(x: Floats) -> Estimate:
-            return solve(x[:-1], float(correlated * x[-1]))
+        def joint(x: Floats) -> AgingEstimate:
+            return solve(x[:-1], float(x[-1]) if correlated else 0.0)
 
         if start is None:
             grid = [np.r_[beta, np.zeros(self.n_shape), 0.2] for beta in np.linspace(-4, 12, 33)]
@@ -93,16 +93,14 @@ class AgingLikelihood:
             raise NoEstimate("The likelihood has no maximum at which the path degrades.")
         if not self.restricted:
             return fit
-        rho = (
-            minimize_scalar(
+        rho = 0.0
+        if correlated:
+            rho = minimize_scalar(
                 lambda r: -solve(fit.point, r, True).log_likelihood, bounds=(0, 0.999)
             ).x
-            if correlated
-            else 0.0
-        )
         return replace(solve(fit.point, float(rho), True), log_likelihood=fit.log_likelihood)
 
-    def replicate(self, fit: Estimate, rng: np.random.Generator) -> Estimate:
+    def replicate(self, fit: AgingEstimate, rng: np.random.Generator) -> AgingEstimate:
         """Refit to adjusted batch effects and errors, drawn with replacement."""
         counts, (design, offset) = np.diff(self.bounds), self.design(fit.point)
         mean = offset + design @ fit.coefficients

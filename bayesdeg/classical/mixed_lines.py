@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize
 
-from bayesdeg.arrays import Floats, Ints, Mask, compress, group_index, group_products
-from bayesdeg.classical.least_squares import constrained, reflate
+from bayesdeg.classical import constrained, reflate
+from bayesdeg.numerics.arrays import Floats, Ints, Mask, compress, group_index, group_products
 
 
 @dataclass(frozen=True)
-class Estimate:
+class MixedEstimate:
     """One fit. ``point`` is the optimiser's, from which a refit starts."""
 
     coefficients: Floats
@@ -42,7 +42,7 @@ class MixedLines:
     combine: Callable[[Floats], Floats]
     n_shape: int
 
-    def estimate(self, start: Floats | None = None) -> Estimate:
+    def estimate(self, start: Floats | None = None) -> MixedEstimate:
         """Maximise over the variances, with constrained generalised least squares inside."""
         lines, both = self._lines, np.column_stack([self.design, self.level])
         own = group_products(lines, lines, self.bounds)
@@ -53,7 +53,7 @@ class MixedLines:
         half = np.sqrt(np.maximum(sizes, 0))[:, :, None] * axes.swapaxes(1, 2)
         places = np.tril(np.outer(self.random, self.random))
 
-        def solve(point: Floats) -> Estimate:
+        def solve(point: Floats) -> MixedEstimate:
             ratio, shape = np.zeros((2, 2)), point[places.sum() :]
             ratio[places] = np.sinh(point[: places.sum()])
             spread = half @ ratio
@@ -66,7 +66,7 @@ class MixedLines:
             )
             volume = np.log(np.diagonal(factor, axis1=1, axis2=2)).sum()
             value = -volume - len(self.time) * (np.log(2 * np.pi * variance) + 1) / 2
-            return Estimate(
+            return MixedEstimate(
                 coefficients, shape, ratio * variance**0.5, variance**0.5, float(value), point
             )
 
@@ -78,7 +78,7 @@ class MixedLines:
             minimize(lambda x: -solve(x).log_likelihood, start, method="L-BFGS-B", bounds=bounds).x
         )
 
-    def replicate(self, fit: Estimate, rng: np.random.Generator) -> Estimate:
+    def replicate(self, fit: MixedEstimate, rng: np.random.Generator) -> MixedEstimate:
         """Refit to adjusted residuals and random effects, drawn with replacement."""
         lines, covariance = self._lines, fit.root @ fit.root.T
         mean = self.design @ self.combine(fit.shape) @ fit.coefficients

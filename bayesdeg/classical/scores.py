@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize
 
-from bayesdeg.arrays import Floats, Ints, group_index, group_products
-from bayesdeg.brownian import Noise, clock
+from bayesdeg.numerics.arrays import Floats, Ints, group_index, group_products
+from bayesdeg.numerics.brownian import Noise, clock
 
 
 @dataclass(frozen=True)
-class Estimate:
+class ScoreEstimate:
     """The scores' distribution and the noise."""
 
     mean: Floats
@@ -29,7 +29,7 @@ class ScoreLikelihood:
     rest: Floats
     bounds: Ints
 
-    def estimate(self, fit: Estimate) -> Estimate:
+    def estimate(self, fit: ScoreEstimate) -> ScoreEstimate:
         """Maximise from a nearby fit, by EM for the scores and a search for the noise."""
         for _ in range(3):
             white = fit.noise.whiten(
@@ -44,11 +44,11 @@ class ScoreLikelihood:
                 scores = np.einsum("ukl,ul->uk", each, sums[..., -1] + precision @ mean)
                 mean = scores.mean(axis=0)
                 covariance = (scores - mean).T @ (scores - mean) / len(scores) + each.mean(axis=0)
-            fit = Estimate(mean, np.linalg.cholesky(covariance), fit.noise)
+            fit = ScoreEstimate(mean, np.linalg.cholesky(covariance), fit.noise)
             fit = replace(fit, noise=self._noise(fit))
         return fit
 
-    def replicate(self, fit: Estimate, rng: np.random.Generator) -> Estimate:
+    def replicate(self, fit: ScoreEstimate, rng: np.random.Generator) -> ScoreEstimate:
         """Refit to signals simulated from the fit, at the same times."""
         unit, noise, first = self._unit, fit.noise, self.bounds[:-1]
         scores = fit.mean + rng.standard_normal((len(first), len(fit.mean))) @ fit.root.T
@@ -60,7 +60,7 @@ class ScoreLikelihood:
         rest = rng.normal(np.sum(self.shapes * scores[unit], axis=1) + walk, noise.sigma)
         return replace(self, rest=rest).estimate(fit)
 
-    def _noise(self, fit: Estimate) -> Noise:
+    def _noise(self, fit: ScoreEstimate) -> Noise:
         columns = np.column_stack([self.shapes @ fit.root, self.rest - self.shapes @ fit.mean])
         sizes = np.array([fit.noise.sigma, fit.noise.sd_residual])
 

@@ -8,12 +8,12 @@ import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 from scipy.optimize import minimize
 
-from bayesdeg.arrays import Floats, Ints, Mask, group_sums
-from bayesdeg.classical.least_squares import NoEstimate
+from bayesdeg.classical import NoEstimate
+from bayesdeg.numerics.arrays import Floats, Ints, Mask, group_sums
 
 
 @dataclass(frozen=True)
-class Estimate:
+class VarEstimate:
     """One fit. The errors' scale is 1 + (sine, cosine) @ swing."""
 
     coefficient: Floats  # (term, covariate)
@@ -37,7 +37,7 @@ class SeasonalVar:
     varying: Mask  # covariates with seasonal variance
     lags: int
 
-    def estimate(self) -> Estimate:
+    def estimate(self) -> VarEstimate:
         """Fit the seasons by ML as if errors were independent, then the VAR by least squares."""
         fits = [
             self._seasons(x, varying)
@@ -60,11 +60,11 @@ class SeasonalVar:
             stationary = solve_discrete_lyapunov(step, np.pad(covariance, (0, len(step) - width)))
         phi = phi.reshape(width, self.lags, width).swapaxes(0, 1)
         sd = np.sqrt(np.diag(stationary)[:width])
-        return Estimate(
+        return VarEstimate(
             coefficient, swing, phi, np.linalg.cholesky(covariance), sd, levels, errors, innovations
         )
 
-    def replicate(self, fit: Estimate, rng: np.random.Generator) -> Estimate:
+    def replicate(self, fit: VarEstimate, rng: np.random.Generator) -> VarEstimate:
         """Refit to a series rebuilt from resampled innovations. Runs keep their first errors."""
         errors = fit.errors.copy()
         shocks = rng.choice(fit.innovations - fit.innovations.mean(axis=0), len(fit.errors))

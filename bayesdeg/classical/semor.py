@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesdeg.arrays import Floats, Ints
-from bayesdeg.classical.least_squares import constrained
-from bayesdeg.splines import slope_basis
+from bayesdeg.classical import constrained
+from bayesdeg.numerics.arrays import Floats, Ints
+from bayesdeg.numerics.splines import slope_basis
 
 _LEAST_SLOPE = 1e-3  # keeps the baseline strictly increasing
 
 
 @dataclass(frozen=True)
-class Estimate:
+class SemorEstimate:
     """One fit. The frailties have a mean of 1."""
 
     knots: Floats
@@ -44,7 +44,7 @@ class Semor:
     n_knots: int
     free_start: bool
 
-    def estimate(self, knots: Floats | None = None, frailty: Floats | None = None) -> Estimate:
+    def estimate(self, knots: Floats | None = None, frailty: Floats | None = None) -> SemorEstimate:
         """Fit the spline and the frailties in turn. Early rounds also spread the knots evenly."""
         weight, loss, placing = np.bincount(self.unit)[self.unit] ** -0.5, np.inf, knots is None
         frailty = np.ones(self.unit[-1] + 1) if frailty is None else frailty
@@ -61,7 +61,7 @@ class Semor:
                 np.arange(self.n_knots + 1) == 0,
             )
             slope = found[1:] + _LEAST_SLOPE
-            fit = Estimate(
+            fit = SemorEstimate(
                 knots,
                 float(found[0]),
                 slope,
@@ -79,7 +79,7 @@ class Semor:
             frailty = frailty / frailty.mean()
         return fit
 
-    def replicate(self, fit: Estimate, rng: np.random.Generator) -> Estimate:
+    def replicate(self, fit: SemorEstimate, rng: np.random.Generator) -> SemorEstimate:
         """Refit to new units, from the fitted frailties and residuals drawn with replacement."""
         noise = (
             (fit.residuals - fit.residuals.mean()) * fit.sigma / max(fit.residuals.std(), 1e-300)

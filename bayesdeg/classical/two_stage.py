@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesdeg.arrays import Floats, Ints
-from bayesdeg.classical.least_squares import NoEstimate
-from bayesdeg.formulas import Formula, fit_units
+from bayesdeg.classical import NoEstimate
+from bayesdeg.numerics.arrays import Floats, Ints
+from bayesdeg.numerics.formulas import Formula, fit_units
 
 
 @dataclass(frozen=True)
-class Estimate:
+class TwoStageEstimate:
     """One fit."""
 
     mean: Floats
@@ -30,7 +30,7 @@ class TwoStage:
     time: Floats
     level: Floats
 
-    def estimate(self, start: Floats) -> Estimate:
+    def estimate(self, start: Floats) -> TwoStageEstimate:
         """Fit each unit alone, then take the estimates' covariance less their sampling error."""
         size = len(self.formula.names)
         fits = fit_units(
@@ -51,14 +51,14 @@ class TwoStage:
         white = np.linalg.solve(error, fits.coefficients.T)
         sizes, axes = np.linalg.eigh(np.atleast_2d(np.cov(white)))
         half = error @ axes * np.sqrt(np.maximum(sizes - 1, 1e-8))
-        return Estimate(
+        return TwoStageEstimate(
             fits.coefficients.mean(axis=0),
             np.linalg.cholesky(half @ half.T),
             float(variance**0.5),
             fits.coefficients,
         )
 
-    def replicate(self, fit: Estimate, rng: np.random.Generator) -> Estimate:
+    def replicate(self, fit: TwoStageEstimate, rng: np.random.Generator) -> TwoStageEstimate:
         """Refit to units simulated from the fit, each read at the times of its nearest real one."""
         drawn = fit.mean + rng.standard_normal(fit.coefficients.shape) @ fit.root.T
         # Fast units stop early, so times are matched by the rank of the level midway.

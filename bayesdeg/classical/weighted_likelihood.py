@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from bayesdeg.arrays import Floats, Ints
-from bayesdeg.classical.least_squares import NoEstimate
+from bayesdeg.classical import NoEstimate
+from bayesdeg.numerics.arrays import Floats, Ints
 
 _STEP = 1e-5
 
 
 @dataclass(frozen=True)
-class Estimate:
+class LikelihoodEstimate:
     """One fit."""
 
     point: Floats
@@ -30,8 +30,11 @@ class WeightedLikelihood:
     terms: Callable[[Floats], Floats]  # (point, parameter) -> (point, term)
     unit: Ints  # of each term
     start: Floats
+    cause: str  # the likely one, if there is no maximum
 
-    def estimate(self, weight: Floats | float = 1.0, near: Estimate | None = None) -> Estimate:
+    def estimate(
+        self, weight: Floats | float = 1.0, near: LikelihoodEstimate | None = None
+    ) -> LikelihoodEstimate:
         """Maximise the weighted sum."""
         size = len(self.start)
         origin = self.start if near is None else near.point
@@ -46,9 +49,9 @@ class WeightedLikelihood:
             found = minimize(loss, np.zeros(size), jac=True, method="BFGS", options={"gtol": 1e-5})
         point, covariance = origin + axes @ found.x, axes @ found.hess_inv @ axes.T
         if not (np.abs(found.jac).max() < 1e-2 and np.diag(covariance).max() < 2500):
-            raise NoEstimate("The likelihood has no clear maximum: there are too few failures.")
-        return Estimate(point, -float(found.fun), (covariance + covariance.T) / 2)
+            raise NoEstimate(f"The likelihood has no clear maximum: {self.cause}.")
+        return LikelihoodEstimate(point, -float(found.fun), (covariance + covariance.T) / 2)
 
-    def replicate(self, fit: Estimate, rng: np.random.Generator) -> Estimate:
+    def replicate(self, fit: LikelihoodEstimate, rng: np.random.Generator) -> LikelihoodEstimate:
         """Refit with a standard exponential weight on each unit."""
         return self.estimate(rng.standard_exponential(self.unit.max() + 1)[self.unit], fit)

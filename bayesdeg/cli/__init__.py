@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import sys
 import warnings
 from collections.abc import Sequence
@@ -22,8 +21,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.filterwarnings("default", category=UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            # Each command is a module with a ``run``, imported late so that --help is quick.
-            importlib.import_module(f"bayesdeg.cli.{arguments.command}").run(arguments)
+            from bayesdeg.cli import commands  # late, so that --help is quick
+
+            getattr(commands, arguments.command)(arguments)
     except (EngineError, ImportError, MemoryError, OSError, TypeError, ValueError) as error:
         _say("error", str(error) or type(error).__name__)
         return 1

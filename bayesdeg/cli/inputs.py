@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,13 +11,12 @@ from typing import Any
 import numpy as np
 
 import bayesdeg
-from bayesdeg.cli.flags import READING
-from bayesdeg.cli.models import MODELS
+from bayesdeg.cli.arguments import MODELS, READING
+from bayesdeg.core.record import is_netcdf
 from bayesdeg.data import Covariates, read_covariates
-from bayesdeg.data.dates import Provenance
-from bayesdeg.data.table import Table
+from bayesdeg.data.tables.cells import Provenance
+from bayesdeg.data.tables.table import Table
 from bayesdeg.errors import DataError, listing
-from bayesdeg.models.storage import is_netcdf
 
 
 def given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
@@ -64,8 +64,8 @@ def model_and_data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any]]:
         conditions["covariates"] = read_covariates(
             arguments.covariates, columns=names, **own, **_side_options(arguments)
         )
-    elif arguments.model == "general-path":
-        raise ValueError("The general path model needs --covariates.")
+    elif inspect.signature(model.fit).parameters["covariates"].default is not None:
+        raise ValueError(f"The {arguments.model.replace('-', ' ')} model needs --covariates.")
     return model, data, conditions
 
 
@@ -80,13 +80,16 @@ def question(arguments: Namespace, fit: Any) -> dict[str, Any]:
         if reader not in ("read_paths", "read_lifetimes"):
             raise ValueError(f"A fit of {type(fit.model).__name__} takes no --units.")
         keywords["units"] = _read_like(
-            getattr(bayesdeg, reader), arguments.units, fit.data._how, given(arguments, READING)
+            getattr(bayesdeg, reader),
+            arguments.units,
+            fit.data.provenance,
+            given(arguments, READING),
         )
     if arguments.covariates:
         if records is None:
             raise ValueError("This fit has no covariates, so it takes no --covariates.")
         keywords["covariates"] = _read_like(
-            read_covariates, arguments.covariates, records._how, _side_options(arguments)
+            read_covariates, arguments.covariates, records.provenance, _side_options(arguments)
         )
     if arguments.enter:
         keywords["start"] = tuple(arguments.enter)
@@ -101,11 +104,8 @@ def future(arguments: Namespace, records: Covariates | None) -> dict[str, Any]:
     """Return the keyword ``future``, if the flags give one."""
     sources: list[Any] = []
     try:
-        sources += (
-            [{name: float(value) for name, value in arguments.constant}]
-            if arguments.constant
-            else []
-        )
+        if arguments.constant:
+            sources.append({name: float(value) for name, value in arguments.constant})
     except ValueError as error:
         raise ValueError(f"--constant takes NAME=NUMBER ({error}).") from error
     if arguments.future and is_netcdf(arguments.future):
@@ -113,7 +113,7 @@ def future(arguments: Namespace, records: Covariates | None) -> dict[str, Any]:
     elif arguments.future:
         if records is None:
             raise ValueError("This fit has no covariates, so it takes no --future.")
-        options, columns = _side_options(arguments), records._how.columns
+        options, columns = _side_options(arguments), records.provenance.columns
         names = [name for name in columns["columns"] if name not in dict(arguments.constant or [])]
         try:  # a schedule may be for each unit, or one for all
             Table(arguments.future, [columns["unit"]], options)  # type: ignore[arg-type]
@@ -124,7 +124,7 @@ def future(arguments: Namespace, records: Covariates | None) -> dict[str, Any]:
             _read_like(
                 read_covariates,
                 arguments.future,
-                records._how,
+                records.provenance,
                 options | {"unit": unit, "columns": names},
             )
         )

@@ -9,18 +9,18 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesdeg.arrays import Floats, frozen
-from bayesdeg.data.dates import Provenance
+from bayesdeg.data.tables.cells import Provenance
 from bayesdeg.errors import DataError, counted, listing
-from bayesdeg.transforms import Transform
+from bayesdeg.numerics.arrays import Floats, frozen
+from bayesdeg.numerics.transforms import Transform
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Checked:
     """Immutable data, equal if their content and column names are."""
 
-    _how: Provenance = field(default_factory=Provenance, kw_only=True)
-    _starts: Floats | None = field(default=None, kw_only=True)  # by unit, if the table has them
+    provenance: Provenance = field(default_factory=Provenance, kw_only=True)
+    starts: Floats | None = field(default=None, kw_only=True)  # by unit, if the table has them
 
     def __post_init__(self) -> None:
         for name in (f.name for f in fields(self)):
@@ -28,20 +28,22 @@ class Checked:
                 object.__setattr__(self, name, frozen(getattr(self, name)))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, type(self)) and self._content().identical(other._content())
+        return isinstance(other, type(self)) and self.content().identical(other.content())
 
-    def _content(self) -> xr.Dataset:
+    def content(self) -> xr.Dataset:
+        """Lay out what makes these data equal to others."""
         raise NotImplementedError
 
-    def _dataset(self) -> xr.Dataset:
+    def to_dataset(self) -> xr.Dataset:
         """Lay the data out for saving."""
-        saved = self._content().assign_attrs(provenance=self._how.encode())
-        return saved if self._starts is None else saved.assign(start=("unit", self._starts))
+        saved = self.content().assign_attrs(provenance=self.provenance.encode())
+        return saved if self.starts is None else saved.assign(start=("unit", self.starts))
 
     @staticmethod
-    def _saved_extras(saved: xr.Dataset) -> dict[str, Any]:
+    def saved_extras(saved: xr.Dataset) -> dict[str, Any]:
+        """Return the fields that ``to_dataset`` added to the content."""
         starts = saved["start"].values if "start" in saved else None
-        return {"_how": Provenance.decode(saved.attrs["provenance"]), "_starts": starts}
+        return {"provenance": Provenance.decode(saved.attrs["provenance"]), "starts": starts}
 
 
 def transformed(
@@ -57,9 +59,10 @@ def transformed(
     if bad.any():
         names = [columns] if isinstance(columns, str) else dict.fromkeys(columns[bad])
         where = list(dict.fromkeys(places[bad]))
+        nouns = noun if len(where) == 1 else f"{noun}s"
         raise DataError(
             f"Column {listing(map(repr, names))} has "
-            f"{counted(int(bad.sum()), 'zero or negative value')} ({noun}{'s' * (len(where) > 1)} "
+            f"{counted(int(bad.sum()), 'zero or negative value')} ({nouns} "
             f"{listing(where)}), which transform={transform.name!r} cannot take. Correct them, or "
             "use transform=None."
         )

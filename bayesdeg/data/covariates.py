@@ -1,18 +1,22 @@
-"""Records of the conditions that units work in."""
+"""Records of the conditions that units work in, and their reader."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdeg.arrays import Floats, Ints
 from bayesdeg.data.checked import Checked
+from bayesdeg.data.tables.options import ReadOptions
+from bayesdeg.data.tables.source import Source
+from bayesdeg.data.tables.table import Table, number_units
 from bayesdeg.errors import DataError, counted, listing
+from bayesdeg.numerics.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,52 +53,59 @@ class Covariates(Checked):
         owner = f"on {counted(len(self.units), 'unit')}" if self.units else "in one series"
         when = f"at {self.time.min():.6g} to {self.time.max():.6g} {self.time_name}"
         return f"Covariates: {counted(len(self), 'record')} of {listing(self.names)} {owner}, " + (
-            "fixed for life" if self._fixed else when
+            "fixed for life" if self.fixed else when
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a long table of the records."""
+        """Return the records as a long table.
+
+        Returns
+        -------
+        DataFrame
+            A row for each record: its unit and time, where there are any, and each covariate.
+        """
         frame = pd.DataFrame(self.values.copy(), columns=list(self.names))
-        if not self._fixed:
+        if not self.fixed:
             frame.insert(0, self.time_name, self.time)
         if self.units:
             frame.insert(0, self.unit_name, np.array(self.units, dtype=object)[self.unit_index])
         return frame
 
     @property
-    def _fixed(self) -> bool:
+    def fixed(self) -> bool:
+        """Whether each unit has one record, which holds for life."""
         return bool(np.isinf(self.time[0]))
 
     @property
-    def _on_calendar(self) -> bool:
+    def on_calendar(self) -> bool:
         """Whether times are those of the calendar, and not units' ages."""
-        return not self.units or self._how.zoned is not None
+        return not self.units or self.provenance.zoned is not None
 
     @cached_property
-    def _bounds(self) -> Ints:
-        """Series i has the records from _bounds[i] up to _bounds[i + 1]."""
+    def bounds(self) -> Ints:
+        """Series i has the records from bounds[i] up to bounds[i + 1]."""
         return np.searchsorted(self.unit_index, np.arange(max(len(self.units), 1) + 1))
 
     @cached_property
-    def _step(self) -> float:
+    def step(self) -> float:
         """The median time between records; 0 if no series has two."""
-        if self._fixed:
+        if self.fixed:
             return 0.0
         steps = np.diff(self.time)[np.diff(self.unit_index) == 0]
         return float(np.median(steps)) if len(steps) else 0.0
 
     @cached_property
-    def _since(self) -> Floats:
+    def since(self) -> Floats:
         """When each record began to hold: a unit's first at age 0, a calendar's one step ago."""
         since = np.r_[0.0, self.time[:-1]]
-        since[self._bounds[:-1]] = (
-            self.time[self._bounds[:-1]] - self._step if self._on_calendar else 0.0
+        since[self.bounds[:-1]] = (
+            self.time[self.bounds[:-1]] - self.step if self.on_calendar else 0.0
         )
-        if self._on_calendar and not self._step:
+        if self.on_calendar and not self.step:
             since[:] = -np.inf
         return since
 
-    def _only(self, names: Sequence[str]) -> Covariates:
+    def only(self, names: Sequence[str]) -> Covariates:
         """Keep these covariates, in this order."""
         missing = [repr(name) for name in names if name not in self.names]
         if missing:
@@ -105,7 +116,7 @@ class Covariates(Checked):
         columns = [self.names.index(name) for name in names]
         return replace(self, names=tuple(names), values=self.values[:, columns])
 
-    def _series_of(self, units: Sequence[str]) -> Ints:
+    def series_of(self, units: Sequence[str]) -> Ints:
         """Find the series of each unit."""
         if not self.units:
             return np.zeros(len(units), dtype=np.intp)
@@ -119,7 +130,8 @@ class Covariates(Checked):
             )
         return series
 
-    def _content(self) -> xr.Dataset:
+    def content(self) -> xr.Dataset:
+        """Lay out what makes these data equal to others."""
         arrays = {"unit_index": ("record", self.unit_index), "time": ("record", self.time)}
         return xr.Dataset(
             {**arrays, "values": (("record", "covariate"), self.values)},
@@ -129,7 +141,8 @@ class Covariates(Checked):
         )
 
     @classmethod
-    def _from_dataset(cls, saved: xr.Dataset) -> Covariates:
+    def from_dataset(cls, saved: xr.Dataset) -> Covariates:
+        """Undo ``to_dataset``."""
         return cls(
             tuple(map(str, saved["covariate"].values)),
             tuple(map(str, saved["unit"].values)) if "unit" in saved.coords else (),
@@ -138,5 +151,85 @@ class Covariates(Checked):
             saved["values"].values,
             saved.attrs["unit_name"],
             saved.attrs["time_name"],
-            **cls._saved_extras(saved),
+            **cls.saved_extras(saved),
         )
+
+
+def read_covariates(
+    source: Source,
+    *,
+    time: Hashable | None,
+    columns: Sequence[Hashable] | str,
+    unit: Hashable | None = None,
+    **options: Unpack[ReadOptions],
+) -> Covariates:
+    """Read a history for each unit, or one calendar series that units share.
+
+    A record at time t holds since the record before it. Steps may be uneven.
+
+    Parameters
+    ----------
+    source : path or DataFrame
+    time : str or None
+        The column of each unit's age, or of calendar time if there is no ``unit``. With None
+        the table has one row per unit, whose values are fixed for life.
+    columns : list of str
+        The covariates.
+    unit : str, optional
+        The column of unit ids.
+    **options
+        As for ``read_paths``. Dates stay on the calendar, and are lined up with units' starts.
+
+    Raises
+    ------
+    DataError
+        For a missing column or value, text in place of a number, or two records at one time.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"day": [1, 2, 3], "UV": [30.5, 12.0, 41.2]})
+    >>> read_covariates(table, time="day", columns=["UV"])
+    Covariates: 3 records of UV in one series, at 1 to 3 day
+    """
+    names = [columns] if isinstance(columns, str) else list(columns)
+    if not names:
+        raise DataError("columns must name at least one covariate.")
+    if time is None and unit is None:
+        raise DataError("Give time, or unit for covariates that are fixed for each unit's life.")
+    table = Table(source, [unit, time, *names], options)
+    every = np.full(len(table.rows), True)
+    if unit is None:
+        units: tuple[str, ...] = ()
+        index, times = np.zeros(len(every), dtype=np.intp), table.times(time, every)
+    else:
+        units, index = number_units(table.ids(unit, every))
+        times = np.full(len(every), np.inf)
+        if time is not None:
+            times = (table.times if table.is_dated(time) else table.ages)(time, every)
+
+    def places(bad: np.ndarray) -> str:
+        owners = [f"unit {units[i]}" if units else "the series" for i in index[bad]]
+        when = [f" at {t:g}" if time is not None else "" for t in times[bad]]
+        return listing(dict.fromkeys(map(str.__add__, owners, when)), most=5)
+
+    values = np.column_stack([table.numbers(name) for name in names])
+    for name, empty in zip(names, np.isnan(values).T, strict=True):
+        remedy = f"They are of {places(empty)}. Fill them in, or remove the rows to leave a gap."
+        table.refuse(name, empty, "missing value", remedy)
+    order = np.lexsort((times, index))
+    repeated = ~every
+    repeated[order[1:]] = (np.diff(index[order]) == 0) & (times[order][1:] == times[order][:-1])
+    remedy = f"Keep one record of {places(repeated)}"
+    remedy += "." if unit is not None else ", or give unit= if each unit has its own history."
+    table.refuse(unit if time is None else time, repeated, "repeated record", remedy)
+    return Covariates(
+        tuple(map(str, names)),
+        units,
+        index[order],
+        times[order],
+        values[order],
+        "unit" if unit is None else str(unit),
+        "time" if time is None else table.time_name(time),
+        provenance=table.provenance(unit=unit, time=time, columns=names),
+    )

@@ -10,13 +10,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayesdeg.arrays import Floats, Ints, chunks, group_index, ranges, search_within
 from bayesdeg.data.covariates import Covariates
-from bayesdeg.data.dates import Provenance
 from bayesdeg.data.lifetimes import Lifetimes
 from bayesdeg.data.paths import Paths
-from bayesdeg.data.table import unit_id
+from bayesdeg.data.tables.cells import Provenance
+from bayesdeg.data.tables.table import unit_id
 from bayesdeg.errors import DataError, DataWarning, counted, listing, warn
+from bayesdeg.numerics.arrays import Floats, Ints, chunks, group_index, ranges, search_within
 
 Starts: TypeAlias = Mapping[Any, Any] | pd.Series
 
@@ -86,8 +86,8 @@ def line_up(
     covariates: Covariates, units: Sequence[str], ends: Floats, starts: Floats | None
 ) -> Histories:
     """Cut each unit's records to its ages from 0 to its end, or say what is missing."""
-    series = covariates._series_of(units)
-    if not covariates._on_calendar:
+    series = covariates.series_of(units)
+    if not covariates.on_calendar:
         shift = np.zeros(len(units))
     elif starts is None:
         raise DataError(
@@ -99,7 +99,7 @@ def line_up(
     first, last = covering(covariates, units, series, shift, shift + ends, spare_step=True)
     rows, bounds = ranges(first, last), np.r_[0, np.cumsum(last - first)]
     offset = np.repeat(shift, last - first)
-    logged, since = covariates.time[rows] - offset, covariates._since[rows] - offset
+    logged, since = covariates.time[rows] - offset, covariates.since[rows] - offset
     until = logged.copy()
     since[bounds[:-1]], until[bounds[1:] - 1] = 0.0, ends
     return Histories(covariates.names, bounds, since, until, logged, covariates.values[rows])
@@ -120,10 +120,10 @@ def covering(
     spare_step: bool,
 ) -> tuple[Ints, Ints]:
     """Return the range of records that covers each unit's period, if one does."""
-    time, since, bounds = covariates.time, covariates._since, covariates._bounds
+    time, since, bounds = covariates.time, covariates.since, covariates.bounds
     head, tail = bounds[series], bounds[series + 1] - 1
     slack = _ROUNDING * (end - begin) + 1e-13 * np.abs(end)
-    step = spare_step * np.clip(time[tail] - since[tail], covariates._step, 3 * covariates._step)
+    step = spare_step * np.clip(time[tail] - since[tail], covariates.step, 3 * covariates.step)
     short = (end > time[tail] + step + slack) | (begin < since[head] - slack)
     if short.any():
         cases = [
@@ -139,28 +139,28 @@ def covering(
         )
     first = np.minimum(search_within(time, bounds, series, begin + slack, side="right"), tail)
     last = np.clip(search_within(time, bounds, series, end - slack), first, tail) + 1
-    soon = time[first] - begin <= _DOUBTFUL * covariates._step  # the rest of its wait is not needed
+    soon = time[first] - begin <= _DOUBTFUL * covariates.step  # the rest of its wait is not needed
     _check_holes(covariates, units, first + soon, last)
     return first, last
 
 
 def _check_holes(covariates: Covariates, units: Sequence[str], first: Ints, last: Ints) -> None:
     """Keep one record from standing for a long stretch of an otherwise regular series."""
-    if not covariates._step:
+    if not covariates.step:
         return
-    steps = (covariates.time - covariates._since) / covariates._step
+    steps = (covariates.time - covariates.since) / covariates.step
     if np.mean(np.abs(steps - 1) < 0.15) < 0.8:
         return
     for limit in (_HOLE, _DOUBTFUL):
         long = np.flatnonzero(steps > limit + 0.5)
         place = np.searchsorted(long, first)
         cases = [
-            f"unit {units[i]} has none between {covariates._since[long[place[i]]]:g} and "
+            f"unit {units[i]} has none between {covariates.since[long[place[i]]]:g} and "
             f"{covariates.time[long[place[i]]]:g}"
             for i in np.flatnonzero(place < np.searchsorted(long, last)).tolist()
         ]
         message = (
-            f"The covariates have a record about every {covariates._step:g} "
+            f"The covariates have a record about every {covariates.step:g} "
             f"{covariates.time_name}, but there is a gap: {listing(cases, most=4)}. "
         )
         if cases and limit == _HOLE:
@@ -193,17 +193,17 @@ def starts_of(
     data: Paths | Lifetimes, covariates: Covariates | None, starts: Starts | None
 ) -> Floats | None:
     """Return the given starts, or else those of the data's dates, on the covariates' calendar."""
-    how = data._how
+    how = data.provenance
     if covariates is not None:
-        how.check(covariates._how)
+        how.check(covariates.provenance)
         if (
             starts is None
             and how.zoned is not None
-            and covariates._on_calendar
-            and covariates._how.zoned is None
+            and covariates.on_calendar
+            and covariates.provenance.zoned is None
         ):
             raise DataError(
                 "The data have dates but the covariates have plain numbers for times. Give starts=."
             )
-        how = covariates._how if covariates._how.zoned is not None else how
-    return data._starts if starts is None else read_starts(starts, data.units, how)
+        how = covariates.provenance if covariates.provenance.zoned is not None else how
+    return data.starts if starts is None else read_starts(starts, data.units, how)

@@ -1,12 +1,14 @@
 """Published data sets, and simulators of the papers' studies."""
 
 from bayesdeg.datasets.aging_simulation import simulate_addt
-from bayesdeg.datasets.coating_simulation import simulate_general_path, simulate_weather
-from bayesdeg.datasets.fleet_simulation import simulate_exposure
-from bayesdeg.datasets.frailty_simulation import simulate_frailty
+from bayesdeg.datasets.covariate_simulations import (
+    simulate_exposure,
+    simulate_general_path,
+    simulate_weather,
+)
+from bayesdeg.datasets.path_simulations import simulate_fpca, simulate_frailty
 from bayesdeg.datasets.published import catalogue, load
 from bayesdeg.datasets.sampling_plans import exponential_times, fragmented, resampled, sparse
-from bayesdeg.datasets.signal_simulation import simulate_fpca
 
 __all__ = [
     "catalogue",

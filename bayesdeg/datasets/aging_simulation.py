@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.interpolate import BSpline
 from scipy.optimize import brentq
 
-from bayesdeg.arrays import Floats
 from bayesdeg.data import AgingTest, read_aging_test
 from bayesdeg.errors import check_choice
-from bayesdeg.seeds import resolve_seed, stream
-from bayesdeg.transforms import arrhenius
+from bayesdeg.numerics.arrays import Floats
+from bayesdeg.numerics.seeds import resolve_seed, stream
+from bayesdeg.numerics.transforms import arrhenius
 
 # The paper's Table 1.
 _CELSIUS = {3: [50, 65, 80], 6: [30, 40, 50, 60, 70, 80]}
@@ -74,15 +75,11 @@ def simulate_addt(
         truth, counts = {"beta": 0.83, "sigma": 0.019, "rho": 0.2}, np.full(len(hours), 10)
         knots = np.r_[0, np.quantile(hours * _speed(0.83, celsius), [0.25, 0.5, 0.75, 1])]
         spline = BSpline(np.pad(knots, 2, mode="edge"), [1, 0.9, 0.8, 0.7, 0.6, 0.6], 2)
-
-        def baseline(clock: Floats) -> Floats:
-            return spline(np.minimum(clock, knots[-1]))
+        baseline: Callable[[Floats], Floats] = partial(_level_after_last_knot, spline)
     else:
         truth, counts = {"beta": 0.3, "sigma": 0.02, "rho": 0.0}, np.r_[10, np.full(len(hours), 5)]
         celsius, hours = np.r_[80, celsius], np.r_[0, hours]
-
-        def baseline(clock: Floats) -> Floats:
-            return 1 - 3.5 * np.exp(0.3 * arrhenius(80)) * clock
+        baseline = _straight_line
 
     rng, sigma, rho = stream(resolve_seed(seed), "aging"), truth["sigma"], truth["rho"]
     means = rng.normal(baseline(hours * _speed(truth["beta"], celsius)), sigma * np.sqrt(rho))
@@ -90,6 +87,14 @@ def simulate_addt(
     table["strength"] = rng.normal(np.repeat(means, counts), sigma * np.sqrt(1 - rho))
     test = read_aging_test(table, time="hours", stress="celsius", value="strength")
     return SimulatedTest(test, {"initial_level": 1.0} | truth, baseline)
+
+
+def _level_after_last_knot(spline: BSpline, clock: Floats) -> Floats:
+    return spline(np.minimum(clock, spline.t[-1]))
+
+
+def _straight_line(clock: Floats) -> Floats:
+    return 1 - 3.5 * np.exp(0.3 * arrhenius(80)) * clock
 
 
 def _speed(beta: float, celsius: Floats | float) -> Floats:

@@ -10,8 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from bayesdeg.cache import cache_folder
 from bayesdeg.errors import DataError
+from bayesdeg.files import cache_folder
 
 HOST = "https://raw.githubusercontent.com"
 
@@ -29,18 +29,9 @@ FILES = {
         _ADDT,
         "36d5783efbf3b17232e4bc842ce42c7f6f335b4def56f1a785b2287eafde9a9b",
     ),
-    "SealStrength.rda": (
-        _ADDT,
-        "aa4036e000235c73b3a41ef939562e0e14c8545d05150965af07bc7fe7e512eb",
-    ),
-    "Coatingenv.rda": (
-        _SPREDA,
-        "2725fbc9d22c33350cb2b8692f3a98432eb771b62e3766448375810ca1dfbbf8",
-    ),
-    "Coatingout.rda": (
-        _SPREDA,
-        "c3215842fe5ad17cf797dd3bb14f009fa899211e16e533e2bc33181bc7aea6b2",
-    ),
+    "SealStrength.rda": (_ADDT, "aa4036e000235c73b3a41ef939562e0e14c8545d05150965af07bc7fe7e512eb"),
+    "Coatingenv.rda": (_SPREDA, "2725fbc9d22c33350cb2b8692f3a98432eb771b62e3766448375810ca1dfbbf8"),
+    "Coatingout.rda": (_SPREDA, "c3215842fe5ad17cf797dd3bb14f009fa899211e16e533e2bc33181bc7aea6b2"),
     "Prod2.fai.dat.rda": (
         _SPREDA,
         "865480088e196c13a85981937418948723946335f055d10a2432498ef5fcb40e",
@@ -49,14 +40,8 @@ FILES = {
         _SPREDA,
         "5b67428ebbf3883ed4ff8038ee34b837a292c263578078c5e22a08cde9961098",
     ),
-    "shock.rda": (
-        _SPREDA,
-        "5b82a55698ca3ce07a1cb34f228268b6eb92f88bc1c97b888a3a80b5c19440d2",
-    ),
-    "testdata.rda": (
-        _SPREDA,
-        "15b8e3cb63ad24a7cbcdebe19b7e0d8e0ced83acbcdf7180810d7aa2239918c5",
-    ),
+    "shock.rda": (_SPREDA, "5b82a55698ca3ce07a1cb34f228268b6eb92f88bc1c97b888a3a80b5c19440d2"),
+    "testdata.rda": (_SPREDA, "15b8e3cb63ad24a7cbcdebe19b7e0d8e0ced83acbcdf7180810d7aa2239918c5"),
     "Virkler.RData": (
         _BAPRESTOPRO,
         "7d7c045ec72859e72ae5fec84dea13528d1c4a9b27e6b01f690c16ab94bf3a77",

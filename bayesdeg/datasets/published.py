@@ -8,9 +8,54 @@ from importlib.resources import files
 
 import pandas as pd
 
-from bayesdeg.datasets import coating
 from bayesdeg.datasets.originals import read_original
 from bayesdeg.errors import listing
+
+_WEATHER = ["UV", "TEMP", "RH"]
+
+# The NIST coatings' calendar is a reconstruction. The published files give each specimen's age but
+# no dates. Specimens shared a roof, so equal runs in their weather records give their relative
+# starts. The blocks are placed by the statement in Hong et al. (2015) that the records stop at day
+# 597, resume at day 806 and end at day 1153. Days count from 1 January 2002, and age 1 is calendar
+# day ``start + 1``. Starts are by group, and then for the one specimen that went out later than its
+# group.
+_STARTS = {"G2": 202, "G3": 241, "G4": 274, "G9": 427, "G10": 456, "G11": 497, "G12": 521}
+_STARTS |= {"G13": 556, "G15": 805, "G16": 871, "G18": 993, "G2-8": 206}
+
+
+def _coating_damage() -> pd.DataFrame:
+    """Return each specimen's readings."""
+    return _by_specimen("Coatingout.rda", {"DAMAGE_Y": "damage"})
+
+
+def _coating_covariates() -> pd.DataFrame:
+    """Return each specimen's own weather history."""
+    return _by_specimen("Coatingenv.rda", {name: name for name in _WEATHER})
+
+
+def _coating_starts() -> pd.DataFrame:
+    """Return the calendar day on which each specimen went out."""
+    specimens = sorted(set(_coating_damage()["specimen"]))
+    return pd.DataFrame({"specimen": specimens, "start": [_start(name) for name in specimens]})
+
+
+def _coating_weather() -> pd.DataFrame:
+    """Return one record per calendar day: the commonest, where specimens disagree."""
+    records = _coating_covariates()
+    records["day"] += records["specimen"].map(_start)
+    votes = records.groupby(["day", *_WEATHER], sort=False).size().rename("votes").reset_index()
+    winners = votes.loc[votes.groupby("day")["votes"].idxmax()]
+    return winners.drop(columns="votes").reset_index(drop=True)
+
+
+def _start(specimen: str) -> int:
+    return _STARTS.get(specimen, _STARTS[specimen.partition("-")[0]])
+
+
+def _by_specimen(file: str, columns: dict[str, str]) -> pd.DataFrame:
+    names = {"SPEC_NUM": "specimen", "TIME": "day", **columns}
+    table = read_original(file)[list(names)].rename(columns=names)
+    return table.astype({"specimen": str, "day": "int64"})
 
 
 def _lu_meeker() -> pd.DataFrame:
@@ -80,10 +125,10 @@ _TABLES: dict[str, tuple[Callable[[], pd.DataFrame], str, str]] = {
         "Hudak et al. (1978); Lu and Meeker (1993), Table 1",
     ),
     "virkler": (_virkler, "Crack lengths of 68 specimens", "Virkler, Hillberry and Goel (1979)"),
-    "nist_coating_damage": (coating.damage, "Damage of 36 coatings, which fail at -0.4", _NIST),
-    "nist_coating_covariates": (coating.covariates, "Each coating's daily weather", _NIST),
-    "nist_coating_weather": (coating.weather, "That weather on a reconstructed calendar", _NIST),
-    "nist_coating_starts": (coating.starts, "Each coating's reconstructed start", _NIST),
+    "nist_coating_damage": (_coating_damage, "Damage of 36 coatings, which fail at -0.4", _NIST),
+    "nist_coating_covariates": (_coating_covariates, "Each coating's daily weather", _NIST),
+    "nist_coating_weather": (_coating_weather, "That weather on a reconstructed calendar", _NIST),
+    "nist_coating_starts": (_coating_starts, "Each coating's reconstructed start", _NIST),
     "product2_lifetimes": (_product2_lifetimes, "Lives of 1,800 units", _PRODUCT_2),
     "product2_covariates": (_product2_covariates, "Those units' usage histories", _PRODUCT_2),
     "shock_absorbers": (_shock_absorbers, "Right-censored lives", "Meeker and Escobar (1998)"),

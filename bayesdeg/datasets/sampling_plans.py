@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import exprel
 
-from bayesdeg.arrays import Floats
 from bayesdeg.data import Paths
 from bayesdeg.errors import DataError, check_count, check_data, check_positive, listing
-from bayesdeg.intervals import queries
-from bayesdeg.seeds import resolve_seed, stream
+from bayesdeg.numerics.arrays import Floats
+from bayesdeg.numerics.intervals import queries
+from bayesdeg.numerics.seeds import resolve_seed, stream
 
 
 def exponential_times(end: float, count: int, *, ratio: float = 4.0) -> Floats:
@@ -34,7 +34,7 @@ def exponential_times(end: float, count: int, *, ratio: float = 4.0) -> Floats:
 
 def resampled(paths: Paths, times: ArrayLike) -> Paths:
     """Interpolate each unit linearly at those of the times that its record spans."""
-    grid, own = np.unique(queries("times", times)), check_data("paths", paths, Paths)._slices
+    grid, own = np.unique(queries("times", times)), check_data("paths", paths, Paths).slices
     kept = [grid[(grid >= paths.time[rows][0]) & (grid <= paths.time[rows][-1])] for rows in own]
     lost = [unit for unit, ages in zip(paths.units, kept, strict=True) if not len(ages)]
     if lost:
@@ -45,7 +45,11 @@ def resampled(paths: Paths, times: ArrayLike) -> Paths:
     ]
     index = np.repeat(np.arange(len(kept)), [len(ages) for ages in kept])
     return replace(
-        paths, unit_index=index, time=np.concatenate(kept), value=np.concatenate(values), _rows=None
+        paths,
+        unit_index=index,
+        time=np.concatenate(kept),
+        value=np.concatenate(values),
+        source_rows=None,
     )
 
 
@@ -54,9 +58,9 @@ def sparse(paths: Paths, readings: int = 6, *, seed: int | None = None) -> Paths
     check_count("readings", readings, 1)
     rng = stream(resolve_seed(seed), "sparse")
     keep = np.full(len(check_data("paths", paths, Paths)), False)
-    for rows in paths._slices:
+    for rows in paths.slices:
         keep[rows.start + rng.permutation(rows.stop - rows.start)[:readings]] = True
-    return paths._keep(keep)
+    return paths.keep(keep)
 
 
 def fragmented(
@@ -67,8 +71,8 @@ def fragmented(
     check_count("length", length, 1)
     rng = stream(resolve_seed(seed), "fragments")
     keep = np.full(len(check_data("paths", paths, Paths)), False)
-    for rows in paths._slices:
+    for rows in paths.slices:
         room = max(rows.stop - rows.start - fragments * (length - 1), fragments)
         starts = np.sort(rng.permutation(room)[:fragments]) + np.arange(fragments) * (length - 1)
         keep[np.minimum(rows.start + starts[:, None] + np.arange(length), rows.stop - 1)] = True
-    return paths._keep(keep)
+    return paths.keep(keep)

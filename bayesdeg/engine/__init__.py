@@ -1,6 +1,39 @@
 """Run a Stan program and return its draws. Nothing here knows about degradation."""
 
-from bayesdeg.engine.choice import ENGINES, choose_engine, sample
-from bayesdeg.engine.interface import Draws, Job
+from __future__ import annotations
+
+import os
+from contextlib import closing
+
+from bayesdeg.engine.cmdstan_engine import CmdStanEngine
+from bayesdeg.engine.interface import Draws, Engine, Job, Progress
+from bayesdeg.engine.stanli_engine import StanliEngine
+from bayesdeg.errors import EngineError, check_choice
 
 __all__ = ["ENGINES", "Draws", "Job", "choose_engine", "sample"]
+
+
+# In the order that "auto" prefers.
+ENGINES: dict[str, Engine] = {"cmdstan": CmdStanEngine(), "stanli": StanliEngine()}
+
+
+def choose_engine(name: str = "auto") -> Engine:
+    """Return a usable engine. ``BAYESDEG_ENGINE`` decides what "auto" means, if it is set."""
+    check_choice("engine", name, ["auto", *ENGINES])
+    if name == "auto":
+        name = os.environ.get("BAYESDEG_ENGINE") or "auto"
+        check_choice("BAYESDEG_ENGINE", name, ["auto", *ENGINES])
+    problems = []
+    for engine in ENGINES.values() if name == "auto" else [ENGINES[name]]:
+        problem = engine.problem()
+        if problem is None:
+            return engine
+        problems.append(problem)
+    raise EngineError(" ".join(problems))
+
+
+def sample(job: Job, engine: str = "auto", progress: bool = False) -> Draws:
+    """Run a job, with a progress bar on standard error if asked."""
+    chosen = choose_engine(engine)
+    with closing(Progress(len(job.inits) * (job.warmup + job.draws), progress)) as bar:
+        return chosen.sample(job, bar)

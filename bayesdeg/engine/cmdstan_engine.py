@@ -3,27 +3,38 @@
 from __future__ import annotations
 
 import hashlib
+import json
+import os
 import platform
+import re
 import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from bayesdeg.cache import cache_folder
-from bayesdeg.engine.cmdstan_install import (
-    EXE,
-    HOW_TO_INSTALL,
-    Installation,
-    cmdstanpy_version,
-    find_installation,
+from bayesdeg.engine.interface import (
+    MAX_TREE_DEPTH,
+    REFRESH,
+    STATISTICS,
+    Draws,
+    Job,
+    Progress,
+    program_text,
 )
-from bayesdeg.engine.cmdstan_process import run_worker, scratch_folder
-from bayesdeg.engine.interface import MAX_TREE_DEPTH, STATISTICS, Draws, Job
-from bayesdeg.engine.programs import program_text
-from bayesdeg.engine.progress import REFRESH, Progress
 from bayesdeg.engine.stanli_engine import StanliEngine
 from bayesdeg.errors import EngineError
-from bayesdeg.files import replacing
+from bayesdeg.files import cache_folder, replacing
 
 
 class CmdStanEngine:
@@ -101,3 +112,134 @@ def _executable(program: str, cmdstan: Installation, progress: Progress) -> Path
             'Set BAYESDEG_CACHE to a folder that you can write, or use engine="stanli".'
         ) from error
     return target
+
+
+EXE = ".exe" if os.name == "nt" else ""
+
+HOW_TO_INSTALL = (
+    'Install CmdStan with `python -c "import cmdstanpy; cmdstanpy.install_cmdstan()"`, which '
+    "needs make and a C++ compiler, or set CMDSTAN to an installation. "
+    'engine="stanli" needs neither.'
+)
+
+
+@dataclass(frozen=True)
+class Installation:
+    """A folder that is meant to hold CmdStan."""
+
+    folder: Path
+
+    @property
+    def version(self) -> tuple[int, ...]:
+        """The version in the makefile or the folder's name; empty if there is none."""
+        try:
+            makefile = (self.folder / "makefile").read_text(encoding="utf-8", errors="replace")
+        except OSError:
+            makefile = ""
+        pattern = r"(?:CMDSTAN_VERSION\s*:?=\s*|cmdstan-)(\d+)\.(\d+)\.(\d+)"
+        match = re.search(pattern, f"{self.folder.name} {makefile}")
+        return tuple(map(int, match.groups())) if match else ()
+
+    @property
+    def version_text(self) -> str:
+        """The version as people write it."""
+        return ".".join(map(str, self.version)) or "of unknown version"
+
+    def problem(self) -> str | None:
+        """Say why this installation cannot build the programs, or return None."""
+        for part in ("makefile", f"bin/stanc{EXE}", "src/cmdstan/main.cpp"):
+            if not (self.folder / part).is_file():
+                return f"{self.folder} is not a complete CmdStan: it has no {part}."
+        driver = cmdstanpy_version()
+        if driver is None:
+            return "cmdstanpy is not installed."
+        needed = (2, 35) if driver.startswith("1.") else (2, 37)
+        if self.version < needed:
+            return (
+                f"{self.folder} holds CmdStan {self.version_text}, but with cmdstanpy {driver} "
+                f"bayesdeg needs {needed[0]}.{needed[1]} or later."
+            )
+        if not _on_path(os.environ.get("MAKE"), "make", "mingw32-make"):
+            return "CmdStan needs make, which is not on the PATH."
+        if not _on_path(os.environ.get("CXX"), "g++", "clang++", "c++"):
+            return "CmdStan needs a C++ compiler, and none is on the PATH."
+        return None
+
+
+def find_installation() -> Installation | None:
+    """Look where cmdstanpy does: at ``CMDSTAN``, or else the newest in ``~/.cmdstan``."""
+    if os.environ.get("CMDSTAN"):
+        return Installation(Path(os.environ["CMDSTAN"]).expanduser().absolute())
+    try:
+        folders = [f for f in Path("~/.cmdstan").expanduser().glob("cmdstan-*") if f.is_dir()]
+    except (OSError, RuntimeError):  # an account with no home folder
+        return None
+    return max(map(Installation, folders), key=lambda found: found.version, default=None)
+
+
+def cmdstanpy_version() -> str | None:
+    """Return the installed version, or None."""
+    try:
+        return version("cmdstanpy")
+    except PackageNotFoundError:
+        return None
+
+
+def _on_path(*commands: str | None) -> bool:
+    return any(shutil.which(word) for command in commands for word in (command or "").split()[:1])
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """Yield a temporary folder, if possible one whose path make can handle."""
+    usual = tempfile.gettempdir()
+    awkward = re.search(r"[^\w./\\:-]", usual, re.ASCII) and os.access("/tmp", os.W_OK)
+    with tempfile.TemporaryDirectory(prefix="bayesdeg-", dir="/tmp" if awkward else usual) as name:
+        yield Path(name)
+
+
+def run_worker(
+    task: dict[str, Any], folder: Path, cmdstan: Path, progress: Progress, purpose: str
+) -> None:
+    """Carry out a task in ``folder``, which also takes all of its temporary files."""
+    text = json.dumps(task, default=lambda array: array.tolist())
+    (folder / "task.json").write_text(text, encoding="utf-8")
+    settings = dict.fromkeys(["TMPDIR", "TEMP", "TMP"], str(folder)) | {
+        "CMDSTAN": str(cmdstan),
+        "PYTHONPATH": os.pathsep.join(entry for entry in sys.path if entry),
+        "PYTHONIOENCODING": "utf-8",
+    }
+    last_lines: deque[str] = deque(maxlen=25)
+    with subprocess.Popen(
+        [sys.executable, "-P", "-u", Path(__file__).with_name("cmdstan_worker.py"), folder],
+        env=os.environ | settings,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        encoding="utf-8",
+        errors="replace",
+        start_new_session=True,
+    ) as worker:
+        try:
+            for line in worker.stdout or ():
+                if not progress.read(line):
+                    last_lines.append(line)
+        except BaseException:
+            _stop(worker)
+            raise
+    if worker.returncode:
+        raise EngineError(
+            f'CmdStan could not {purpose}; engine="stanli" may. Its last lines were:\n'
+            + "".join(last_lines)
+        )
+
+
+def _stop(worker: subprocess.Popen[str]) -> None:
+    if sys.platform == "win32":
+        subprocess.run(["taskkill", "/F", "/T", "/PID", str(worker.pid)], capture_output=True)
+        return
+    with suppress(ProcessLookupError, PermissionError):  # the group has gone
+        os.killpg(worker.pid, signal.SIGTERM)  # lets make delete a half-written target
+        worker.wait()
+        time.sleep(0.2)
+        os.killpg(worker.pid, signal.SIGKILL)

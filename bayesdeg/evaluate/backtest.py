@@ -5,20 +5,23 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from bayesdeg.arrays import Floats
+from bayesdeg.core.conditions import FutureLike
+from bayesdeg.core.model import PathModel
+from bayesdeg.core.sampling import SamplerOptions, check_options
 from bayesdeg.data import Covariates, Paths
 from bayesdeg.data.histories import Starts
-from bayesdeg.data.table import unit_id
+from bayesdeg.data.tables.table import unit_id
 from bayesdeg.errors import (
     Caution,
     ConvergenceWarning,
     DataError,
     DataWarning,
+    check_choice,
     check_count,
     check_data,
     check_level,
@@ -28,16 +31,15 @@ from bayesdeg.errors import (
     listing,
     warn,
 )
-from bayesdeg.evaluate.scores import Backtest, score
-from bayesdeg.intervals import queries
+from bayesdeg.life import RemainingLife
 from bayesdeg.life.threshold import ThresholdLike
-from bayesdeg.models.futures import FutureLike
-from bayesdeg.models.model import Model
-from bayesdeg.models.path_fit import PathFit
-from bayesdeg.models.registry import MODELS
-from bayesdeg.models.sampling import SamplerOptions, check_options
+from bayesdeg.numerics.arrays import Floats
+from bayesdeg.numerics.intervals import queries
+from bayesdeg.numerics.seeds import resolve_seed, stream
 from bayesdeg.parallel import run_tasks
-from bayesdeg.seeds import resolve_seed, stream
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class _Fold:
 
 
 def backtest(
-    model: Model,
+    model: PathModel,
     paths: Paths,
     threshold: ThresholdLike,
     *,
@@ -101,6 +103,10 @@ def backtest(
     **options
         ``seed`` and the others of ``FrailtyModel.fit``.
 
+    Returns
+    -------
+    Backtest
+
     Examples
     --------
     >>> import bayesdeg as bd
@@ -108,7 +114,7 @@ def backtest(
     >>> test = bd.backtest(bd.FPCAModel(), signals.paths, 10, folds=2, level=0.9, seed=1)
     >>> scores = test.summary()
     """
-    if not issubclass(MODELS.get(type(model), object), PathFit):
+    if not isinstance(model, PathModel):
         raise TypeError(
             f"backtest takes a model that fits Paths, such as FPCAModel(), not {model!r}."
         )
@@ -122,7 +128,7 @@ def backtest(
             f"at must be fractions of life between 0 and 1, such as 0.5; it is {at!r}."
         )
     conditions: dict[str, Any] = {"covariates": covariates, "starts": starts}
-    if not hasattr(model, "effects"):
+    if not model.conditioned:
         if any(given is not None for given in (covariates, starts, future)):
             raise ValueError(f"{type(model).__name__} takes no covariates, starts or future.")
         conditions = {}
@@ -169,7 +175,7 @@ def backtest(
             warn(text, kind)
     result = Backtest(
         table.reindex(order),
-        model._describe(),
+        model.describe(),
         paths.time_name,
         level,
         alpha,
@@ -203,7 +209,7 @@ def _given_lives(lives: Mapping[Any, float], paths: Paths) -> Floats:
         )
     given = {unit_id(unit): life for unit, life in lives.items()}
     actual = np.full(len(paths.units), np.inf)
-    actual[paths._positions(given)] = np.array(list(given.values()), dtype=float)
+    actual[paths.positions(given)] = np.array(list(given.values()), dtype=float)
     if (actual <= 0).any():
         raise DataError(
             f"lives must be above 0; see unit {listing(np.array(paths.units)[actual <= 0])}."
@@ -221,18 +227,16 @@ def _run_fold(fold: _Fold) -> tuple[pd.DataFrame, list[Caution]]:
                 f"With unit {listing(held_out.units)} held out, the rest cannot be fitted, so "
                 f"more folds may be needed. {error}"
             ) from error
-        lives = (
-            fit._observed_lives(fit._threshold(fold.threshold), held_out)
-            if fold.lives is None
-            else fold.lives
-        )
+        lives = fold.lives
+        if lives is None:
+            lives = fit.forecaster.observed_lives(fold.threshold, held_out)
         actual = pd.Series(lives, list(held_out.units))
         for fraction in fold.at:
             cutoff = fraction * lives[held_out.unit_index]
             early = np.isfinite(cutoff) & (cutoff > 0) & (held_out.time <= cutoff)
             table = actual.to_frame("actual")
             if early.any():
-                remaining = fit.remaining_life(fold.threshold, held_out._keep(early), **fold.future)
+                remaining = fit.remaining_life(fold.threshold, held_out.keep(early), **fold.future)
                 table = table.join(score(remaining, actual, fold.level))
             tables[fraction] = table
     return pd.concat(tables, names=["at", "unit"]), cautions
@@ -255,3 +259,113 @@ def _report_unscored(result: Backtest) -> None:
                 f"{counted(len(names), 'unit')} ({listing(names)}) {why} and went unscored.",
                 DataWarning,
             )
+
+
+def crps(draws: Floats, actual: Floats) -> Floats:
+    """Return the continuous ranked probability score of each column of (draw, unit)."""
+    weights = (2 * np.arange(len(draws)) + 1 - len(draws)) / len(draws) ** 2
+    return np.abs(draws - actual).mean(axis=0) - weights @ np.sort(draws, axis=0)
+
+
+def score(remaining: RemainingLife, actual: pd.Series, level: float) -> pd.DataFrame:
+    """Return each unit's predicted age at failure and its CRPS, which stops at the horizon."""
+    table = remaining.summary(level)
+    left = np.minimum(actual[table.index] - table["age"], remaining.horizon).to_numpy()
+    ages = table[["median", "lower", "upper"]].add(table["age"], axis=0)
+    return (
+        table[["age"]]
+        .join(ages)
+        .assign(crps=crps(np.minimum(remaining.samples, remaining.horizon), left))
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """The result of ``bayesdeg.backtest``.
+
+    Attributes
+    ----------
+    predictions : DataFrame
+        By ``at`` and unit: the ``actual`` life, the ``age`` at the last reading used, the
+        ``median``, ``lower`` and ``upper`` predicted life, its ``crps``, and the ``fold``.
+    notes : tuple of str
+        The cautions that the folds' fits and predictions gave.
+    """
+
+    predictions: pd.DataFrame
+    model: str
+    time_name: str
+    level: float
+    alpha: float
+    seed: int
+    notes: tuple[str, ...]
+
+    @property
+    def never_failed(self) -> tuple[str, ...]:
+        """The units with no actual life."""
+        return tuple(self.predictions.index[np.isinf(self.predictions["actual"])].unique("unit"))
+
+    def summary(self) -> pd.DataFrame:
+        """Return the scores.
+
+        Returns
+        -------
+        DataFrame
+            By fraction of life. ``median_error`` is of ``|predicted - actual| / actual`` life, so
+            0.02 is 2%. ``coverage`` is the share of intervals that held the actual life, ``width``
+            their median width and ``crps`` the mean score, both in the data's time unit.
+            ``alpha_lambda`` is the share of medians within ``alpha`` of the remaining life, and
+            ``units`` how many were scored.
+        """
+        rows = self._scored
+        miss = (rows["median"] - rows["actual"]).abs()
+        left = rows["actual"] * (1 - rows.index.get_level_values("at"))
+        columns = {
+            "median_error": (miss / rows["actual"]).groupby("at").median(),
+            "coverage": rows["actual"].between(rows["lower"], rows["upper"]).groupby("at").mean(),
+            "width": (rows["upper"] - rows["lower"]).fillna(np.inf).groupby("at").median(),
+            "crps": rows["crps"].groupby("at").mean(),
+            "alpha_lambda": (miss <= self.alpha * left).groupby("at").mean(),
+            "units": miss.groupby("at").size(),
+        }
+        table = pd.DataFrame(columns).reindex(self.predictions.index.unique("at"))
+        return table.assign(units=table["units"].fillna(0).astype(int))
+
+    def plot(self, kind: str = "error", *, ax: Axes | None = None) -> Axes:
+        """Draw the scores against the fraction of life.
+
+        Parameters
+        ----------
+        kind : {"error", "coverage", "alpha_lambda"}
+            The last is each unit's prediction in the cone of accuracy.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        from bayesdeg.plots import evaluation
+
+        check_choice("kind", kind, ["error", "coverage", "alpha_lambda"])
+        if kind == "coverage":
+            return evaluation.plot_coverage(self.summary(), self.level, self.model, ax)
+        if kind == "error":
+            return evaluation.plot_errors(self._scored, ax)
+        return evaluation.plot_cone(self._scored, self.alpha, ax)
+
+    @property
+    def _scored(self) -> pd.DataFrame:
+        return self.predictions.dropna(subset="median")
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Backtest of {self.model}, with {100 * self.level:g}% intervals in {self.time_name}"
+        ]
+        lines.append(self.summary().to_string(float_format="{:.4g}".format))
+        if self.never_failed:
+            lines.append(
+                f"{counted(len(self.never_failed), 'unit')} never failed and went unscored"
+            )
+        if self.notes:
+            lines.append(f"{counted(len(self.notes), 'caution')} in .notes")
+        return "\n".join(lines)

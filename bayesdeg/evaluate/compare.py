@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import pandas as pd
 import xarray as xr
 
+from bayesdeg.core.classical import ClassicalFit
+from bayesdeg.core.comparison import Comparison, side_by_side
+from bayesdeg.core.fit import OUTCOME, Fit, import_arviz, to_arviz
 from bayesdeg.errors import listing
-from bayesdeg.models.arviz_bridge import import_arviz, to_arviz
-from bayesdeg.models.classical_fit import ClassicalFit
-from bayesdeg.models.fit import OUTCOME, Fit
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _INSTEAD = "Compare models of paths on held-out units with bayesdeg.backtest instead."
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """Rank fits of the same data by leave-one-out cross-validation, through ArviZ.
+
+    Parameters
+    ----------
+    fits : dict
+        Two or more Bayesian fits, by name.
 
     Returns
     -------
@@ -40,18 +41,20 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         or not all(isinstance(f, Fit) for f in fits.values())
     ):
         raise TypeError("compare takes a dict of at least two Bayesian fits, by name.")
-    (first, reference), *_ = fits.items()
+    first = next(iter(fits))
+    reference = fits[first].outcome
     for name, fit in fits.items():
-        if fit._prior_only:
+        outcome = fit.outcome
+        if fit.record.prior_only:
             raise ValueError(f"{name!r} holds draws of the prior, which cannot be cross-validated.")
-        if fit._point != reference._point:
+        if outcome.point != reference.point:
             raise ValueError(
-                f"One point is a {reference._point} in {first!r} but a {fit._point} in {name!r}. "
+                f"One point is a {reference.point} in {first!r} but a {outcome.point} in {name!r}. "
                 f"{_INSTEAD}"
             )
         if not (
-            fit._observed().equals(reference._observed())
-            and fit._conditions().equals(reference._conditions())
+            outcome.observed.equals(reference.observed)
+            and outcome.conditions.equals(reference.conditions)
         ):
             raise ValueError(
                 f"{first!r} and {name!r} do not score the same observations. {_INSTEAD}"
@@ -59,7 +62,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     arviz, rows, terms = import_arviz(), {}, {}
     for name, fit in fits.items():
         groups = {
-            "posterior": fit._varying_posterior(),
+            "posterior": fit.record.varying,
             "log_likelihood": xr.Dataset({OUTCOME: fit.log_likelihood()}),
         }
         loo = arviz.loo(to_arviz(groups), pointwise=True)
@@ -74,20 +77,22 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     return table.rename_axis("fit")
 
 
-class Comparison(pd.DataFrame):
-    """The table that ``compare_estimates`` returns. ``plot()`` draws it as a forest plot."""
-
-    def plot(self, *, most: int = 20, ax: Axes | None = None) -> Axes:
-        """Draw the first ``most`` parameters, each relative to its posterior interval."""
-        from bayesdeg.plots.evaluation import plot_forest
-
-        return plot_forest(pd.DataFrame(self), most, ax)
-
-
 def compare_estimates(fit: Fit, classical: ClassicalFit, level: float = 0.95) -> Comparison:
     """Return one table of the Bayesian and the classical estimates, with ``plot()`` for a figure.
 
     Parameters whose meaning depends on a spline's knots are left out, as the two differ in them.
+
+    Parameters
+    ----------
+    fit, classical
+        The results of a model's ``fit`` and ``fit_classical``.
+    level : float
+        The probability of the intervals.
+
+    Returns
+    -------
+    DataFrame
+        By parameter: ``estimate``, ``lower`` and ``upper``, and the same ending in ``_classical``.
 
     Examples
     --------
@@ -101,10 +106,12 @@ def compare_estimates(fit: Fit, classical: ClassicalFit, level: float = 0.95) ->
         raise TypeError(
             "compare_estimates takes the results of fit and of fit_classical, in that order."
         )
-    twin = classical._point
-    if type(twin) is not type(fit) or not fit._observed().equals(twin._observed()):
+    twin = classical.point
+    if type(twin.model) is not type(fit.model) or not fit.outcome.observed.equals(
+        twin.outcome.observed
+    ):
         raise ValueError("The two fits must be of the same kind of model and the same data.")
-    settings, theirs = fit.model._encode(), twin.model._encode()
+    settings, theirs = fit.model.encode(), twin.model.encode()
     changed = [
         name
         for name in ("transform", "path", "acceleration")
@@ -114,9 +121,4 @@ def compare_estimates(fit: Fit, classical: ClassicalFit, level: float = 0.95) ->
         raise ValueError(
             f"The two models differ in {listing(changed)}, so their parameters cannot be compared."
         )
-    columns = ["estimate", "lower", "upper"]
-    classical_table = classical.summary(level)[columns].add_suffix("_classical")
-    table = fit.summary(level)[columns].join(classical_table, how="inner")
-    return Comparison(
-        table[[name.partition("[")[0] not in fit._own_parameters for name in table.index]]
-    )
+    return side_by_side(fit, classical, level)

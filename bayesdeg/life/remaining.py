@@ -9,20 +9,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdeg.arrays import Floats, check_size, chunks
 from bayesdeg.errors import check_count, check_level, check_positive
-from bayesdeg.intervals import quantiles, queries, tails
-from bayesdeg.life.counts import count_distribution, count_quantile
-from bayesdeg.life.distribution import check_horizon
+from bayesdeg.life.distribution import NEGLIGIBLE, check_horizon
+from bayesdeg.numerics.arrays import Floats, check_size, chunks
+from bayesdeg.numerics.intervals import quantiles, queries, shares, tails
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
 
 CLEARLY_FAILED = 0.99  # above this probability a unit is treated as already failed
 
 # From increasing further times, and each unit's last time that counts, to the probabilities of
 # failing by then: (time, draw, unit), for some draws at a time.
 Chances = Callable[[Floats, Floats], Iterator[Floats]]
+_TINY = 1e-13
+_DIRECT = 24  # longer distributions are convolved by FFT
 
 
 class RemainingLife:
@@ -37,6 +39,16 @@ class RemainingLife:
         How far beyond each unit's age failures were sought. Later lives count as infinite.
     notes : tuple of str
         Cautions that apply to every answer, such as extrapolation.
+
+    Examples
+    --------
+    >>> import bayesdeg as bd
+    >>> lives = bd.datasets.simulate_exposure(beta=0.0, mu=4.0, seed=1).lifetimes
+    >>> remaining = bd.CumulativeExposureModel().fit(lives, seed=1).remaining_life()
+    >>> list(remaining.summary())
+    ['age', 'median', 'lower', 'upper', 'p_failed', 'p_beyond']
+    >>> list(remaining.failure_count([10, 20]))
+    ['expected', 'lower', 'upper']
     """
 
     def __init__(
@@ -54,44 +66,104 @@ class RemainingLife:
     ) -> None:
         self._chances = chances or self._sampled_chances
         self._units = pd.Index(list(units), name="unit")
-        self._ages, self._time_name, self._failure = ages, time_name, failure
+        self._ages, self.time_name, self.failure = ages, time_name, failure
         self.horizon, self.notes = horizon, tuple(notes)
         left = lives - ages
         self._p_failed = np.mean(left <= 0, axis=0)
-        self._failed = self._p_failed > CLEARLY_FAILED
+        self.failed = self._p_failed > CLEARLY_FAILED
         left[left > horizon] = np.inf
-        left[:, self._failed] = 0.0
+        left[:, self.failed] = 0.0
         # A row keeps the units of one posterior draw together, as fleet counts need. To
         # condition on survival, a unit's failed draws are refilled evenly from its others.
-        for unit in np.flatnonzero((self._p_failed > 0) & ~self._failed):
+        for unit in np.flatnonzero((self._p_failed > 0) & ~self.failed):
             gone = left[:, unit] <= 0
             others = np.sort(left[~gone, unit])
             places = (np.arange(gone.sum()) + 0.5) * len(others) / gone.sum()
             left[gone, unit] = rng.permutation(others[places.astype(int)])
-        self._left = left
+        self.samples = left  # (draw, unit)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Return a row for each unit.
+        """Return each unit's remaining life.
 
-        The columns are its ``age``; the ``median``, ``lower`` and ``upper`` remaining life;
-        ``p_failed``, the probability that it has already failed; and ``p_beyond``, the
-        probability, given survival, that it outlasts the horizon.
+        Parameters
+        ----------
+        level : float
+            The probability of the interval.
+
+        Returns
+        -------
+        DataFrame
+            By unit: its ``age``; the ``median``, ``lower`` and ``upper`` remaining life;
+            ``p_failed``, the probability that it has already failed; and ``p_beyond``, the
+            probability, given survival, that it outlasts the horizon.
         """
-        parts = chunks(len(self._units), len(self._left))
-        median, lower, upper = np.hstack(
-            [quantiles(self._left[:, part], [0.5, *tails(level)]) for part in parts]
-        )
+        median, lower, upper = self._quantiles([0.5, *tails(level)])
         columns = {"age": self._ages, "median": median, "lower": lower, "upper": upper}
-        columns |= {"p_failed": self._p_failed, "p_beyond": np.isinf(self._left).mean(axis=0)}
+        columns |= {"p_failed": self._p_failed, "p_beyond": np.isinf(self.samples).mean(axis=0)}
         return pd.DataFrame(columns, index=self._units)
 
     def cdf(self, times: ArrayLike) -> pd.DataFrame:
-        """Return the probability that each unit (row) fails within each further time (column)."""
+        """Return the probability that each unit fails within each further time.
+
+        Parameters
+        ----------
+        times : float or list of float
+            Times from each unit's last record.
+
+        Returns
+        -------
+        DataFrame
+            A row for each unit and a column for each time.
+        """
         index = self._further("times", times)
         distinct, place = np.unique(index, return_inverse=True)
         total = sum(part.sum(axis=1) for part in self._chances(distinct, self._stops(None)))
-        shares = np.maximum(np.asarray(total)[place] / len(self._left), self._failed)
-        return pd.DataFrame(shares.T, index=self._units, columns=index)
+        chances = np.maximum(np.asarray(total)[place] / len(self.samples), self.failed)
+        return pd.DataFrame(chances.T, index=self._units, columns=index)
+
+    def reliability(self, times: ArrayLike) -> pd.DataFrame:
+        """Return the probability that each unit still works after each further time.
+
+        Parameters
+        ----------
+        times : float or list of float
+            Times from each unit's last record.
+
+        Returns
+        -------
+        DataFrame
+            A row for each unit and a column for each time.
+        """
+        return 1 - self.cdf(times)
+
+    def quantile(self, p: ArrayLike) -> pd.DataFrame:
+        """Return the further time within which each unit fails with some probability.
+
+        Parameters
+        ----------
+        p : float or list of float
+            With 0.1, a unit has a 90% chance of lasting that long.
+
+        Returns
+        -------
+        DataFrame
+            A row for each unit and a column for each ``p``. Past the horizon it is infinite.
+        """
+        asked = shares("p", p)
+        columns = pd.Index(asked, name="p")
+        return pd.DataFrame(self._quantiles(asked.tolist()).T, self._units, columns)
+
+    def mean(self) -> pd.Series:
+        """Return each unit's mean remaining life.
+
+        Returns
+        -------
+        Series
+            By unit. It is infinite where the chance of outlasting the horizon is over 0.1%.
+        """
+        means = np.minimum(self.samples, self.horizon).mean(axis=0)
+        means[np.isinf(self.samples).mean(axis=0) > NEGLIGIBLE] = np.inf
+        return pd.Series(means, self._units, name="mean")
 
     def failure_count(
         self,
@@ -103,9 +175,6 @@ class RemainingLife:
     ) -> pd.DataFrame:
         """Return how many surviving units fail within each further time.
 
-        The columns are ``expected`` and a prediction interval, ``lower`` to ``upper``, which
-        carries the uncertainty that the units share as well as their own.
-
         Parameters
         ----------
         horizons : list of float
@@ -115,20 +184,34 @@ class RemainingLife:
             Count the failures since the horizon before, and not since now.
         warranty : float, optional
             Count only failures up to this age.
+
+        Returns
+        -------
+        DataFrame
+            By horizon: ``expected``, and a prediction interval from ``lower`` to ``upper``. It
+            carries the uncertainty that the units share as well as their own.
         """
         low, high = tails(level)
         table = self.count_distribution(horizons, per_period=per_period, warranty=warranty)
-        shares = table.to_numpy().T
-        columns = {"expected": shares @ table.index.to_numpy(dtype=float)}
-        columns |= {"lower": count_quantile(shares, low), "upper": count_quantile(shares, high)}
+        chances = table.to_numpy().T
+        columns = {"expected": chances @ table.index.to_numpy(dtype=float)}
+        columns |= {"lower": count_quantile(chances, low), "upper": count_quantile(chances, high)}
         return pd.DataFrame(columns, index=table.columns)
 
     def count_distribution(
         self, horizons: ArrayLike, *, per_period: bool = False, warranty: float | None = None
     ) -> pd.DataFrame:
-        """Return the probability of each number of failures (row) by each horizon (column).
+        """Return the probability of each number of failures.
 
-        The keywords are those of ``failure_count``.
+        Parameters
+        ----------
+        horizons, per_period, warranty
+            As for ``failure_count``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each number of failures and a column for each horizon.
         """
         index = self._further("horizons", horizons)
         if per_period and not (np.diff(index) > 0).all():
@@ -139,15 +222,25 @@ class RemainingLife:
             if per_period:
                 part = np.diff(part, axis=0, prepend=np.zeros_like(part[:1]))
             total += [count_distribution(chances) for chances in part]
-        counts = pd.RangeIndex(int((~self._failed).sum()) + 1, name="failures")
-        return pd.DataFrame(total[place, : len(counts)].T / len(self._left), counts, index)
+        counts = pd.RangeIndex(int((~self.failed).sum()) + 1, name="failures")
+        return pd.DataFrame(total[place, : len(counts)].T / len(self.samples), counts, index)
 
     def spares(
         self, horizons: ArrayLike, probability: float = 0.95, *, warranty: float | None = None
     ) -> pd.Series:
-        """Return the fewest spares that last each further time with this probability.
+        """Return the fewest spares that will last. Failures of the replacements are not counted.
 
-        Failures of the replacements are not counted.
+        Parameters
+        ----------
+        horizons, warranty
+            As for ``failure_count``.
+        probability : float
+            How likely the spares must be to last.
+
+        Returns
+        -------
+        Series
+            By horizon.
         """
         check_level(probability, "probability")
         table = self.count_distribution(horizons, warranty=warranty)
@@ -163,7 +256,20 @@ class RemainingLife:
         warranty: float | None = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Draw ``failure_count``. A single horizon is divided into 20 steps."""
+        """Draw ``failure_count``.
+
+        Parameters
+        ----------
+        horizons : float or list of float
+            A single horizon is divided into 20 steps.
+        level, warranty
+            As for ``failure_count``.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
         from bayesdeg.plots.life import plot_forecast
 
         times = queries("horizons", horizons)
@@ -171,30 +277,60 @@ class RemainingLife:
         return plot_forecast(self.failure_count(times, level, warranty=warranty), level, ax)
 
     def plot_risk(self, time: float, *, most: int = 15, ax: Axes | None = None) -> Axes:
-        """Draw the surviving units that are most likely to fail within a further time."""
+        """Draw the surviving units that are most likely to fail soon.
+
+        Parameters
+        ----------
+        time : float
+            How far to look ahead.
+        most : int
+            How many units to show.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
         from bayesdeg.plots.life import plot_risk
 
         check_count("most", most, 1)
-        chances = self.cdf(time).iloc[~self._failed, 0]
-        return plot_risk(chances.nlargest(most), f"{time:g} {self._time_name}", ax)
+        chances = self.cdf(time).iloc[~self.failed, 0]
+        return plot_risk(chances.nlargest(most), f"{time:g} {self.time_name}", ax)
 
     def plot(self, *, level: float = 0.95, most: int = 40, ax: Axes | None = None) -> Axes:
-        """Draw the interval of each surviving unit, or of the ``most`` that will fail soonest."""
+        """Draw each surviving unit's remaining life, soonest first.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the interval.
+        most : int
+            How many units to show.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
         from bayesdeg.plots.life import plot_remaining
 
         table = self.summary(level)
-        return plot_remaining(table[~self._failed], len(table), self._time_name, level, most, ax)
+        return plot_remaining(table[~self.failed], len(table), self.time_name, level, most, ax)
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format, max_rows=30)
-        title = f"Remaining {self._time_name} until {self._failure}, with 95% intervals"
+        title = f"Remaining {self.time_name} until {self.failure}, with 95% intervals"
         return "\n".join([title, table, *self.notes])
+
+    def _quantiles(self, probabilities: list[float]) -> Floats:
+        parts = chunks(len(self._units), len(self.samples))
+        return np.hstack([quantiles(self.samples[:, part], probabilities) for part in parts])
 
     def _further(self, name: str, times: ArrayLike) -> pd.Index:
         further = queries(name, times)
         check_horizon(further, self.horizon)
         check_size("table", len(further) * len(self._units), "Ask for fewer times.")
-        return pd.Index(further, name=self._time_name)
+        return pd.Index(further, name=self.time_name)
 
     def _stops(self, warranty: float | None) -> Floats:
         if warranty is None:
@@ -203,6 +339,40 @@ class RemainingLife:
         return np.maximum(warranty - self._ages, 0.0)
 
     def _sampled_chances(self, times: Floats, stops: Floats) -> Iterator[Floats]:
-        limits = np.where(self._failed, -1.0, np.minimum(times[:, None], stops))[:, None]
-        parts = chunks(len(self._left), limits.size)
-        return (self._left[part] <= limits for part in parts)  # type: ignore[misc]
+        limits = np.where(self.failed, -1.0, np.minimum(times[:, None], stops))[:, None]
+        parts = chunks(len(self.samples), limits.size)
+        return (self.samples[part] <= limits for part in parts)  # type: ignore[misc]
+
+
+def count_distribution(chances: Floats) -> Floats:
+    """Sum the Poisson-binomial distributions of the rows of (draw, unit): (count,)."""
+    total = np.zeros(chances.shape[1] + 1)
+    if chances.dtype == bool or not chances.size:
+        return total + np.bincount(chances.sum(axis=1).astype(int), minlength=len(total))
+    # (count, group of units, draw): groups are joined in pairs until one is left.
+    table = np.stack([1 - chances.T, chances.T])
+    while table.shape[1] > 1:
+        if table.shape[1] % 2:
+            table = np.pad(table, ((0, 0), (0, 1), (0, 0)))
+            table[0, -1] = 1.0
+        table = _convolve(*np.split(table, 2, axis=1))
+        table = table[: np.flatnonzero(table.max(axis=(1, 2)) > _TINY)[-1] + 1]
+    summed = np.maximum(table[: len(total), 0], 0).sum(axis=1)
+    total[: len(summed)] = summed
+    return total
+
+
+def _convolve(one: Floats, other: Floats) -> Floats:
+    if len(one) > _DIRECT:
+        from scipy.signal import fftconvolve
+
+        return fftconvolve(one, other, axes=0)
+    joined = np.zeros((2 * len(one) - 1, *one.shape[1:]))
+    for count, chance in enumerate(one):
+        joined[count : count + len(other)] += chance * other
+    return joined
+
+
+def count_quantile(distributions: Floats, probability: float) -> np.ndarray:
+    """Return the least count of each row (query, count) that is this likely to be enough."""
+    return (np.cumsum(distributions, axis=1) < probability - 1e-12).sum(axis=1)

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesdeg.arrays import Floats, Ints
-from bayesdeg.transforms import Transform
+from bayesdeg.numerics.arrays import Floats, Ints
+from bayesdeg.numerics.transforms import Transform
 
 ThresholdLike = float | str | Callable[[float], float]
 
@@ -47,6 +47,11 @@ class Threshold:
         finite = np.clip(table[0], -1e150, 1e150)
         return lambda ages, draws: np.interp(ages, grid, finite)[None]
 
+    @property
+    def at_start(self) -> Floats:
+        """The levels at age 0, and so at any age if the limit is fixed."""
+        return self.levels(np.zeros(1))
+
     def take(self, draws: Ints) -> Threshold:
         """Keep these draws."""
         return self if self.fixed is None else replace(self, fixed=self.fixed[draws])
@@ -54,11 +59,9 @@ class Threshold:
     def __str__(self) -> str:
         if callable(self.given):
             return "a threshold that moves with time"
-        return (
-            f"{self.given} of the initial level"
-            if isinstance(self.given, str)
-            else f"{self.given:g}"
-        )
+        if isinstance(self.given, str):
+            return f"{self.given} of the initial level"
+        return f"{self.given:g}"
 
 
 def read_threshold(

@@ -1,1 +1,1 @@
-"""The models, and what their fits share."""
+"""The models. None imports another."""

@@ -1,4 +1,4 @@
-"""Destructive aging tests."""
+"""Destructive aging tests. A ``test`` is a table of each specimen's time, stress and value."""
 
 from __future__ import annotations
 
@@ -11,13 +11,12 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
-from bayesdeg.arrays import Floats
-from bayesdeg.data import AgingTest
-from bayesdeg.plots.style import ALERT, MAIN, NEUTRAL, axes, draw_band, percent, plain
+from bayesdeg.numerics.arrays import Floats
+from bayesdeg.plots.style import ALERT, MAIN, NEUTRAL, axes, band_label, draw_band, plain
 
 
 def plot_by_stress(
-    test: AgingTest,
+    test: pd.DataFrame,
     x: Floats,
     bands: Mapping[Any, pd.DataFrame],
     threshold: Any,
@@ -25,17 +24,18 @@ def plot_by_stress(
     ax: Axes | None,
 ) -> Axes:
     """Draw the measurements at ``x``, over a band for each stress or, under None, for all."""
-    ax, colours = axes(ax, label, test.value_name), _colours(test)
+    value_name = test.columns[2]
+    ax, colours = axes(ax, label, value_name), _colours(test)
     for stress, band in bands.items():
         draw_band(ax, band, colours.get(stress, NEUTRAL), width=1.2)
     if threshold is not None:
         ax.axhline(threshold, color=ALERT, ls="--", label="threshold")
-    return _scatter(ax, test, x, test.value)
+    return _scatter(ax, test, x, test[value_name].to_numpy())
 
 
-def plot_residuals(test: AgingTest, table: pd.DataFrame, ax: Axes | None) -> Axes:
+def plot_residuals(test: pd.DataFrame, table: pd.DataFrame, ax: Axes | None) -> Axes:
     """Draw the last column of the table against the one before it."""
-    ax = axes(ax, f"fitted {test.value_name}", "residual, in standard deviations")
+    ax = axes(ax, f"fitted {test.columns[2]}", "residual, in standard deviations")
     ax.axhspan(-2, 2, color=NEUTRAL, alpha=0.08, lw=0)
     ax.axhline(0, color=NEUTRAL, lw=0.8)
     return _scatter(ax, test, table["fitted"].to_numpy(), table["residual"].to_numpy())
@@ -47,7 +47,7 @@ def plot_life(
     """Draw a table of MTTF by stress, on the axes that make it a straight line."""
     ax = axes(ax, str(table.index.name), f"MTTF in {time_name}")
     draw_band(
-        ax, table.set_axis(axis).replace(np.inf, np.nan), MAIN, f"median, {percent(level)} band"
+        ax, table.set_axis(axis).replace(np.inf, np.nan), MAIN, band_label("estimate", table, level)
     )
     ax.set_xticks(axis[table.index.get_indexer(marked)], [f"{stress:g}" for stress in marked])
     ax.set_yscale("log")
@@ -55,17 +55,18 @@ def plot_life(
     return ax
 
 
-def _colours(test: AgingTest) -> dict[float, ColorType]:
-    shades = colormaps["plasma"](np.linspace(0.05, 0.8, len(test._stresses)))
-    return dict(zip(test._stresses.tolist(), map(tuple, shades), strict=True))
+def _colours(test: pd.DataFrame) -> dict[float, ColorType]:
+    stresses = np.unique(test.iloc[:, 1].dropna())
+    shades = colormaps["plasma"](np.linspace(0.05, 0.8, len(stresses)))
+    return dict(zip(stresses.tolist(), map(tuple, shades), strict=True))
 
 
-def _scatter(ax: Axes, test: AgingTest, x: Floats, y: Floats) -> Axes:
-    if (test.time == 0).any():
-        ax.plot(x[test.time == 0], y[test.time == 0], ".", color=NEUTRAL, label="unaged")
-    for stress, colour in _colours(test).items():
-        rows = test.stress == stress
-        label = f"{stress:g} {plain(test.stress_name)}" if len(test._stresses) <= 10 else None
-        ax.plot(x[rows], y[rows], ".", color=colour, label=label)
+def _scatter(ax: Axes, test: pd.DataFrame, x: Floats, y: Floats) -> Axes:
+    (time, stress, _), colours = test.to_numpy().T, _colours(test)
+    if (time == 0).any():
+        ax.plot(x[time == 0], y[time == 0], ".", color=NEUTRAL, label="unaged")
+    for tested, colour in colours.items():
+        label = f"{tested:g} {plain(test.columns[1])}" if len(colours) <= 10 else None
+        ax.plot(x[stress == tested], y[stress == tested], ".", color=colour, label=label)
     ax.legend(fontsize="small", edgecolor="none", ncols=2)
     return ax

@@ -11,22 +11,24 @@ from bayesdeg.plots.style import ALERT, MAIN, NEUTRAL, axes, percent, plain, uni
 
 
 def plot_predictive(
-    table: pd.DataFrame, time_name: str, name: str, level: float, prior: bool, ax: Axes | None
+    table: pd.DataFrame, time_name: str, name: str, level: float, source: str, ax: Axes | None
 ) -> Axes:
     """Draw each reading's predictive interval, with what was ``observed`` on top.
 
-    Posterior intervals are narrow beside the paths, so their median is taken off.
+    The ``source`` is "prior", "posterior" or "plug-in". Fitted intervals are narrow beside the
+    paths, so their median is taken off.
     """
-    if prior:
+    if source == "prior":
         ax, x, base = axes(ax, time_name, name), table["time"], 0.0
         seen = table["observed"]
-        if (table["upper"] - table["lower"]).max() > 10 * (span := seen.max() - seen.min()):
+        span = seen.max() - seen.min()
+        if (table["upper"] - table["lower"]).max() > 10 * span:
             lowest = max(seen.min() - 3 * span, min(table["lower"].min(), seen.min()) - span / 5)
             ax.set_ylim(lowest, seen.max() + 3 * span)
     else:
         ax = axes(ax, f"predicted {name}", f"{name} less its prediction")
         x = base = table["estimate"]
-    label = f"{percent(level)} {'prior' if prior else 'posterior'} predictive interval"
+    label = f"{percent(level)} {source} predictive interval"
     ax.vlines(x, table["lower"] - base, table["upper"] - base, color=MAIN, alpha=0.25, label=label)
     inside = table["observed"].between(table["lower"], table["upper"])
     for rows, colour, where in [(inside, NEUTRAL, "inside"), (~inside, ALERT, "outside")]:

@@ -6,8 +6,17 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayesdeg.arrays import Floats, spaced
-from bayesdeg.plots.style import MAIN, NEUTRAL, axes, draw_band, percent, plain, unit_colour
+from bayesdeg.numerics.arrays import Floats, spaced
+from bayesdeg.plots.style import (
+    MAIN,
+    NEUTRAL,
+    axes,
+    band_label,
+    draw_band,
+    percent,
+    plain,
+    unit_colour,
+)
 
 
 def plot_seasons(
@@ -15,7 +24,7 @@ def plot_seasons(
 ) -> Axes:
     """Draw records with their seasonal mean and standard deviation."""
     ax = _records(ax, time, values, str(table.index.name), name)
-    draw_band(ax, table, MAIN, f"mean, {percent(level)} band")
+    draw_band(ax, table, MAIN, band_label("mean", table, level))
     for side, label in [(1, "one sd about it"), (-1, None)]:
         ax.plot(
             table.index,
@@ -59,7 +68,7 @@ def plot_effect(
     """Draw an effect on the rate, with a rug of the records."""
     ax = axes(ax, str(table.index.name), label)
     ax.axhline(0, color=NEUTRAL, lw=0.6)
-    draw_band(ax, table, MAIN, f"median, {percent(level)} band")
+    draw_band(ax, table, MAIN, band_label("estimate", table, level))
     rug = np.quantile(records, np.linspace(0, 1, 101))
     ax.plot(rug, np.full(101, 0.02), "|", color=NEUTRAL, transform=ax.get_xaxis_transform())
     ax.legend(frameon=False)

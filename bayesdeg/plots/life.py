@@ -8,13 +8,16 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from bayesdeg.errors import check_count
-from bayesdeg.plots.style import MAIN, axes, draw_band, percent, plain
+from bayesdeg.life.families import FAMILIES
+from bayesdeg.plots.style import MAIN, NEUTRAL, axes, band_label, draw_band, percent, plain
 
 
-def plot_probability(table: pd.DataFrame, kind: str, level: float, ax: Axes | None) -> Axes:
+def plot_probability(
+    table: pd.DataFrame, kind: str, estimator: str, level: float, ax: Axes | None
+) -> Axes:
     """Draw a table of the CDF or the reliability."""
     ax = axes(ax, str(table.index.name), "share failed" if kind == "cdf" else "reliability")
-    draw_band(ax, table.sort_index(), MAIN, f"posterior mean, {percent(level)} band")
+    draw_band(ax, table.sort_index(), MAIN, band_label(estimator, table, level))
     ax.set_ylim(-0.02, 1.1)
     ax.legend(frameon=False, fontsize="small", loc="upper left" if kind == "cdf" else "upper right")
     return ax
@@ -86,4 +89,34 @@ def plot_life_history(table: pd.DataFrame, actual: float, level: float, ax: Axes
     if np.isfinite(actual):
         ax.axhline(actual, color="k", ls="--", label="actual")
     ax.legend(frameon=False)
+    return ax
+
+
+_TICKS = np.array([1e-5, 1e-4, 1e-3, 0.003, 0.01, 0.03, 0.1, 0.2, 0.5, 0.8, 0.99])
+
+
+def plot_probability_paper(
+    band: pd.DataFrame, points: pd.Series, distribution: str, level: float, ax: Axes | None
+) -> Axes:
+    """Draw a CDF and estimated points on the axes that make the distribution a straight line."""
+
+    def height(shares: np.ndarray) -> np.ndarray:
+        return FAMILIES[distribution].inverse(np.log1p(-np.clip(shares, 1e-9, 1 - 1e-9)))
+
+    ax = axes(ax, str(band.index.name), f"share failed, on the {distribution.title()} scale")
+    draw_band(ax, band.apply(height), MAIN, band_label("estimate", band, level))
+    ax.plot(points.index, height(points.to_numpy()), "o", color=NEUTRAL, ms=3, label="Kaplan-Meier")
+    limits = ax.get_ylim()
+    ax.set_yticks(height(_TICKS), [percent(tick) for tick in _TICKS])
+    ax.set(xscale="log", ylim=limits)
+    ax.legend(frameon=False, loc="upper left")
+    return ax
+
+
+def plot_hazard_residuals(points: pd.Series, ax: Axes | None) -> Axes:
+    """Draw the cumulative hazard of Cox-Snell residuals, which should equal the residuals."""
+    ax = axes(ax, "Cox-Snell residual", "their cumulative hazard")
+    ax.plot(points.index, points, "o", color=MAIN, ms=3, label="failures")
+    ax.axline((0, 0), slope=1, color=NEUTRAL, lw=0.8, label="if the model holds")
+    ax.legend(frameon=False, loc="upper left")
     return ax

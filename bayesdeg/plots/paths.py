@@ -1,4 +1,4 @@
-"""Readings and fitted paths."""
+"""Readings and fitted paths. ``readings`` is a table of each one's unit, time and value."""
 
 from __future__ import annotations
 
@@ -6,17 +6,26 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from bayesdeg.arrays import Floats
-from bayesdeg.data import Paths
-from bayesdeg.plots.style import ALERT, MAIN, NEUTRAL, axes, draw_band, percent, plain, unit_colour
+from bayesdeg.numerics.arrays import Floats
+from bayesdeg.plots.style import (
+    ALERT,
+    MAIN,
+    NEUTRAL,
+    axes,
+    band_label,
+    draw_band,
+    percent,
+    plain,
+    unit_colour,
+)
 
 
-def plot_readings(paths: Paths, threshold: float | None, ax: Axes | None) -> Axes:
+def plot_readings(readings: pd.DataFrame, threshold: float | None, ax: Axes | None) -> Axes:
     """Join each unit's readings."""
-    ax = axes(ax, paths.time_name, paths.value_name)
-    for i in range(len(paths.units)):
-        rows = slice(*paths._bounds[i : i + 2])
-        ax.plot(paths.time[rows], paths.value[rows], ".-", color=unit_colour(i), lw=0.8, ms=4)
+    unit, time, value = readings.columns
+    ax = axes(ax, time, value)
+    for i, (_, rows) in enumerate(readings.groupby(unit, sort=False)):
+        ax.plot(rows[time], rows[value], ".-", color=unit_colour(i), lw=0.8, ms=4)
     if threshold is not None:
         ax.axhline(threshold, color=ALERT, ls="--", label="threshold")
         ax.legend(frameon=False)
@@ -24,14 +33,19 @@ def plot_readings(paths: Paths, threshold: float | None, ax: Axes | None) -> Axe
 
 
 def plot_fitted(
-    paths: Paths, bands: pd.DataFrame, threshold: pd.Series | None, level: float, ax: Axes | None
+    readings: pd.DataFrame,
+    bands: pd.DataFrame,
+    threshold: pd.Series | None,
+    level: float,
+    ax: Axes | None,
 ) -> Axes:
     """Draw the readings over ``bands``, which is indexed by unit and time."""
-    ax = axes(ax, paths.time_name, paths.value_name)
-    for i, unit in enumerate(paths.units):
+    unit, time, value = readings.columns
+    ax = axes(ax, time, value)
+    for i, name in enumerate(readings[unit].unique()):
         label = None if i else f"fitted path, {percent(level)} band"
-        draw_band(ax, bands.loc[unit], unit_colour(i), label, width=0.8)
-    _scatter(ax, paths, paths.time, paths.value)
+        draw_band(ax, bands.loc[name], unit_colour(i), label, width=0.8)
+    _scatter(ax, readings[unit], readings[time], readings[value])
     if threshold is not None:
         ax.plot(threshold.index, threshold, color=ALERT, ls="--", label="threshold")
     ax.legend(frameon=False)
@@ -39,28 +53,42 @@ def plot_fitted(
 
 
 def plot_collapsed(
-    paths: Paths, clock: Floats, values: Floats, band: pd.DataFrame, level: float, ax: Axes | None
+    readings: pd.DataFrame,
+    clock: Floats,
+    values: Floats,
+    band: pd.DataFrame,
+    level: float,
+    ax: Axes | None,
 ) -> Axes:
     """Draw the readings at their time on the baseline's clock."""
-    ax = axes(ax, f"frailty \N{MULTIPLICATION SIGN} {paths.time_name}", paths.value_name)
-    draw_band(ax, band, NEUTRAL, f"baseline, {percent(level)} band", width=1.2)
-    _scatter(ax, paths, clock, values)
+    unit, time, value = readings.columns
+    ax = axes(ax, f"frailty \N{MULTIPLICATION SIGN} {time}", value)
+    draw_band(ax, band, NEUTRAL, band_label("baseline", band, level), width=1.2)
+    _scatter(ax, readings[unit], clock, values)
     ax.legend(frameon=False)
     return ax
 
 
-def _scatter(ax: Axes, paths: Paths, x: Floats, y: Floats) -> None:
-    colours = [unit_colour(i) for i in paths.unit_index]
+def _scatter(ax: Axes, units: pd.Series, x: Floats, y: Floats) -> None:
+    colours = [unit_colour(i) for i in pd.factorize(units)[0]]
     ax.scatter(x, y, s=10, c=colours, lw=0, zorder=3, label="readings")
 
 
-def plot_mean(paths: Paths, band: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
+def plot_mean(readings: pd.DataFrame, band: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
     """Draw a mean path over the readings."""
-    ax = axes(ax, paths.time_name, paths.value_name)
+    _, time, value = readings.columns
+    ax = axes(ax, time, value)
     ax.plot(
-        paths.time, paths.value, ".", color=NEUTRAL, ms=2, alpha=0.4, label="readings", zorder=0
+        readings[time],
+        readings[value],
+        ".",
+        color=NEUTRAL,
+        ms=2,
+        alpha=0.4,
+        label="readings",
+        zorder=0,
     )
-    draw_band(ax, band, MAIN, f"mean, {percent(level)} band")
+    draw_band(ax, band, MAIN, band_label("mean", band, level))
     ax.legend(frameon=False)
     return ax
 
@@ -90,17 +118,22 @@ def plot_shares(table: pd.DataFrame, ax: Axes | None) -> Axes:
 
 
 def plot_fan(
-    unit: Paths, bands: dict[float, pd.DataFrame], threshold: pd.Series | None, ax: Axes | None
+    readings: pd.DataFrame,
+    bands: dict[float, pd.DataFrame],
+    threshold: pd.Series | None,
+    ax: Axes | None,
 ) -> Axes:
     """Draw one unit's readings and nested bands of its path."""
-    ax = axes(ax, unit.time_name, unit.value_name)
+    unit, time, value = readings.columns
+    ax = axes(ax, time, value)
     for i, (level, band) in enumerate(bands.items()):
         shade = colormaps["Blues"](0.2 + 0.2 * i)
         ax.fill_between(
             band.index, band["lower"], band["upper"], color=shade, lw=0, label=percent(level)
         )
     ax.plot(band.index, band["estimate"], color=MAIN, lw=1)
-    ax.plot(unit.time, unit.value, ".", color="k", ms=4, label=f"unit {plain(unit.units[0])}")
+    label = f"unit {plain(readings[unit].iloc[0])}"
+    ax.plot(readings[time], readings[value], ".", color="k", ms=4, label=label)
     if threshold is not None:
         ax.plot(threshold.index, threshold, color=ALERT, ls="--", label="threshold")
     ax.legend(frameon=False)

@@ -33,6 +33,11 @@ def percent(level: float) -> str:
     return f"{100 * level:g}%"
 
 
+def band_label(what: str, table: pd.DataFrame, level: float) -> str:
+    """Name a line with its band. Classical estimates have none without a bootstrap."""
+    return what if table["lower"].isna().all() else f"{what}, {percent(level)} band"
+
+
 def unit_colour(position: int) -> ColorType:
     """Give a unit the same colour in every plot."""
     return colormaps["tab10"](position % 10)

@@ -8,8 +8,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import bayesdeg as bd
-from bayesdeg.cli.models import MODELS
-from bayesdeg.models.questions import Question
+from bayesdeg.cli.arguments import MODELS
+from bayesdeg.core.outline import Question
 from tests.conftest import QUIET
 from tests.examples import published
 from tests.models.frailty.test_reference import FAILURES
@@ -102,17 +102,13 @@ def test_beside_the_posterior(name, cases, fitted):
         table["upper"] - table["lower"]
     )
     assert 0.5 < widths.median() < 1.5
-    asked = Question(fit, keywords)
+    asked = [Question(each, keywords) for each in (fit, classical)]
     if name != "covariates":
-        ours, theirs = (
-            asked.ask("failure_time", of).quantile(0.5).iloc[0] for of in (fit, classical)
-        )
+        ours, theirs = (each.ask("failure_time").quantile(0.5).iloc[0] for each in asked)
         assert ours["lower"] < theirs["estimate"] < ours["upper"]
         assert theirs["lower"] < ours["estimate"] < theirs["upper"]
     if hasattr(fit, "remaining_life"):
-        ours, theirs = (
-            asked.ask("remaining_life", of).summary()["median"] for of in (fit, classical)
-        )
+        ours, theirs = (each.ask("remaining_life").summary()["median"] for each in asked)
         assert theirs.sum() == pytest.approx(ours.sum(), rel=0.15)
 
 

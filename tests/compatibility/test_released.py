@@ -21,6 +21,15 @@ each_release = pytest.mark.parametrize(
 TOLERANCE = {"posterior": 1e-9, "classical": 1e-4, "stan": 1e-4}
 MONTE_CARLO_ERRORS = 6  # each of which was estimated from 11 seeds
 
+# Every classical fit of 73104c1 had these three, which raised where the model had no such answer.
+ONLY_RAISED = {
+    "ADDTModel.fit_classical()::remaining_life",
+    "CumulativeExposureModel.fit_classical()::predict_level",
+    *(
+        f"CovariateModel.fit_classical()::{name}"
+        for name in ("failure_time", "remaining_life", "predict_level")
+    ),
+}
 CORRECTED = set()  # of (fixture, kind, question)
 
 
@@ -57,6 +66,8 @@ def test_a_breaking_signature_is_noticed(now):
 def test_names_and_signatures(release):
     objects, broken = observe.public_objects(), {}
     for name, before in pinned(release, "interface").items():
+        if name in ONLY_RAISED:
+            continue
         owner, *members = name.split("::")
         with observe.quietly():
             now = observe.parameters_of(functools.reduce(getattr, members, objects[owner]))
@@ -108,7 +119,8 @@ def test_answers(release, stem, kind):
     for question, before in pinned(release, f"{stem}-{kind}").items():
         labels, values = now[question]
         assert labels == before["labels"], question
-        if (stem, kind, question) not in CORRECTED:
+        # An answer has no size where even that depends on the simulation.
+        if before["size"] is not None and (stem, kind, question) not in CORRECTED:
             assert len(values) == before["size"], question
             allowance = MONTE_CARLO_ERRORS * np.array(before.get("sd", 0.0))
             assert_close(values, before["values"], TOLERANCE[kind], question, allowance)

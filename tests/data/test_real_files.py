@@ -10,7 +10,7 @@ import pytest
 
 import bayesdeg as bd
 from bayesdeg.data.histories import line_up, starts_of
-from bayesdeg.data.options import LIMITS
+from bayesdeg.data.tables.options import LIMITS
 
 COLUMNS = {"unit": "id", "time": "hours", "value": "wear"}
 ROWS = [["007", 0, -1.5], ["007", 1500, 2.25], ["NA", 10, 1234.5], ["Zoë", 20, 3]]
@@ -105,8 +105,8 @@ def test_zones_align_across_a_clock_change():
         }
     )
     records = bd.read_covariates(weather, time="at", columns="x", time_unit="hours")
-    history = line_up(records, paths.units, paths._ages, starts_of(paths, records, None))
-    assert history.integrate(history.values[:, 0], np.zeros(1, int), paths._ages) == pytest.approx(
+    history = line_up(records, paths.units, paths.ages, starts_of(paths, records, None))
+    assert history.integrate(history.values[:, 0], np.zeros(1, int), paths.ages) == pytest.approx(
         111
     )
     for other, message in [

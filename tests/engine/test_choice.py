@@ -2,7 +2,7 @@ import pytest
 
 import bayesdeg as bd
 from bayesdeg.engine import choose_engine
-from bayesdeg.engine.cmdstan_install import Installation, find_installation
+from bayesdeg.engine.cmdstan_engine import Installation, find_installation
 
 
 @pytest.fixture

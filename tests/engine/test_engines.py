@@ -13,10 +13,10 @@ import xarray as xr
 
 import bayesdeg as bd
 import stan_models
+from bayesdeg.core.diagnostics import mixing
+from bayesdeg.core.sampling import check_options, solve
 from bayesdeg.engine import ENGINES
-from bayesdeg.engine.programs import program_names
-from bayesdeg.models.diagnostics import mixing
-from bayesdeg.models.sampling import check_options, solve
+from bayesdeg.engine.interface import program_names
 from tests.examples import PROBLEMS, lines, run_python, start_python
 
 NO_CMDSTAN = ENGINES["cmdstan"].problem()

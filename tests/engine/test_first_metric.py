@@ -1,6 +1,6 @@
 import numpy as np
 
-from bayesdeg.engine.first_metric import first_metric
+from bayesdeg.engine.stanli_engine import first_metric
 
 
 def test_variances_are_those_of_a_normal_but_at_most_one():

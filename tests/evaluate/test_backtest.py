@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import bayesdeg as bd
-from bayesdeg.evaluate.scores import crps
+from bayesdeg.evaluate.backtest import crps
 from tests.conftest import QUIET
 from tests.examples import lines
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from bayesdeg.life import RemainingLife
-from bayesdeg.life.counts import count_distribution
+from bayesdeg.life.remaining import count_distribution
 
 RATES = np.random.default_rng(0).lognormal(-2, 1, (3, 7))  # (draw, unit)
 

@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayesdeg.brownian import Residual
-from bayesdeg.life.crossing import time_grid
-from bayesdeg.life.passage import passage_ages, past_ages
+from bayesdeg.life.crossing import passage_ages, past_ages, time_grid
+from bayesdeg.numerics.brownian import Residual
 
 ONES = np.ones((20_000, 1))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bayesdeg.life.threshold import read_threshold
-from bayesdeg.transforms import TRANSFORMS
+from bayesdeg.numerics.transforms import TRANSFORMS
 
 START = np.array([90.0, 100.0, 110.0])
 TIMES = np.array([0.0, 1.0])

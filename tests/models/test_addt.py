@@ -5,9 +5,8 @@ from scipy import stats
 from scipy.interpolate import BSpline
 
 import bayesdeg as bd
-from bayesdeg.models.addt.problem import addt_problem
 from tests.conftest import QUIET
-from tests.examples import likelihood_changes, published
+from tests.examples import likelihood_changes, problem_of, published
 
 # The transform, use temperature, Table 4's beta and interval, Table 5's MTTF, and Section 5.1.
 PAPER = {
@@ -54,22 +53,22 @@ def test_the_papers_three_tests(name):
 def test_density_equals_scipy(path, transform, degree):
     test = bd.datasets.simulate_addt("linear", seed=1).test
     test = reread(test, strength=test.value + 0.3)
-    problem = addt_problem(bd.ADDTModel(path, transform=transform, degree=degree), test, True)
+    problem = problem_of(bd.ADDTModel(path, transform=transform, degree=degree), test)
     forward = {None: np.asarray, "log": np.log, "log10": np.log10}[transform]
     heat = 11604.518 * (1 / 353.15 - 1 / (np.nan_to_num(test.stress) + 273.15))
-    same = test._batch[:, None] == test._batch
+    same = test.batch[:, None] == test.batch
 
     def expected(point, values):
         p = {
             k: v[1][0, 0]
             for k, v in problem.label({k: np.array([[v]]) for k, v in values.items()}).items()
         }
-        clock, end = test.time * np.exp(p["beta"] * heat), problem.constants["end"].item()
+        clock, end = test.time * np.exp(p["beta"] * heat), problem.context.constants["end"].item()
         if path == "sigmoid":
             start = {None: p["initial_level"], "log10": 10 ** p["initial_level"]}[transform]
             mean = forward(start / (1 + (clock / p["time_scale"]) ** p["shape"]))
         else:
-            shape = (clock / end) ** problem.constants["exponent"].item()
+            shape = (clock / end) ** problem.context.constants["exponent"].item()
             if path == "asymptotic":
                 shape = np.expm1(-np.sqrt(clock / p["time_scale"])) / np.expm1(
                     -np.sqrt(end / p["time_scale"])
@@ -102,7 +101,7 @@ def test_answers_agree_with_each_other_and_with_the_truth(fitted):
     assert factor == pytest.approx(life["estimate"][30] / life["estimate"][60], rel=0.01)
     index = fit.thermal_index(0.5, life=life["estimate"][30], rating=30).iloc[0]
     assert (index["estimate"], index["p_above"]) == pytest.approx((30, 0.5), abs=0.01)
-    draws, test = {k: fit._draws(k)[0] for k in ("sigma", "rho")}, fit.data
+    draws, test = {k: fit.record.draws(k)[0] for k in ("sigma", "rho")}, fit.data
     first = stats.multivariate_normal.logpdf(
         test.value[:10],
         np.full(10, fit._fitted[0, 0]),
@@ -167,8 +166,8 @@ def test_a_cliff_between_the_knots_warns_and_a_batch_effect_does_not():
         table = pd.DataFrame(np.repeat(cells, 5, axis=0), columns=["t", "c"])
         mean = path(table["t"] * np.exp((table["c"] - 180) / 16))
         table["y"] = rng.normal(mean + np.repeat(rng.normal(0, sd_batch, len(cells)), 5), 2)
-        return addt_problem(
-            bd.ADDTModel(), bd.read_aging_test(table, time="t", stress="c", value="y"), True
+        return problem_of(
+            bd.ADDTModel(), bd.read_aging_test(table, time="t", stress="c", value="y")
         )
 
     problem(lambda clock: 100 - np.sqrt(clock), 8)

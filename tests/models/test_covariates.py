@@ -5,10 +5,10 @@ from scipy import linalg, signal, stats
 
 import bayesdeg as bd
 from bayesdeg.engine import Job, sample
-from bayesdeg.models.covariates.problem import covariates_problem, series_of
-from bayesdeg.models.covariates.series import seasonal_basis
+from bayesdeg.models.covariates.problem import series_of
+from bayesdeg.numerics.autoregression import seasonal_basis
 from tests.conftest import QUIET
-from tests.examples import likelihood_changes, small_weather
+from tests.examples import likelihood_changes, problem_of, small_weather
 
 
 def error_covariance(phi, root, series):
@@ -36,8 +36,8 @@ def error_covariance(phi, root, series):
 )
 def test_density_equals_a_dense_normal(units, lags, varying):
     records = small_weather(units, 60 // units)
-    problem = covariates_problem(
-        bd.CovariateModel(period=20, lags=lags, seasonal_variance=varying), records, None, True
+    problem = problem_of(
+        bd.CovariateModel(period=20, lags=lags, seasonal_variance=varying), records
     )
     series, x = series_of(records, None), stats.zscore(records.values)
     basis = seasonal_basis(series.time, 20, False, 0)
@@ -65,7 +65,7 @@ def test_density_equals_a_dense_normal(units, lags, varying):
 def test_log_likelihood_and_forecast_equal_a_dense_normal():
     model = bd.CovariateModel(period=20, lags=2, seasonal_variance=["UV"], trend=True)
     fit = model.fit(small_weather(days=120), **QUIET)
-    process, series = fit._process.take(slice(1)), fit._series
+    process, series = fit.law.take(slice(1)), fit._series
     mean, scale = (part[0].T.ravel() for part in process.seasons(series.time))
     covariance = error_covariance(
         process.parameters.phi[0], process.parameters.root[0], series
@@ -73,7 +73,7 @@ def test_log_likelihood_and_forecast_equal_a_dense_normal():
     expected = stats.multivariate_normal.logpdf(series.values.ravel(), mean, covariance)
     assert fit.log_likelihood()[0, 0].sum().item() == pytest.approx(expected)
 
-    whole = fit._process
+    whole = fit.law
     mean, scale = whole.seasons(series.time[-1] + np.array([1, 0, -1]))
     errors = (series.values[[-1, -2]].T - mean[..., 1:]) / scale[..., 1:]
     next_day = mean[..., 0] + scale[..., 0] * np.einsum(
@@ -130,7 +130,7 @@ def test_frequent_gaps_warn_if_the_process_remembers_across_them():
         x = signal.lfilter([1], [1, -phi], np.random.default_rng(0).normal(size=700))
         table = pd.DataFrame({"day": range(700), "x": x}).query("day % 7 < 5")
         records = bd.read_covariates(table, time="day", columns="x")
-        return covariates_problem(bd.CovariateModel(), records, None, True)
+        return problem_of(bd.CovariateModel(), records)
 
     problem(0.4)
     with pytest.warns(bd.DataWarning, match="99 gaps"):
@@ -138,18 +138,16 @@ def test_frequent_gaps_warn_if_the_process_remembers_across_them():
 
 
 def test_levels_from_units_sums_equal_those_from_their_records():
-    fit = bd.CovariateModel(period=20, lags=2).fit_classical(small_weather(units=3))._point
-    process, series = fit._process.take(np.arange(2)), fit._series
-    for quick, plain in zip(
-        process._steady_evidence(series), process._evidence(series), strict=True
-    ):
+    fit = bd.CovariateModel(period=20, lags=2).fit_classical(small_weather(units=3)).point
+    process, series = fit.law.take(np.arange(2)), fit._series
+    for quick, plain in zip(process.steady_evidence(series), process.evidence(series), strict=True):
         np.testing.assert_allclose(quick, plain)
 
 
 @pytest.mark.slow
 def test_the_prior_is_on_the_process_although_its_innovations_are_sampled():
     records = small_weather()
-    problem = covariates_problem(bd.CovariateModel(lags=2), records, None, False)
+    problem = problem_of(bd.CovariateModel(lags=2), records, use_likelihood=False)
     job = Job(
         "covariates",
         problem.stan_data | {"by_innovation": 1},

@@ -9,9 +9,9 @@ import pytest
 from matplotlib.figure import Figure
 
 import bayesdeg as bd
-from bayesdeg.cli.models import MODELS
-from bayesdeg.models.arviz_bridge import import_arviz
-from bayesdeg.models.questions import Question
+from bayesdeg.cli.arguments import MODELS
+from bayesdeg.core.fit import import_arviz
+from bayesdeg.core.outline import Question
 from tests.conftest import QUIET
 
 every_model = pytest.mark.parametrize("name", MODELS)
@@ -66,7 +66,7 @@ def test_prior_predictive_follows_a_users_prior(name, cases):
         else ("sigma", bd.priors.Normal(0.05, 0.004))
     )
     prior = bd.priors.LogNormal(0.05, 0.08) if name == "exposure" else prior
-    model = type(model)(**model._encode() | {"priors": {parameter: prior}})
+    model = type(model)(**model.encode() | {"priors": {parameter: prior}})
     fit = model.prior_predictive(*data, **QUIET)
     assert fit.summary().at[parameter, "estimate"] == pytest.approx(
         9 if name == "covariates" else 0.05, rel=0.02
@@ -94,9 +94,9 @@ def test_priors_of_elements_that_the_data_lack_are_refused(cases):
 
 def test_huge_arrays_are_left_out_of_idata(fitted, monkeypatch):
     fit = fitted("addt")
-    monkeypatch.setattr("bayesdeg.models.fit._MOST_BYTES", 1000)
+    monkeypatch.setattr("bayesdeg.core.fit._MOST_BYTES", 1000)
     with pytest.warns(UserWarning, match="idata leaves out"):
-        assert "log_likelihood" not in type(fit)(fit.model, fit._record).idata
+        assert "log_likelihood" not in type(fit)(fit.model, fit.record).idata
 
 
 @pytest.mark.parametrize("name", ["frailty", "fpca", "parametric"])
@@ -115,7 +115,7 @@ def test_one_units_fan_and_history(name, cases, fitted):
 def test_requests_too_large_for_memory_are_refused(name, cases, fitted, monkeypatch):
     fit, keywords = fitted(name), cases[name][2]
     life, remaining = fit.failure_time(**keywords), fit.remaining_life(**keywords)
-    monkeypatch.setattr("bayesdeg.arrays._MOST_ELEMENTS", 5000)
+    monkeypatch.setattr("bayesdeg.numerics.arrays._MOST_ELEMENTS", 5000)
     for request in (
         fit.log_likelihood,
         fit.posterior_predictive,

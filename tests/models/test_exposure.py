@@ -6,7 +6,7 @@ import stanli
 from scipy import stats
 
 import bayesdeg as bd
-from bayesdeg.engine.programs import program_text
+from bayesdeg.engine.interface import program_text
 from bayesdeg.life.families import FAMILIES
 from bayesdeg.models.exposure import problem as exposure
 from tests.conftest import QUIET
@@ -50,7 +50,7 @@ def test_other_programs_estimates(name, distribution):
     mu, sigma, beta, value = REFERENCE[name, distribution]
     model, data = bd.CumulativeExposureModel(distribution), reference_data(name)
     fit = model.fit(*data, **QUIET)
-    terms = fit._setup.likelihood.terms(np.array([[mu]]), np.array([[sigma]]), np.array([beta]))
+    terms = fit._lives.likelihood.terms(np.array([[mu]]), np.array([[sigma]]), np.array([beta]))
     assert terms.sum() == pytest.approx(value, abs=1e-3)
     table = fit.summary().drop("scale")
     assert ((table["lower"] < [mu, *beta, sigma]) & (table["upper"] > [mu, *beta, sigma])).all()
@@ -69,7 +69,7 @@ def test_density_equals_a_plain_loop(distribution):
     )
     lives = bd.read_lifetimes(table, unit="unit", time="week", event="failed", entry="entry")
     covariates = bd.read_covariates(records, unit="unit", time="week", columns=list(model.effects))
-    setup, family = model._check(lives, covariates, None), SCIPY[distribution]
+    setup, family = model.check(lives, covariates, None), SCIPY[distribution]
 
     def expected(point, values):
         labelled = setup.label({k: np.array([[values[k]]]) for k in ("log_scale", "sigma", "beta")})
@@ -93,7 +93,9 @@ def test_density_equals_a_plain_loop(distribution):
         return total
 
     np.testing.assert_allclose(
-        *likelihood_changes(exposure.ExposureProblem(setup, True).problem(None), expected),
+        *likelihood_changes(
+            exposure.ExposureProblem(setup, model.prior_table, True).problem(None), expected
+        ),
         atol=1e-4,
     )
 
@@ -116,7 +118,7 @@ def test_families_stay_finite_in_the_tails_in_both_languages(name):
 
 def test_shortcut_is_checked_and_a_failed_one_is_replaced(cases, fitted, monkeypatch):
     quick = fitted("exposure")
-    assert quick._record.run["shortcut_error"] < exposure.TOLERANCE
+    assert quick.record.run["shortcut_error"] < exposure.TOLERANCE
     original = exposure.ExposureProblem.shortcut
 
     def spoilt(self):
@@ -126,7 +128,7 @@ def test_shortcut_is_checked_and_a_failed_one_is_replaced(cases, fitted, monkeyp
 
     monkeypatch.setattr(exposure.ExposureProblem, "shortcut", spoilt)
     exact = quick.model.fit(*cases["exposure"][1], **QUIET)
-    assert "shortcut_error" not in exact._record.run
+    assert "shortcut_error" not in exact.record.run
     assert (
         (exact.summary() - quick.summary())["estimate"].abs() < 0.15 * quick.summary()["sd"]
     ).all()
@@ -181,7 +183,7 @@ def test_no_failures_warn_and_sample_cleanly():
     weight = np.exp(
         -np.exp(np.minimum(np.log(lives.time[:, None] / scale) / sigma, 50)).sum(axis=0)
     )
-    assert np.log(fit._draws("scale")).mean() == pytest.approx(
+    assert np.log(fit.record.draws("scale")).mean() == pytest.approx(
         np.average(np.log(scale), weights=weight), abs=0.25
     )
 
@@ -221,6 +223,6 @@ def test_simulated_loads_below_0_invent_no_failures():
     assert fit.summary().at["beta[usage]", "lower"] < 0
     simulated, steady = (
         fit.remaining_life(future=future, horizon=10, draws=1000).failure_count(10)
-        for future in (bd.CovariateModel(lags=0).fit_classical(loads)._point, {"usage": 1.0})
+        for future in (bd.CovariateModel(lags=0).fit_classical(loads), {"usage": 1.0})
     )
     np.testing.assert_allclose(simulated, steady, rtol=0.2, atol=1)

@@ -41,7 +41,9 @@ def test_arviz_loo_trace_and_predictive_plots(crack_fit):
 
 
 def test_log_likelihood_is_a_density_of_the_measured_values(crack_fit):
-    idata, path = crack_fit.idata, np.exp(next(crack_fit._fitted())[1][0])
+    idata, law, data = crack_fit.idata, crack_fit.law, crack_fit.data
+    clock = (crack_fit.record.draws("frailty")[0, data.unit_index] * data.time)[data.time > 0]
+    path = 0.9 * np.exp(law.take(np.arange(1)).rise(clock[None])[0])
     sigma = idata["posterior"]["sigma"].values[0, 0]
     expected = stats.lognorm.logpdf(idata["observed_data"]["y"], sigma, scale=path)
     np.testing.assert_allclose(idata["log_likelihood"]["y"][0, 0], expected, atol=1e-9)

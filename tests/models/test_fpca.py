@@ -5,9 +5,8 @@ import pytest
 from scipy import stats
 
 import bayesdeg as bd
-from bayesdeg.models.fpca.problem import fpca_problem, set_up
 from tests.conftest import QUIET
-from tests.examples import likelihood_changes, paths_of
+from tests.examples import likelihood_changes, paths_of, problem_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
 
@@ -16,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
 def test_density_equals_scipy(residual):
     model = bd.FPCAModel(3, residual=residual)
     paths = bd.datasets.simulate_fpca(3, units=15, sampling="sparse", seed=1).paths
-    setup = set_up(model, paths)
+    setup = model._smooth(paths)
     signals, found = setup.signals, setup.found
     curves, same = found.curves(signals.time), signals.unit[:, None] == signals.unit
     shapes, bend = curves[:, 1:] * found.sd_score, found.noise.bend or 1.0
@@ -31,23 +30,21 @@ def test_density_equals_scipy(residual):
             signals.level, curves[:, 0] + shapes @ point["score_mean"], covariance
         )
 
-    np.testing.assert_allclose(
-        *likelihood_changes(fpca_problem(model, paths, True), expected), atol=2e-3
-    )
+    np.testing.assert_allclose(*likelihood_changes(problem_of(model, paths), expected), atol=2e-3)
 
 
 def test_propositions_1_and_2_with_fixed_parameters():
     plug_in = bd.FPCAModel(2, residual="white").fit_classical(
         bd.datasets.simulate_fpca(2, seed=1).paths, seed=1
     )
-    fit, unit = plug_in._point, bd.datasets.simulate_fpca(2, units=1, seed=2).paths.until(0.4)
-    estimates, curves = plug_in.summary()["estimate"], fit._scores.curves
+    fit, unit = plug_in.point, bd.datasets.simulate_fpca(2, units=1, seed=2).paths.until(0.4)
+    estimates, curves = plug_in.summary()["estimate"], fit.law.curves
     mean, shapes, noise = curves(unit.time)[:, 0], curves(unit.time)[:, 1:], estimates["sigma"] ** 2
     c = np.linalg.inv(
         shapes.T @ shapes / noise + np.diag(estimates.filter(like="sd_score") ** -2.0)
     )
     centre = c @ shapes.T @ (unit.value - mean) / noise
-    drawn = fit._scores.take(np.arange(3)).update(unit.time, unit.value, np.eye(2, 3, 1))
+    drawn = fit.law.take(np.arange(3)).update(unit.time, unit.value, np.eye(2, 3, 1))
     np.testing.assert_allclose(drawn[:, 0], centre)
     np.testing.assert_allclose(
         (drawn - centre[:, None]) @ (drawn - centre[:, None]).T, c, rtol=1e-6

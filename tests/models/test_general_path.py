@@ -7,8 +7,6 @@ import pytest
 from scipy import stats
 
 import bayesdeg as bd
-from bayesdeg.models.general_path.layout import lay_out
-from bayesdeg.models.general_path.problem import general_path_problem
 from tests.conftest import QUIET
 from tests.examples import likelihood_changes, published
 
@@ -53,8 +51,8 @@ class TestThePaper:
         assert coating.diagnostics.ok
         for name, (_, lower, upper) in TABLE_1.items():
             assert lower < coating.summary().at[name, "estimate"] < upper
-        for effect, order in zip(coating._shared.effects, [1, 1, 2], strict=True):
-            curves = -coating._shared.effect(effect, np.linspace(*effect.range, 32)[None])
+        for effect, order in zip(coating.law.effects, [1, 1, 2], strict=True):
+            curves = -coating.law.effect(effect, np.linspace(*effect.range, 32)[None])
             assert np.diff(curves, order).max() < 1e-9
 
     def test_table_2(self, weather):
@@ -96,8 +94,8 @@ def test_density_equals_scipy(intercept, slope):
     paths = test.paths.until({"1": 40})  # a unit with one reading
     effects = {"UV": "convex", "TEMP": "arrhenius", "RH": "unrestricted"}
     model = bd.GeneralPathModel(effects, knots=1, random_intercept=intercept, random_slope=slope)
-    data = model._check(paths, test.covariates, None)
-    problem, columns = general_path_problem(model, *data, True), lay_out(model, *data).columns
+    data = model.check(paths, test.covariates, None)
+    problem, columns = model.problem(data, True), model._lay_out(data, 1).columns
     free = problem.stan_data["n_free"]
     prior = problem.stan_data["prior_free"]
     same = paths.unit_index[:, None] == paths.unit_index
@@ -120,9 +118,7 @@ def test_density_equals_scipy(intercept, slope):
 def test_constant_covariates_give_the_closed_form(fitted):
     fit = fitted("general-path")
     draws, times = az.extract(fit.idata), np.array([150.0, 180.0, 230.0])[:, None]
-    rate = (
-        draws["rate"].values - fit._shared.effect(fit._shared.effects[0], np.array([[20.0]]))[:, 0]
-    )
+    rate = draws["rate"].values - fit.law.effect(fit.law.effects[0], np.array([[20.0]]))[:, 0]
     a, b, rho = (draws[name].values for name in ("sd_intercept", "sd_slope", "correlation"))
     sd = np.sqrt(a**2 + 2 * rho * a * b * times + (b * times) ** 2)
     exact = stats.norm.cdf(-1.0, draws["initial_level"].values + rate * times, sd)
@@ -138,16 +134,17 @@ def test_constant_covariates_give_the_closed_form(fitted):
 
 def test_units_own_lines_equal_the_normal_posterior(fitted):
     fit = fitted("general-path")
-    one, some = fit.data.select("3").until(90), fit._shared.take(np.arange(1))
-    past = fit._origin(one, None, None).past
-    lines = some.update(one, fit._rising(one), past)
+    one, some = fit.data.select("3").until(90), fit.law.take(np.arange(1))
+    past = fit._conditions.origin(one).past
+    lines = some.update(fit.forecaster.readings(one, past))
     design = np.column_stack([np.ones(len(one)), one.time])
     own, shared, rest = some.root[0]
     prior = np.array([[own, 0], [shared, rest]]) @ np.array([[own, shared], [0, rest]])
-    covariance = np.linalg.inv(np.linalg.inv(prior) + design.T @ design / some.sigma**2)
-    residual = fit._rising(one) - some.mean(past, one.unit_index, one.time)[0]
+    covariance = np.linalg.inv(np.linalg.inv(prior) + design.T @ design / some.noise.sigma**2)
+    residual = -one.value - some.mean(past, one.unit_index, one.time)[0]
     np.testing.assert_allclose(
-        np.ravel([lines.level, lines.slope]), covariance @ design.T @ residual / some.sigma[0] ** 2
+        np.ravel([lines.level, lines.slope]),
+        covariance @ design.T @ residual / some.noise.sigma[0] ** 2,
     )
     np.testing.assert_allclose(
         np.ravel(lines.root), np.linalg.cholesky(covariance)[np.tril_indices(2)]
@@ -237,7 +234,7 @@ def test_a_skewed_covariate_keeps_its_effect_in_forecasts():
     fit = bd.GeneralPathModel({"x": "increasing"}).fit_classical(*data)
     median = fit.failure_time(0.3, future={"x": 1}).quantile(0.5)["estimate"].item()
     assert median == pytest.approx(300, rel=0.1)
-    shared, values = fit._point._shared.take(np.arange(2)), np.array([[0.1, 1.0, 5.0]])
+    shared, values = fit.point.law.take(np.arange(2)), np.array([[0.1, 1.0, 5.0]])
     tabled, exact = (shared.effect(shared.effects[0], v) for v in (values.repeat(2, 0), values))
     np.testing.assert_allclose(tabled, exact, atol=1e-5)
 

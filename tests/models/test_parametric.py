@@ -3,10 +3,9 @@ import pytest
 from scipy import stats
 
 import bayesdeg as bd
-from bayesdeg.formulas import TERMS
-from bayesdeg.models.parametric.problem import parametric_problem, set_up
+from bayesdeg.numerics.formulas import TERMS
 from tests.conftest import QUIET
-from tests.examples import changed, likelihood_changes, lines
+from tests.examples import changed, likelihood_changes, lines, problem_of
 
 
 def formula(path, transform, start, b, c, time):
@@ -25,7 +24,7 @@ def formula(path, transform, start, b, c, time):
 @pytest.mark.parametrize("path", TERMS)
 def test_density_equals_scipy_and_the_needed_rate_inverts_the_path(path, transform):
     model, paths = bd.ParametricPathModel(path, transform=transform), lines([1, 1.2, 1.5, 2])
-    scales, level = set_up(model, paths).scales, np.log(paths.value) if transform else paths.value
+    scales, level = model._scale(paths).scales, np.log(paths.value) if transform else paths.value
     shift, factor = scales.linear_map
 
     def expected(point, values):
@@ -39,14 +38,12 @@ def test_density_equals_scipy_and_the_needed_rate_inverts_the_path(path, transfo
         )
         return stats.norm.logpdf(level, mean, scales.span * point["sigma"]).sum()
 
-    np.testing.assert_allclose(
-        *likelihood_changes(parametric_problem(model, paths, True), expected), atol=0.01
-    )
+    np.testing.assert_allclose(*likelihood_changes(problem_of(model, paths), expected), atol=0.01)
 
 
 def test_cdf_equals_simulation_and_new_units_equal_fitted_ones(fitted):
     fit = fitted("parametric")
-    shared, rng = fit._shared, np.random.default_rng(0)
+    shared, rng = fit.law, np.random.default_rng(0)
     shift, factor = shared.scales.linear_map
     log_rate, exponent = (
         shift
@@ -79,7 +76,7 @@ def test_falling_paths_in_other_units(path):
 
 def test_a_percentage_of_a_level_that_was_never_read_warns():
     paths = lines(np.linspace(1, 2, 8))
-    fit = bd.ParametricPathModel().fit_classical(paths._keep(paths.time > 0.35))
+    fit = bd.ParametricPathModel().fit_classical(paths.keep(paths.time > 0.35))
     with pytest.warns(bd.ExtrapolationWarning, match="begin at 0.4 time.* behind 200%"):
         fit.failure_time("200%")
     assert not fit.failure_time(2).notes

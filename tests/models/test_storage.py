@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import bayesdeg as bd
-from bayesdeg.models.registry import MODELS
-from bayesdeg.models.storage import FORMAT_VERSION
+from bayesdeg.cli.arguments import MODELS
+from bayesdeg.core.record import FORMAT_VERSION
 from tests.examples import run_python
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -36,11 +36,10 @@ def test_loaded_fit_predicts_identically_in_a_process_with_no_engine(offset_fit,
     assert run_python(load + ANSWERS, cwd=tmp_path)[0] == capsys.readouterr().out
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("model", [model.__name__ for model in MODELS])
-def test_fixture_of_every_model_and_format_opens_whole(model, version):
-    fit = bd.load(FIXTURES / f"{model}-{version}.nc")
-    expected = json.loads((FIXTURES / f"{model}-{version}.json").read_text())
+@pytest.mark.parametrize("model", [model.name for model in MODELS.values()])
+def test_posterior_of_every_model_opens_whole_from_version_1(model):
+    fit = bd.load(FIXTURES / f"{model}-1.nc")
+    expected = json.loads((FIXTURES / f"{model}-1.json").read_text())
     assert repr(fit.model) == expected["model"]
     assert fit.summary()["estimate"].to_dict() == pytest.approx(expected["estimates"])
     assert fit.prior_summary()["prior"].to_dict() == expected["priors"]

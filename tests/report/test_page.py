@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 import bayesdeg as bd
-from bayesdeg.cli.models import MODELS
+from bayesdeg.cli.arguments import MODELS
 from tests.conftest import QUIET
 from tests.examples import lines
 

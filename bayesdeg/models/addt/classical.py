@@ -1,30 +1,19 @@
-"""The ADDT model's classical fit, and the traditional thermal index."""
+"""Pose an aging test for the profile likelihood, and choose a spline's knots by AIC."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayesdeg.arrays import Floats, group_sums
-from bayesdeg.classical.aging import AgingLikelihood, Estimate, interpolated_life
-from bayesdeg.data import AgingTest
-from bayesdeg.errors import DataError, DataWarning, check_positive, listing, warn
-from bayesdeg.life.threshold import read_threshold
-from bayesdeg.models.addt.baseline import EXPONENTS, Baseline, Spline
-from bayesdeg.models.addt.batches import Batches, stress_axis
-from bayesdeg.models.addt.problem import check_test, saved_parts
-from bayesdeg.models.bootstrap import Estimated
-from bayesdeg.models.classical_fit import ClassicalFit
-from bayesdeg.models.sampling import Labelled
-from bayesdeg.transforms import TRANSFORMS, arrhenius, from_arrhenius
-
-if TYPE_CHECKING:
-    from bayesdeg.models.addt.model import ADDTModel
+from bayesdeg.classical.aging import AgingEstimate, AgingLikelihood
+from bayesdeg.core.classical import Estimated, Stacked
+from bayesdeg.core.parameters import PriorTable
+from bayesdeg.models.addt.law import EXPONENTS, Baseline, Spline
+from bayesdeg.models.addt.problem import Batches, context_of
+from bayesdeg.numerics.arrays import Floats, Labelled
 
 _Knots = tuple[int, tuple[float, ...]]  # a degree, and the knots' quantiles
 
@@ -59,11 +48,10 @@ class _Design:
         spline = own.baseline.spline
         draws = dict(zip(["time_scale", "shape"], np.exp(point[1:, None]), strict=False))
         draws |= {"change": np.ones(1), "initial_level": np.ones(1)}
-        rise = (
-            own.baseline.rise(clock[None], draws)[0]
-            if spline is None
-            else spline(clock[None], np.eye(len(spline.straight))).T
-        )
+        if spline is None:
+            rise = own.baseline.rise(clock[None], draws)[0]
+        else:
+            rise = spline(clock[None], np.eye(len(spline.straight))).T
         first = np.ones(len(clock))
         offset = np.zeros(len(clock))
         rest = rise.reshape(len(clock), -1)
@@ -74,30 +62,28 @@ class _Design:
             else:
                 offset = rise / batches.span
         if self.initial is not None:
-            first, offset = 0 * first, offset + first * self.initial
+            first, offset = np.zeros_like(first), offset + first * self.initial
         return np.column_stack([first, rest]), offset
 
 
-def estimate(model: ADDTModel, test: AgingTest, initial_level: float | None) -> Estimated:
+def profile_estimate(
+    batches: Batches, table: PriorTable, path: str, initial_level: float | None
+) -> Estimated:
     """Maximise the likelihood, and choose a spline's degree and knots by AIC."""
-    batches, transform = check_test(model, test), TRANSFORMS[model.transform]
-    level = batches.sign * (test._levels(transform) - batches.origin) / batches.span
-    known = (
-        None
-        if initial_level is None
-        else batches.sign * (initial_level - batches.origin) / batches.span
-    )
+    test, transform = batches.test, batches.transform
+    level = batches.sign * (test.levels(transform) - batches.origin) / batches.span
+    known = None
+    if initial_level is not None:
+        known = batches.sign * (initial_level - batches.origin) / batches.span
     design = _Design(
-        batches,
-        Baseline(model.path, EXPONENTS.get(model.path, 1.0), None, transform.log_base),
-        initial=known,
+        batches, Baseline(path, EXPONENTS.get(path, 1.0), None, transform.log_base), initial=known
     )
-    shapes = {"asymptotic": 1, "sigmoid": 2}.get(model.path, 0)
+    shapes = {"asymptotic": 1, "sigmoid": 2}.get(path, 0)
     likelihood = AgingLikelihood(
-        level, test._bounds, design, shapes, model.batch_effect, model.path == "spline"
+        level, test.bounds, design, shapes, "rho" in table.parameters, path == "spline"
     )
     shift, selection = len(level) * np.log(batches.span), None
-    if model.path == "spline":
+    if path == "spline":
         tried = _choose_knots(likelihood, design)
         best = min(tried, key=lambda knots: tried[knots].aic)
         fit, design = tried[best], replace(design, knots=best).fixed(tried[best].point)
@@ -110,23 +96,20 @@ def estimate(model: ADDTModel, test: AgingTest, initial_level: float | None) -> 
         )
     else:
         fit = likelihood.estimate()
-    baseline, end = design.baseline, design.end * batches.duration
     return Estimated(
-        "profile likelihood with AIC knot selection"
-        if model.path == "spline"
-        else "maximum likelihood",
+        "profile likelihood with AIC knot selection" if path == "spline" else "maximum likelihood",
         replace(likelihood, design=design),
         fit,
-        partial(_label, model, design),
-        saved_parts(test, batches.sign, end, baseline.exponent, baseline.spline),
+        partial(_label, table, design),
+        context_of(batches, design.baseline, design.end * batches.duration),
         log_likelihood=fit.log_likelihood - shift,
         selection=selection,
     )
 
 
-def _choose_knots(likelihood: AgingLikelihood, design: _Design) -> dict[_Knots, Estimate]:
+def _choose_knots(likelihood: AgingLikelihood, design: _Design) -> dict[_Knots, AgingEstimate]:
     """For each degree, take the best number of quantile knots, then delete some."""
-    tried: dict[_Knots, Estimate] = {}
+    tried: dict[_Knots, AgingEstimate] = {}
 
     def aic(knots: _Knots) -> float:
         if knots not in tried:
@@ -148,8 +131,8 @@ def _choose_knots(likelihood: AgingLikelihood, design: _Design) -> dict[_Knots, 
     return tried
 
 
-def _label(model: ADDTModel, design: _Design, get: Callable[[str], Floats]) -> Labelled:
-    batches, point, coefficients = design.batches, get("point"), get("coefficients")
+def _label(table: PriorTable, design: _Design, stacked: Stacked) -> Labelled:
+    batches, point, coefficients = design.batches, stacked("point"), stacked("coefficients")
     change = coefficients[..., 1:].sum(axis=-1)
     values = {
         "initial_level": batches.origin
@@ -158,58 +141,10 @@ def _label(model: ADDTModel, design: _Design, get: Callable[[str], Floats]) -> L
         "change": batches.span * change,
         "time_scale": batches.duration * np.exp(point[..., min(1, point.shape[-1] - 1)]),
         "shape": np.exp(point[..., -1]),
-        "sigma": batches.span * get("sigma"),
-        "rho": get("rho"),
+        "sigma": batches.span * stacked("sigma"),
+        "rho": stacked("rho"),
     }
-    labelled: Labelled = {name: ((), values[name]) for name in model._slots() if name in values}
-    if model.path == "spline":
+    labelled: Labelled = {name: ((), values[name]) for name in table.parameters if name in values}
+    if design.baseline.spline is not None:
         labelled["share"] = (("step",), coefficients[..., 1:] / change[..., None])
     return labelled
-
-
-class ClassicalADDTFit(ClassicalFit):
-    """The result of ``ADDTModel.fit_classical``."""
-
-    def least_squares_index(self, threshold: float | str, *, life: float) -> pd.DataFrame:
-        """Return the traditional thermal index, which uses no path model and has no interval.
-
-        A polynomial through each temperature's batch means, as shares of the time-0 mean, gives
-        a life; the log of those is then a straight line in 1 / kelvin. ``attrs["lives"]`` has them.
-        """
-        test: AgingTest = self.data
-        check_positive("life", life)
-        if test.time[0] > 0:
-            raise DataError("The traditional index needs specimens measured at time 0.")
-        stress_axis(test, "arrhenius", test._stresses)  # refuses a stress that is no temperature
-        first = test._bounds[:-1]
-        means = group_sums(test.value, test._bounds) / np.diff(test._bounds)
-        limit = read_threshold(
-            threshold, TRANSFORMS[None], self._point._record.constants["sign"].item(), means[:1]
-        )
-        share, time = limit.values(np.zeros(1)).item() / means[0], test.time[first]
-        own = {stress: test.stress[first] == stress for stress in test._stresses.tolist()}
-        lives = pd.Series(
-            {
-                stress: interpolated_life(time[rows], means[rows] / means[0], share)
-                for stress, rows in own.items()
-            }
-        )
-        crossed = lives.dropna()
-        missed = listing(f"{stress:g}" for stress in lives.index[lives.isna()])
-        if len(crossed) < 2:
-            raise DataError(
-                f"The traditional index needs two temperatures that reach the threshold; {missed} "
-                "did not."
-            )
-        if missed:
-            warn(
-                f"The threshold was not reached at {missed} {test.stress_name}, which is left out.",
-                DataWarning,
-            )
-        slope, intercept = np.polyfit(
-            arrhenius(test._celsius(crossed.index.to_numpy())), np.log(crossed), 1
-        )
-        index = test._from_celsius(from_arrhenius((np.log(life) - intercept) / slope))
-        table = pd.DataFrame({"estimate": [float(index)]}, pd.Index([life], name=test.time_name))
-        table.attrs["lives"] = lives.to_dict()
-        return table

@@ -2,101 +2,188 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.special import ndtr
 
-from bayesdeg.arrays import Floats, check_size, group_sums
+from bayesdeg.classical.aging import interpolated_life
+from bayesdeg.core.classical import ClassicalFit, same_as
+from bayesdeg.core.fit import Fit, Outcome, with_bootstrap
+from bayesdeg.core.outline import Figure, Outline, Question, number, ranged
 from bayesdeg.data import AgingTest
-from bayesdeg.errors import check_positive, extrapolating
-from bayesdeg.intervals import interval_table, queries
+from bayesdeg.errors import DataError, DataWarning, check_positive, extrapolating, listing, warn
 from bayesdeg.life import LifeDistribution
 from bayesdeg.life.threshold import Threshold, read_threshold
-from bayesdeg.models.addt.baseline import Baseline, Spline
-from bayesdeg.models.addt.batch_errors import BatchErrors
-from bayesdeg.models.addt.batches import stress_axis
-from bayesdeg.models.addt.curves import Curves
-from bayesdeg.models.fit import Fit
-from bayesdeg.transforms import TRANSFORMS, ZERO_CELSIUS, Transform, arrhenius, from_arrhenius
+from bayesdeg.models.addt.law import ADDTLaw, stress_axis
+from bayesdeg.numerics.arrays import Floats, check_size, group_sums
+from bayesdeg.numerics.intervals import interval_table, queries
+from bayesdeg.numerics.transforms import (
+    TRANSFORMS,
+    ZERO_CELSIUS,
+    Transform,
+    arrhenius,
+    from_arrhenius,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from bayesdeg.models.addt.model import ADDTModel
-
 
 class ADDTFit(Fit):
-    """The result of ``ADDTModel.fit``.
+    """The result of ``ADDTModel.fit``. Stresses and times are in the data's units."""
 
-    A ``threshold`` is a number in the measured units, or a share of the fitted initial level
-    such as ``"70%"``. Stresses and times are in the data's units.
-    """
-
-    model: ADDTModel
-    _own_parameters = ("share", "change", "roughness")
-    _point = "batch"
+    law: ADDTLaw
+    questions = ("failure_time", "mttf", "thermal_index")
 
     @cached_property
     def data(self) -> AgingTest:
         """The measurements that were fitted."""
-        return AgingTest._from_dataset(self._record.data["test"])
+        return AgingTest.from_dataset(self.record.data["test"])
 
     @property
     def direction(self) -> str:
         """Whether the path is ``"increasing"`` or ``"decreasing"``."""
-        return "increasing" if self._curves.sign > 0 else "decreasing"
+        return "increasing" if self.law.sign > 0 else "decreasing"
 
+    @with_bootstrap
     def predict_level(
-        self, times: ArrayLike, *, stress: ArrayLike, level: float = 0.95
+        self, times: ArrayLike, *, stress: ArrayLike, level: float = 0.95, draws: int | None = None
     ) -> pd.DataFrame:
-        """Return the path, by stress and time. Under a log transform it is the median value."""
-        ages, stresses = queries("times", times), self._stresses(stress)
-        check_size("table", len(ages) * len(stresses) * self._count, "Ask for fewer times.")
-        clock = np.hstack([speed[:, None] * ages for speed in self._speed(stresses).T])
-        self._note_beyond(clock, "the path is asked for later")
-        index = pd.MultiIndex.from_product(
-            [stresses, ages], names=[self.data.stress_name, self.data.time_name]
-        )
-        return interval_table(self._values(clock), index, level)
+        """Return the mean path. Under a log transform it is the median value.
 
+        Parameters
+        ----------
+        times, stress : float or list of float
+        level : float
+            The probability of the interval.
+        draws : int, optional
+            The most posterior draws to use.
+
+        Returns
+        -------
+        DataFrame
+            By stress and age: ``estimate`` (the median), ``lower`` and ``upper``.
+        """
+        law, ages, stresses = self._thinned(draws), queries("times", times), self._stresses(stress)
+        check_size("table", len(ages) * len(stresses) * len(law.start), "Ask for fewer times.")
+        clock = np.hstack([speed[:, None] * ages for speed in self._speed(law, stresses).T])
+        self._note_beyond(law, clock, "the path is asked for later")
+        names = [self.data.stress_name, self.data.time_name]
+        index = pd.MultiIndex.from_product([stresses, ages], names=names)
+        return interval_table(self._values(law, clock), index, level)
+
+    @with_bootstrap
     def mttf(
-        self, threshold: float | str, *, stress: ArrayLike, level: float = 0.95
+        self,
+        threshold: float | str,
+        *,
+        stress: ArrayLike,
+        level: float = 0.95,
+        horizon: float | None = None,
+        draws: int | None = None,
     ) -> pd.DataFrame:
-        """Return, for each stress, the time at which the mean path reaches the threshold.
+        """Return the time at which the mean path reaches the threshold.
 
         This is the paper's MTTF, and the median life across specimens.
-        """
-        stresses, clock = self._stresses(stress), self._failure_clock(threshold)[0]
-        return interval_table(clock / self._speed(stresses), stresses, level)
 
-    def failure_time(self, threshold: float | str, *, stress: float) -> LifeDistribution:
-        """Return the share of specimens, from all batches, that are past the threshold by age."""
-        stresses, limit = self._stresses(stress), self._threshold(threshold)
+        Parameters
+        ----------
+        threshold : float or str
+            A number in the measured units, or a share of the fitted initial level such as
+            ``"70%"``.
+        stress : float or list of float
+        level : float
+            The probability of the interval.
+        horizon : float, optional
+            Lives beyond this count as infinite.
+        draws : int, optional
+            The most posterior draws to use.
+
+        Returns
+        -------
+        DataFrame
+            By stress: ``estimate`` (the median), ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import bayesdeg as bd
+        >>> fit = bd.ADDTModel().fit(bd.datasets.simulate_addt("linear", seed=1).test, seed=1)
+        >>> fit.mttf("70%", stress=[30, 40]).shape
+        (2, 3)
+        """
+        law, stresses = self._thinned(draws), self._stresses(stress)
+        lives = self._failure_clock(law, threshold)[0] / self._speed(law, stresses)
+        return interval_table(np.where(lives > _reach(horizon), np.inf, lives), stresses, level)
+
+    @with_bootstrap
+    def failure_time(
+        self,
+        threshold: float | str,
+        *,
+        stress: float,
+        horizon: float | None = None,
+        draws: int | None = None,
+    ) -> LifeDistribution:
+        """Return the share of specimens, from all batches, that are past the threshold by age.
+
+        Parameters
+        ----------
+        threshold : float or str
+            A number in the measured units, or a share of the fitted initial level such as
+            ``"70%"``.
+        stress : float
+        horizon : float, optional
+            Lives beyond this count as infinite.
+        draws : int, optional
+            The most posterior draws to use.
+
+        Returns
+        -------
+        LifeDistribution
+        """
+        law, stresses = self._thinned(draws), self._stresses(stress)
         if len(stresses) != 1:
             raise ValueError("failure_time takes one stress.")
-        curves, speed, failing = self._curves, self._speed(stresses), limit.levels(np.zeros(1))
+        limit, speed = self._threshold(law, threshold), self._speed(law, stresses)
         return LifeDistribution(
-            lambda times: ndtr((curves.levels(speed * times) - failing) / curves.draws["sigma"]),
-            scale=float(curves.end / np.median(speed)),
+            partial(law.share_past, limit.at_start, speed),
+            scale=float(law.end / np.median(speed)),
             time_name=self.data.time_name,
             failure=f"{self.data.value_name} reaches {limit} at {stresses[0]:g} {stresses.name}",
-            notes=self._failure_clock(threshold)[1],
+            horizon=_reach(horizon),
+            notes=self._failure_clock(law, threshold)[1],
         )
 
+    @with_bootstrap
     def acceleration_factor(
-        self, stress: ArrayLike, *, reference: float, level: float = 0.95
+        self, stress: ArrayLike, *, reference: float, level: float = 0.95, draws: int | None = None
     ) -> pd.DataFrame:
-        """Return how many times faster specimens age at each stress than at ``reference``."""
-        stresses = self._stresses(stress)
-        return interval_table(
-            self._speed(stresses) / self._speed(self._stresses(float(reference))), stresses, level
-        )
+        """Return how many times faster specimens age at each stress than at another.
 
+        Parameters
+        ----------
+        stress : float or list of float
+        reference : float
+            The other stress.
+        level : float
+            The probability of the interval.
+        draws : int, optional
+            The most posterior draws to use.
+
+        Returns
+        -------
+        DataFrame
+            By stress: ``estimate`` (the median), ``lower`` and ``upper``.
+        """
+        law, stresses = self._thinned(draws), self._stresses(stress)
+        factors = self._speed(law, stresses) / self._speed(law, self._stresses(float(reference)))
+        return interval_table(factors, stresses, level)
+
+    @with_bootstrap
     def thermal_index(
         self,
         threshold: float | str,
@@ -104,34 +191,59 @@ class ADDTFit(Fit):
         life: float,
         rating: float | None = None,
         level: float = 0.95,
+        draws: int | None = None,
     ) -> pd.DataFrame:
-        """Return the temperature at which the MTTF is ``life``, in the data's time unit.
+        """Return the temperature at which the MTTF is a given life.
 
-        With a ``rating``, the column ``p_above`` is the probability that the index exceeds it.
         This is a statistical estimate, and claims compliance with no standard.
+
+        Parameters
+        ----------
+        threshold : float or str
+            A number in the measured units, or a share of the fitted initial level such as
+            ``"70%"``.
+        life : float
+            In the data's time unit.
+        rating : float, optional
+            A temperature to hold the index against.
+        level : float
+            The probability of the interval.
+        draws : int, optional
+            The most posterior draws to use.
+
+        Returns
+        -------
+        DataFrame
+            One row: ``estimate`` (the median), ``lower`` and ``upper``.
+            With a ``rating``, ``p_above`` is the probability that the index exceeds it.
         """
         if self.model.acceleration != "arrhenius":
             raise ValueError("A thermal index needs acceleration='arrhenius'.")
         check_positive("life", life)
-        data, beta, clock = self.data, self._curves.draws["beta"], self._failure_clock(threshold)[0]
+        data, law = self.data, self._thinned(draws)
+        beta, clock = law.draws["beta"], self._failure_clock(law, threshold)[0]
         with np.errstate(divide="ignore", invalid="ignore"):
-            axis = arrhenius(data._celsius(data._stresses[-1])) + np.log(clock / life) / beta
+            axis = arrhenius(data.to_celsius(data.stresses[-1])) + np.log(clock / life) / beta
             celsius = np.where(axis < 0, from_arrhenius(axis), np.inf)
         # Where heat does no harm no temperature can be vouched for, so such draws count as 0 K.
-        index = data._from_celsius(np.where(beta > 0, celsius, -ZERO_CELSIUS))
+        index = data.from_celsius(np.where(beta > 0, celsius, -ZERO_CELSIUS))
         table = interval_table(index, pd.Index([life], name=data.time_name), level)
         if rating is not None:
             table["p_above"] = np.mean(index > queries("rating", rating, -np.inf)[0])
         return table
 
     def residuals(self) -> pd.DataFrame:
-        """Return a row for each specimen.
+        """Return each specimen's error.
 
-        The columns are ``stress``, ``time``, ``observed`` and ``fitted`` in measured units, and
-        ``residual``: their difference on the transformed scale, in units of ``sigma``.
+        Returns
+        -------
+        DataFrame
+            A row for each specimen: ``stress``, ``time``, ``observed`` and ``fitted`` in measured
+            units, and ``residual``: their difference on the transformed scale, in units of
+            ``sigma``.
         """
-        data, fitted = self.data, np.median(self._fitted, axis=0)[self.data._batch]
-        residual = (self._transform.forward(data.value) - fitted) / np.median(self._draws("sigma"))
+        data, fitted = self.data, np.median(self._fitted, axis=0)[self.data.batch]
+        residual = (data.levels(self._transform) - fitted) / np.median(self.law.draws["sigma"])
         columns = {"stress": data.stress, "time": data.time, "observed": data.value}
         return pd.DataFrame(
             columns | {"fitted": self._transform.inverse(fitted), "residual": residual}
@@ -140,29 +252,50 @@ class ADDTFit(Fit):
     def plot(
         self, threshold: float | str | None = None, *, level: float = 0.95, ax: Axes | None = None
     ) -> Axes:
-        """Draw the measurements and the fitted path at each stress."""
+        """Draw the measurements and the fitted path at each stress.
+
+        Parameters
+        ----------
+        threshold : float or str, optional
+            A threshold to mark.
+        level : float
+            The probability of the band.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
         from bayesdeg.plots.aging import plot_by_stress
 
-        data, bands = self.data, {}
-        for stress, speed in zip(data._stresses, self._speed(data._stresses).T, strict=True):
-            times = data.time[data.stress == stress].max() * np.linspace(0, 1, 60) ** 2
-            bands[stress] = interval_table(
-                self._values(speed[:, None] * times), pd.Index(times), level
-            )
-        limit = (
-            None if threshold is None else np.median(self._threshold(threshold).values(np.zeros(1)))
-        )
-        return plot_by_stress(data, data.time, bands, limit, data.time_name, ax)
+        data, steps, limit = self.data, np.linspace(0, 1, 60) ** 2, None
+        bands = {
+            stress: self._band(data.time[data.stress == stress].max() * steps, stress, level)
+            for stress in data.stresses
+        }
+        if threshold is not None:
+            limit = np.median(self._threshold(self.law, threshold).values(np.zeros(1)))
+        return plot_by_stress(data.to_frame(), data.time, bands, limit, data.time_name, ax)
 
     def plot_baseline(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-        """Draw every measurement at its equivalent time at the highest stress."""
+        """Draw every measurement at its equivalent time at the highest stress.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the band.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
         from bayesdeg.plots.aging import plot_by_stress
 
-        data, clock = self.data, np.median(self._clocks, axis=0)
-        grid = clock.max() * np.linspace(0, 1, 100) ** 2
-        band = interval_table(self._values(grid[None]), pd.Index(grid), level)
-        label = f"equivalent {data.time_name} at {data._stresses[-1]:g} {data.stress_name}"
-        return plot_by_stress(data, clock[data._batch], {None: band}, None, label, ax)
+        data, clock = self.data, np.median(self._clocks(self.law), axis=0)
+        band = self._band(clock.max() * np.linspace(0, 1, 100) ** 2, data.stresses[-1], level)
+        label = f"equivalent {data.time_name} at {data.stresses[-1]:g} {data.stress_name}"
+        return plot_by_stress(data.to_frame(), clock[data.batch], {None: band}, None, label, ax)
 
     def plot_life(
         self,
@@ -172,38 +305,129 @@ class ADDTFit(Fit):
         level: float = 0.95,
         ax: Axes | None = None,
     ) -> Axes:
-        """Draw the MTTF against stress, down to a use ``stress``: the Arrhenius plot of life."""
+        """Draw ``mttf`` against stress: the Arrhenius plot of life.
+
+        Parameters
+        ----------
+        threshold : float or str
+        stress : float, optional
+            A stress in use, down to which the line runs.
+        level : float
+            The probability of the band.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
         from bayesdeg.plots.aging import plot_life
 
-        tested = self.data._stresses
-        ends = np.r_[tested, [] if stress is None else stress]
-        table = self.mttf(
-            threshold, stress=np.union1d(np.linspace(ends.min(), ends.max(), 30), ends), level=level
-        )
-        axis = stress_axis(self.data, self.model.acceleration, table.index.to_numpy())
-        return plot_life(table, axis, np.unique(ends), self.data.time_name, level, ax)
+        marked = np.union1d(self.data.stresses, [] if stress is None else stress)
+        stresses = np.union1d(np.linspace(marked[0], marked[-1], 30), marked)
+        table = self.mttf(threshold, stress=stresses, level=level)
+        axis = stress_axis(self.data, self.model.acceleration, stresses)
+        return plot_life(table, axis, marked, self.data.time_name, level, ax)
 
     def plot_residuals(self, *, ax: Axes | None = None) -> Axes:
-        """Draw the residuals against the fitted value. Batches that stand apart raise ``rho``."""
+        """Draw the residuals against the fitted value. Batches that stand apart raise ``rho``.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
         from bayesdeg.plots.aging import plot_residuals
 
-        return plot_residuals(self.data, self.residuals(), ax)
+        return plot_residuals(self.data.to_frame(), self.residuals(), ax)
 
     def plot_predictive(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-        """Draw each measurement beside the interval in which the model expects it."""
+        """Draw each measurement beside the interval in which the model expects it.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the interval.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
         from bayesdeg.plots.checks import plot_predictive
 
-        data = self.data
-        table = interval_table(
-            self._replicate(self._stream("replicate")), pd.RangeIndex(len(data)), level
-        )
+        data, values = self.data, self._replicate(self.record.streams("replicate"))
+        table = interval_table(values, pd.RangeIndex(len(data)), level)
         table = table.assign(observed=data.value, time=data.time)
-        return plot_predictive(table, data.time_name, data.value_name, level, self._prior_only, ax)
+        return plot_predictive(table, data.time_name, data.value_name, level, self.source, ax)
 
-    def log_likelihood(self) -> xr.DataArray:
-        """Return each draw's log density of each batch, in the measured units."""
-        batches = xr.DataArray(self._fitted[0], {"batch": np.arange(self._fitted.shape[1])})
-        return self._by_point(self._log_likelihood(), batches).assign_attrs(point=self._point)
+    @property
+    def outcome(self) -> Outcome:
+        """The specimens. Those of a batch are correlated, so a batch is one term."""
+        data, batches = self.data, np.arange(len(self.data.bounds) - 1)
+        coords = {"specimen": np.arange(len(data))}
+        columns = {"time": data.time, "stress": data.stress, "specimen_batch": data.batch}
+        return Outcome(
+            "batch",
+            xr.DataArray(data.value.copy(), coords),
+            xr.Dataset({name: ("specimen", v.copy()) for name, v in columns.items()}, coords),
+            self._replicate,
+            self._log_likelihood,
+            terms=xr.DataArray(batches, {"batch": batches}),
+        )
+
+    def describe(self) -> list[str]:
+        """Say how many specimens were fitted, and which way they go."""
+        measured = self._transform.label(self.data.value_name)
+        return [f"{repr(self.data).removeprefix('AgingTest: ')}; {measured} is {self.direction}"]
+
+    def outline(self, question: Question) -> Outline:
+        """Report the life at one stress, and any thermal index."""
+        threshold, keywords, level = (
+            question.threshold("specimen"),
+            question.keywords,
+            question.level,
+        )
+        doubts, sentences = [], []
+        if "stress" not in keywords:
+            keywords["stress"] = float(self.data.stresses[0])
+            doubts.append("No stress in use was given, so life is stated at the lowest tested one.")
+        life = question.ask("failure_time")
+        if "life" in keywords:
+            row = question.ask("thermal_index", level=level).iloc[0]
+            sentences.append(
+                f"The thermal index for {number(keywords['life'])} {self.data.time_name} is "
+                f"{ranged(row, str(self.data.stress_unit), level)}."
+            )
+            if np.isfinite(row.get("p_above", np.nan)):
+                sentences.append(
+                    f"It exceeds {keywords['rating']:g} with probability {row['p_above']:.2f}."
+                )
+        figures: list[Figure] = [
+            ("The measurements and the fitted paths.", partial(self.plot, threshold, level=level)),
+            (
+                "On one clock, all measurements should follow one curve.",
+                partial(self.plot_baseline, level=level),
+            ),
+        ]
+        by_stress = partial(self.plot_life, threshold, stress=keywords["stress"], level=level)
+        return Outline(
+            figures, life, [("Median life against stress.", by_stress)], None, sentences, doubts
+        )
+
+    def main_table(self, question: Question) -> pd.DataFrame:
+        """Return the thermal index if a life was given, and else the MTTF."""
+        method = "thermal_index" if "life" in question.keywords else "mttf"
+        return question.ask(method, level=question.level)
+
+    @property
+    def _transform(self) -> Transform:
+        return TRANSFORMS[self.model.transform]
+
+    def _thinned(self, draws: int | None) -> ADDTLaw:
+        return self.law.take(self.record.pick(draws))
 
     def _stresses(self, stress: ArrayLike) -> pd.Index:
         values = queries("stress", stress, -np.inf)
@@ -211,26 +435,28 @@ class ADDTFit(Fit):
             raise ValueError("stress must be finite.")
         return pd.Index(values, name=self.data.stress_name)
 
-    def _speed(self, stress: ArrayLike) -> Floats:
-        return self._curves.speed(
-            stress_axis(self.data, self.model.acceleration, np.asarray(stress))
-        )
+    def _speed(self, law: ADDTLaw, stress: ArrayLike) -> Floats:
+        return law.speed(stress_axis(self.data, self.model.acceleration, np.asarray(stress)))
 
-    def _values(self, clock: Floats) -> Floats:
-        return self._transform.inverse(self._curves.sign * self._curves.levels(clock))
+    def _values(self, law: ADDTLaw, clock: Floats) -> Floats:
+        return self._transform.inverse(law.sign * law.levels(clock))
 
-    def _threshold(self, given: float | str) -> Threshold:
+    @with_bootstrap
+    def _band(self, times: Floats, stress: float, level: float) -> pd.DataFrame:
+        values = self._values(self.law, self._speed(self.law, [stress]) * times)
+        return interval_table(values, pd.Index(times), level)
+
+    def _threshold(self, law: ADDTLaw, given: float | str) -> Threshold:
         if callable(given):
             raise ValueError(
                 "The ADDT model takes a fixed threshold: a number, or a share such as '70%'."
             )
-        return read_threshold(
-            given, self._transform, self._curves.sign, self._draws("initial_level")
-        )
+        return read_threshold(given, self._transform, law.sign, law.draws["initial_level"][:, 0])
 
-    def _failure_clock(self, given: float | str) -> tuple[Floats, list[str]]:
-        clock = self._curves.clock_at(self._threshold(given).levels(np.zeros(1)))
-        notes = self._note_beyond(clock, "the path reaches the threshold later")
+    def _failure_clock(self, law: ADDTLaw, given: float | str) -> tuple[Floats, list[str]]:
+        """Return when the path fails at the highest stress, and the notes that this calls for."""
+        clock = law.clock_at(self._threshold(law, given).at_start)
+        notes = self._note_beyond(law, clock, "the path reaches the threshold later")
         if isinstance(given, str) and self.data.time.min() > 0 and self.model.path == "spline":
             notes += extrapolating(
                 f"no specimen was measured at time 0, so none shows the initial level behind "
@@ -238,10 +464,10 @@ class ADDTFit(Fit):
             )
         return clock, notes
 
-    def _note_beyond(self, clock: Floats, what: str) -> list[str]:
+    def _note_beyond(self, law: ADDTLaw, clock: Floats, what: str) -> list[str]:
         """Warn if over 5% of the draws need the baseline beyond the most aged batch."""
-        share = np.mean(clock > 1.001 * self._clocks.max(axis=1, keepdims=True), axis=0).max()
-        if self._prior_only or share <= 0.05:
+        share = np.mean(clock > 1.001 * self._clocks(law).max(axis=1, keepdims=True), axis=0).max()
+        if self.record.prior_only or share <= 0.05:
             return []
         reason = "The formula is trusted out there."
         if self.model.path == "spline":
@@ -253,62 +479,103 @@ class ADDTFit(Fit):
             f"stress. {reason}"
         )
 
-    @property
-    def _transform(self) -> Transform:
-        return TRANSFORMS[self.model.transform]
-
-    @cached_property
-    def _curves(self) -> Curves:
-        constants, spline = self._record.constants, None
-        draws = {
-            str(name): self._draws(str(name)).reshape(self._count, -1)
-            for name in self._record.posterior
-        }
-        if "share" in draws:
-            spline = Spline(constants["knot_place"].values[1:-1], int(constants["degree"]))
-            draws["steps"] = draws.pop("share")
-        baseline = Baseline(
-            self.model.path, float(constants["exponent"]), spline, self._transform.log_base
-        )
-        return Curves(baseline, float(constants["end"]), int(constants["sign"]), draws)
-
-    @cached_property
-    def _clocks(self) -> Floats:
-        """Each batch's time at the highest stress: (draw, batch)."""
-        time, stress = (a[self.data._bounds[:-1]] for a in (self.data.time, self.data.stress))
-        return time * self._speed(np.where(time > 0, stress, self.data._stresses[-1]))
+    def _clocks(self, law: ADDTLaw) -> Floats:
+        """Return each batch's time at the highest stress: (draw, batch)."""
+        data, first = self.data, self.data.bounds[:-1]
+        stress = np.where(data.time[first] > 0, data.stress[first], data.stresses[-1])
+        return data.time[first] * self._speed(law, stress)
 
     @cached_property
     def _fitted(self) -> Floats:
         """Each batch's mean on the transformed scale: (draw, batch)."""
-        return self._curves.sign * self._curves.levels(self._clocks)
-
-    @property
-    def _errors(self) -> BatchErrors:
-        total, rho = self._curves.draws["sigma"] ** 2, self._curves.draws.get("rho", 0.0)
-        return BatchErrors(total * rho, total * (1 - rho), self.data._bounds)
+        return self.law.sign * self.law.levels(self._clocks(self.law))
 
     def _log_likelihood(self) -> Floats:
-        values, transform = self.data.value, self._transform
-        jacobian = group_sums(transform.log_jacobian(values), self.data._bounds)
-        return self._errors.log_density(transform.forward(values), self._fitted) + jacobian
-
-    def _replicate(self, rng: np.random.Generator) -> Floats:
-        return self._transform.inverse(self._errors.simulate(self._fitted, rng))
-
-    def _observed(self) -> xr.DataArray:
-        return xr.DataArray(self.data.value.copy(), {"specimen": np.arange(len(self.data))})
-
-    def _conditions(self) -> xr.Dataset:
-        columns = {
-            "time": self.data.time,
-            "stress": self.data.stress,
-            "specimen_batch": self.data._batch,
-        }
-        return xr.Dataset(
-            {k: ("specimen", v.copy()) for k, v in columns.items()}, self._observed().coords
+        data, transform = self.data, self._transform
+        jacobian = group_sums(transform.log_jacobian(data.value), data.bounds)
+        return (
+            self.law.errors(data.bounds).log_density(data.levels(transform), self._fitted)
+            + jacobian
         )
 
-    def _describe_data(self) -> list[str]:
-        measured = self._transform.label(self.data.value_name)
-        return [f"{repr(self.data).removeprefix('AgingTest: ')}; {measured} is {self.direction}"]
+    def _replicate(self, rng: np.random.Generator) -> Floats:
+        return self._transform.inverse(
+            self.law.errors(self.data.bounds).simulate(self._fitted, rng)
+        )
+
+
+def _reach(horizon: float | None) -> float:
+    if horizon is None:
+        return np.inf
+    check_positive("horizon", horizon)
+    return float(horizon)
+
+
+class ClassicalADDTFit(ClassicalFit):
+    """The result of ``ADDTModel.fit_classical``."""
+
+    predict_level = same_as(ADDTFit.predict_level)
+    mttf = same_as(ADDTFit.mttf)
+    failure_time = same_as(ADDTFit.failure_time)
+    acceleration_factor = same_as(ADDTFit.acceleration_factor)
+    thermal_index = same_as(ADDTFit.thermal_index)
+    residuals = same_as(ADDTFit.residuals)
+    plot = same_as(ADDTFit.plot)
+    plot_baseline = same_as(ADDTFit.plot_baseline)
+    plot_life = same_as(ADDTFit.plot_life)
+    plot_residuals = same_as(ADDTFit.plot_residuals)
+    plot_predictive = same_as(ADDTFit.plot_predictive)
+
+    def least_squares_index(self, threshold: float | str, *, life: float) -> pd.DataFrame:
+        """Return the traditional thermal index, which uses no path model and has no interval.
+
+        A polynomial through each temperature's batch means, as shares of the time-0 mean, gives
+        a life; the log of those is then a straight line in 1 / kelvin.
+
+        Parameters
+        ----------
+        threshold : float or str
+            A number in the measured units, or a share of the time-0 mean such as ``"70%"``.
+        life : float
+            In the data's time unit.
+
+        Returns
+        -------
+        DataFrame
+            One ``estimate``. Its ``attrs["lives"]`` has the life at each temperature.
+        """
+        test: AgingTest = self.data
+        check_positive("life", life)
+        if test.time[0] > 0:
+            raise DataError("The traditional index needs specimens measured at time 0.")
+        stress_axis(test, "arrhenius", test.stresses)  # refuses a stress that is no temperature
+        first = test.bounds[:-1]
+        means = group_sums(test.value, test.bounds) / np.diff(test.bounds)
+        limit = read_threshold(threshold, TRANSFORMS[None], self.point.law.sign, means[:1])
+        share, time = limit.values(np.zeros(1)).item() / means[0], test.time[first]
+        own = {stress: test.stress[first] == stress for stress in test.stresses.tolist()}
+        lives = pd.Series(
+            {
+                stress: interpolated_life(time[rows], means[rows] / means[0], share)
+                for stress, rows in own.items()
+            }
+        )
+        crossed = lives.dropna()
+        missed = listing(f"{stress:g}" for stress in lives.index[lives.isna()])
+        if len(crossed) < 2:
+            raise DataError(
+                f"The traditional index needs two temperatures that reach the threshold; {missed} "
+                "did not."
+            )
+        if missed:
+            warn(
+                f"The threshold was not reached at {missed} {test.stress_name}, which is left out.",
+                DataWarning,
+            )
+        slope, intercept = np.polyfit(
+            arrhenius(test.to_celsius(crossed.index.to_numpy())), np.log(crossed), 1
+        )
+        index = test.from_celsius(from_arrhenius((np.log(life) - intercept) / slope))
+        table = pd.DataFrame({"estimate": [float(index)]}, pd.Index([life], name=test.time_name))
+        table.attrs["lives"] = lives.to_dict()
+        return table

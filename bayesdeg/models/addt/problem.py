@@ -1,64 +1,197 @@
-"""Prepare an aging test for addt.stan, and restate its draws in the user's units."""
+"""Reduce an aging test to scaled batches, and prepare those for addt.stan with a pilot fit."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.optimize import isotonic_regression, least_squares
 
-from bayesdeg.arrays import Floats, rounded
+from bayesdeg.core.parameters import PriorTable, Scale
+from bayesdeg.core.record import Context
+from bayesdeg.core.sampling import Problem
+from bayesdeg.core.scaling import MIN_SIGMA, find_sign
 from bayesdeg.data import AgingTest
 from bayesdeg.errors import DataError, DataWarning, warn
-from bayesdeg.models.addt.baseline import EXPONENTS, Spline
-from bayesdeg.models.addt.batches import Batches, scale_batches
-from bayesdeg.models.addt.pilot import ROUGHNESS, Pilot, fit_pilot, misses_a_drop
-from bayesdeg.models.path_scaling import MIN_SIGMA
-from bayesdeg.models.prior_table import Scale, choose_priors
-from bayesdeg.models.sampling import Labelled, Problem
-from bayesdeg.transforms import TRANSFORMS
+from bayesdeg.models.addt.law import EXPONENTS, Baseline, Spline, stress_axis
+from bayesdeg.numerics.arrays import Floats, Labelled, group_sums, rounded
+from bayesdeg.numerics.transforms import TRANSFORMS, Transform
 
-if TYPE_CHECKING:
-    from bayesdeg.models.addt.model import ADDTModel
+ROUGHNESS = 0.4
 
+# Time axes to try. Lower powers stretch the start, and so can follow a steep one.
+_EXPONENTS = [1.0, 0.7, 0.5, 0.35, 0.25]
+_BETAS = np.linspace(-6, 12, 37)
+_MIN_BATCHES = 4
 _OPTIONAL_PRIORS = ["change", "time_scale", "shape", "roughness", "rho"]
 
 
-def check_test(model: ADDTModel, test: AgingTest) -> Batches:
-    """Return the scaled batches, if the path can follow them."""
-    batches = scale_batches(test, model.transform, model.direction, model.acceleration)
-    if model.path == "sigmoid" and (
-        batches.sign > 0 or (model.transform is None and batches.origin <= 0)
-    ):
+@dataclass(frozen=True)
+class Batches:
+    """Levels rise from about 0 over a range of 1, and stress runs from -1 to 0."""
+
+    test: AgingTest
+    transform: Transform
+    counts: Floats
+    means: Floats
+    within_squares: float
+    time: Floats  # as a share of the longest
+    stress: Floats  # 0 at time 0
+    sign: int
+    origin: float
+    span: float
+    duration: float
+    stress_range: float
+
+    @property
+    def mean_variance(self) -> float:
+        """The variance of a batch's mean, were there no batch effect."""
+        within = self.within_squares / max(self.counts.sum() - len(self.counts), 1)
+        return max(float(within / self.counts.mean()), 1e-8)
+
+    def clock(self, beta: float) -> Floats:
+        """Return each batch's equivalent time at the highest stress."""
+        return self.time * np.exp(beta * self.stress)
+
+
+def scale_batches(
+    test: AgingTest, transform: str | None, direction: str | None, acceleration: str
+) -> Batches:
+    """Reduce the specimens to their sufficient statistics, or say why no path can be fitted."""
+    level, bounds = test.levels(TRANSFORMS[transform]), test.bounds
+    counts, time = np.diff(bounds), test.time[bounds[:-1]]
+    if len(counts) < _MIN_BATCHES or not np.ptp(time):
         raise DataError(
-            f"The sigmoid falls from a positive value towards 0, and {test.value_name!r} does not. "
-            "Use another path."
+            f"The test has {len(counts)} batches at {len(set(time.tolist()))} times. A path and "
+            f"its acceleration need at least {_MIN_BATCHES} batches and two times."
         )
-    return batches
+    if not np.ptp(level):
+        raise DataError(
+            f"Column {test.value_name!r} is {test.value[0]:g} in every row, so it shows no "
+            "degradation."
+        )
+    stress = stress_axis(
+        test, acceleration, np.where(time > 0, test.stress[bounds[:-1]], test.stresses[-1])
+    )
+    groups = np.unique(stress, return_inverse=True)[1][test.batch]
+    sign, means = find_sign(groups, test.time, level, direction), group_sums(level, bounds) / counts
+    origin, span = float(means[np.lexsort((stress, time))[0]]), float(np.ptp(level))
+    return Batches(
+        test,
+        TRANSFORMS[transform],
+        counts.astype(float),
+        rounded(sign * (means - origin) / span),
+        float(rounded(np.sum(((level - means[test.batch]) / span) ** 2))),
+        rounded(time / time.max()),
+        rounded(stress / -stress.min()),
+        sign,
+        origin,
+        span,
+        float(time.max()),
+        float(-stress.min()),
+    )
 
 
-def saved_parts(
-    test: AgingTest, sign: int, end: float, exponent: float, spline: Spline | None
-) -> dict[str, Any]:
-    """Return the coordinates, constants and data of a fit."""
-    constants = xr.Dataset({"sign": sign, "end": end, "exponent": exponent})
-    coords = {}
+@dataclass(frozen=True)
+class Pilot:
+    """A penalised least-squares fit, which picks the spline's time axis and guides the sampler."""
+
+    baseline: Baseline
+    end: float  # the clock's unit
+    point: Floats  # initial level, beta, log change, then the spline's bends
+    sd_mean: float  # of a batch mean about the path
+    jacobian: Floats  # (batch, point)
+    evidence: float  # a Laplace approximation of its log
+
+
+def fit_pilot(batches: Batches, spline: Spline | None, exponent: float | None) -> Pilot:
+    """Fit a spline or a plain power of time, on the axis with most evidence if none is given."""
+    # Only unaged specimens can show that a start is steeper than a square root.
+    shown = [power for power in _EXPONENTS if power >= 0.5 or batches.time[0] == 0]
+    exponents = shown if exponent is None else [exponent]
+    pilots = [_fit(batches, Baseline("spline", power, spline, None)) for power in exponents]
+    return max(pilots, key=lambda pilot: pilot.evidence)
+
+
+def misses_a_drop(batches: Batches, pilot: Pilot) -> bool:
+    """Say whether the batches stray far from the pilot's path, but not from some monotone one.
+
+    A real batch effect would scatter them about any monotone path.
+    """
+    if pilot.sd_mean**2 < 16 * batches.mean_variance or not batches.within_squares:
+        return False
+    means = batches.means[np.argsort(batches.clock(pilot.point[1]), kind="stable")]
+    steps = isotonic_regression(means)
+    spare = len(means) - len(steps.weights)
+    return bool(spare >= 4 and np.sum((means - steps.x) ** 2) / spare < 2 * batches.mean_variance)
+
+
+def _fit(batches: Batches, baseline: Baseline) -> Pilot:
+    def misfit(beta: float) -> float:
+        u = batches.clock(beta) ** baseline.exponent
+        return -float(np.corrcoef(u, batches.means)[0, 1]) + (beta / 50) ** 2
+
+    count = 0 if baseline.spline is None else len(baseline.spline.straight) - 1
+    point = np.r_[0.0, min(_BETAS.tolist(), key=misfit), np.zeros(count + 1)]
+    pilot = Pilot(baseline, 1.0, point, 0.1, np.empty(0), 0.0)
+    for _ in range(4):
+        end = float(batches.clock(pilot.point[1]).max())
+        pilot = _improve(batches, replace(pilot, end=float(f"{end:.2g}")))
+    return pilot
+
+
+def _improve(batches: Batches, pilot: Pilot) -> Pilot:
+    """Refit for the current noise, and then update the noise."""
+    baseline, count = pilot.baseline, len(batches.means)
+    prior = np.r_[1.0, 5.0, 1.5, np.full(len(pilot.point) - 3, ROUGHNESS)]
+
+    def residuals(point: Floats) -> Floats:
+        draws = {"change": np.exp(point[None, 2:3])}
+        if baseline.spline is not None:
+            steps = baseline.spline.straight * np.exp(np.r_[0, np.cumsum(point[3:])])
+            draws["steps"] = steps[None] / steps.sum()
+        clock = batches.clock(point[1]) / pilot.end
+        path = point[0] + baseline.rise(clock[None], draws)[0]
+        return np.r_[(path - batches.means) / pilot.sd_mean, point / prior]
+
+    found = least_squares(residuals, pilot.point, bounds=(-30, 30))
+    precision, jacobian = found.jac.T @ found.jac, found.jac[:count]
+    spent = np.trace(np.linalg.solve(precision, jacobian.T @ jacobian))
+    variance = pilot.sd_mean**2 * np.sum(found.fun[:count] ** 2) / max(count - spent, 1)
+    evidence = -found.cost - count * np.log(pilot.sd_mean) - np.linalg.slogdet(precision)[1] / 2
+    sd_mean = float(np.sqrt(max(variance, batches.mean_variance)))
+    return Pilot(baseline, pilot.end, found.x, sd_mean, jacobian * pilot.sd_mean, float(evidence))
+
+
+def check_path(batches: Batches, path: str) -> None:
+    """Refuse a path that cannot follow the batches."""
+    starts_above_0 = batches.transform.name is not None or batches.origin > 0
+    if path == "sigmoid" and not (batches.sign < 0 and starts_above_0):
+        raise DataError(
+            "The sigmoid falls from a positive value towards 0, and "
+            f"{batches.test.value_name!r} does not. Use another path."
+        )
+
+
+def context_of(batches: Batches, baseline: Baseline, end: float) -> Context:
+    """Return what a fit keeps. At the clock ``end`` the baseline's own is 1."""
+    constants = xr.Dataset({"sign": batches.sign, "end": end, "exponent": baseline.exponent})
+    spline, coords = baseline.spline, {}
     if spline is not None:
         constants["knot_place"] = ("knot", np.r_[0.0, spline.knots, 1.0])
         constants["degree"], coords["step"] = spline.degree, np.arange(1, len(spline.straight) + 1)
-    return {"coords": coords, "constants": constants, "data": {"test": test._dataset()}}
+    return Context(coords, constants, {"test": batches.test.to_dataset()})
 
 
-def addt_problem(model: ADDTModel, test: AgingTest, use_likelihood: bool) -> Problem:
+def addt_problem(
+    batches: Batches, table: PriorTable, use_likelihood: bool, *, path: str, degree: int, knots: int
+) -> Problem:
     """Run the pilot fit and assemble Stan's data."""
-    batches, sigmoid = check_test(model, test), model.path == "sigmoid"
-    spline = (
-        Spline(np.linspace(0, 1, model.knots + 2)[1:-1], model.degree)
-        if model.path == "spline"
-        else None
-    )
-    pilot = fit_pilot(batches, spline, EXPONENTS.get(model.path))
+    spline = Spline(np.linspace(0, 1, knots + 2)[1:-1], degree) if path == "spline" else None
+    pilot = fit_pilot(batches, spline, EXPONENTS.get(path))
     if spline is not None and misses_a_drop(batches, pilot):
         warn(
             "The level seems to change too abruptly for the spline. Its misfit will pass for "
@@ -74,8 +207,9 @@ def addt_problem(model: ADDTModel, test: AgingTest, use_likelihood: bool) -> Pro
         "time_scale": Scale(end),
         "sigma": Scale(batches.span),
     }
-    priors, stan_priors = choose_priors(model.priors, model._slots(), scales)
+    priors, stan_priors = table.choose(scales)
     aged, step_roles = batches.time > 0, _step_roles(batches, pilot, use_likelihood)
+    has_floor = path == "sigmoid" and batches.transform.name is None
     stan_data = {
         "n_batches": len(aged),
         "n_unaged": int(np.sum(~aged)),
@@ -84,34 +218,33 @@ def addt_problem(model: ADDTModel, test: AgingTest, use_likelihood: bool) -> Pro
         "within_squares": batches.within_squares,
         "log_time": np.log(batches.time[aged] / pilot.end),
         "stress": batches.stress[aged],
-        "is_asymptotic": int(model.path == "asymptotic"),
-        "is_sigmoid": int(sigmoid),
+        "is_asymptotic": int(path == "asymptotic"),
+        "is_sigmoid": int(path == "sigmoid"),
         "exponent": pilot.baseline.exponent,
         "n_steps": len(spline.straight) if spline else 0,
-        "degree": model.degree,
+        "degree": degree,
         "knots": spline.knots if spline else [],
         "straight": spline.straight if spline else [],
         "to_powers": spline.to_powers if spline else np.empty((1, 0)),
-        "log_span": float(rounded(batches.span * (TRANSFORMS[model.transform].log_base or 0))),
-        "floor_level": float(rounded(batches.origin / batches.span))
-        * (sigmoid and not model.transform),
-        "has_batch": int(model.batch_effect),
+        "log_span": float(rounded(batches.span * (batches.transform.log_base or 0))),
+        "floor_level": float(rounded(batches.origin / batches.span)) if has_floor else 0.0,
+        "has_batch": int("rho" in table.parameters),
         "use_likelihood": int(use_likelihood),
         "min_sigma": MIN_SIGMA,
         **{f"prior_{name}": [1.0, 1.0] for name in _OPTIONAL_PRIORS},  # read only if replaced
         **stan_priors,
         **_bend_coordinates(pilot, use_likelihood),
         **step_roles,
-        "within_share": use_likelihood * (1 - len(aged) / len(test)),
+        "within_share": use_likelihood * (1 - len(aged) / len(batches.test)),
     }
     return Problem(
         "addt",
         stan_data,
         start=partial(
-            _start, model, pilot, float(batches.means.mean() if spline else pilot.point[0])
+            _start, table, pilot, float(batches.means.mean() if spline else pilot.point[0])
         ),
-        label=partial(_label, model, scales),
-        **saved_parts(test, batches.sign, end, pilot.baseline.exponent, spline),
+        label=partial(_label, table, scales),
+        context=context_of(batches, pilot.baseline, end),
         priors=priors,
         metric="dense_e",
     )
@@ -142,32 +275,26 @@ def _step_roles(batches: Batches, pilot: Pilot, use_likelihood: bool) -> dict[st
 
 
 def _start(
-    model: ADDTModel, pilot: Pilot, middle: float, rng: np.random.Generator
+    table: PriorTable, pilot: Pilot, middle: float, rng: np.random.Generator
 ) -> dict[str, Any]:
     def near(value: float, present: bool) -> Floats:
         return value * np.exp(rng.uniform(-0.3, 0.3, int(present)))
 
-    slots = model._slots()
     return {
         "middle": middle + rng.uniform(-1, 1) * pilot.sd_mean,
         "beta": near(pilot.point[1], True)[0],
-        "trend": near(np.exp(pilot.point[2]), "change" in slots),
-        "log_pace": rng.uniform(-0.5, 0.5, int("time_scale" in slots)),
-        "shape": near(0.8, "shape" in slots),
+        "trend": near(np.exp(pilot.point[2]), "change" in table.parameters),
+        "log_pace": rng.uniform(-0.5, 0.5, int("time_scale" in table.parameters)),
+        "shape": near(0.8, "shape" in table.parameters),
         "bend_raw": rng.uniform(-1, 1, len(pilot.point) - 3),
-        "roughness": near(ROUGHNESS, "roughness" in slots),
+        "roughness": near(ROUGHNESS, "roughness" in table.parameters),
         "noise": near(2 * pilot.sd_mean, True)[0],
-        "rho": near(0.3, "rho" in slots),
+        "rho": near(0.3, "rho" in table.parameters),
     }
 
 
-def _label(model: ADDTModel, scales: dict[str, Scale], draws: dict[str, Floats]) -> Labelled:
-    values = {name: v.reshape(v.shape[:2]) for name, v in draws.items() if name in model._slots()}
-    values["time_scale"] = np.exp(draws["log_time_scale"])
-    labelled: Labelled = {}
-    for name in model._slots():
-        scale = scales.get(name, Scale())
-        labelled[name] = ((), scale.shift + scale.factor * values[name])
-    if model.path == "spline":
+def _label(table: PriorTable, scales: dict[str, Scale], draws: dict[str, Floats]) -> Labelled:
+    labelled = table.label(scales, draws | {"time_scale": np.exp(draws["log_time_scale"])})
+    if "roughness" in labelled:  # only a spline has one
         labelled["share"] = (("step",), draws["steps"])
     return labelled

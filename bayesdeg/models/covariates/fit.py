@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -11,21 +11,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdeg.arrays import Floats, check_size, chunks, spaced
+from bayesdeg.core.classical import ClassicalFit, same_as
+from bayesdeg.core.conditions import fitted_covariates
+from bayesdeg.core.fit import Fit, Outcome, with_bootstrap
+from bayesdeg.core.futures import FittedProcess
+from bayesdeg.core.outline import Outline, Question, number, ranged
 from bayesdeg.data import Covariates
-from bayesdeg.data.table import unit_id
+from bayesdeg.data.tables.table import unit_id
 from bayesdeg.errors import check_choice, check_count, counted, listing
-from bayesdeg.intervals import interval_table
-from bayesdeg.models.covariates.parameters import unlabel
 from bayesdeg.models.covariates.problem import series_of
-from bayesdeg.models.covariates.process import Process
-from bayesdeg.models.covariates.series import Series
-from bayesdeg.models.fit import Fit
+from bayesdeg.numerics.arrays import Floats, check_size, chunks
+from bayesdeg.numerics.autoregression import Autoregression, Series
+from bayesdeg.numerics.intervals import interval_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from bayesdeg.models.covariates.model import CovariateModel
 
 _CHECK_DRAWS = 100  # for residuals, which are averaged over draws
 
@@ -33,18 +33,17 @@ _CHECK_DRAWS = 100  # for residuals, which are averaged over draws
 class CovariateFit(Fit):
     """The result of ``CovariateModel.fit``. Other models take it as ``future=``."""
 
-    model: CovariateModel
-    _point = "record, given the records before it"
+    law: Autoregression
 
     @cached_property
     def data(self) -> Covariates:
         """The records that were fitted."""
-        return Covariates._from_dataset(self._record.data["covariates"])
+        return fitted_covariates(self.record)
 
     def simulate(
         self, steps: int, *, unit: object = None, start: object = None, draws: int = 1000
     ) -> xr.DataArray:
-        """Simulate records, one series per posterior draw: (draw, time, covariate).
+        """Simulate records, one series per posterior draw.
 
         Parameters
         ----------
@@ -57,10 +56,14 @@ class CovariateFit(Fit):
             unit from time 0.
         draws : int
             The most posterior draws to use.
+
+        Returns
+        -------
+        DataArray
+            By draw, time and covariate.
         """
         check_count("steps", steps, 1)
-        check_count("draws", draws, 1)
-        process, rng = self._process.take(spaced(self._count, draws)), self._stream("simulate")
+        process, rng = self.law.take(self.record.pick(draws)), self.record.streams("simulate")
         shape = (len(process), len(self.data.names), 1)
         check_size("simulation", shape[0] * shape[1] * steps, "Ask for fewer steps or draws.")
         if unit is not None and (start is not None or not self.data.units):
@@ -69,7 +72,7 @@ class CovariateFit(Fit):
             now = self._times("start", 0.0 if start is None else start)[:1]
             state = process.fresh(rng.standard_normal(shape))
         else:
-            place, whole = self.data._series_of([unit_id(unit)])[0], self._series
+            place, whole = self.data.series_of([unit_id(unit)])[0], self._series
             rows = slice(*whole.bounds[place : place + 2])
             own = Series(
                 np.r_[0, rows.stop - rows.start], whole.time[rows], whole.values[rows], whole.step
@@ -83,11 +86,26 @@ class CovariateFit(Fit):
         }
         return xr.DataArray(values, coords, ("draw", "time", "covariate"))
 
+    @with_bootstrap
     def seasonal(self, times: Any, level: float = 0.95) -> pd.DataFrame:
-        """Return, by covariate and time, the mean with its interval and the records' ``sd``."""
-        times, process = self._times("times", times), self._process.take(spaced(self._count, 1000))
+        """Return the seasonal mean, and the spread of records about it.
+
+        Parameters
+        ----------
+        times : list of float or of dates
+        level : float
+            The probability of the interval.
+
+        Returns
+        -------
+        DataFrame
+            By covariate and time: the mean's ``estimate``, ``lower`` and ``upper``, and the
+            records' ``sd``.
+        """
+        times, process = self._times("times", times), self.law.take(self.record.pick(1000))
         mean, scale = process.seasons(times)
-        sd = np.linalg.norm(process.predictors[0][1], axis=2)[..., None] * scale + 0 * mean
+        sd = np.linalg.norm(process.predictors[0][1], axis=2)[..., None] * scale
+        sd = np.broadcast_to(sd, mean.shape)
         tables = {
             name: interval_table(mean[:, k], pd.Index(times), level).assign(
                 sd=np.median(sd[:, k], axis=0)
@@ -97,19 +115,36 @@ class CovariateFit(Fit):
         return pd.concat(tables, names=["covariate", self.data.time_name])
 
     def residuals(self) -> pd.DataFrame:
-        """Return each record's one-step error in standard deviations, a column per covariate.
+        """Return each record's one-step error, in standard deviations.
 
         Each is given the covariates before it, so all should be independent standard normals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each record and a column for each covariate.
         """
         white = sum(part.sum(axis=0) for part, _ in self._whitened(_CHECK_DRAWS))
         table = pd.DataFrame(
-            np.transpose(white) / min(self._count, _CHECK_DRAWS), columns=list(self.data.names)
+            np.transpose(white) / min(self.record.count, _CHECK_DRAWS),
+            columns=list(self.data.names),
         )
         labels = self.data.to_frame().drop(columns=list(self.data.names))
         return table.set_index([labels[name] for name in labels])
 
     def residual_acf(self, lags: int = 20) -> pd.DataFrame:
-        """Return the residuals' autocorrelation. No pair of records spans a gap."""
+        """Return the residuals' autocorrelation. No pair of records spans a gap.
+
+        Parameters
+        ----------
+        lags : int
+            The longest lag.
+
+        Returns
+        -------
+        DataFrame
+            A row for each lag and a column for each covariate.
+        """
         check_count("lags", lags, 1)
         values, runs = self.residuals().to_numpy(), self._series.run_length
         values = (values - values.mean(axis=0)) / values.std(axis=0)
@@ -120,7 +155,20 @@ class CovariateFit(Fit):
         return pd.DataFrame(rows, index=list(self.data.names)).T.rename_axis("lag")
 
     def plot(self, name: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-        """Draw a covariate's records, by default the first's, with the seasonal mean."""
+        """Draw a covariate's records with the seasonal mean.
+
+        Parameters
+        ----------
+        name : str, optional
+            The covariate; by default the first.
+        level : float
+            The probability of the band.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
         from bayesdeg.plots.covariates import plot_seasons
 
         name, series = self._name(name), self._series
@@ -131,11 +179,24 @@ class CovariateFit(Fit):
     def plot_predictive(
         self, name: str | None = None, *, level: float = 0.95, ax: Axes | None = None
     ) -> Axes:
-        """Draw a covariate's records over the band in which a new series would lie."""
+        """Draw a covariate's records over the band in which a new series would lie.
+
+        Parameters
+        ----------
+        name : str, optional
+            The covariate; by default the first.
+        level : float
+            The probability of the band.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
         from bayesdeg.plots.covariates import plot_new_series
 
         name, series = self._name(name), self._series
-        process, rng = self._process.take(spaced(self._count, 2000)), self._stream("band")
+        process, rng = self.law.take(self.record.pick(2000)), self.record.streams("band")
         times = np.linspace(series.time.min(), series.time.max(), 150)
         shape, k = (len(process), len(self.data.names), 1), self.data.names.index(name)
         state, shock = process.fresh(rng.standard_normal(shape)), rng.standard_normal(shape)
@@ -144,24 +205,94 @@ class CovariateFit(Fit):
         return plot_new_series(series.time, series.values[:, k], band, name, level, ax)
 
     def plot_residuals(self, *, ax: Axes | None = None) -> Axes:
-        """Draw ``residual_acf()``. Bars outside the band call for more lags."""
+        """Draw ``residual_acf()``. Bars outside the band call for more lags.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
         from bayesdeg.plots.covariates import plot_acf
 
         return plot_acf(self.residual_acf(), len(self.data), ax)
 
     def plot_qq(self, *, ax: Axes | None = None) -> Axes:
-        """Draw the residuals against normal quantiles."""
+        """Draw the residuals against normal quantiles.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
         from bayesdeg.plots.checks import plot_qq
 
         return plot_qq(self.residuals(), ax)
 
-    def _inputs(self) -> tuple[Any, ...]:
-        return self.data, self._record.starts_of(self.data.units)
+    @property
+    def outcome(self) -> Outcome:
+        """Every value of every record."""
+        data, records = self.data, {"record": np.arange(len(self.data))}
+        return Outcome(
+            "record, given the records before it",
+            xr.DataArray(data.values.copy(), records | {"covariate": list(data.names)}),
+            xr.Dataset({"time": ("record", data.time.copy())}, records),
+            self._replicate,
+            self._log_likelihood,
+        )
+
+    @property
+    def inputs(self) -> tuple[Any, ...]:
+        """The arguments that fit the same data again."""
+        return self.data, self.record.starts_of(self.data.units)
+
+    def as_future(self, bootstrapped: bool) -> FittedProcess:
+        """Hand another model the process, or any replicates of it if ``bootstrapped``."""
+        fit = self.replicates if bootstrapped and self.replicates is not None else self
+        return FittedProcess(
+            fit.law, self.data, self.data.on_calendar or self.record.starts is not None
+        )
+
+    def outline(self, question: Question) -> Outline:
+        """Report each covariate's mean and spread."""
+        level, figures, sentences = question.level, [], []
+        table = question.fit.summary(level)
+        for name in self.data.names:
+            figures.append((f"{name} and its fitted mean.", partial(self.plot, name, level=level)))
+            swing = ""
+            if self.model.period:
+                amplitude = number(table.at[f"amplitude[{name}]", "estimate"])
+                swing = f", swings {amplitude} either way with the seasons,"
+            sentences.append(
+                f"{name} averages {ranged(table.loc[f'mean[{name}]'], '', level)}{swing} and "
+                f"varies by about {number(table.at[f'sd[{name}]', 'estimate'])} between records."
+            )
+        return Outline([*figures], sentences=sentences)
+
+    def main_table(self, question: Question) -> pd.DataFrame:
+        """Forecast the next records."""
+        draws = self.simulate(question.steps).stack(query=["covariate", "time"])
+        return interval_table(draws.values, draws.get_index("query"), question.level)
+
+    def describe(self) -> list[str]:
+        """Say how many records were fitted, and with how many gaps."""
+        data, runs = self.data, int(np.sum(self._series.run_length == 0))
+        owners = f" on {counted(len(data.units), 'unit')}" if data.units else ""
+        return [
+            f"{counted(len(data), 'record')} of {listing(data.names)}{owners}, one every "
+            f"{self._series.step:g} {data.time_name}, with "
+            f"{counted(runs - max(len(data.units), 1), 'gap')}"
+        ]
 
     def _times(self, name: str, given: Any) -> Floats:
         """Check numbers, or dates if the records have them."""
         moments = list(given) if np.ndim(given) else [given]
-        times = self.data._how.calendar(moments, name)
+        times = self.data.provenance.calendar(moments, name)
         if not (times.size and np.isfinite(times).all()):
             raise ValueError(f"{name} must be finite numbers or dates, not {given!r}.")
         return times
@@ -172,24 +303,12 @@ class CovariateFit(Fit):
 
     @cached_property
     def _series(self) -> Series:
-        return series_of(self.data, self._record.starts)
-
-    @property
-    def _on_calendar(self) -> bool:
-        """Whether the process's clock is the calendar, and not a unit's age."""
-        return self.data._on_calendar or self._record.starts is not None
-
-    @cached_property
-    def _process(self) -> Process:
-        model, constants = self.model, self._record.constants
-        parameters = unlabel(model, self.data.names, self._draws, len(self.data.units) > 1)
-        step, centre = float(constants["step"]), float(constants["centre"])
-        return Process(parameters, step, model.period, model.trend, centre)
+        return series_of(self.data, self.record.starts)
 
     def _whitened(self, most: int) -> Iterator[tuple[Floats, Floats]]:
         """Yield, for some draws at a time, the standardised errors and their log sd."""
-        series, rng = self._series, self._stream("levels")
-        whole = self._process.take(spaced(self._count, most))
+        series, rng = self._series, self.record.streams("levels")
+        whole = self.law.take(self.record.pick(most))
         depth = np.minimum(series.run_length, self.model.lags)
         for part in chunks(len(whole), series.values.size):
             process = whole.take(part)
@@ -206,13 +325,13 @@ class CovariateFit(Fit):
     def _log_likelihood(self) -> Floats:
         parts = [
             -(white**2 + np.log(2 * np.pi)) / 2 - log_sd
-            for white, log_sd in self._whitened(self._count)
+            for white, log_sd in self._whitened(self.record.count)
         ]
         return np.concatenate(parts).swapaxes(1, 2)
 
     def _replicate(self, rng: np.random.Generator) -> Floats:
         """Simulate each unit afresh over the times of its records."""
-        series, process = self._series, self._process
+        series, process = self._series, self.law
         # A gap need only be long enough for the process to forget.
         waits = np.diff(series.time, prepend=series.time[0]) / series.step
         waits[series.bounds[:-1]] = 0
@@ -229,20 +348,16 @@ class CovariateFit(Fit):
             values[..., rows] = mean + level + scale * error[..., unit]
         return values.swapaxes(1, 2)
 
-    def _observed(self) -> xr.DataArray:
-        coords = {"record": np.arange(len(self.data)), "covariate": list(self.data.names)}
-        return xr.DataArray(self.data.values.copy(), coords)
 
-    def _conditions(self) -> xr.Dataset:
-        return xr.Dataset(
-            {"time": ("record", self.data.time.copy())}, {"record": np.arange(len(self.data))}
-        )
+class ClassicalCovariateFit(ClassicalFit):
+    """The result of ``CovariateModel.fit_classical``. Other models take it as ``future=``."""
 
-    def _describe_data(self) -> list[str]:
-        data, runs = self.data, int(np.sum(self._series.run_length == 0))
-        owners = f" on {counted(len(data.units), 'unit')}" if data.units else ""
-        return [
-            f"{counted(len(data), 'record')} of {listing(data.names)}{owners}, one every "
-            f"{self._series.step:g} {data.time_name}, with "
-            f"{counted(runs - max(len(data.units), 1), 'gap')}"
-        ]
+    simulate = same_as(CovariateFit.simulate)
+    seasonal = same_as(CovariateFit.seasonal)
+    residuals = same_as(CovariateFit.residuals)
+    residual_acf = same_as(CovariateFit.residual_acf)
+    plot = same_as(CovariateFit.plot)
+    plot_predictive = same_as(CovariateFit.plot_predictive)
+    plot_residuals = same_as(CovariateFit.plot_residuals)
+    plot_qq = same_as(CovariateFit.plot_qq)
+    as_future = same_as(CovariateFit.as_future)

@@ -1,6 +1,119 @@
-"""The cumulative exposure model of lifetimes."""
+"""The cumulative exposure model of lifetimes (Hong and Meeker 2010)."""
 
-from bayesdeg.models.exposure.fit import ExposureFit
-from bayesdeg.models.exposure.model import CumulativeExposureModel
+from __future__ import annotations
 
-__all__ = ["CumulativeExposureModel", "ExposureFit"]
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from bayesdeg.core.classical import Estimated
+from bayesdeg.core.model import Model, check_effects
+from bayesdeg.core.parameters import Parameter
+from bayesdeg.core.record import Record
+from bayesdeg.core.sampling import Problem
+from bayesdeg.data import Covariates, Lifetimes
+from bayesdeg.data.histories import Starts, starts_of
+from bayesdeg.errors import DataError, DataWarning, check_choice, check_data, warn
+from bayesdeg.life.families import FAMILIES
+from bayesdeg.models.exposure.fit import ClassicalExposureFit, ExposureFit, few_failures
+from bayesdeg.models.exposure.law import ExposureLaw
+from bayesdeg.models.exposure.likelihood import ExposedLives
+from bayesdeg.models.exposure.problem import ExposureProblem, maximum_likelihood
+from bayesdeg.numerics.arrays import Floats
+from bayesdeg.priors import LogNormal, Normal
+
+# Defaults are for standardised covariates, and for time in typical ages at failure.
+_PARAMETERS = {
+    "scale": Parameter(LogNormal(3, 4), "characteristic life in average conditions"),
+    "sigma": Parameter(LogNormal(0.7, 1), "spread of log life; 1 / shape for a Weibull"),
+    "beta": Parameter(
+        Normal(0, 2.5), "effect on the log rate of ageing", positive=False, vector=True
+    ),
+}
+
+
+@dataclass(frozen=True)
+class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
+    """Lifetimes on a clock that runs faster under stress (Hong and Meeker 2010).
+
+    A unit ages at the rate ``exp(beta @ x(t))``, and fails when its exposure reaches a random
+    amount whose log has location ``mu`` and scale ``sigma``.
+
+    ``fit(lifetimes, covariates=None, starts=None)`` takes the lives; each unit's history from age
+    0, or one calendar series; and a dict of each unit's calendar time at age 0, for a calendar
+    series or a seasonal future. ``fit_classical`` is maximum likelihood.
+
+    Parameters
+    ----------
+    distribution : {"weibull", "lognormal", "loglogistic", "frechet"}
+    effects : dict, optional
+        The covariates to use, each "linear", "arrhenius" (of degrees Celsius; ``beta`` is then
+        in eV) or "power" (the inverse power law; ``beta`` is the exponent). By default every
+        covariate is used, linear.
+    priors : dict, optional
+        As for ``FrailtyModel``. "beta" sets every covariate's prior, and "beta[load]" one.
+
+    Examples
+    --------
+    >>> import bayesdeg as bd
+    >>> fleet = bd.datasets.simulate_exposure(seed=1)
+    >>> fit = bd.CumulativeExposureModel().fit(fleet.lifetimes, fleet.covariates, seed=1)
+    >>> counts = fit.remaining_life(future={"usage": 0.0}).failure_count([10, 20])
+    """
+
+    distribution: str = "weibull"
+    effects: Mapping[str, str] | None = field(default=None, hash=False)
+
+    fit_class = ExposureFit
+    classical_class = ClassicalExposureFit
+
+    def __post_init__(self) -> None:
+        check_choice("distribution", self.distribution, FAMILIES)
+        effects = check_effects(self.effects, ["linear", "arrhenius", "power"])
+        object.__setattr__(self, "effects", effects)
+        super().__post_init__()
+
+    def parameters(self) -> dict[str, Parameter]:
+        """Return the parameters that take a prior."""
+        return _PARAMETERS
+
+    def check(
+        self,
+        lifetimes: Lifetimes,
+        covariates: Covariates | None = None,
+        starts: Starts | None = None,
+    ) -> ExposedLives:
+        """Take the lives, and any covariates."""
+        check_data("lifetimes", lifetimes, Lifetimes)
+        if covariates is not None:
+            check_data("covariates", covariates, Covariates)
+        elif self.effects:
+            raise DataError("The model has effects, so give covariates as well as lifetimes.")
+        return self._exposed(lifetimes, covariates, starts_of(lifetimes, covariates, starts))
+
+    def problem(self, lives: ExposedLives, use_likelihood: bool) -> Problem:
+        """Prepare the lives for exposure.stan."""
+        posed = ExposureProblem(lives, self.prior_table, use_likelihood)
+        if use_likelihood:
+            for caution in few_failures(lives.lifetimes):
+                warn(caution, DataWarning)
+        return posed.problem(posed.shortcut())
+
+    def estimate(self, lives: ExposedLives) -> Estimated:
+        """Maximise the exact likelihood."""
+        return maximum_likelihood(lives)
+
+    def law(self, record: Record) -> ExposureLaw:
+        """Return the draws of the distribution and of the effects."""
+        return ExposureLaw.of(record, self.lives_of(record))
+
+    def lives_of(self, record: Record) -> ExposedLives:
+        """Return the data that a fit was made from."""
+        lifetimes = Lifetimes.from_dataset(record.data["lifetimes"])
+        return self._exposed(lifetimes, record.covariates, record.starts)
+
+    def _exposed(
+        self, lifetimes: Lifetimes, covariates: Covariates | None, starts: Floats | None
+    ) -> ExposedLives:
+        every = dict.fromkeys(() if covariates is None else covariates.names, "linear")
+        effects = every if self.effects is None else dict(self.effects)
+        return ExposedLives(self.distribution, effects, lifetimes, covariates, starts)

@@ -1,49 +1,48 @@
-"""Prepare lifetimes for exposure.stan, and sample with a shortcut if it proves accurate."""
+"""Prepare lifetimes for exposure.stan, with a shortcut where it is accurate, and for ML."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import TYPE_CHECKING
+import itertools
+import math
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
 
-from bayesdeg.arrays import Floats, spaced
-from bayesdeg.data import Lifetimes
-from bayesdeg.errors import DataWarning, warn
+from bayesdeg.classical.weighted_likelihood import WeightedLikelihood
+from bayesdeg.core.classical import Estimated, Stacked
+from bayesdeg.core.parameters import PriorTable, Scale
+from bayesdeg.core.record import Record
+from bayesdeg.core.sampling import Problem
+from bayesdeg.errors import DataError
 from bayesdeg.life.families import FAMILIES
-from bayesdeg.models.exposure.posterior import from_free, laplace
-from bayesdeg.models.exposure.setup import Setup
-from bayesdeg.models.exposure.shortcut import Shortcut, build_shortcut
-from bayesdeg.models.prior_table import Scale, choose_priors
-from bayesdeg.models.record import Record
-from bayesdeg.models.sampling import Problem, SamplerOptions, solve
-from bayesdeg.priors import Prior
-from bayesdeg.seeds import stream
-
-if TYPE_CHECKING:
-    pass
+from bayesdeg.models.exposure.likelihood import ExposedLives, Likelihood, Spells
+from bayesdeg.numerics.arrays import Floats, Ints, Labelled, group_sums, spaced
+from bayesdeg.numerics.seeds import stream
 
 TOLERANCE = 0.02  # the most by which the shortcut may change the log likelihood of a draw
 _CHECKED = 100  # draws spread over the run, and as many of the most extreme
 _FEW_FAILURES = 20  # with no more, the posterior is skewed and needs small steps
+_REACH = 6.0  # posterior standard deviations in which the shortcut is fitted
+_MOST_TERMS = 130
 
 
 class ExposureProblem:
     """Stan's data, with or without the shortcut."""
 
-    def __init__(self, setup: Setup, use_likelihood: bool) -> None:
-        self.setup, self._use_likelihood = setup, use_likelihood
-        time, _, spread = setup.scales
-        self._likelihood = setup.likelihood.standardised(*setup.scales)
+    def __init__(self, lives: ExposedLives, table: PriorTable, use_likelihood: bool) -> None:
+        self.lives, self._use_likelihood = lives, use_likelihood
+        time, _, spread = lives.scales
+        self._likelihood = lives.likelihood.standardised(*lives.scales)
         scales = {
-            f"beta[{name}]": Scale(1 / sd) for name, sd in zip(setup.effects, spread, strict=True)
+            f"beta[{name}]": Scale(1 / sd) for name, sd in zip(lives.effects, spread, strict=True)
         }
-        chosen = choose_priors(
-            setup.model.priors, setup.model._slots(), scales | {"scale": Scale(time)}
+        self._priors, self._stan_priors = table.choose(scales | {"scale": Scale(time)})
+        prior = np.vstack(
+            [self._stan_priors[f"prior_{name}"] for name in ("sigma", "scale", "beta")]
         )
-        self._priors: dict[str, Prior] = chosen[0]
-        self._stan_priors = stan = chosen[1]
-        prior = np.vstack([stan["prior_sigma"], stan["prior_scale"], stan["prior_beta"]])
         prior[:2, 0] = np.log(prior[:2, 0])
         # The ratios suit a posterior that the data shape, and the plain values suit the prior.
         self._coupled = float(use_likelihood and self._likelihood.n_failed > 0)
@@ -53,7 +52,7 @@ class ExposureProblem:
 
     def shortcut(self) -> Shortcut | None:
         """Return the cheapest polynomial that is accurate on the Laplace approximation."""
-        if not (self._use_likelihood and self.setup.effects):
+        if not (self._use_likelihood and self.lives.effects):
             return None
         noise = stream(0, "trial").standard_normal((400, len(self._mode)))
         free = self._mode + 1.3 * noise @ np.linalg.cholesky(self._covariance).T
@@ -68,24 +67,17 @@ class ExposureProblem:
                 return found
         return None
 
-    def solve(self, options: SamplerOptions) -> Record:
-        """Sample, and sample again with the exact sum if the shortcut fails at the draws."""
-        shortcut = self.shortcut()
-        if shortcut is not None:
-            record = solve(self.problem(shortcut), options)
-            time, _, spread = self.setup.scales
-            scale, sigma, beta = (
-                record.posterior[name].values.reshape(record.posterior["sigma"].size, -1)
-                for name in ("scale", "sigma", "beta")
-            )
-            far = np.linalg.norm((beta * spread - shortcut.middle) @ shortcut.axes.T, axis=1)
-            rows = np.union1d(spaced(len(far), _CHECKED), np.argsort(far)[-_CHECKED:])
-            error = self._error(
-                shortcut, np.log(scale / time)[rows], sigma[rows], (beta * spread)[rows]
-            )
-            if error <= TOLERANCE:
-                return replace(record, run=record.run | {"shortcut_error": error})
-        return solve(self.problem(None), options)
+    def error(self, shortcut: Shortcut, record: Record) -> float:
+        """Return the most that the shortcut changed the log likelihood of a run's draws."""
+        time, _, spread = self.lives.scales
+        scale, sigma, beta = (
+            record.column("scale"),
+            record.column("sigma"),
+            record.draws("beta") * spread,
+        )
+        far = np.linalg.norm((beta - shortcut.middle) @ shortcut.axes.T, axis=1)
+        rows = np.union1d(spaced(len(far), _CHECKED), np.argsort(far)[-_CHECKED:])
+        return self._error(shortcut, np.log(scale / time)[rows], sigma[rows], beta[rows])
 
     def _error(self, shortcut: Shortcut, location: Floats, sigma: Floats, beta: Floats) -> float:
         exact, quick = (
@@ -95,8 +87,8 @@ class ExposureProblem:
 
     def problem(self, shortcut: Shortcut | None) -> Problem:
         """Assemble the data."""
-        likelihood, setup = self._likelihood, self.setup
-        spells, width = likelihood.spells, len(setup.effects)
+        likelihood, lives = self._likelihood, self.lives
+        spells, width = likelihood.spells, len(lives.effects)
         exact = shortcut is None and spells.deviation.any()
         records = slice(None if exact else 0)
         used = shortcut or Shortcut(
@@ -114,7 +106,7 @@ class ExposureProblem:
             "log_time": np.log(spells.time),
             "mean_x": spells.mean,
             "x_at_failure": spells.last[: likelihood.n_failed].sum(axis=0),
-            "family": [int(name == setup.model.distribution) for name in FAMILIES],
+            "family": [int(name == lives.distribution) for name in FAMILIES],
             "n_records": len(spells.share[records]),
             "deviation": spells.deviation[records],
             "share": spells.share[records],
@@ -132,19 +124,148 @@ class ExposureProblem:
             "exposure",
             stan_data,
             start=lambda rng: {"raw": rng.uniform(-2, 2, width + 2)},
-            label=setup.label,
-            **setup.saved,
+            label=lives.label,
+            context=lives.context,
             priors=self._priors,
             target_accept=0.85 if likelihood.n_failed > _FEW_FAILURES else 0.98,
+            approximation=None if shortcut is None else _CheckedShortcut(self, shortcut),
         )
 
 
-def warn_of_few_failures(lifetimes: Lifetimes) -> None:
-    """Say so if the data hardly bound life from above."""
-    failures = int(lifetimes.failed.sum())
-    if failures < 3:
-        warn(
-            f"The data have {failures or 'no'} failure{'' if failures == 1 else 's'}, so the prior "
-            "is doing the work. See fit.prior_summary(), and give priors that you can defend.",
-            DataWarning,
+@dataclass(frozen=True)
+class _CheckedShortcut:
+    """Lets the sampler fall back on the exact sum."""
+
+    posed: ExposureProblem
+    shortcut: Shortcut
+
+    def error(self, record: Record) -> float | None:
+        error = self.posed.error(self.shortcut, record)
+        return error if error <= TOLERANCE else None
+
+    def exact(self) -> Problem:
+        return self.posed.problem(None)
+
+
+def from_free(free: Floats, coupled: float) -> tuple[Floats, Floats, Floats]:
+    """Turn exposure.stan's coordinates (draw, K + 2) into the log scale, sigma and beta."""
+    rest = free[:, 1:] * np.exp(coupled * free[:, :1])
+    return rest[:, :1], np.exp(free[:, :1]), rest[:, 1:]
+
+
+def laplace(likelihood: Likelihood, prior: Floats, coupled: float) -> tuple[Floats, Floats]:
+    """Return the mode and covariance in Stan's coordinates.
+
+    ``prior`` has a row (mean, sd) for log sigma, the log scale and each coefficient.
+    """
+    from scipy.optimize import minimize
+
+    spells, size = likelihood.spells, len(prior)
+
+    def loss_and_slope(point: Floats) -> tuple[float, Floats]:
+        # One pass over the records gives the exposures and their slopes; the rest is cheap.
+        beta = from_free(point[None], coupled)[2][0]
+        weight = spells.share * np.exp(np.minimum(spells.deviation @ beta, 600))
+        total = group_sums(weight, spells.bounds)
+        slope = group_sums(spells.deviation * weight[:, None], spells.bounds) / total[:, None]
+        points = point + 1e-5 * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+        location, sigma, moved = from_free(points, coupled)
+        terms = likelihood.terms(location, sigma, moved, np.log(total) + (moved - beta) @ slope.T)
+        z = (np.hstack([points[:, :1], location, moved]) - prior[:, 0]) / prior[:, 1]
+        loss = (z**2).sum(axis=1) / 2 - terms.sum(axis=1) - coupled * (size - 1) * points[:, 0]
+        return float(loss[0]), (loss[1 : size + 1] - loss[size + 1 :]) / 2e-5
+
+    bounds = [(-9, 4)] + [(None, None)] * (size - 1)
+    with np.errstate(all="ignore"):
+        mode = minimize(
+            loss_and_slope,
+            np.zeros(size),
+            jac=True,
+            method="SLSQP",
+            bounds=bounds,
+            options={"maxiter": 300},
+        ).x
+        hessian = (
+            np.array(
+                [
+                    loss_and_slope(mode + s)[1] - loss_and_slope(mode - s)[1]
+                    for s in 1e-4 * np.eye(size)
+                ]
+            )
+            / 2e-4
         )
+    if not np.isfinite(hessian).all():
+        return np.zeros(size), np.eye(size) / 100
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    return mode, vectors / np.maximum(values, 1e-2) @ vectors.T
+
+
+@dataclass(frozen=True)
+class Shortcut:
+    """A polynomial in the coefficients that stands for the sum over each unit's records.
+
+    It is the twin of the one in exposure.stan.
+    """
+
+    middle: Floats  # (covariate,)
+    axes: Floats  # (axis, covariate)
+    powers: Ints  # (term, axis)
+    polynomial: Floats  # (spell, term)
+
+    def excess(self, beta: Floats) -> Floats:
+        """Approximate ``Spells.excess``."""
+        return _terms((beta - self.middle) @ self.axes.T, self.powers) @ self.polynomial.T
+
+
+def build_shortcut(
+    spells: Spells, middle: Floats, covariance: Floats, degree: int
+) -> Shortcut | None:
+    """Fit the polynomial around a posterior, unless the exact sum would be about as quick."""
+    varying = np.flatnonzero(spells.deviation.any(axis=0))
+    count = math.comb(len(varying) + degree, degree)
+    if count > _MOST_TERMS or count * len(spells.time) > 3 * len(spells.share) or not len(varying):
+        return None
+    root = _REACH * np.linalg.cholesky(covariance[np.ix_(varying, varying)])
+    axes = np.zeros((len(varying), len(middle)))
+    axes[:, varying] = np.linalg.inv(root)
+    picks = itertools.combinations_with_replacement(range(len(varying) + 1), degree)
+    powers = np.array([np.bincount(pick, minlength=len(varying) + 1)[1:] for pick in picks])
+    # Points spread like the posterior, but over twice as wide.
+    places = (
+        ndtri(qmc.Halton(len(varying), scramble=False).random(4 * count + 17)[1:]) * 2.2 / _REACH
+    )
+    beta = np.tile(middle, (len(places), 1))
+    beta[:, varying] += places @ root.T
+    polynomial = np.linalg.pinv(_terms(places, powers)) @ spells.excess(beta)
+    return Shortcut(middle, axes, powers, polynomial.T)
+
+
+def _terms(places: Floats, powers: Ints) -> Floats:
+    return np.prod((2 * np.tanh(places / 2))[:, None, :] ** powers, axis=2)
+
+
+def maximum_likelihood(lives: ExposedLives) -> Estimated:
+    """Maximise the exact likelihood."""
+    if not lives.lifetimes.failed.any():
+        raise DataError("With no failures the likelihood has no maximum. Use fit, with priors.")
+    scaled = lives.likelihood.standardised(*lives.scales)
+    likelihood = WeightedLikelihood(
+        partial(_log_likelihood, scaled),
+        lives.spell_unit,
+        np.r_[0.0, 1.0, np.zeros(len(lives.effects))],
+        "there are too few failures",
+    )
+    fit = likelihood.estimate()
+
+    def restate(stacked: Stacked) -> Labelled:
+        location, sigma, beta = from_free(stacked("point")[0], 1.0)
+        return lives.label({"log_scale": location.T, "sigma": sigma.T, "beta": beta[None]})
+
+    maximum = fit.log_likelihood - scaled.n_failed * np.log(lives.scales[0])
+    return Estimated(
+        "maximum likelihood", likelihood, fit, restate, lives.context, log_likelihood=maximum
+    )
+
+
+def _log_likelihood(likelihood: Likelihood, points: Floats) -> Floats:
+    return likelihood.terms(*from_free(points, 1.0))

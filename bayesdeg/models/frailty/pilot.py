@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesdeg.arrays import Floats, Ints, group_sums
-from bayesdeg.brownian import Noise
-from bayesdeg.models.path_scaling import MIN_SIGMA
-from bayesdeg.splines import MonotoneSpline, slope_basis
+from bayesdeg.core.scaling import MIN_SIGMA
+from bayesdeg.numerics.arrays import Floats, Ints, group_sums
+from bayesdeg.numerics.brownian import Noise
+from bayesdeg.numerics.splines import MonotoneSpline, slope_basis
 
 ROUGHNESS = 0.5  # the pilot's fixed step of the log slope
 
@@ -22,7 +22,7 @@ _MAX_STEPS = 25
 
 
 @dataclass(frozen=True)
-class Readings:
+class ScaledReadings:
     """Scaled readings, sorted by unit."""
 
     unit: Ints
@@ -45,7 +45,7 @@ class Readings:
 class Pilot:
     """Point estimates of the frailty model. ``baseline`` is [initial level, log slopes]."""
 
-    readings: Readings
+    readings: ScaledReadings
     knots: Floats
     baseline: Floats
     log_frailty: Floats
@@ -114,7 +114,9 @@ def penalty(n_knots: int) -> Floats:
     return precision
 
 
-def fit_pilot(readings: Readings, n_knots: int, has_offset: bool, has_residual: bool) -> Pilot:
+def fit_pilot(
+    readings: ScaledReadings, n_knots: int, has_offset: bool, has_residual: bool
+) -> Pilot:
     """Alternate between placing the knots and fitting, from a straight line and equal speeds."""
     pilot = Pilot(
         readings,
@@ -126,7 +128,7 @@ def fit_pilot(readings: Readings, n_knots: int, has_offset: bool, has_residual: 
         sd_offset=0.1 if has_offset else 0.0,
         shape=Noise(1.0, float(has_residual)),
     )
-    for round_ in range(_KNOT_ROUNDS + 2 * has_residual):
+    for round_ in range(_KNOT_ROUNDS + 2 if has_residual else _KNOT_ROUNDS):
         pilot = _place_knots(_update_shape(pilot) if round_ else pilot, n_knots)
         for _ in range(_MAX_STEPS):
             better = _gauss_newton_step(pilot)
@@ -224,7 +226,7 @@ def _update_shape(pilot: Pilot) -> Pilot:
     spread = pilot.log_frailty - pilot.log_frailty.mean()
     columns = np.column_stack(
         [
-            pilot.sd_offset + 0 * slope,
+            np.full_like(slope, pilot.sd_offset),
             pilot.sd_log_frailty * by_frailty,
             pilot.residual + spread[readings.unit] * by_frailty,
         ]

@@ -1,58 +1,50 @@
-"""Prepare readings for frailty.stan, and restate its draws in the user's units."""
+"""Prepare readings for frailty.stan and for SEMOR, and restate their results."""
 
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesdeg.arrays import Floats, rounded
-from bayesdeg.brownian import clock
+from bayesdeg.classical.semor import Semor
+from bayesdeg.core.classical import Estimated, Stacked
+from bayesdeg.core.parameters import PriorTable
+from bayesdeg.core.record import Context
+from bayesdeg.core.sampling import Problem
+from bayesdeg.core.scaling import MIN_SIGMA, Scaling, drop_known_start, noisy_readings
 from bayesdeg.data import Paths
-from bayesdeg.models.frailty.coordinates import sampler_coordinates
-from bayesdeg.models.frailty.pilot import ROUGHNESS, Pilot, Readings, fit_pilot
-from bayesdeg.models.path_scaling import (
-    MIN_SIGMA,
-    Scaling,
-    check_length,
-    drop_known_start,
-    noisy_readings,
-    scale_paths,
-)
-from bayesdeg.models.prior_table import Scale, choose_priors
-from bayesdeg.models.sampling import Labelled, Problem
-
-if TYPE_CHECKING:
-    from bayesdeg.models.frailty.model import FrailtyModel
+from bayesdeg.errors import DataError, listing
+from bayesdeg.models.frailty.pilot import ROUGHNESS, Pilot, ScaledReadings, fit_pilot
+from bayesdeg.numerics.arrays import Floats, Labelled, rounded
+from bayesdeg.numerics.brownian import clock
 
 
-def frailty_problem(model: FrailtyModel, paths: Paths, use_likelihood: bool) -> Problem:
-    """Check and scale the readings, run the pilot fit, and assemble Stan's data."""
-    scaling = scale_paths(paths, model.transform, model.direction)
-    exact, wanders = scaling.exact_start, model.residual != "white"
-    check_length(model.residual, paths)
-    used = noisy_readings(paths, exact)
-    readings = Readings(
+def frailty_problem(
+    paths: Paths,
+    scaling: Scaling,
+    table: PriorTable,
+    use_likelihood: bool,
+    *,
+    knots: int | None,
+    offset: bool,
+    wanders: bool,
+) -> Problem:
+    """Run the pilot fit, and assemble Stan's data."""
+    used = noisy_readings(paths, scaling.exact_start)
+    readings = ScaledReadings(
         paths.unit_index[used],
         rounded(paths.time[used] / scaling.duration),
         rounded(scaling.rising[used]),
         n_units=len(paths.units),
-        free_start=not exact,
+        free_start=not scaling.exact_start,
     )
-    n_knots = count_knots(model, int(used.sum()))
-    pilot = fit_pilot(readings, n_knots, model.offset, wanders)
+    n_knots = _count_knots(knots, int(used.sum()))
+    pilot = fit_pilot(readings, n_knots, offset, wanders)
 
-    scales = {
-        "initial_level": Scale(scaling.sign * scaling.span, scaling.origin),
-        "rate": Scale(scaling.span / scaling.duration),
-        "sigma": Scale(scaling.span),
-        "sd_offset": Scale(scaling.span),
-        "sd_residual": Scale(scaling.span),
-    }
-    priors, stan_priors = choose_priors(model.priors, model._slots(), scales)
-    drop_known_start(priors, model.priors, paths, scaling)
+    priors, stan_priors = table.choose(scaling.scales)
+    drop_known_start(priors, table.given, paths, scaling)
     stan_data = {
         "N": len(readings.time),
         "n_units": readings.n_units,
@@ -63,7 +55,7 @@ def frailty_problem(model: FrailtyModel, paths: Paths, use_likelihood: bool) -> 
         "n_knots": n_knots,
         "knots": pilot.knots,
         "free_start": int(readings.free_start),
-        "has_offset": int(model.offset),
+        "has_offset": int(offset),
         "use_likelihood": int(use_likelihood),
         "min_sigma": MIN_SIGMA,
         "prior_sd_offset": [0.0, 1.0],  # read only where the model's own replace them
@@ -75,34 +67,31 @@ def frailty_problem(model: FrailtyModel, paths: Paths, use_likelihood: bool) -> 
     return Problem(
         "frailty",
         stan_data,
-        start=partial(_start, pilot, model.offset),
+        start=partial(_start, pilot, offset),
         label=partial(label_draws, scaling),
-        **saved_parts(paths, scaling, pilot.knots, pilot.shape.bend if wanders else None),
+        context=_context(paths, scaling, pilot.knots, pilot.shape.bend if wanders else None),
         priors=priors,
     )
 
 
-def count_knots(model: FrailtyModel, readings: int) -> int:
+def _count_knots(given: int | None, readings: int) -> int:
     """Return the user's number of knots, or one that suits this many readings."""
-    return int(model.knots or np.clip(round(np.sqrt(readings) / 2.5) + 2, 4, 10))
+    return int(given or np.clip(round(np.sqrt(readings) / 2.5) + 2, 4, 10))
 
 
-def saved_parts(
-    paths: Paths, scaling: Scaling, knots: Floats, bend: float | None
-) -> dict[str, Any]:
-    """Return the coordinates, constants and data of a fit."""
+def _context(paths: Paths, scaling: Scaling, knots: Floats, bend: float | None) -> Context:
     constants = {"knot_time": ("knot", knots * scaling.duration)} | scaling.constants
-    return {
-        "coords": {"knot": np.arange(len(knots)), "unit": list(paths.units)},
-        "constants": xr.Dataset(constants | ({} if bend is None else {"bend": bend})),
-        "data": {"paths": paths._dataset()},
-    }
+    return Context(
+        {"knot": np.arange(len(knots)), "unit": list(paths.units)},
+        xr.Dataset(constants | ({} if bend is None else {"bend": bend})),
+        {"paths": paths.to_dataset()},
+    )
 
 
 def _filter_data(pilot: Pilot, wanders: bool) -> dict[str, Any]:
     """Lay the readings out as (unit, step) for brownian_filter.stan."""
     readings = pilot.readings
-    steps = np.arange(wanders * readings.counts.max())
+    steps = np.arange(readings.counts.max() if wanders else 0)
     seen = steps < readings.counts[:, None]
     row = np.where(seen, (np.cumsum(readings.counts) - readings.counts)[:, None] + steps, 0)
     ticks = np.diff(clock(readings.time, pilot.shape.bend)[row], axis=1, prepend=0)
@@ -116,15 +105,14 @@ def _filter_data(pilot: Pilot, wanders: bool) -> dict[str, Any]:
 
 def _start(pilot: Pilot, has_offset: bool, rng: np.random.Generator) -> dict[str, Any]:
     """Scatter a chain's start about the pilot fit."""
-    jitter = np.exp(rng.uniform(-0.5, 0.5, 4))
+    jitter, sd_residual = np.exp(rng.uniform(-0.5, 0.5, 4)), pilot.sigma * pilot.shape.sd_residual
     return {
         "slope_raw": rng.uniform(-1, 1, len(pilot.knots)),
         "frailty_raw": rng.uniform(-2, 2, pilot.readings.n_units),
         "roughness": ROUGHNESS * jitter[0],
         "sd_log_frailty": pilot.sd_log_frailty * jitter[1],
         "sigma": max(pilot.sigma * pilot.shape.sigma, 2 * MIN_SIGMA) * jitter[2],
-        "sd_residual": [pilot.sigma * pilot.shape.sd_residual * jitter[2]]
-        * bool(pilot.shape.sd_residual),
+        "sd_residual": [sd_residual * jitter[2]] if sd_residual else [],
         "sd_offset": [pilot.sd_offset * jitter[3]] if has_offset else [],
     }
 
@@ -149,3 +137,86 @@ def label_draws(scaling: Scaling, draws: dict[str, Floats]) -> Labelled:
         "slope": (("knot",), per_time * np.exp(draws["log_slope"])),
         "frailty": (("unit",), np.exp(draws["log_frailty"])),
     }
+
+
+def sampler_coordinates(pilot: Pilot, sd_log_rate: float, use_likelihood: bool) -> dict[str, Any]:
+    """Return the data that set coordinates in which the posterior is nearly standard normal.
+
+    The pilot's linearisation gives a normal approximation, factored as p(log slopes) times
+    p(log frailties | log slopes). ``functions/pooling.stan`` explains the weights and pulls.
+    """
+    from scipy.linalg import eigh
+
+    # Without the likelihood every weight is 0, which leaves the non-centred prior.
+    by_baseline, by_frailty = (use_likelihood * jacobian for jacobian in pilot.jacobians)
+    sums, noise = pilot.readings.unit_sums, pilot.sigma**2
+    weight = sums(by_frailty**2)
+    precision = weight + noise / pilot.sd_log_frailty**2
+    cross = sums(by_baseline * by_frailty[:, None])
+
+    # Integrate out the frailties under the anchor's constraint, and then the initial level.
+    response = cross / precision[:, None] - cross.sum(axis=0) / precision.sum()
+    information = by_baseline.T @ by_baseline - cross.T @ response
+    through_start = information[0, 1:] / (information[0, 0] + noise)
+    information = information[1:, 1:] - np.outer(information[1:, 0], through_start)
+    coupling = cross[:, 1:] - np.outer(cross[:, 0], through_start)
+
+    # Axes along which both the likelihood and the random-walk prior are independent. Where
+    # the likelihood is silent, the small tie-break keeps the mean slope apart from the steps.
+    count = len(pilot.knots)
+    steps = np.diff(np.eye(count), axis=0)
+    walk = steps.T @ steps
+    tie_break = 1e-6 * noise * walk
+    _, axes = eigh(information + tie_break, walk + (ROUGHNESS / count / sd_log_rate) ** 2)
+    slope_weight = np.maximum(np.diag(axes.T @ information @ axes), 0.0)
+    log_slope, log_frailty = use_likelihood * pilot.baseline[1:], use_likelihood * pilot.log_frailty
+    share = precision / precision.sum()
+    return {
+        "slope_axes": axes,
+        "slope_weight": slope_weight,
+        "slope_pull": (slope_weight + noise / ROUGHNESS**2) * np.linalg.solve(axes, log_slope),
+        "frailty_weight": weight,
+        "frailty_pull": precision * log_frailty + coupling @ log_slope,
+        "coupling": coupling,
+        "anchor_share": share,
+        "anchor": float(share @ log_frailty),
+    }
+
+
+def semor_estimate(paths: Paths, scaling: Scaling, knots: int | None) -> Estimated:
+    """Run SEMOR."""
+    if not paths.ages.all():
+        raise DataError(
+            "SEMOR needs a reading after time 0 of unit "
+            f"{listing(np.array(paths.units)[paths.ages == 0])}."
+        )
+    used = noisy_readings(paths, scaling.exact_start)
+    semor = Semor(
+        paths.unit_index[used],
+        paths.time[used] / scaling.duration,
+        scaling.rising[used],
+        _count_knots(knots, int(used.sum())),
+        not scaling.exact_start,
+    )
+    fit = semor.estimate()
+
+    def restate(stacked: Stacked) -> Labelled:
+        log_frailty, log_slope = np.log(stacked("frailty")), np.log(stacked("slope"))
+        draws = {
+            "initial_level": stacked("start"),
+            "log_slope": log_slope,
+            "roughness": np.sqrt(np.mean(np.diff(log_slope) ** 2, axis=-1)),
+            "log_frailty": log_frailty,
+            "mean_log_frailty": log_frailty.mean(axis=-1),
+            "sd_log_frailty": log_frailty.std(axis=-1, ddof=1),
+            "sigma": stacked("sigma"),
+        }
+        return label_draws(scaling, draws)
+
+    return Estimated(
+        "SEMOR with a kernel estimate",
+        semor,
+        fit,
+        restate,
+        _context(paths, scaling, fit.knots, None),
+    )

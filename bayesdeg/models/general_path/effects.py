@@ -1,15 +1,17 @@
-"""The bases in which a covariate's effect on the rate is written."""
+"""The bases in which a covariate's effect on the rate is written, and the design that they give."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import BarycentricInterpolator, BSpline
 
-from bayesdeg.arrays import Floats
-from bayesdeg.transforms import arrhenius
+from bayesdeg.data.histories import Histories
+from bayesdeg.numerics.arrays import Floats, Ints, compress, group_index, group_sums
+from bayesdeg.numerics.transforms import arrhenius
 
 SHAPES = ["increasing", "decreasing", "convex", "concave", "linear", "arrhenius", "unrestricted"]
 NODES = 20  # interpolate an Arrhenius curve to 1e-7 of its size while it varies by under 1e8
@@ -81,7 +83,7 @@ class Effect:
             terms = self.sign * lagrange(self.heat(np.clip(x, low, high)))
         else:
             terms = self._spline(np.clip(place, 0, 1))
-        return terms - (self.centre or 0.0)
+        return terms - self.centre if self.centre else terms
 
     def _spline(self, place: Floats) -> Floats:
         if self.shape not in ("convex", "concave"):
@@ -126,3 +128,36 @@ def choose_effect(
     )
     time_at = np.bincount(np.searchsorted(distinct, x), weight)
     return replace(effect, centre=tuple((time_at @ effect.basis(distinct) / weight.sum()).tolist()))
+
+
+def exposures(effects: Sequence[Effect], histories: Histories, unit: Ints, age: Floats) -> Floats:
+    """Integrate every effect's terms up to pairs of unit and age: (pair, term)."""
+    design = np.empty((len(unit), sum(e.n_free + e.n_positive for e in effects)))
+    if not len(unit):
+        return design
+    present, place = np.unique(unit, return_inverse=True)
+    for part, piece in histories.take(present).pieces(design.shape[1]):
+        pairs = (place >= part.start) & (place < part.stop)
+        columns = piece.columns()
+        rates = np.hstack([effect.basis(columns[effect.name]) for effect in effects])
+        design[pairs] = piece.integrate(rates.T, place[pairs] - part.start, age[pairs]).T
+    return design
+
+
+def rotate(columns: Floats, time: Floats, bounds: Ints) -> dict[str, Floats]:
+    """Split (reading, column) into units' levels, trends and the rest; see random_line.stan."""
+    counts = np.diff(bounds)
+    unit = group_index(bounds)
+    mean_time = group_sums(time, bounds) / np.maximum(counts, 1)
+    means = group_sums(columns, bounds) / np.maximum(counts, 1)[:, None]
+    centred = time - mean_time[unit]
+    centred[time[bounds[unit + 1] - 1] == time[bounds[unit]]] = 0.0
+    spread = np.sqrt(group_sums(centred**2, bounds))
+    trend = centred / np.where(spread > 0, spread, 1.0)[unit]
+    second = group_sums(columns * trend[:, None], bounds)
+    return {
+        "first": np.sqrt(counts)[:, None] * means,
+        "second": second,
+        "within": compress(columns - means[unit] - trend[:, None] * second[unit]),
+        "line": np.column_stack([np.sqrt(counts), np.sqrt(counts) * mean_time, spread]),
+    }

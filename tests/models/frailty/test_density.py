@@ -6,8 +6,7 @@ from scipy import stats
 from scipy.interpolate import make_interp_spline
 
 import bayesdeg as bd
-from bayesdeg.models.frailty.problem import frailty_problem
-from tests.examples import cracks, stan_point
+from tests.examples import cracks, problem_of, stan_point
 
 
 def log_posterior(data, point, values, bend):
@@ -78,8 +77,10 @@ def log_change_of_coordinates(data, point):
 def test_density_equals_scipy_up_to_a_constant(exact_start, offset, use_likelihood, residual):
     paths = cracks() if exact_start else bd.datasets.simulate_frailty(units=6, seed=0).paths
     priors = {"sigma": bd.priors.Normal(0.05, 0.1), "rate": bd.priors.LogNormal(3, 0.7)}
-    problem = frailty_problem(
-        bd.FrailtyModel(offset=offset, residual=residual, priors=priors), paths, use_likelihood
+    problem = problem_of(
+        bd.FrailtyModel(offset=offset, residual=residual, priors=priors),
+        paths,
+        use_likelihood=use_likelihood,
     )
     data, stan, ours = problem.stan_data, [], []
     assert data["free_start"] != exact_start
@@ -87,7 +88,7 @@ def test_density_equals_scipy_up_to_a_constant(exact_start, offset, use_likeliho
         point, density, values = stan_point(problem, seed)
         stan.append(density)
         ours.append(
-            log_posterior(data, point, values, float(problem.constants.get("bend", 0)))
+            log_posterior(data, point, values, float(problem.context.constants.get("bend", 0)))
             + log_change_of_coordinates(data, point)
         )
         assert data["anchor_share"] @ values["log_frailty"] == pytest.approx(data["anchor"])

@@ -3,9 +3,8 @@ import pandas as pd
 import pytest
 
 import bayesdeg as bd
-from bayesdeg.models.frailty.problem import frailty_problem
 from bayesdeg.priors import LogNormal, Normal
-from tests.examples import changed, lines, paths_of
+from tests.examples import changed, lines, paths_of, problem_of
 
 
 @pytest.mark.parametrize(
@@ -60,14 +59,14 @@ def test_table_in_place_of_paths(cracks):
 
 def test_doubtful_direction_is_reported(cracks):
     with pytest.warns(bd.DataWarning, match="no clear trend"):
-        frailty_problem(bd.FrailtyModel(), lines([0] * 5), True)
+        problem_of(bd.FrailtyModel(), lines([0] * 5))
     with pytest.warns(bd.DataWarning, match="clearly increasing"):
-        frailty_problem(bd.FrailtyModel(direction="decreasing"), cracks, True)
+        problem_of(bd.FrailtyModel(direction="decreasing"), cracks)
 
 
 def test_prior_on_an_exact_start_is_reported(cracks):
     with pytest.warns(bd.DataWarning, match="its prior is not used"):
-        frailty_problem(bd.FrailtyModel(priors={"initial_level": Normal(1, 1)}), cracks, True)
+        problem_of(bd.FrailtyModel(priors={"initial_level": Normal(1, 1)}), cracks)
 
 
 @pytest.mark.slow
@@ -93,4 +92,4 @@ def test_years_taken_for_ages_warn():
     paths = lines([1, 1.2, 1.4])
     dated = paths_of(paths.unit_index, 2000 + 20 * paths.time, paths.value)
     with pytest.warns(bd.DataWarning, match="'time' runs from 2002 to 2020"):
-        frailty_problem(bd.FrailtyModel(), dated, True)
+        problem_of(bd.FrailtyModel(), dated)

@@ -6,15 +6,15 @@ from scipy import stats
 
 import bayesdeg as bd
 from bayesdeg.models.frailty import FrailtyFit
-from bayesdeg.models.frailty.population import smoothed_bootstrap
+from bayesdeg.models.frailty.law import smoothed_bootstrap
 from tests.examples import lines, paths_of
 
 TIMES = np.array([0.09, 0.11, 0.13, 0.16])
 
 
 def as_lognormal(fit):
-    model = bd.FrailtyModel(**fit.model._encode() | {"distribution": "lognormal"})
-    return FrailtyFit(model, fit._record)
+    model = bd.FrailtyModel(**fit.model.encode() | {"distribution": "lognormal"})
+    return FrailtyFit(model, fit.record)
 
 
 @pytest.mark.parametrize(
@@ -22,7 +22,7 @@ def as_lognormal(fit):
 )
 def test_cdf_equals_simulated_units(offset_fit, threshold):
     fit, rng = as_lognormal(offset_fit), np.random.default_rng(0)
-    shared, grid = fit._shared, np.linspace(0, 2, 401)
+    shared, grid = fit.law, np.linspace(0, 2, 401)
     limit = np.array([threshold(t) if callable(threshold) else threshold for t in grid])
     failed = []
     for _ in range(5):

@@ -1,0 +1,178 @@
+"""What each command does."""
+
+from __future__ import annotations
+
+import json
+import math
+import platform
+import sys
+from argparse import Namespace
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
+from importlib.metadata import PackageNotFoundError, version
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import bayesdeg
+from bayesdeg.cli.arguments import SAMPLING
+from bayesdeg.cli.inputs import check_output, future, given, model_and_data, question
+from bayesdeg.core.model import load
+from bayesdeg.core.outline import Question
+from bayesdeg.data import read_paths
+from bayesdeg.engine import ENGINES, choose_engine
+from bayesdeg.errors import check_count
+from bayesdeg.files import cache_folder, replacing
+from bayesdeg.version import __version__
+
+_SUFFIXES = (".csv", ".json")
+_FAILURE_INCHES = 1.6  # of the demo's cracks
+_LIBRARIES = ["arviz", "numpy", "pandas", "scipy", "xarray", "matplotlib", "pooch", "rdata"]
+
+
+def fit(arguments: Namespace) -> None:
+    """Fit, save, and print the summary."""
+    check_output(arguments)
+    model, data, conditions = model_and_data(arguments)
+    fit = model.fit(data, **conditions, **given(arguments, SAMPLING))
+    fit.save(arguments.output)
+    print(fit)
+    print(f"Wrote {arguments.output}", file=sys.stderr)
+
+
+def predict(arguments: Namespace) -> None:
+    """Write remaining lives, or whichever answer the flags ask for."""
+    check_output(arguments, _SUFFIXES)
+    if len(given(arguments, ["times", "quantiles", "horizons", "life"])) > 1:
+        raise ValueError("Give only one of --times, --quantiles, --horizons and --life.")
+    fit = load(arguments.fit)
+    asked = Question(fit, question(arguments, fit), arguments.level, arguments.steps)
+    _write_table(_answer(asked, arguments), arguments.output)
+
+
+def _answer(asked: Question, arguments: Namespace) -> pd.DataFrame:
+    level = arguments.level
+    if arguments.times:
+        return asked.ask("failure_time").reliability(arguments.times, level)
+    if arguments.quantiles:
+        return asked.ask("failure_time").quantile(arguments.quantiles, level)
+    if arguments.horizons:
+        return asked.ask("remaining_life").failure_count(arguments.horizons, level)
+    return asked.fit.main_table(asked)
+
+
+def report(arguments: Namespace) -> None:
+    """Write the page."""
+    check_output(arguments)
+    fit = load(arguments.fit)
+    fit.report(
+        arguments.output,
+        **given(arguments, ["level", "title", "bootstrap"]),
+        **question(arguments, fit),
+    )
+    print(f"Wrote {arguments.output}", file=sys.stderr)
+
+
+def backtest(arguments: Namespace) -> None:
+    """Print the scores, and write them if asked."""
+    check_output(arguments, _SUFFIXES)
+    check_count("--jobs", arguments.jobs, 1)
+    model, paths, conditions = model_and_data(arguments)
+    if conditions:
+        conditions |= future(arguments, conditions["covariates"])
+    keywords = given(arguments, ["at", "folds", "level", *SAMPLING]) | conditions
+    pool: Any = nullcontext()
+    if arguments.jobs > 1:
+        pool = ProcessPoolExecutor(arguments.jobs, get_context("spawn"))
+    with pool as executor:
+        result = bayesdeg.backtest(model, paths, arguments.threshold, executor=executor, **keywords)
+    print(result, *result.notes, sep="\n")
+    if arguments.output:
+        _write_table(result.summary(), arguments.output)
+
+
+def demo(arguments: Namespace) -> None:
+    """Fit, print the tables, and write the figure and the report."""
+    from matplotlib.figure import Figure
+
+    check_output(arguments, (".png", ".pdf", ".svg"))
+    output, page = arguments.output, Path(arguments.output).with_suffix(".html")
+    cracks = bayesdeg.datasets.load("lu_meeker_fatigue")
+    paths = read_paths(cracks, unit="specimen", time="megacycles", value="inches")
+    print(f"Fatigue cracks, which fail at {_FAILURE_INCHES} inches")
+    print(f"Data: {cracks.attrs['credit']}\n", flush=True)
+
+    fit = bayesdeg.FrailtyModel(transform="log").fit(
+        paths, seed=arguments.seed, engine=arguments.engine
+    )
+    life, remaining = fit.failure_time(_FAILURE_INCHES), fit.remaining_life(_FAILURE_INCHES)
+    tables = {
+        "Reliability of a new specimen": life.reliability([0.08, 0.10, 0.12, 0.14, 0.16, 0.18]),
+        "Remaining life of each specimen, in megacycles": remaining.summary(),
+        "Further failures among the survivors": remaining.failure_count([0.01, 0.02, 0.04]),
+    }
+    print(fit)
+    for title, table in tables.items():
+        print(f"\n{title}, with 95% intervals\n{table.round(4).to_string()}")
+    for note in remaining.notes:
+        print(f"\nNote: {note}")
+
+    figure = Figure(figsize=(13, 4), layout="constrained")
+    left, middle, right = figure.subplots(1, 3)
+    fit.plot(_FAILURE_INCHES, ax=left).set_title("Crack growth", loc="left")
+    life.plot("reliability", ax=middle).set_title("A new specimen", loc="left")
+    remaining.plot(ax=right).set_title("Specimens under test", loc="left")
+    with replacing(output) as partial:
+        figure.savefig(partial, format=partial.suffix[1:], dpi=110)
+    fit.report(page, _FAILURE_INCHES, title="Fatigue cracks of Lu and Meeker (1993)")
+    print(f"\nWrote {output} and {page}")
+
+
+def doctor(arguments: Namespace) -> None:
+    """Print the report. It ends in an error if a default fit would find no engine."""
+    print(f"bayesdeg {__version__}, Python {platform.python_version()}, {platform.platform()}")
+    print(f"Cache: {cache_folder()}\n\nLibraries")
+    for name in _LIBRARIES:
+        try:
+            print(f"  {name:<11}{version(name)}")
+        except PackageNotFoundError:
+            print(f"  {name:<11}not installed")
+    print("\nEngines")
+    for name, engine in ENGINES.items():
+        problem = engine.problem()
+        parts = ", ".join(f"{part} {number}" for part, number in engine.versions().items())
+        print(f"  {name:<11}{'not usable' if problem else 'ready'} ({parts or 'not installed'})")
+        if problem:
+            print(f"  {'':<11}{problem}")
+    print(f"\nFits use {choose_engine().name} unless told otherwise.")
+
+
+def _write_table(table: pd.DataFrame, output: str | None) -> None:
+    """Write to a file, whole or not at all, or as CSV to standard output."""
+    flat = table.reset_index(allow_duplicates=True)
+    if output and output.lower().endswith(".json"):
+        rows = [
+            {name: _finite(value) for name, value in row.items()} for row in flat.to_dict("records")
+        ]
+        text = json.dumps(rows, indent=1, ensure_ascii=False) + "\n"
+    else:
+        text = flat.map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n")
+    if output is None:
+        sys.stdout.write(text)
+        return
+    with replacing(output) as partial:
+        partial.write_text(text, encoding="utf-8")
+    print(f"Wrote {output}", file=sys.stderr)
+
+
+def _inert(cell: Any) -> Any:
+    """Keep a spreadsheet from running text such as =1+1 as a formula."""
+    is_formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if is_formula else cell
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity, so a life beyond the horizon is null."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value

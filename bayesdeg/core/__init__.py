@@ -1,0 +1,1 @@
+"""The contracts that a model fulfils, and all that it gets in return (docs/architecture.md)."""

@@ -1,0 +1,131 @@
+"""Whether a posterior can be trusted: the sampler's checks, and the weight of the priors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdeg.core.parameters import Parameter, log_density, stem_of
+from bayesdeg.core.record import Record
+from bayesdeg.engine.interface import MAX_TREE_DEPTH
+from bayesdeg.errors import counted
+from bayesdeg.numerics.arrays import Floats
+from bayesdeg.priors import LogNormal
+
+MAX_R_HAT = 1.01
+MIN_ESS = 400
+INFLUENTIAL = 0.25  # posterior standard deviations
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Checks of a sampler run, over every parameter in ``fit.summary()``.
+
+    Attributes
+    ----------
+    divergences : int
+        Draws at which the sampler lost the posterior. There should be none.
+    max_r_hat : float
+        The largest rank-normalised split R-hat. It should be at most 1.01.
+    min_ess : float
+        The smallest effective sample size, bulk or tail. It should be at least 400.
+    tree_depth_hits : int
+        Draws whose trajectory was cut short. They cost time but bias nothing.
+    """
+
+    divergences: int
+    max_r_hat: float
+    min_ess: float
+    tree_depth_hits: int
+
+    @property
+    def ok(self) -> bool:
+        """Whether there is no divergence, R-hat is at most 1.01 and ESS at least 400."""
+        return not self.divergences and self.max_r_hat <= MAX_R_HAT and self.min_ess >= MIN_ESS
+
+    def __str__(self) -> str:
+        return (
+            f"{'ok' if self.ok else 'NOT OK'}: {counted(self.divergences, 'divergence')}, "
+            f"largest R-hat {self.max_r_hat:.3f}, smallest ESS {self.min_ess:.0f}"
+        )
+
+
+def mixing(draws: Floats) -> tuple[Floats, Floats]:
+    """Return ESS and R-hat of (chain, draw, parameter). A fixed parameter has neither."""
+    from arviz_stats.base import array_stats
+
+    ess, r_hat = np.full((2, draws.shape[2]), np.nan)
+    free = np.ptp(draws, axis=(0, 1)) > 0
+    if free.any():
+        values, axes = draws[:, :, free], {"chain_axis": 0, "draw_axis": 1}
+        # ArviZ wants two chains for R-hat, so a single one is compared with itself.
+        half = values.shape[1] // 2
+        chains = values if len(values) > 1 else values[0, : 2 * half].reshape(2, half, -1)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            bulk = array_stats.ess(values, method="bulk", **axes)
+            tail = array_stats.ess(values, method="tail", prob=(0.05, 0.95), **axes)
+            ess[free], r_hat[free] = np.fmin(bulk, tail), array_stats.rhat(chains, **axes)
+    return ess, r_hat
+
+
+def diagnose(table: pd.DataFrame, sample_stats: xr.Dataset) -> Diagnostics:
+    """Reduce a table of ``ess`` and ``r_hat``, and the sampler's statistics, to the worst."""
+    return Diagnostics(
+        divergences=int(sample_stats["diverging"].sum()),
+        max_r_hat=float(table["r_hat"].max()),
+        min_ess=float(table["ess"].min()),
+        tree_depth_hits=int((sample_stats["tree_depth"] >= MAX_TREE_DEPTH).sum()),
+    )
+
+
+def advice(found: Diagnostics, table: pd.DataFrame) -> str:
+    """Say what is wrong with a run and what to try."""
+    parts = ["The draws may not represent the posterior."]
+    if found.divergences:
+        parts.append(
+            f"There {'was' if found.divergences == 1 else 'were'} "
+            f"{counted(found.divergences, 'divergence')}: try target_accept=0.99, and give "
+            "tighter priors to what the data say little about."
+        )
+    if found.max_r_hat > MAX_R_HAT:
+        parts.append(
+            f"R-hat is {found.max_r_hat:.3f} for {table['r_hat'].idxmax()} (the limit is "
+            f"{MAX_R_HAT}), so the chains disagree: try a longer warmup and more draws."
+        )
+    if found.min_ess < MIN_ESS:
+        parts.append(
+            f"The effective sample size (ESS) is {found.min_ess:.0f} for {table['ess'].idxmin()} "
+            f"(the aim is {MIN_ESS}): try more draws."
+        )
+    parts.append("If that does not help, check with fit.plot() that the model suits the data.")
+    return " ".join(parts)
+
+
+def log_prior(record: Record, parameters: Mapping[str, Parameter]) -> xr.Dataset:
+    """Evaluate the named priors at each draw. A vector's elements are summed."""
+    names, draws = record.elements
+    terms: dict[str, Floats] = {}
+    for name, prior in record.priors.items():
+        stem = stem_of(name)
+        density = log_density(prior, parameters[stem].positive, draws[:, :, names.get_loc(name)])
+        terms[stem] = terms.get(stem, 0.0) + density
+    variables = {stem: (("chain", "draw"), values) for stem, values in terms.items()}
+    return xr.Dataset(variables, coords=record.sample_stats.coords)
+
+
+def prior_influence(record: Record, parameters: Mapping[str, Parameter]) -> pd.Series:
+    """Return how many posterior sd each parameter would move if its own prior counted twice."""
+    (names, draws), densities, shifts = record.elements, log_prior(record, parameters), {}
+    for name, prior in record.priors.items():
+        values = draws[:, :, names.get_loc(name)].ravel()
+        density = densities[stem_of(name)].values.ravel()
+        if isinstance(prior, LogNormal):  # weighed on the log scale
+            density = density + np.log(values)
+        # Ranks keep a long tail from deciding the answer.
+        ranks = pd.Series(values).rank().to_numpy()
+        shifts[name] = abs(np.cov(ranks, density)[0, 1]) / ranks.std()
+    return pd.Series(shifts).round(2)

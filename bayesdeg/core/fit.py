@@ -1,0 +1,391 @@
+"""What every fitted model offers."""
+
+from __future__ import annotations
+
+import html
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, wraps
+from typing import Any, ClassVar, Self, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdeg.core import diagnostics as checks
+from bayesdeg.core.comparison import frequentist_section
+from bayesdeg.core.outline import Basis, Outline, Question, Section, Table
+from bayesdeg.core.parameters import stem_of
+from bayesdeg.core.record import Record, write_record
+from bayesdeg.errors import ConvergenceWarning, collecting_warnings, counted, listing, warn
+from bayesdeg.files import PathLike
+from bayesdeg.life.distribution import LifeDistribution, PlugInLife
+from bayesdeg.numerics.arrays import Floats, check_size
+from bayesdeg.numerics.intervals import interval_table, with_intervals_of
+from bayesdeg.priors import Normal
+
+OUTCOME = "y"  # the one name in observed_data, posterior_predictive and log_likelihood
+
+_MOST_BYTES = 400e6
+_FORMAT: dict[str, Any] = {
+    "float_format": "{:.4g}".format,
+    "formatters": {"ess": "{:.0f}".format, "r_hat": "{:.3f}".format},
+    "na_rep": "-",
+    "index_names": False,
+}
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The data as the likelihood sees them, for predictive checks and cross-validation."""
+
+    point: str  # what one term of the log likelihood is, such as "reading"
+    observed: xr.DataArray
+    conditions: xr.Dataset  # the rest of the data, such as times
+    replicate: Callable[[np.random.Generator], Floats]  # simulates (draw, *observed.shape)
+    log_likelihood: Callable[[], Floats]  # (draw, term), of the measured values
+    terms: xr.DataArray | None = None  # their labels, if they are not those of ``observed``
+
+
+class Fit(ABC):
+    """A model's posterior draws, with the data that they came from.
+
+    A model's ``fit`` method and ``bayesdeg.load`` make it. It needs no Stan engine.
+
+    Attributes
+    ----------
+    model
+        The settings that were fitted.
+    seed : int
+        Fixes the draws and every prediction. It is chosen and kept if none was given.
+    engine : str
+        The engine that sampled.
+    versions : dict
+        The versions of bayesdeg and of the engine at that time.
+    """
+
+    questions: ClassVar[tuple[str, ...]] = ()  # the predictions that reports and commands can ask
+
+    def __init__(self, model: Any, record: Record) -> None:
+        self.model, self.record = model, record
+        self.seed: int = record.run["seed"]
+        self.engine: str = record.run["engine"]
+        self.versions: dict[str, str] = dict(record.run["versions"])
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the parameters, in the data's units after any transform.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the interval.
+
+        Returns
+        -------
+        DataFrame
+            By parameter: ``estimate`` (the median), ``sd``, ``lower``, ``upper``, ``ess`` (the
+            smaller of bulk and tail) and ``r_hat``. A parameter that the data fix has neither.
+        """
+        names, draws = self.record.elements
+        pooled = draws.reshape(-1, len(names))
+        table = interval_table(pooled, names, level)
+        table.insert(1, "sd", (pooled - pooled[0]).std(axis=0, ddof=1))
+        return table.join(self._mixing)
+
+    @cached_property
+    def diagnostics(self) -> checks.Diagnostics:
+        """Checks of the sampler: ``ok``, ``divergences``, ``max_r_hat`` and ``min_ess``."""
+        return checks.diagnose(self._mixing, self.record.sample_stats)
+
+    def prior_summary(self) -> pd.DataFrame:
+        """Return the priors that were used, in the data's units after any transform.
+
+        Returns
+        -------
+        DataFrame
+            By parameter: the ``prior``, its ``source`` ("default" or "user") and the parameter's
+            ``meaning``.
+        """
+        parameters, rows = self.model.parameters(), {}
+        for name, prior in self.record.priors.items():
+            parameter = parameters[stem_of(name)]
+            cut = ", above 0" if parameter.positive and isinstance(prior, Normal) else ""
+            source = "user" if {name, stem_of(name)} & set(self.model.priors) else "default"
+            rows[name] = (f"{prior}{cut}", source, parameter.meaning)
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["prior", "source", "meaning"])
+        return table.rename_axis("parameter")
+
+    def posterior_predictive(self) -> xr.DataArray:
+        """Simulate the data again from each draw, in the measured units.
+
+        On the result of ``model.prior_predictive`` these are draws from the prior.
+
+        Returns
+        -------
+        DataArray
+            By chain, draw and data point.
+        """
+        outcome = self.outcome
+        check_size("simulation", self.record.count * outcome.observed.size, "Fit with fewer draws.")
+        return self._by_point(outcome.replicate(self.record.streams("replicate")), outcome.observed)
+
+    def log_likelihood(self) -> xr.DataArray:
+        """Return each draw's log density of each data point, in the measured units.
+
+        Returns
+        -------
+        DataArray
+            By chain, draw and point. Its attribute ``point`` says what one is.
+        """
+        outcome = self.outcome
+        terms = outcome.observed if outcome.terms is None else outcome.terms
+        check_size("log likelihood", self.record.count * terms.size, "Fit with fewer draws.")
+        return self._by_point(outcome.log_likelihood(), terms).assign_attrs(point=outcome.point)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws as the installed ArviZ wants them. It is built on first use.
+
+        Predictive draws and the pointwise log likelihood are left out, with a warning, if
+        each would pass 400 MB. Their own methods still give them.
+        """
+        record, outcome = self.record, self.outcome
+        draws = record.posterior.copy(deep=True).assign_attrs(inference_library="bayesdeg")
+        groups = {"observed_data": outcome.observed.to_dataset(name=OUTCOME)}
+        size = 8 * outcome.observed.size * record.count
+        if size > _MOST_BYTES:
+            warn(
+                f"idata leaves out the predictive draws and the log likelihood, which need "
+                f"{size / 1e9:.1f} GB each. Fit with fewer draws, or call "
+                "fit.posterior_predictive() and fit.log_likelihood().",
+                UserWarning,
+            )
+        elif record.prior_only:
+            groups["prior_predictive"] = self.posterior_predictive().to_dataset()
+        else:
+            groups["posterior_predictive"] = self.posterior_predictive().to_dataset()
+            groups["log_likelihood"] = xr.Dataset(
+                {OUTCOME: self.log_likelihood()}, attrs={"point": outcome.point}
+            )
+        statistics = record.sample_stats.copy(deep=True)
+        if record.prior_only:
+            return to_arviz(groups | {"prior": draws, "sample_stats_prior": statistics})
+        fixed = [name for name in draws if name not in record.varying]
+        constant = draws[fixed].isel(chain=0, draw=0, drop=True, missing_dims="ignore")
+        groups |= {
+            "posterior": draws.drop_vars(fixed),
+            "sample_stats": statistics,
+            "log_prior": checks.log_prior(record, self.model.parameters()),
+            "constant_data": xr.merge([outcome.conditions, constant], combine_attrs="drop"),
+        }
+        return to_arviz(groups)
+
+    def save(self, path: PathLike) -> None:
+        """Write one netCDF file, which ``bayesdeg.load`` opens.
+
+        Parameters
+        ----------
+        path : path
+            If saving fails, any file that is there stays as it was.
+        """
+        write_record(path, type(self.model).__name__, self.model.encode(), self.record)
+
+    def report(
+        self,
+        path: PathLike,
+        threshold: Any = None,
+        *,
+        level: float = 0.95,
+        title: str | None = None,
+        bootstrap: int | None = None,
+        **keywords: Any,
+    ) -> None:
+        """Write one HTML page that works offline: the answers, their checks, and their basis.
+
+        Parameters
+        ----------
+        path : path
+        threshold : float, str or callable
+            Needed by every model of a measured value.
+        level : float
+            The probability of the intervals.
+        title : str, optional
+        bootstrap : int, optional
+            Add the frequentist fit, with this many replicates; 0 gives estimates alone.
+        **keywords
+            Those of the fit's predictions, such as ``units``, ``future``, ``stress`` and ``life``.
+        """
+        from bayesdeg.report import write_report
+
+        question = Question(self, {"threshold": threshold, **keywords}, level)
+        write_report(question, lambda: self._basis(level, bootstrap), path, title)
+
+    def __repr__(self) -> str:
+        table = self.record.brief(self.summary()).to_string(**_FORMAT)
+        return "\n".join([*self._heading(), table])
+
+    def _repr_html_(self) -> str:
+        title, *rest = map(html.escape, self._heading())
+        heading = "<br>".join([f"<strong>{title}</strong>", *rest])
+        table = self.record.brief(self.summary()).to_html(border=0, **_FORMAT)
+        return f"<div><p>{heading}</p>{table}</div>"
+
+    # What a kind of fit supplies.
+
+    @property
+    @abstractmethod
+    def data(self) -> Any:
+        """The data that were fitted."""
+
+    @property
+    @abstractmethod
+    def outcome(self) -> Outcome:
+        """The data as the likelihood sees them."""
+
+    @abstractmethod
+    def describe(self) -> list[str]:
+        """Say in a line or two what was fitted."""
+
+    @abstractmethod
+    def outline(self, question: Question) -> Outline:
+        """Give a report its answers and figures."""
+
+    def main_table(self, question: Question) -> pd.DataFrame:
+        """Return what ``bayesdeg predict`` writes by default."""
+        return question.ask("remaining_life").summary(question.level)
+
+    @property
+    def inputs(self) -> tuple[Any, ...]:
+        """The arguments that fit the same data again."""
+        return (self.data,)
+
+    # What it can use.
+
+    @cached_property
+    def law(self) -> Any:
+        """The draws as the model's mathematics wants them."""
+        return self.model.law(self.record)
+
+    @cached_property
+    def replicates(self) -> Self | None:
+        """The fit of a point estimate's bootstrap replicates, if it has any."""
+        record = self.record.replicates
+        return None if record is None else type(self)(self.model, record)
+
+    @property
+    def source(self) -> str:
+        """Where predictions come from, as plots say it."""
+        if self.record.classical:
+            return "plug-in"
+        return "prior" if self.record.prior_only else "posterior"
+
+    def check_sampler(self) -> None:
+        """Warn if the sampler did badly."""
+        if not self.diagnostics.ok:
+            warn(checks.advice(self.diagnostics, self._mixing), ConvergenceWarning)
+
+    @cached_property
+    def _mixing(self) -> pd.DataFrame:
+        names, draws = self.record.elements
+        ess, r_hat = checks.mixing(draws)
+        return pd.DataFrame({"ess": ess, "r_hat": r_hat}, index=names)
+
+    def _by_point(self, values: Floats, like: xr.DataArray) -> xr.DataArray:
+        posterior = self.record.posterior
+        coords = {"chain": posterior["chain"], "draw": posterior["draw"], **like.coords}
+        shaped = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], *like.shape)
+        return xr.DataArray(shaped, coords, ("chain", "draw", *like.dims), name=OUTCOME)
+
+    def _run(self) -> str:
+        sizes = self.record.posterior.sizes
+        return f"{counted(sizes['chain'], 'chain')} of {sizes['draw']} draws on {self.engine}"
+
+    def _heading(self) -> list[str]:
+        return [
+            f"{self.model.describe()}: {'prior only' if self.record.prior_only else 'posterior'}",
+            *self.describe(),
+            f"{self._run()}, seed {self.seed}",
+            f"Diagnostics {self.diagnostics}",
+            "Medians and 95% intervals; summary() has every parameter",
+        ]
+
+    def _basis(self, level: float, bootstrap: int | None) -> Basis:
+        influence = checks.prior_influence(self.record, self.model.parameters())
+        sections = [self._priors_section(influence), self._diagnostics_section(level)]
+        if bootstrap is not None:
+            sections.append(frequentist_section(self, bootstrap, level))
+        # A spline's roughness is meant to lean on its prior.
+        swayed = influence.index[influence > checks.INFLUENTIAL].drop("roughness", errors="ignore")
+        doubts = [f"The prior noticeably sways {listing(swayed)}."] if len(swayed) else []
+        verdict, cause = "The computation passed its checks", []
+        if self.record.prior_only:
+            verdict = "These are draws of the prior: the data have not been used"
+        elif not self.diagnostics.ok:
+            verdict = "The computation did not pass its checks"
+            cause = [checks.advice(self.diagnostics, self._mixing)]
+        sound = self.diagnostics.ok and not self.record.prior_only
+        return Basis(
+            self._run(), "Posterior predictive checks", sections, verdict, doubts, sound, cause
+        )
+
+    def _priors_section(self, influence: pd.Series) -> Section:
+        about = (
+            "Influence is how far the estimate would move, in posterior standard deviations, if "
+            f"its prior counted twice. Below {checks.INFLUENTIAL} the data decide."
+        )
+        priors = self.prior_summary().assign(influence=influence)
+        table = Table("Priors, in the data's units after any transform", priors)
+        return Section("Priors and their influence", [about], tables=[table])
+
+    def _diagnostics_section(self, level: float) -> Section:
+        about = (
+            "There should be no divergence, R-hat at most 1.01 and an effective sample size (ESS) "
+            f"of at least 400. The result is {self.diagnostics}."
+        )
+        estimates = self.record.brief(self.summary(level)).round({"ess": 0, "r_hat": 3})
+        table = Table(f"The main parameters, with {100 * level:g}% intervals", estimates)
+        return Section("Diagnostics", [about], tables=[table])
+
+
+def with_bootstrap(method: _Method) -> _Method:
+    """Mark a fit's method whose intervals show the uncertainty of the parameters alone.
+
+    On a posterior this changes nothing. A point estimate has no spread of its own, so the same
+    question goes to its bootstrap replicates, whose answer gives the intervals.
+    """
+
+    @wraps(method)
+    def answer(fit: Fit, /, *args: Any, **keywords: Any) -> Any:
+        result, spread = method(fit, *args, **keywords), None
+        if fit.record.estimation is None:
+            return result
+        if fit.replicates is not None:
+            with collecting_warnings():  # the point estimate has given them already
+                spread = method(fit.replicates, *args, **keywords)
+        if isinstance(result, LifeDistribution):
+            return PlugInLife(result, spread)
+        return with_intervals_of(result, spread)
+
+    return cast(_Method, answer)
+
+
+def import_arviz() -> Any:
+    """Import ArviZ quietly."""
+    with warnings.catch_warnings():
+        # 0.23 announces version 1 on import.
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import arviz
+
+    return arviz
+
+
+def to_arviz(groups: dict[str, Any]) -> Any:
+    """Return an ``InferenceData`` for ArviZ 0.x, which rejects a DataTree, and else a DataTree."""
+    arviz = import_arviz()
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)

@@ -1,0 +1,317 @@
+"""From a law of paths to lives and levels: the checks, batches, horizons and notes on the way."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesdeg.core.futures import NO_COVARIATES, Future
+from bayesdeg.core.path_law import MOST_DRAWS, Outlook, PathLaw, Readings, UnitPaths
+from bayesdeg.core.record import Record
+from bayesdeg.data import Paths
+from bayesdeg.data.histories import Histories
+from bayesdeg.errors import DataWarning, check_data, counted, extrapolating, listing, warn
+from bayesdeg.life import LifeDistribution, RemainingLife
+from bayesdeg.life.crossing import default_horizon, first_crossing, time_grid
+from bayesdeg.life.threshold import Threshold, ThresholdLike, read_threshold
+from bayesdeg.numerics.arrays import Floats, Mask, check_size, chunks, spaced
+from bayesdeg.numerics.intervals import interval_table, queries
+from bayesdeg.numerics.transforms import TRANSFORMS, Transform
+
+_LATE = 0.2  # of the longest record: readings that begin after it do not show the start
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    """A law with the readings that it was fitted to.
+
+    In its methods ``units`` is None for the fitted ones, and ``draws`` None for the default. A
+    ``future`` that has covariates belongs to the units asked about, and holds their histories.
+    """
+
+    model: Any
+    record: Record
+    law: PathLaw
+    data: Paths
+    histories: Histories | None = None  # of the fitted units
+
+    @property
+    def sign(self) -> int:
+        """1 if the measured value rises, and -1 if it falls."""
+        return int(self.record.constants["sign"])
+
+    @property
+    def transform(self) -> Transform:
+        """The scale on which the value is modelled."""
+        return TRANSFORMS[self.model.transform]
+
+    @property
+    def duration(self) -> float:
+        """The longest fitted record."""
+        return float(self.data.time.max())
+
+    def values(self, levels: Floats) -> Floats:
+        """Turn a law's rising levels into measured values."""
+        return self.transform.inverse(self.sign * levels)
+
+    def is_measured(self, units: Paths) -> Mask:
+        """Mark the readings that are measurements, and not an exactly known start."""
+        if not self.record.constants.get("exact_start", 0):
+            return np.full(len(units), True)
+        return (units.time > 0) | (units.value != self.data.value[self.data.time == 0][0])
+
+    def readings(self, units: Paths, histories: Histories | None = None) -> Readings:
+        """Put readings on the law's scale."""
+        level, measured = self.sign * units.levels(self.transform), self.is_measured(units)
+        return Readings(
+            units.units, units.bounds, units.time, level, measured, units.ages, self.sign, histories
+        )
+
+    @cached_property
+    def fitted_paths(self) -> UnitPaths:
+        """The fitted units' paths, for every draw."""
+        size = 4 * self.record.count * len(self.data.units)
+        check_size("fit's own paths", size, "Fit with fewer draws.")
+        return self.law.fitted_paths(self.readings(self.data, self.histories), self.record.streams)
+
+    def threshold(self, given: ThresholdLike, draws: int | None = None) -> Threshold:
+        """Check a user's threshold, and return it for at most this many draws."""
+        whole = read_threshold(given, self.transform, self.sign, self.sign * self.law.initial_level)
+        return whole.take(self.record.pick(draws))
+
+    def thinned(self, draws: int | None) -> PathLaw:
+        """Return the law with at most this many draws."""
+        picked = self.record.pick(draws)
+        if len(picked) == self.record.count:
+            return self.law
+        return self._law_for_new_units if draws == MOST_DRAWS else self.law.take(picked)
+
+    def observed_lives(self, given: ThresholdLike, units: Paths) -> Floats:
+        """Return the age at which each unit's readings first cross the threshold."""
+        limit = np.median(self.threshold(given).levels(units.time), axis=0)
+        gap = self.readings(units).level - limit
+        return np.array([first_crossing(units.time[rows], gap[rows]) for rows in units.slices])
+
+    def failure_time(
+        self,
+        given: ThresholdLike,
+        horizon: float | None,
+        draws: int | None,
+        future: Future = NO_COVARIATES,
+        law: PathLaw | None = None,  # in place of the fitted one, with as many draws
+    ) -> LifeDistribution:
+        """Return the life distribution of a new unit."""
+        law, threshold = law or self.thinned(draws), self.threshold(given, draws)
+        outlook, notes = self._look_ahead(law, threshold, future, horizon)
+        cdf = law.life_cdf(threshold, outlook, self.record.streams)
+        times = np.array([[min(self.duration, outlook.horizon), outlook.horizon]])
+        after_test, after_horizon = 1 - cdf(times).mean(axis=0)
+        notes += outlook.future.note_end(after_horizon) + self._note_domain(after_test, None)
+        crossings = np.zeros(1)
+        if threshold.fixed is None:
+            coarse = outlook.grid[spaced(len(outlook.grid), 60)]
+            crossings = np.interp(np.linspace(0.01, 0.99), cdf(coarse[None]).mean(axis=0), coarse)
+        return LifeDistribution(
+            cdf,
+            scale=self.duration,
+            time_name=self.data.time_name,
+            failure=f"{self.data.value_name} reaches {threshold}",
+            horizon=np.inf if horizon is None and law.is_endless(threshold) else outlook.horizon,
+            notes=notes + self._note_threshold(threshold, crossings),
+        )
+
+    def remaining_life(
+        self,
+        given: ThresholdLike,
+        units: Paths | None,
+        horizon: float | None,
+        draws: int | None,
+        future: Future = NO_COVARIATES,
+    ) -> RemainingLife:
+        """Return the time left to each unit after its last reading."""
+        threshold, asked = self.threshold(given, draws), self.asked(units)
+        outlook, notes = self._look_ahead(self.thinned(draws), threshold, future, horizon)
+        draws = self._draws_for(units, draws)
+        limit, batches = self.threshold(given, draws), self._batches(units, draws, future)
+        lives = np.hstack([paths.failure_ages(limit, outlook) for paths in batches])
+
+        alive = np.mean(lives > asked.ages, axis=0) > 0.5
+        late = np.mean(lives > self.duration, axis=0)[alive]
+        medians = np.hstack([np.median(lives[:, p], axis=0) for p in chunks(*lives.shape[::-1])])
+        notes += outlook.future.note_end(np.isinf(lives).mean())
+        notes += self._note_domain(float(late.mean()) if late.size else 0.0, units)
+        notes += self._note_threshold(threshold, np.minimum(medians, asked.ages + outlook.horizon))
+        return RemainingLife(
+            lives,
+            units=asked.units,
+            ages=asked.ages,
+            horizon=outlook.horizon,
+            time_name=self.data.time_name,
+            failure=f"{self.data.value_name} reaches {threshold}",
+            rng=self.record.streams("survival"),
+            notes=notes + self._note_disagreement(asked, threshold, medians),
+        )
+
+    def levels(
+        self,
+        ages: Floats,
+        units: Paths | None,
+        level: float,
+        draws: int | None,
+        future: Future = NO_COVARIATES,
+    ) -> pd.DataFrame:
+        """Summarise each unit's true path at these ages, in the measured units."""
+        draws = self._draws_for(units, draws)
+        check_size("table", len(ages) * len(self.record.pick(draws)), "Ask for fewer times.")
+        return pd.concat(
+            self.level_table(paths, np.tile(ages, (len(paths.readings.units), 1)), level, future)
+            for paths in self._batches(units, draws, future)
+        )
+
+    def level_table(
+        self, paths: UnitPaths, ages: Floats, level: float, future: Future | None = None
+    ) -> pd.DataFrame:
+        """Summarise paths at (unit, age), by unit and time."""
+        each = zip(paths.readings.units, ages, paths.levels(ages, future), strict=True)
+        tables = {
+            unit: interval_table(self.values(levels), pd.Index(own), level)
+            for unit, own, levels in each
+        }
+        return pd.concat(tables, names=["unit", self.data.time_name])
+
+    def warn_of_levels(self, table: pd.DataFrame, ages: Floats, units: Paths | None) -> None:
+        """Warn if a table of ``levels`` leans on extrapolation."""
+        early = ages.min() < self.data.time.min() and self._starts_late
+        if not self._note_domain(float(early or ages.max() > self.duration), units):
+            self._note_levels(self.sign * self.transform.forward(table["estimate"]))
+
+    def asked(self, units: Paths | None) -> Paths:
+        """Return the units that a prediction is for."""
+        return self.data if units is None else check_data("units", units, Paths)
+
+    @cached_property
+    def _law_for_new_units(self) -> PathLaw:
+        """The default draws for new units, kept since a law may build tables on first use."""
+        return self.law.take(self.record.pick(MOST_DRAWS))
+
+    @staticmethod
+    def _draws_for(units: Paths | None, draws: int | None) -> int | None:
+        return MOST_DRAWS if draws is None and units is not None else draws
+
+    def _batches(
+        self, units: Paths | None, draws: int | None, future: Future
+    ) -> Iterator[UnitPaths]:
+        """Yield the paths of some units at a time, and warn of new ones that look strange."""
+        law, streams, histories = self.thinned(draws), self.record.streams, future.origin.past
+        asked = self.asked(units)
+        remedy = "Ask for fewer units or draws."
+        if histories is not None:  # units that may share their future are followed together
+            check_size("prediction", 10 * len(law) * len(asked.units), remedy)
+            yield law.condition(self.readings(asked, histories), streams)
+            return
+        if units is None:
+            whole = law is self.law
+            yield self.fitted_paths if whole else law.fitted_paths(self.readings(asked), streams)
+            return
+        check_size("prediction", len(law) * len(units.units), remedy)
+        self.model.check_units(units, self.record)
+        strange: list[str] = []
+        for part in chunks(len(units.units), 8 * len(law)):
+            some = units.keep((units.unit_index >= part.start) & (units.unit_index < part.stop))
+            paths = law.condition(self.readings(some), streams)
+            strange += np.array(some.units)[paths.strange()].tolist()
+            yield paths
+        if strange and not self.record.prior_only:
+            warn(
+                f"The readings of {counted(len(strange), 'new unit')} ({listing(strange)}) are "
+                "unlike any that the model expects, so treat their predictions with caution. "
+                "Check that times and values are in the same units as the fitted data.",
+                DataWarning,
+            )
+
+    def _look_ahead(
+        self, law: PathLaw, threshold: Threshold, future: Future, horizon: float | None
+    ) -> tuple[Outlook, list[str]]:
+        """Settle the horizon, and note any conditions outside the fitted ones."""
+        duration = self.duration
+        # The typical life is guessed from a stretch of the future no longer than the test.
+        trial = future.until(None, min(duration, future.until(horizon, duration).reach))
+        typical = law.typical_life(threshold, trial)
+        future = future.until(horizon, default_horizon(typical, duration))
+        grid = time_grid(2 * duration, future.reach)
+        if self._starts_late:  # most of that grid would lie before the readings
+            first = self.data.time.min()
+            window = np.linspace(first, 2 * duration - first, 200)
+            grid = np.union1d(grid, np.minimum(window, future.reach))
+        return Outlook(future, typical, grid), future.note_range(min(2 * typical, future.reach))
+
+    @property
+    def _starts_late(self) -> bool:
+        return bool(self.data.time.min() > _LATE * self.duration)
+
+    def _note_threshold(self, threshold: Threshold, crossings: Floats) -> list[str]:
+        """Warn if the threshold is a share of an unseen level, or is met beyond all readings."""
+        notes = []
+        if isinstance(threshold.given, str) and self._starts_late and not self.record.prior_only:
+            notes = extrapolating(
+                f"the readings begin at {self.data.time.min():g} {self.data.time_name}, so none "
+                f"shows the initial level behind {threshold.given}. Give the threshold in the "
+                "measured units."
+            )
+        return notes + self._note_levels(threshold.levels(crossings))
+
+    def _note_levels(self, levels: Floats) -> list[str]:
+        """Warn if over 5% of these rising levels lie beyond all readings."""
+        furthest = (self.sign * self.transform.forward(self.data.value)).max()
+        if self.record.prior_only or not np.mean(levels > furthest) > 0.05:
+            return []
+        return extrapolating(
+            f"no fitted reading went beyond {self.values(furthest):.4g} {self.data.value_name}. "
+            f"{self.model.extrapolation}"
+        )
+
+    def _note_domain(self, share_outside: float, units: Paths | None) -> list[str]:
+        """Warn of readings or answers outside the times to which the law is tied."""
+        if self.law.domain is None or self.record.prior_only:
+            return []
+        (first, last), cases = self.law.domain, []
+        if units is not None:
+            early = (units.time < first - 0.05 * last) & self.is_measured(units)
+            names = list(dict.fromkeys(units.ids[early | (units.time > last)]))
+            if names:
+                cases.append(f"{counted(len(names), 'unit')} ({listing(names)}) had readings")
+        if share_outside > 0.05:
+            cases.append(f"{share_outside:.0%} of the answer lies")
+        if not cases:
+            return []
+        return extrapolating(
+            f"{' and '.join(cases)} outside the fitted times, {first:.6g} to {last:.6g} "
+            f"{self.data.time_name}. {self.model.extrapolation}"
+        )
+
+    def _note_disagreement(self, units: Paths, threshold: Threshold, lives: Floats) -> list[str]:
+        """Name the units that the model keeps alive although their last reading has failed."""
+        last = self.sign * self.transform.forward(units.value[units.bounds[1:] - 1])
+        past = last > np.median(threshold.levels(units.ages), axis=0)
+        doubtful = np.array(units.units)[past & (lives > units.ages)]
+        if not doubtful.size:
+            return []
+        return [
+            f"The last reading of {counted(len(doubtful), 'unit')} ({listing(doubtful)}) is past "
+            "the threshold but the fitted path is not. Check with fit.plot_residuals() that this "
+            "is noise."
+        ]
+
+
+def finite_ages(times: ArrayLike) -> Floats:
+    """Check the ages at which a user asks for levels."""
+    ages = queries("times", times)
+    if np.isinf(ages).any():
+        raise ValueError("times must be finite.")
+    return ages

@@ -1,0 +1,129 @@
+"""What a fit declares about itself, so that the report and the command line need know no model."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdeg.errors import listing
+from bayesdeg.life import LifeDistribution, RemainingLife
+
+Figure = tuple[str, Callable[..., Any]]  # a caption, and a plot that needs only ``ax=``
+
+
+class Question:
+    """One set of keywords, such as ``threshold`` and ``future``, for all of a fit's predictions."""
+
+    def __init__(
+        self,
+        fit: Any,
+        keywords: dict[str, Any],
+        level: float = 0.95,
+        steps: int = 30,  # of a forecast of records
+    ) -> None:
+        self.fit, self.level, self.steps = fit, level, steps
+        self.keywords = {name: value for name, value in keywords.items() if value is not None}
+        self._parameters = {
+            name: inspect.signature(getattr(fit, name)).parameters for name in fit.questions
+        }
+        known = {keyword for parameters in self._parameters.values() for keyword in parameters}
+        unknown = [name for name in self.keywords if name not in known]
+        if unknown:
+            raise TypeError(
+                f"A fit of {type(fit.model).__name__} takes no {listing(unknown)}. "
+                f"Its predictions take {listing(sorted(known), 30) or 'nothing'}."
+            )
+
+    def ask(self, method: str, **more: Any) -> Any:
+        """Call one of the fit's ``questions`` with those of the keywords that it takes."""
+        words = method.replace("_", " ")
+        if method not in self._parameters:
+            raise ValueError(f"A fit of {type(self.fit.model).__name__} gives no {words}.")
+        parameters = self._parameters[method]
+        own = {name: value for name, value in self.keywords.items() if name in parameters} | more
+        missing = [
+            name for name, p in parameters.items() if p.default is p.empty and name not in own
+        ]
+        if missing:
+            raise ValueError(f"The {words} needs {' and '.join(missing)}.")
+        return getattr(self.fit, method)(**own)
+
+    def threshold(self, noun: str = "unit") -> Any:
+        """Return the threshold, which a report on a measured value cannot do without."""
+        if "threshold" not in self.keywords:
+            raise ValueError(f"The report needs threshold, the value at which a {noun} fails.")
+        return self.keywords["threshold"]
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table for a report."""
+
+    caption: str
+    frame: pd.DataFrame
+    index: bool = True
+    most: int = 60  # rows
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading of a report, then paragraphs, figures and tables."""
+
+    title: str
+    paragraphs: list[str] = field(default_factory=list)
+    figures: list[Figure] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The part of a report that depends on the model."""
+
+    figures: list[Figure]  # of the fit beside the data
+    life: LifeDistribution | None = None
+    life_figures: list[Figure] = field(default_factory=list)
+    remaining: RemainingLife | None = None
+    sentences: list[str] = field(default_factory=list)  # further answers, in plain words
+    doubts: list[str] = field(default_factory=list)  # beside the warnings that predictions give
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The part of a report that depends on how the model was fitted."""
+
+    run: str  # the run in a few words
+    checks: str  # the title of the predictive checks
+    sections: list[Section]
+    verdict: str  # on the computation, as the start of a sentence
+    doubts: list[str]
+    sound: bool = True
+    cause: list[str] = field(default_factory=list)  # why it is not sound, and what to try
+
+
+def number(value: Any, digits: int = 3) -> str:
+    """Write a number for people."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if math.isnan(value):
+        return "\N{EN DASH}"
+    if math.isinf(value):
+        return "beyond the horizon"
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
+
+
+def ranged(row: pd.Series, unit: str, level: float, middle: str = "estimate") -> str:
+    """Write an estimate with its interval, if it has one."""
+    estimate = number(row[middle])
+    if unit and math.isfinite(row[middle]):
+        estimate += f" {unit}"
+    if math.isnan(row["lower"]):
+        return estimate
+    return (
+        f"{estimate} ({100 * level:g}% interval: {number(row['lower'])} to {number(row['upper'])})"
+    )

@@ -1,0 +1,447 @@
+"""The fit of any model of repeated readings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from bayesdeg.core.classical import ClassicalFit, same_as
+from bayesdeg.core.fit import Fit, Outcome, with_bootstrap
+from bayesdeg.core.forecast import Forecaster, finite_ages
+from bayesdeg.core.outline import Figure, Outline, Question
+from bayesdeg.data import Paths
+from bayesdeg.errors import counted
+from bayesdeg.life import LifeDistribution, RemainingLife
+from bayesdeg.life.threshold import ThresholdLike
+from bayesdeg.numerics.arrays import Floats, group_index, ranges, spaced
+from bayesdeg.numerics.intervals import interval_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_RUNS = 0.3  # correlation of neighbouring residuals, from which a report doubts the model
+
+
+class PathFit(Fit):
+    """A fit to repeated readings, whose units fail when their paths reach a threshold."""
+
+    questions = ("failure_time", "remaining_life")
+
+    @cached_property
+    def data(self) -> Paths:
+        """The readings that were fitted."""
+        return Paths.from_dataset(self.record.data["paths"])
+
+    @property
+    def direction(self) -> str:
+        """Whether the paths are ``"increasing"`` or ``"decreasing"``."""
+        return "increasing" if self.record.constants["sign"] > 0 else "decreasing"
+
+    @with_bootstrap
+    def failure_time(
+        self, threshold: ThresholdLike, *, horizon: float | None = None, draws: int | None = None
+    ) -> LifeDistribution:
+        """Return the life distribution of a new unit.
+
+        Parameters
+        ----------
+        threshold : float, str or callable
+            A unit fails when its true path first reaches this. Give a number in the measured
+            units, a share of the fitted initial level such as ``"70%"``, or a function of age.
+        horizon : float, optional
+            Lives beyond this age count as infinite. Where one is needed, the default is ten
+            typical lives, within 10 to 100 times the longest record.
+        draws : int, optional
+            The most posterior draws to use.
+
+        Returns
+        -------
+        LifeDistribution
+
+        Warns
+        -----
+        ExtrapolationWarning
+            If units fail beyond every fitted reading.
+
+        Examples
+        --------
+        >>> import bayesdeg as bd
+        >>> paths = bd.datasets.simulate_frailty(units=8, seed=1).paths
+        >>> life = bd.FrailtyModel().fit(paths, seed=1).failure_time(threshold=4)
+        >>> b10 = life.quantile(0.1)
+        """
+        return self.forecaster.failure_time(threshold, horizon, draws)
+
+    def remaining_life(
+        self,
+        threshold: ThresholdLike,
+        units: Paths | None = None,
+        *,
+        horizon: float | None = None,
+        draws: int | None = None,
+    ) -> RemainingLife:
+        """Return the time left to each unit after its last reading.
+
+        Parameters
+        ----------
+        threshold : float, str or callable
+            As for ``failure_time``.
+        units : Paths, optional
+            Readings of units that were not in the fit. One reading is enough, and nothing is
+            refitted. By default the answer is for the fitted units.
+        horizon : float, optional
+            Remaining lives beyond this count as infinite. The default is ten typical lives,
+            within 10 to 100 times the longest fitted record.
+        draws : int, optional
+            The most posterior draws to use: by default all, or 1,000 for new units.
+
+        Returns
+        -------
+        RemainingLife
+
+        Warns
+        -----
+        ExtrapolationWarning
+            If units fail beyond every fitted reading.
+        DataWarning
+            If a new unit's readings do not look like the fitted ones.
+
+        Examples
+        --------
+        >>> import bayesdeg as bd
+        >>> paths = bd.datasets.simulate_frailty(units=8, seed=1).paths
+        >>> field = bd.datasets.simulate_frailty(units=2, seed=2).paths.until(0.7)
+        >>> remaining = bd.FrailtyModel().fit(paths, seed=1).remaining_life(4, field)
+        >>> remaining.quantile([0.1, 0.5]).shape
+        (2, 2)
+        """
+        return self.forecaster.remaining_life(threshold, units, horizon, draws)
+
+    def predict_level(
+        self,
+        times: ArrayLike,
+        units: Paths | None = None,
+        *,
+        level: float = 0.95,
+        draws: int | None = None,
+    ) -> pd.DataFrame:
+        """Return each unit's true path, given its readings, in the measured units.
+
+        Parameters
+        ----------
+        times : float or list of float
+            Ages, past or to come.
+        units, draws
+            As for ``remaining_life``.
+        level : float
+            The probability of the interval.
+
+        Returns
+        -------
+        DataFrame
+            By unit and age: ``estimate`` (the median), ``lower`` and ``upper``.
+        """
+        ages = finite_ages(times)
+        table = self.forecaster.levels(ages, units, level, draws)
+        self.forecaster.warn_of_levels(table, ages, units)
+        return table
+
+    def life_history(
+        self, threshold: ThresholdLike, unit: object, *, level: float = 0.95, **keywords: Any
+    ) -> pd.DataFrame:
+        """Return one unit's predicted age at failure after each of its readings (at most 40).
+
+        Parameters
+        ----------
+        threshold : float, str or callable
+        unit : str or Paths
+            A fitted unit's id, or the readings of one unit. For an honest history it should not
+            have been fitted.
+        level : float
+            The probability of the interval.
+        **keywords
+            Those of ``remaining_life``.
+
+        Returns
+        -------
+        DataFrame
+            By the age of the last reading used: the ``median``, ``lower`` and ``upper`` age at
+            failure. It ends when the unit has failed.
+        """
+        stages = _stages(self._one_unit(unit))
+        if not self.model.conditioned:  # with covariates, the id finds the unit's history
+            names = [f"{name} at {i}" for i, name in enumerate(stages.units)]
+            stages = replace(stages, units=tuple(names))
+        table = self.remaining_life(threshold, stages, **keywords).summary(level)
+        table = table[table["p_failed"] <= 0.99].set_index("age").rename_axis(stages.time_name)
+        return table[["median", "lower", "upper"]].add(table.index, axis=0)
+
+    def residuals(self) -> pd.DataFrame:
+        """Return each reading's error, except for an exactly known start.
+
+        Returns
+        -------
+        DataFrame
+            A row for each reading: ``unit``, ``time``, ``observed`` and ``fitted`` (the median
+            of the path) in measured units, and ``residual``: their difference on the transformed
+            scale, in standard deviations. Under a residual process that is the error of
+            predicting the reading from the unit's others. In a ``ProcessModel`` both come from
+            the reading before.
+        """
+        forecaster, measured = self.forecaster, self._measured
+        fitted, residual = forecaster.fitted_paths.residuals()
+        columns = {"unit": measured.ids, "time": measured.time, "observed": measured.value}
+        columns |= {"fitted": forecaster.values(fitted), "residual": forecaster.sign * residual}
+        return pd.DataFrame(columns)
+
+    def plot(
+        self, threshold: ThresholdLike | None = None, *, level: float = 0.95, ax: Axes | None = None
+    ) -> Axes:
+        """Draw the readings, and each unit's fitted path with its band.
+
+        Parameters
+        ----------
+        threshold : float, str or callable, optional
+            A threshold to mark.
+        level : float
+            The probability of the bands.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        from bayesdeg.plots.paths import plot_fitted
+
+        forecaster = self.forecaster
+        ages = np.linspace(0, self.data.ages, 60, axis=1)
+        bands = forecaster.level_table(forecaster.fitted_paths, ages, level)
+        line = self._threshold_line(threshold, forecaster.duration)
+        return plot_fitted(self.data.to_frame(), bands, line, level, ax)
+
+    def plot_unit(
+        self,
+        unit: object,
+        threshold: ThresholdLike | None = None,
+        *,
+        until: float | None = None,
+        ax: Axes | None = None,
+        **keywords: Any,
+    ) -> Axes:
+        """Draw the fan of one unit's path.
+
+        Parameters
+        ----------
+        unit : str or Paths
+            A fitted unit's id, or the readings of one unit.
+        threshold : float, str or callable, optional
+            A threshold to mark.
+        until : float, optional
+            The last age to show; by default the longest fitted record.
+        ax : Axes, optional
+        **keywords
+            Those of ``predict_level``.
+
+        Returns
+        -------
+        Axes
+        """
+        from bayesdeg.plots.paths import plot_fan
+
+        one = self._one_unit(unit)
+        times = np.linspace(0, until or max(self.forecaster.duration, one.ages[0]), 120)
+        bands = {
+            level: self.predict_level(times, one, level=level, **keywords).droplevel(0)
+            for level in (0.95, 0.8, 0.5)
+        }
+        return plot_fan(one.to_frame(), bands, self._threshold_line(threshold, times[-1]), ax)
+
+    def plot_life_history(
+        self,
+        threshold: ThresholdLike,
+        unit: object,
+        *,
+        level: float = 0.95,
+        ax: Axes | None = None,
+        **keywords: Any,
+    ) -> Axes:
+        """Draw ``life_history``: the interval narrowing as readings arrive.
+
+        Parameters
+        ----------
+        threshold, unit, level, **keywords
+            As for ``life_history``.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        from bayesdeg.plots.life import plot_life_history
+
+        actual = self.forecaster.observed_lives(threshold, self._one_unit(unit))[0]
+        table = self.life_history(threshold, unit, level=level, **keywords)
+        return plot_life_history(table, actual, level, ax)
+
+    def plot_predictive(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+        """Draw each reading beside the interval in which the model expects it.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the intervals.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        from bayesdeg.plots.checks import plot_predictive
+
+        measured = self._measured
+        tables = [
+            interval_table(values, pd.RangeIndex(values.shape[1]), level)
+            for values in self._replicate(self.record.streams("replicate"))
+        ]
+        table = pd.concat(tables, ignore_index=True)
+        table = table.assign(observed=measured.value, time=measured.time)
+        return plot_predictive(
+            table, measured.time_name, measured.value_name, level, self.source, ax
+        )
+
+    def plot_residuals(self, *, ax: Axes | None = None) -> Axes:
+        """Draw ``residuals()`` against time. Runs within a unit mean too narrow intervals.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        from bayesdeg.plots.checks import plot_residuals
+
+        return plot_residuals(self.residuals(), self.data.time_name, ax)
+
+    @cached_property
+    def forecaster(self) -> Forecaster:
+        """What turns the law into answers."""
+        return Forecaster(self.model, self.record, self.law, self.data)
+
+    @property
+    def outcome(self) -> Outcome:
+        """The measured readings."""
+        measured = self._measured
+        coords = {"reading": np.flatnonzero(self.forecaster.is_measured(self.data))}
+        columns = {"reading_unit": measured.ids.astype(str), "time": measured.time.copy()}
+        return Outcome(
+            self.law.point,
+            xr.DataArray(measured.value.copy(), coords),
+            xr.Dataset({name: ("reading", values) for name, values in columns.items()}, coords),
+            replicate=lambda rng: np.hstack(list(self._replicate(rng))),
+            log_likelihood=self._log_likelihood,
+        )
+
+    def describe(self) -> list[str]:
+        """Say how many readings were fitted, and whether the start was exact."""
+        data, starts = self.data, len(self.data) - len(self._measured)
+        name = self.forecaster.transform.label(data.value_name)
+        lines = [
+            f"{counted(len(data), 'reading')} of {name} "
+            f"on {counted(len(data.units), 'unit')}, {self.direction} with {data.time_name}"
+        ]
+        if starts:
+            start = data.value[data.time.argmin()]
+            lines.append(f"All {starts} readings at time 0 are {start:g}: taken as exact")
+        return lines
+
+    def outline(self, question: Question) -> Outline:
+        """Report a new unit's life, the remaining lives, and any runs in the residuals."""
+        plot = partial(self.plot, question.threshold(), level=question.level)
+        return Outline(
+            [("The measurements and the fitted paths.", plot), *self.figures(question.level)],
+            life=question.ask("failure_time"),
+            remaining=question.ask("remaining_life"),
+            doubts=[] if self.record.prior_only else self._runs(),
+        )
+
+    def figures(self, level: float) -> list[Figure]:
+        """Return the model's own figures for a report."""
+        return []
+
+    @cached_property
+    def _measured(self) -> Paths:
+        return self.data.keep_in_place(self.forecaster.is_measured(self.data))
+
+    def _replicate(self, rng: np.random.Generator) -> Iterator[Floats]:
+        return map(self.forecaster.values, self.forecaster.fitted_paths.replicate(rng))
+
+    def _log_likelihood(self) -> Floats:
+        terms = self.forecaster.fitted_paths.log_likelihood()
+        terms += self.forecaster.transform.log_jacobian(self._measured.value)
+        return terms
+
+    def _runs(self) -> list[str]:
+        """Say so if neighbouring residuals are alike, which the model says they are not."""
+        table = self.residuals()
+        unit, residual = table["unit"].to_numpy(), table["residual"].to_numpy()
+        products = (residual[1:] * residual[:-1])[unit[1:] == unit[:-1]]
+        if len(products) <= 20 or products.mean() < _RUNS * np.mean(residual**2):
+            return []
+        return [
+            "Each unit's readings stray from its path in runs (correlation "
+            f"{products.mean() / np.mean(residual**2):.2f}), so the intervals for single units are "
+            "probably too narrow. A backtest measures by how much."
+        ]
+
+    def _threshold_line(self, threshold: ThresholdLike | None, until: float) -> pd.Series | None:
+        if threshold is None:
+            return None
+        times = np.linspace(0, until, 400)
+        values = np.median(self.forecaster.threshold(threshold).values(times), axis=0)
+        return pd.Series(np.broadcast_to(values, times.shape), index=times)
+
+    def _one_unit(self, unit: object) -> Paths:
+        one = unit if isinstance(unit, Paths) else self.data.select([unit])
+        if len(one.units) != 1:
+            raise ValueError(f"Give one unit, not {len(one.units)}: see paths.select.")
+        return one
+
+
+def _stages(one: Paths) -> Paths:
+    """Repeat one unit, with its readings up to each of at most 40 of their times."""
+    ages = np.unique(one.time)
+    counts = np.searchsorted(one.time, ages[spaced(len(ages), 40)], side="right")
+    rows = ranges(np.zeros_like(counts), counts)
+    return replace(
+        one,
+        units=one.units * len(counts),
+        unit_index=group_index(np.r_[0, np.cumsum(counts)]),
+        time=one.time[rows],
+        value=one.value[rows],
+        source_rows=None if one.source_rows is None else one.source_rows[rows],
+        starts=None if one.starts is None else one.starts.repeat(len(counts)),
+    )
+
+
+class ClassicalPathFit(ClassicalFit):
+    """A classical fit to repeated readings."""
+
+    failure_time = same_as(PathFit.failure_time)
+    remaining_life = same_as(PathFit.remaining_life)
+    predict_level = same_as(PathFit.predict_level)
+    life_history = same_as(PathFit.life_history)
+    residuals = same_as(PathFit.residuals)
+    plot = same_as(PathFit.plot)
+    plot_unit = same_as(PathFit.plot_unit)
+    plot_life_history = same_as(PathFit.plot_life_history)
+    plot_predictive = same_as(PathFit.plot_predictive)
+    plot_residuals = same_as(PathFit.plot_residuals)

@@ -1,0 +1,150 @@
+"""The contracts of a model of repeated readings: its law, and the paths of particular units.
+
+Both hold draws and mathematics only: no fit, table or warning. Levels are on the transformed
+scale, and signed so that degradation rises.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+
+from bayesdeg.core.futures import Future
+from bayesdeg.data.histories import Histories
+from bayesdeg.life.distribution import Cdf
+from bayesdeg.life.threshold import Threshold
+from bayesdeg.numerics.arrays import Floats, Ints, Mask, group_index
+from bayesdeg.numerics.seeds import Streams
+
+MOST_DRAWS = 1000  # for predictions that cost a grid for every draw
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Some units' readings, sorted by unit and time."""
+
+    units: tuple[str, ...]  # they key the units' random streams
+    bounds: Ints  # unit i has the readings from bounds[i] up to bounds[i + 1]
+    time: Floats
+    level: Floats
+    is_measured: Mask  # False for a start that is known exactly, such as a notch
+    ages: Floats  # (unit,): the time of the last reading
+    sign: int  # 1 if the measured value rises, and -1 if it falls
+    histories: Histories | None = None  # the units' covariates, for a model that has any
+
+    @cached_property
+    def measured(self) -> Readings:
+        """The readings that are measurements. A unit keeps its place even if it has none."""
+        keep = self.is_measured
+        return replace(
+            self,
+            bounds=np.r_[0, np.cumsum(keep)][self.bounds],
+            time=self.time[keep],
+            level=self.level[keep],
+            is_measured=keep[keep],
+        )
+
+    @cached_property
+    def unit_index(self) -> Ints:
+        """Each reading's unit."""
+        return group_index(self.bounds)
+
+    def rows(self, unit: int) -> slice:
+        """Return where one unit's readings are."""
+        return slice(self.bounds[unit], self.bounds[unit + 1])
+
+    def of(self, unit: int) -> tuple[Floats, Floats]:
+        """Return one unit's times and levels."""
+        return self.time[self.rows(unit)], self.level[self.rows(unit)]
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What lies ahead of some units, and how far to follow them."""
+
+    future: Future  # without covariates in most models
+    typical_life: float  # of a new unit
+    grid: Floats  # times from 0 to the horizon, finest where the fitted readings are
+
+    @property
+    def horizon(self) -> float:
+        """The time after which lives count as infinite."""
+        return self.future.reach
+
+
+class UnitPaths(ABC):
+    """Draws of some units' true paths, given their readings. Each goes with one of the law's."""
+
+    readings: Readings
+
+    @abstractmethod
+    def levels(self, ages: Floats, future: Future | None) -> Iterator[Floats]:
+        """Yield each unit's path (draw, age) at its row of (unit, age), past or to come."""
+
+    @abstractmethod
+    def failure_ages(self, threshold: Threshold, outlook: Outlook) -> Floats:
+        """Return the age at the first crossing, which may have passed: (draw, unit)."""
+
+    @abstractmethod
+    def residuals(self) -> tuple[Floats, Floats]:
+        """Return each measured reading's fitted level, and its error in standard deviations."""
+
+    @abstractmethod
+    def log_likelihood(self) -> Floats:
+        """Return the log density of each measured reading's level: (draw, reading)."""
+
+    @abstractmethod
+    def replicate(self, rng: np.random.Generator) -> Iterator[Floats]:
+        """Simulate the measured readings again: (draw, reading), for some readings at a time."""
+
+    def strange(self) -> Mask:
+        """Mark the units whose readings are unlike any that the law expects."""
+        return np.full(len(self.readings.units), False)
+
+
+class PathLaw(ABC):
+    """Draws of the distribution of paths."""
+
+    point: ClassVar[str] = "reading"  # what one term of the log likelihood is
+
+    @property
+    @abstractmethod
+    def initial_level(self) -> Floats:
+        """The mean level at age 0: (draw,)."""
+
+    @abstractmethod
+    def take(self, draws: Ints) -> Self:
+        """Keep these draws."""
+
+    @abstractmethod
+    def condition(self, readings: Readings, streams: Streams) -> UnitPaths:
+        """Draw the paths of any units. A unit's should not depend on the others asked about."""
+
+    @abstractmethod
+    def typical_life(self, threshold: Threshold, future: Future) -> float:
+        """Guess the life of an ordinary unit, from which the default horizon follows."""
+
+    @abstractmethod
+    def life_cdf(self, threshold: Threshold, outlook: Outlook, streams: Streams) -> Cdf:
+        """Return the draws' CDFs of a new unit's life, up to the horizon at least."""
+
+    def __len__(self) -> int:
+        return len(self.initial_level)
+
+    def fitted_paths(self, readings: Readings, streams: Streams) -> UnitPaths:
+        """Return the fitted units' paths. A law overrides this if the sampler drew them."""
+        return self.condition(readings, streams)
+
+    def is_endless(self, threshold: Threshold) -> bool:
+        """Say whether ``life_cdf`` holds at any age, and so needs no horizon."""
+        return False
+
+    @property
+    def domain(self) -> tuple[float, float] | None:
+        """The times outside which the law only extrapolates, if it is tied to the fitted ones."""
+        return None

@@ -1,0 +1,268 @@
+"""Everything that a fit consists of, and the netCDF file that keeps it (docs/saving.md)."""
+
+from __future__ import annotations
+
+import itertools
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdeg.core.parameters import decode_priors, encode_priors, stem_of
+from bayesdeg.data import Covariates
+from bayesdeg.errors import DataError, check_count
+from bayesdeg.files import PathLike, replacing
+from bayesdeg.numerics.arrays import Floats, Ints, Labelled, spaced
+from bayesdeg.numerics.seeds import Streams
+from bayesdeg.priors import Prior
+from bayesdeg.version import __version__
+
+FORMAT_VERSION = 2  # the newest that can be read
+
+_MARK = "bayesdeg_format_version"
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a fit keeps beside its draws, whichever way they were made."""
+
+    coords: dict[str, Any]  # the labels of the draws' dimensions
+    constants: xr.Dataset
+    data: dict[str, xr.Dataset]
+
+    def gather(self, labelled: Labelled) -> xr.Dataset:
+        """Join labelled draws into one set."""
+        chains, draws = next(iter(labelled.values()))[1].shape[:2]
+        index = {"chain": np.arange(chains), "draw": np.arange(draws)}
+        arrays = {
+            name: ((*index, *dims), values.copy(order="C"))
+            for name, (dims, values) in labelled.items()
+        }
+        return xr.Dataset(arrays, coords=index | self.coords)
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """How a classical estimate was made, and its bootstrap."""
+
+    method: str
+    bootstrap: int
+    failed: int
+    bias_corrected: bool
+    log_likelihood: float | None
+    selection: pd.DataFrame | None
+    replicates: xr.Dataset | None  # laid out as a posterior
+
+
+@dataclass(frozen=True)
+class Record:
+    """The outcome of one run, in the user's units.
+
+    A classical fit's ``posterior`` repeats its estimate, so that predictions can simulate from it.
+    """
+
+    posterior: xr.Dataset  # (chain, draw, ...); draws of the prior if ``prior_only``
+    sample_stats: xr.Dataset
+    constants: xr.Dataset  # what the model derived from the data, such as knots
+    data: dict[str, xr.Dataset]
+    priors: dict[str, Prior]
+    run: dict[str, Any]  # the seed, sampler settings, engine and versions
+    estimation: Estimation | None = None
+
+    @property
+    def prior_only(self) -> bool:
+        """Whether the likelihood was switched off."""
+        return self.run["prior_only"]
+
+    @property
+    def classical(self) -> bool:
+        """Whether the draws are a point estimate, or its bootstrap replicates."""
+        return self.run["engine"] == "classical"
+
+    @property
+    def bootstrapped(self) -> bool:
+        """Whether the draws are bootstrap replicates."""
+        return self.classical and self.estimation is None
+
+    @property
+    def replicates(self) -> Record | None:
+        """A point estimate's bootstrap replicates, if it has any."""
+        if self.estimation is None or self.estimation.replicates is None:
+            return None
+        return replace(self, posterior=self.estimation.replicates, estimation=None)
+
+    @property
+    def streams(self) -> Streams:
+        """The random streams of all predictions."""
+        return Streams(self.run["seed"])
+
+    @property
+    def count(self) -> int:
+        """The number of draws in all chains."""
+        return self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
+
+    def pick(self, most: int | None) -> Ints:
+        """Spread at most this many draws over the chains. This checks a user's ``draws=``."""
+        if most is None:
+            return np.arange(self.count)
+        check_count("draws", most, 1)
+        return spaced(self.count, most)
+
+    def draws(self, name: str) -> Floats:
+        """Return a variable with its chains joined: (draw, ...)."""
+        values = self.posterior[name].values
+        return values.reshape(-1, *values.shape[2:])
+
+    def column(self, name: str, absent: float | None = None) -> Floats:
+        """Return a scalar as (draw, 1). ``absent`` is its value in a model that lacks it."""
+        if absent is not None and name not in self.posterior:
+            return np.full((self.count, 1), absent)
+        return self.draws(name)[:, None]
+
+    @cached_property
+    def elements(self) -> tuple[pd.Index, Floats]:
+        """Every parameter's name, as in "beta[UV]", and the draws as (chain, draw, parameter)."""
+        names, columns = [], []
+        for name, values in self.posterior.items():
+            labels = itertools.product(*(values[dim].values for dim in values.dims[2:]))
+            names += [f"{name}[{', '.join(map(str, at))}]" if at else name for at in labels]
+            columns.append(values.values.reshape(*values.shape[:2], -1))
+        return pd.Index(names, name="parameter"), np.concatenate(columns, axis=2)
+
+    @property
+    def varying(self) -> xr.Dataset:
+        """The draws without those that the data fix, on which ArviZ's plots and R-hat fail."""
+        return self.posterior[[name for name, v in self.posterior.items() if np.ptp(v.values)]]
+
+    def brief(self, summary: pd.DataFrame) -> pd.DataFrame:
+        """Leave the long vectors out of a table by parameter."""
+        sizes = {name: values[0, 0].size for name, values in self.posterior.items()}
+        return summary[[sizes[stem_of(name)] <= 3 for name in summary.index]]
+
+    @cached_property
+    def covariates(self) -> Covariates | None:
+        """The fitted covariates, if there were any."""
+        saved = self.data.get("covariates")
+        return None if saved is None else Covariates.from_dataset(saved)
+
+    @property
+    def starts(self) -> Floats | None:
+        """Each unit's calendar time at age 0, if the fit was given those."""
+        return self.data["starts"]["start"].values if "starts" in self.data else None
+
+    def starts_of(self, units: Sequence[str]) -> dict[str, float] | None:
+        """Return the starts as a user gives them."""
+        return None if self.starts is None else dict(zip(units, self.starts.tolist(), strict=True))
+
+
+def saved_conditions(covariates: Covariates | None, starts: Floats | None) -> dict[str, xr.Dataset]:
+    """Lay out covariates and starts as a record's data."""
+    data = {} if covariates is None else {"covariates": covariates.to_dataset()}
+    return data if starts is None else data | {"starts": xr.Dataset({"start": ("unit", starts)})}
+
+
+def write_record(path: PathLike, model: str, settings: dict[str, Any], record: Record) -> None:
+    """Save a fit atomically, in the oldest version that can hold it."""
+    header = {
+        _MARK: 1 if record.estimation is None else 2,
+        "model": model,
+        "settings": json.dumps(settings),
+        "priors": json.dumps(encode_priors(record.priors)),
+        "run": json.dumps(record.run),
+    }
+    groups = {
+        "/posterior": record.posterior,
+        "/sample_stats": record.sample_stats,
+        "/constants": record.constants,
+        **{f"/data/{name}": table for name, table in record.data.items()},
+    }
+    if record.estimation is not None:
+        header["estimation"] = _encode_estimation(record.estimation)
+        if record.estimation.replicates is not None:
+            groups["/replicates"] = record.estimation.replicates
+    # Checksums turn a damaged block into an error, where it would have given wrong draws.
+    encoding = {
+        group: {
+            name: {"zlib": True, "complevel": 1, "fletcher32": True}
+            for name, values in table.data_vars.items()
+            if values.ndim and values.size
+        }
+        for group, table in groups.items()
+    }
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=header), **groups})
+    with replacing(path) as partial:
+        tree.to_netcdf(partial, engine="h5netcdf", encoding=encoding)
+
+
+def read_record(path: PathLike) -> tuple[str, dict[str, Any], Record]:
+    """Return a saved fit's model name, settings and record, and leave the file closed."""
+    file = Path(path).expanduser()
+    with file.open("rb") as opened:
+        start = opened.read(len(_HDF5_SIGNATURE))
+    if not _HDF5_SIGNATURE.startswith(start):
+        raise DataError(f"{file} is not a saved bayesdeg fit: it is not a netCDF-4 file.")
+    try:
+        _check_version(file)
+        with xr.open_datatree(file, engine="h5netcdf") as lazy:
+            tree = lazy.load()
+        record = Record(
+            _plain(tree["posterior"]),
+            _plain(tree["sample_stats"]),
+            _plain(tree["constants"]),
+            data={name: _plain(node) for name, node in tree["data"].children.items()},
+            priors=decode_priors(json.loads(tree.attrs["priors"])),
+            run=json.loads(tree.attrs["run"]),
+            estimation=_decode_estimation(tree) if "estimation" in tree.attrs else None,
+        )
+        return tree.attrs["model"], json.loads(tree.attrs["settings"]), record
+    except DataError:
+        raise
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise DataError(
+            f"{file} is cut off or damaged ({error}). Copy it again, or refit and save."
+        ) from error
+
+
+def is_netcdf(path: PathLike) -> bool:
+    """Say whether a file begins as a saved fit does."""
+    with Path(path).expanduser().open("rb") as file:
+        return file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
+
+
+def _encode_estimation(estimation: Estimation) -> str:
+    table = estimation.selection
+    facts = {name: value for name, value in vars(estimation).items() if name != "replicates"}
+    return json.dumps(facts | {"selection": None if table is None else table.to_dict("tight")})
+
+
+def _decode_estimation(tree: xr.DataTree) -> Estimation:
+    facts = json.loads(tree.attrs["estimation"])
+    if facts["selection"] is not None:
+        facts["selection"] = pd.DataFrame.from_dict(facts["selection"], orient="tight")
+    replicates = _plain(tree["replicates"]) if "replicates" in tree.children else None
+    return Estimation(**facts, replicates=replicates)
+
+
+def _check_version(file: Path) -> None:
+    import h5py
+
+    with h5py.File(file, "r") as raw:
+        version = raw.attrs.get(_MARK)
+    if version is None:
+        raise DataError(f"{file} is not a saved bayesdeg fit: fit.save did not write it.")
+    if version.item() > FORMAT_VERSION:
+        raise DataError(
+            f"{file} has format version {version.item()}, which is newer than bayesdeg "
+            f"{__version__} can read ({FORMAT_VERSION}). Upgrade bayesdeg."
+        )
+
+
+def _plain(node: Any) -> xr.Dataset:
+    return node.to_dataset().drop_encoding()

@@ -1,0 +1,123 @@
+"""Run a model's Stan program with the user's sampler options, and label the draws."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, TypedDict
+
+import numpy as np
+import xarray as xr
+
+from bayesdeg.core.record import Context, Record
+from bayesdeg.engine import Job, sample
+from bayesdeg.errors import check_count, check_keywords
+from bayesdeg.numerics.arrays import Floats, Labelled
+from bayesdeg.numerics.seeds import resolve_seed, stream
+from bayesdeg.priors import Prior
+from bayesdeg.version import __version__
+
+
+class SamplerOptions(TypedDict, total=False):
+    """The keywords that every model's ``fit`` and ``prior_predictive`` take."""
+
+    seed: int | None
+    chains: int
+    draws: int
+    warmup: int
+    target_accept: float | None
+    engine: str
+    progress: bool
+
+
+_DEFAULTS: SamplerOptions = {
+    "seed": None,
+    "chains": 4,
+    "draws": 1000,
+    "warmup": 500,
+    "target_accept": None,
+    "engine": "auto",
+    "progress": True,
+}
+
+
+class Approximation(Protocol):
+    """A shortcut in a problem's likelihood, which is checked where the draws turn out to lie."""
+
+    def error(self, record: Record) -> float | None:
+        """Return the most that it changed a draw's log likelihood, or None if that is too much."""
+
+    def exact(self) -> Problem:
+        """Return the problem without the shortcut."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model with its data, ready for Stan."""
+
+    program: str
+    stan_data: dict[str, Any]
+    start: Callable[[np.random.Generator], dict[str, Any]]  # one chain's initial values
+    label: Callable[[dict[str, Floats]], Labelled]  # restates Stan's draws in the user's units
+    context: Context
+    priors: dict[str, Prior]
+    metric: str = "diag_e"
+    target_accept: float = 0.95  # unless the user gives one
+    approximation: Approximation | None = None
+
+
+def check_options(given: SamplerOptions) -> SamplerOptions:
+    """Fill in the defaults, choose a seed if there is none, and refuse what cannot work."""
+    check_keywords(given, _DEFAULTS)
+    options = _DEFAULTS | given
+    check_count("chains", options["chains"], 1)
+    check_count("draws", options["draws"], 8)
+    check_count("warmup", options["warmup"], 1)
+    accept = options["target_accept"]
+    if accept is not None and not (isinstance(accept, float) and 0 < accept < 1):
+        raise ValueError(f"target_accept must lie between 0 and 1, not {accept!r}.")
+    options["seed"] = resolve_seed(options["seed"])
+    return options
+
+
+def solve(problem: Problem, options: SamplerOptions) -> Record:
+    """Sample, with options that ``check_options`` returned, and again if a shortcut fails."""
+    record = _sample(problem, options)
+    if problem.approximation is None:
+        return record
+    error = problem.approximation.error(record)
+    if error is None:
+        return _sample(problem.approximation.exact(), options)
+    return replace(record, run=record.run | {"shortcut_error": error})
+
+
+def _sample(problem: Problem, options: SamplerOptions) -> Record:
+    seed, chains = resolve_seed(options["seed"]), int(options["chains"])
+    job = Job(
+        problem.program,
+        problem.stan_data,
+        inits=[problem.start(stream(seed, "start", str(chain))) for chain in range(chains)],
+        seed=seed,
+        draws=int(options["draws"]),
+        warmup=int(options["warmup"]),
+        target_accept=options["target_accept"] or problem.target_accept,
+        metric=problem.metric,
+    )
+    draws = sample(job, options["engine"], options["progress"])
+    index = {"chain": np.arange(chains), "draw": np.arange(job.draws)}
+    context = problem.context
+    posterior = context.gather(problem.label(draws.variables))
+    kinds = {"diverging": bool, "tree_depth": np.int64, "n_steps": np.int64}
+    statistics = xr.Dataset(
+        {k: (tuple(index), v.astype(kinds.get(k, float))) for k, v in draws.statistics.items()},
+        coords=index,
+    )
+    run = {
+        "seed": seed,
+        "warmup": job.warmup,
+        "target_accept": job.target_accept,
+        "prior_only": not problem.stan_data["use_likelihood"],
+        "engine": draws.engine,
+        "versions": {"bayesdeg": __version__, **draws.versions},
+    }
+    return Record(posterior, statistics, context.constants, context.data, problem.priors, run)

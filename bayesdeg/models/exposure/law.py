@@ -1,0 +1,190 @@
+"""The law of the cumulative exposure model: the paper's equations 8 and 9."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bayesdeg.core.conditions import tabulate
+from bayesdeg.core.futures import Future
+from bayesdeg.core.record import Record
+from bayesdeg.data.histories import Histories
+from bayesdeg.life.crossing import follow_to_crossing, time_grid
+from bayesdeg.life.distribution import Cdf
+from bayesdeg.life.families import Family
+from bayesdeg.models.exposure.likelihood import ExposedLives, spells_of
+from bayesdeg.numerics.arrays import Floats, Ints, check_size, chunks, spaced
+from bayesdeg.numerics.seeds import Streams, stratified
+from bayesdeg.numerics.transforms import ZERO_CELSIUS, stress_scale
+
+
+@dataclass(frozen=True)
+class ExposureLaw:
+    """Draws of the model, with exposure counted in characteristic lives. Arrays are (draw, 1)."""
+
+    family: Family
+    effects: Mapping[str, str]
+    centre: Floats  # (covariate,): the average conditions, on the scale of their effects
+    beta: Floats  # (draw, covariate)
+    scale: Floats
+    sigma: Floats
+
+    @classmethod
+    def of(cls, record: Record, lives: ExposedLives) -> ExposureLaw:
+        """Build from a fit's draws."""
+        beta = record.draws("beta") if lives.effects else np.empty((record.count, 0))
+        scale, sigma = record.column("scale"), record.column("sigma")
+        return cls(lives.likelihood.family, lives.effects, lives.scales[1], beta, scale, sigma)
+
+    def __len__(self) -> int:
+        return len(self.scale)
+
+    def take(self, draws: Ints) -> ExposureLaw:
+        """Keep these draws."""
+        return replace(
+            self, beta=self.beta[draws], scale=self.scale[draws], sigma=self.sigma[draws]
+        )
+
+    def speed(
+        self,
+        values: Mapping[str, Floats],
+        without: Mapping[str, Floats],
+        least: Mapping[str, float] | None = None,  # of simulated values that have a domain
+    ) -> Floats:
+        """Multiply the effects of the covariates in ``values``, but for those in ``without``."""
+        log_rate = np.zeros_like(self.scale)
+        for k, (name, form) in enumerate(self.effects.items()):
+            if name in values and name not in without:
+                x = values[name]
+                if least and form != "linear":
+                    x = np.maximum(x, least[name] / 2 if form == "power" else 1 - ZERO_CELSIUS)
+                log_rate = log_rate + self.beta[:, [k]] * (
+                    stress_scale(form, x, name) - self.centre[k]
+                )
+        return np.exp(np.minimum(log_rate, 300))
+
+    def exposure(self, histories: Histories, ages: Floats) -> Floats:
+        """Return each unit's exposure up to an age: (draw, unit)."""
+        spells = spells_of(histories, self.effects, np.arange(len(ages)), ages)
+        log_exposure = spells.log_exposure(self.beta) - self.beta @ self.centre[:, None]
+        return np.exp(np.minimum(log_exposure, 600)) / self.scale
+
+    def share_failed(self, speed: Floats | float, times: Floats) -> Floats:
+        """Return the CDF of units that age at a steady speed."""
+        return -np.expm1(self.log_survival(speed * times))
+
+    def replicate(self, histories: Histories, entry: Floats, rng: np.random.Generator) -> Floats:
+        """Simulate each unit's life from its entry, with its last conditions held past its end."""
+        first, last, unit = histories.bounds[:-1], histories.bounds[1:] - 1, histories.unit_index
+        lives = []
+        for part in chunks(len(self), len(unit)):
+            law = self.take(np.arange(part.start, part.stop))
+            speed = law.speed(histories.columns(), {}) / law.scale + np.zeros(len(unit))
+            luck = rng.uniform(1e-300, 1, (len(law), len(entry)))
+            fatal = law.fatal(law.exposure(histories, entry), luck)
+            reached = histories.integrate(speed, unit, histories.until)
+            # The record in which the unit fails, or else its last.
+            row = np.minimum(first + np.add.reduceat(reached < fatal[:, unit], first, axis=1), last)
+            short = fatal - np.take_along_axis(reached, row, axis=1)
+            with np.errstate(over="ignore", divide="ignore"):
+                lives.append(histories.until[row] + short / np.take_along_axis(speed, row, axis=1))
+        return np.maximum(np.vstack(lives), entry)
+
+    def log_survival(self, exposure: Floats) -> Floats:
+        """Return the log probability of outlasting (draw, n) exposures."""
+        return self.family.log_survival(np.log(np.maximum(exposure, 1e-300)) / self.sigma)
+
+    def fatal(self, survived: Floats, uniforms: Floats) -> Floats:
+        """Draw the exposure at failure of units that have survived so much."""
+        z = self.family.inverse(self.log_survival(survived) + np.log(uniforms))
+        return np.exp(np.minimum(z * self.sigma, 700))
+
+    def gains(
+        self,
+        future: Future,
+        draws: Ints,
+        times: Floats,
+        rng: np.random.Generator,
+        stop: Floats | float = np.inf,
+    ) -> Iterator[Floats]:
+        """Yield the exposure added by each further time: (draw, n)."""
+        thinned = self.take(draws)
+        steady = thinned.speed(future.held, {}) / thinned.scale
+        varying = future.accumulate(
+            lambda x: thinned.speed(x, future.held, future.least), draws, times, rng, stop
+        )
+        return (steady * gain for gain in varying)
+
+
+@dataclass(frozen=True)
+class Survivors:
+    """Units in service. Every question replays the same simulated futures."""
+
+    law: ExposureLaw
+    exposure: Floats  # (draw, unit) so far
+    future: Future
+    streams: Streams
+
+    def chances(self, times: Floats, stops: Floats) -> Iterator[Floats]:
+        """Yield (time, draw, unit) probabilities of failing, for some draws at a time."""
+        for draws, gains in self._gains(times, stops):
+            check_size("forecast", len(times) * self.exposure[draws].size, "Ask for fewer times.")
+            thinned, so_far = self.law.take(draws), self.exposure[draws]
+            now = thinned.log_survival(so_far)
+            yield np.array(
+                [
+                    -np.expm1(np.minimum(thinned.log_survival(so_far + gain) - now, 0))
+                    for gain in gains
+                ]
+            )
+
+    def remaining(self) -> Floats:
+        """Draw the time to each failure: (draw, unit)."""
+        uniforms = stratified(self.streams("lives"), *self.exposure.shape)
+        needed = np.maximum(
+            self.law.fatal(self.exposure, uniforms) - self.exposure, 1e-12 * self.exposure + 1e-300
+        )
+        grid, horizon = np.ones(1), self.future.reach
+        if not self.future.steady:
+            grid = np.r_[time_grid(horizon / 4, horizon)[:-1:3], horizon]
+        for draws, gains in self._gains(grid, np.inf):
+            own = needed[draws]
+            if self.future.steady:
+                with np.errstate(over="ignore", divide="ignore"):
+                    needed[draws] = own / next(gains)
+            else:
+                needed[draws] = follow_to_crossing(grid, (gain - own for gain in gains))
+        return needed
+
+    def _gains(
+        self, times: Floats, stops: Floats | float
+    ) -> Iterator[tuple[Ints, Iterator[Floats]]]:
+        for part in chunks(len(self.law), 50 * self.exposure.shape[1]):
+            draws = np.arange(part.start, part.stop)
+            rng = self.streams("usage", str(part.start))
+            yield draws, self.law.gains(self.future, draws, times, rng, stops)
+
+
+def population_cdf(
+    law: ExposureLaw, future: Future, duration: float, rng: np.random.Generator
+) -> Cdf:
+    """Return each draw's CDF for new units. In steady conditions it needs no grid."""
+    if future.steady:
+        speed = next(law.gains(future, np.arange(len(law)), np.ones(1), rng))[:, :1]
+        return partial(law.share_failed, speed)
+    # The grid is finest over a few characteristic lives in these conditions, and towards age 0.
+    horizon = future.reach
+    times, few = np.geomspace(1e-6, 1, 50) * min(duration, horizon), spaced(len(law), 5)
+    spent = [np.median(gain) for gain in law.gains(future, few, times, rng)]
+    grid = time_grid(float(np.interp(4, spent, times)), horizon)
+    grid = np.union1d(grid, grid[1] * np.geomspace(1e-3, 8, 40))
+
+    def shares(draws: Ints) -> Iterator[Floats]:
+        thinned = law.take(draws)
+        for gain in law.gains(future, draws, grid, rng):
+            yield -np.expm1(thinned.log_survival(gain)).mean(axis=1)
+
+    return tabulate(future, grid, shares)

@@ -1,0 +1,189 @@
+"""Lifetimes lined up with their covariates, as spells whose exposure gives the exact likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from bayesdeg.core.record import Context, saved_conditions
+from bayesdeg.data import Covariates, Lifetimes
+from bayesdeg.data.histories import Histories, line_up, no_histories
+from bayesdeg.errors import DataError
+from bayesdeg.life.families import FAMILIES, Family
+from bayesdeg.numerics.arrays import Floats, Ints, Labelled, chunks, group_sums
+from bayesdeg.numerics.transforms import stress_scale
+
+
+@dataclass(frozen=True)
+class Spells:
+    """Each spell's records on the scale of their effects, with equal ones merged."""
+
+    time: Floats  # (spell,)
+    mean: Floats  # (spell, covariate), weighted by time
+    last: Floats  # (spell, covariate): the values at its end
+    bounds: Ints  # spell i has the records from bounds[i] up to bounds[i + 1], at least one
+    share: Floats  # (record,) of the spell's time
+    deviation: Floats  # (record, covariate) from its mean
+
+    def excess(self, beta: Floats) -> Floats:
+        """Return what variation about the mean adds to each log exposure: (draw, spell)."""
+        out = np.zeros((len(beta), len(self.time)))
+        if not self.deviation.any():
+            return out
+        for part in chunks(len(beta), len(self.share)):
+            rates = np.exp(np.minimum(beta[part] @ self.deviation.T, 700))
+            out[part] = np.log(np.add.reduceat(rates * self.share, self.bounds[:-1], axis=1))
+        return out
+
+    def log_exposure(self, beta: Floats) -> Floats:
+        """Return (draw, spell) for coefficients (draw, covariate). No time gives -inf."""
+        with np.errstate(divide="ignore"):
+            return np.log(self.time) + beta @ self.mean.T + self.excess(beta)
+
+
+def spells_of(
+    histories: Histories, effects: Mapping[str, str], unit: Ints, until: Floats
+) -> Spells:
+    """Take these units' histories, each up to an age."""
+    own = histories.take(unit)
+    weight = np.minimum(own.until, until[own.unit_index]) - own.since
+    weight[own.bounds[:-1][until == 0]] = 1.0
+    kept, columns = weight > 0, own.columns()
+    spell, weight = own.unit_index[kept], weight[kept]
+    x = np.reshape(
+        [stress_scale(form, columns[name][kept], name) for name, form in effects.items()],
+        (-1, len(spell)),
+    ).T
+    last = x[np.searchsorted(spell, np.arange(len(unit)), side="right") - 1]
+
+    order = np.lexsort((*x.T, spell))
+    x, weight = x[order], weight[order]
+    new = np.flatnonzero(np.r_[True, (np.diff(spell) != 0) | np.diff(x, axis=0).any(axis=1)])
+    x, spell, weight = x[new], spell[new], np.add.reduceat(weight, new)
+    bounds = np.searchsorted(spell, np.arange(len(unit) + 1))
+    share = weight / group_sums(weight, bounds)[spell]
+    # Measured from the last value, so that a fixed covariate deviates by exactly 0.
+    offset = group_sums((x - last[spell]) * share[:, None], bounds)
+    return Spells(until, last + offset, last, bounds, share, x - last[spell] - offset[spell])
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """Spells that end in failure, then in censoring, then in a late entry."""
+
+    spells: Spells
+    n_failed: int
+    n_censored: int
+    family: Family
+
+    def terms(
+        self, location: Floats, sigma: Floats, beta: Floats, excess: Floats | None = None
+    ) -> Floats:
+        """Return each spell's part of the log likelihood: (draw, spell). Scalars are (draw, 1)."""
+        spells, failed = self.spells, slice(self.n_failed)
+        excess = spells.excess(beta) if excess is None else excess
+        log_exposure = np.log(spells.time) + beta @ spells.mean.T + excess
+        z = (log_exposure - location) / sigma
+        terms = self.family.log_survival(z)
+        terms[:, self.n_failed + self.n_censored :] *= -1
+        terms[:, failed] = self.family.log_density(z[:, failed]) - log_exposure[:, failed]
+        terms[:, failed] += beta @ spells.last[failed].T - np.log(sigma)
+        return terms
+
+    def standardised(self, time: float, centre: Floats, spread: Floats) -> Likelihood:
+        """Restate with times over ``time`` and covariates less ``centre`` over ``spread``."""
+        old = self.spells
+        mean, last = (old.mean - centre) / spread, (old.last - centre) / spread
+        new = replace(
+            old, time=old.time / time, mean=mean, last=last, deviation=old.deviation / spread
+        )
+        return replace(self, spells=new)
+
+
+@dataclass(frozen=True)
+class ExposedLives:
+    """The checked data, and the scales that make priors free of units."""
+
+    distribution: str
+    effects: dict[str, str]  # the form of each covariate's effect
+    lifetimes: Lifetimes
+    covariates: Covariates | None
+    starts: Floats | None
+
+    @cached_property
+    def histories(self) -> Histories:
+        """The units' records up to their ends."""
+        lives = self.lifetimes
+        if self.covariates is None:
+            return no_histories(lives.time)
+        return line_up(
+            self.covariates.only(list(self.effects)), lives.units, lives.time, self.starts
+        )
+
+    @cached_property
+    def spell_unit(self) -> Ints:
+        """The unit of each spell. One that was never watched adds nothing to the likelihood."""
+        lives = self.lifetimes
+        watched = lives.time > lives.entry
+        kinds = (lives.failed, watched & ~lives.failed, watched & (lives.entry > 0))
+        return np.concatenate([np.flatnonzero(kind) for kind in kinds])
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The likelihood in the user's units."""
+        lives, unit = self.lifetimes, self.spell_unit
+        ended, failed = int(np.sum(lives.time > lives.entry)), int(lives.failed.sum())
+        if not ended:
+            raise DataError(f"No unit was watched for any time: check column {lives.time_name!r}.")
+        until = np.r_[lives.time[unit[:ended]], lives.entry[unit[ended:]]]
+        spells = spells_of(self.histories, self.effects, unit, until)
+        return Likelihood(spells, failed, ended - failed, FAMILIES[self.distribution])
+
+    @cached_property
+    def scales(self) -> tuple[float, Floats, Floats]:
+        """A typical time, and the covariates' mean and sd. Failures set the time if any."""
+        spells, lives = self.likelihood.spells, self.lifetimes
+        weight = spells.time / spells.time.sum()
+        centre = weight @ spells.mean
+        within = (np.repeat(weight, np.diff(spells.bounds)) * spells.share) @ spells.deviation**2
+        spread = np.sqrt(weight @ (spells.mean - centre) ** 2 + within)
+        for name, (low, high) in self.ranges.items():
+            if low == high:
+                raise DataError(
+                    f"Column {name!r} is {low:g} throughout, so its effect cannot be told from "
+                    "the scale of life. Leave it out of effects."
+                )
+        typical = np.log(lives.time[lives.failed] if lives.failed.any() else lives.time.max())
+        return float(np.exp(np.mean(typical))), centre, spread
+
+    @cached_property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """Each covariate's least and greatest record."""
+        columns = self.histories.columns()
+        return {
+            name: (float(columns[name].min()), float(columns[name].max())) for name in self.effects
+        }
+
+    @property
+    def context(self) -> Context:
+        """What a fit keeps."""
+        data = {"lifetimes": self.lifetimes.to_dataset()} | saved_conditions(
+            self.covariates, self.starts
+        )
+        return Context(
+            {"covariate": list(self.effects)} if self.effects else {}, xr.Dataset(), data
+        )
+
+    def label(self, draws: dict[str, Floats]) -> Labelled:
+        """Restate scaled draws in the user's units."""
+        time, centre, spread = self.scales
+        log_scale = draws["log_scale"] + np.log(time)
+        beta = draws.get("beta", np.empty((*log_scale.shape, 0))) / spread
+        labelled: Labelled = {"mu": ((), log_scale + beta @ centre)}
+        if len(spread):
+            labelled["beta"] = (("covariate",), beta)
+        return labelled | {"sigma": ((), draws["sigma"]), "scale": ((), np.exp(log_scale))}

@@ -1,0 +1,375 @@
+"""The law of the general path model, and its failure times (Hong et al. 2015, Section 7)."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from bayesdeg.core.conditions import tabulate
+from bayesdeg.core.futures import Future
+from bayesdeg.core.path_law import Outlook, PathLaw, Readings
+from bayesdeg.core.record import Record
+from bayesdeg.core.smooth import SmoothPaths, noise_of
+from bayesdeg.data.histories import Histories
+from bayesdeg.life.crossing import first_crossing, follow_to_crossing, time_grid
+from bayesdeg.life.distribution import Cdf
+from bayesdeg.life.threshold import Threshold
+from bayesdeg.models.general_path.effects import Effect, exposures, rotate
+from bayesdeg.numerics.arrays import Floats, Ints, Mask, check_size, chunks, spaced
+from bayesdeg.numerics.brownian import Residual
+from bayesdeg.numerics.seeds import Streams
+
+_TABLE = 1024  # points at which a spline is tabulated
+
+
+@dataclass(frozen=True)
+class Lines:
+    """A normal distribution of a level and a slope. Arrays are (draw, n or 1).
+
+    The two are ``level + root[0] * z`` and ``slope + root[1] * z + root[2] * z'``.
+    """
+
+    level: Floats
+    slope: Floats
+    root: tuple[Floats, Floats, Floats]
+
+    def draw(self, normals: Floats) -> tuple[Floats, Floats]:
+        """Turn (2, draw, n) standard normals into levels and slopes."""
+        (own, shared, rest), (first, second) = self.root, normals
+        return self.level + own * first, self.slope + shared * first + rest * second
+
+    def at_age(self, age: Floats) -> Lines:
+        """Restate the level as that at a later age."""
+        own, shared, rest = self.root
+        spread = np.hypot(own + age * shared, age * rest)
+        along = np.divide(
+            (own + age * shared) * shared + age * rest**2,
+            spread,
+            out=np.zeros_like(spread),
+            where=spread > 0,
+        )
+        root = (spread, along, np.sqrt(np.maximum(shared**2 + rest**2 - along**2, 0.0)))
+        return Lines(self.level + age * self.slope, self.slope, root)
+
+
+@dataclass(frozen=True)
+class GeneralPathLaw(PathLaw):
+    """A path integrates the rate, and adds its own line. Arrays are (draw, 1) unless marked."""
+
+    effects: Sequence[Effect]
+    start: Floats
+    rate: Floats
+    terms: dict[str, Floats]  # (draw, term) for each effect
+    energy: dict[str, Floats]  # of the Arrhenius effects
+    noise: Residual
+    root: Floats  # (draw, 3): of the units' own lines, as in Lines
+    prior_only: bool
+    present: Lines | None = (
+        None  # the level and own slope of one unit in service, in place of new ones
+    )
+
+    @classmethod
+    def of(cls, record: Record) -> GeneralPathLaw:
+        """Build from a fit's draws. A part that the model lacks is 0."""
+        posterior, sign = record.posterior, int(record.constants["sign"])
+        saved = json.loads(record.constants.attrs["effects"])
+        effects = [Effect(**e | {k: tuple(e[k]) for k in ("knots", "centre")}) for e in saved]
+        terms, energy, unused = {}, {}, np.empty((record.count, 0))
+        if "coefficient" in posterior:
+            unused = sign * record.draws("coefficient")
+        for effect in effects:
+            name = effect.name
+            if effect.shape == "arrhenius":
+                energy[name] = (
+                    posterior["activation_energy"].sel(temperature=name).values.reshape(-1, 1)
+                )
+                size = posterior["size"].sel(effect=name).values.reshape(-1, 1)
+                terms[name] = sign * effect.warming(size, energy[name], effect.nodes)
+            else:
+                terms[name], unused = np.hsplit(unused, [effect.n_free + effect.n_positive])
+        intercept, slope, correlation = (
+            record.column(name, absent=0.0) for name in ("sd_intercept", "sd_slope", "correlation")
+        )
+        root = np.hstack([intercept, slope * correlation, slope * np.sqrt(1 - correlation**2)])
+        start, rate = sign * record.column("initial_level"), sign * record.column("rate")
+        return cls(effects, start, rate, terms, energy, noise_of(record), root, record.prior_only)
+
+    @property
+    def initial_level(self) -> Floats:
+        """The mean level at age 0."""
+        return self.start[:, 0]
+
+    @property
+    def lines(self) -> Lines:
+        """The line that a unit not yet seen adds to the mean path."""
+        own, shared, rest = self.root.T[:, :, None]
+        return Lines(np.zeros_like(own), np.zeros_like(own), (own, shared, rest))
+
+    def take(self, draws: Ints) -> GeneralPathLaw:
+        """Keep these draws of the law of new units."""
+        return GeneralPathLaw(
+            self.effects,
+            self.start[draws],
+            self.rate[draws],
+            {name: values[draws] for name, values in self.terms.items()},
+            {name: values[draws] for name, values in self.energy.items()},
+            self.noise.take(draws),
+            self.root[draws],
+            self.prior_only,
+        )
+
+    def condition(self, readings: Readings, streams: Streams) -> GeneralPaths:
+        """Draw each unit's own line."""
+        lines = self.lines if self.prior_only else self.update(readings.measured)
+        normals = [streams("unit", name).standard_normal((2, len(self))) for name in readings.units]
+        return self.paths(*lines.draw(np.stack(normals, axis=2)), readings, streams)
+
+    def paths(
+        self, intercept: Floats, slope: Floats, readings: Readings, streams: Streams
+    ) -> GeneralPaths:
+        """Return the paths of units with these (draw, unit) lines."""
+        curves = GeneralCurves(self, _histories(readings), intercept, slope)
+        return GeneralPaths(curves, self.noise, readings, streams, self.prior_only)
+
+    def from_now(self, unit: Readings) -> GeneralPathLaw:
+        """Return the law whose ``life_cdf`` is that of one unit's remaining life."""
+        lines = self.update(unit.measured).at_age(unit.ages)
+        mean = self.mean(_histories(unit), np.zeros(1, np.intp), unit.ages)
+        return replace(self, present=replace(lines, level=lines.level + mean))
+
+    def typical_life(self, threshold: Threshold, future: Future) -> float:
+        """Guess a new unit's life from the mean rate as far as the future reaches."""
+        draws, span = spaced(len(self), 1 + 400 // len(future.origin)), np.array([future.reach])
+        gain = float(next(self.gains(future, draws, span, np.random.default_rng(0))).mean())
+        distance = float(np.median(threshold.at_start - self.start))
+        return distance * future.reach / gain if gain > 0 else np.inf
+
+    def life_cdf(self, threshold: Threshold, outlook: Outlook, streams: Streams) -> Cdf:
+        """Follow Algorithm 2, with its largest source of noise integrated exactly.
+
+        Given a simulated weather and level, a unit has failed if its slope exceeds the least that
+        would have done. A unit in service is conditioned on being short of the threshold now.
+        """
+        future, grid, rng = outlook.future, _grid(outlook), streams("population")
+        lines = self.present or replace(self.lines, level=self.start)
+        count, age = len(future.origin), future.origin.age[:1]
+        limit = threshold.follow(age[0] + grid[-1])
+        nodes = ndtri((np.arange(count) + 0.5) / count)
+        nodes /= nodes.std() or 1.0
+
+        def shares(draws: Ints) -> Iterator[Floats]:
+            level, slope = lines.level[draws], lines.slope[draws]
+            own, along, rest = (part[draws] for part in lines.root)
+            if rest.any():
+                normals = rng.permutation(nodes) if future.random else nodes
+                level, slope, own, along = (
+                    level + own * normals,
+                    slope + along * normals,
+                    np.zeros_like(own),
+                    rest,
+                )
+            worst, already = np.full((len(draws), count), -np.inf), np.zeros(len(draws))
+            for time, gain in zip(grid, self.gains(future, draws, grid, rng), strict=True):
+                gap = level + slope * time + gain - limit(age + time, draws)
+                np.maximum(worst, gap / np.maximum(own + along * time, 1e-100), out=worst)
+                failed = ndtr(worst).mean(axis=1)
+                if time == 0 and age[0] > 0:
+                    already = failed
+                yield 1 - (1 - failed) / np.maximum(1 - already, 1e-12)
+
+        return tabulate(future, grid, shares)
+
+    def gains(
+        self, future: Future, draws: Ints, times: Floats, rng: np.random.Generator
+    ) -> Iterator[Floats]:
+        """Yield how far the mean path has risen by each further time: (draw, n)."""
+        law = self.take(draws)
+        steady = law.rate + law.effects_of(future.held)
+        varying = future.accumulate(partial(law.effects_of, without=future.held), draws, times, rng)
+        return (steady * time + rest for time, rest in zip(times, varying, strict=True))
+
+    def mean(self, histories: Histories, unit: Ints, age: Floats) -> Floats:
+        """Return the mean path at pairs of a unit's position and an age: (draw, pair)."""
+        return self._weights @ self._design(histories, unit, age).T
+
+    def update(self, readings: Readings) -> Lines:
+        """Return the distribution of the units' own lines, given their readings."""
+        design = self._design(_histories(readings), readings.unit_index, readings.time)
+        rotated = rotate(np.column_stack([design, readings.level]), readings.time, readings.bounds)
+        weights = np.hstack([-self._weights, np.ones_like(self.start)]) / self.noise.sigma
+        own, shared, rest = (self.root / self.noise.sigma).T[:, :, None]
+        out = np.empty((5, len(self), len(readings.units)))
+        for part in chunks(len(readings.units), 8 * len(self)):
+            first, second = (weights @ rotated[name][part].T for name in ("first", "second"))
+            a, b, c = rotated["line"][part].T
+            # The two rows load on the line's standard normals (z, z') as [[p, q], [r, s]].
+            p, q, r, s = a * own + b * shared, b * rest, c * shared, c * rest
+            zz, zw, ww = 1 + p**2 + r**2, p * q + r * s, 1 + q**2 + s**2
+            determinant = zz + ww - 1 + (p * s - q * r) ** 2
+            pull_z, pull_w = p * first + r * second, q * first + s * second
+            z = (ww * pull_z - zw * pull_w) / determinant
+            w = (zz * pull_w - zw * pull_z) / determinant
+            sd_z = np.sqrt(ww / determinant)
+            rows = (
+                own * z,
+                shared * z + rest * w,
+                own * sd_z,
+                (shared - rest * zw / ww) * sd_z,
+                rest / np.sqrt(ww),
+            )
+            out[:, :, part] = np.array(rows) * self.noise.sigma
+        return Lines(out[0], out[1], (out[2], out[3], out[4]))
+
+    def effect(self, effect: Effect, x: Floats) -> Floats:
+        """Return an effect on the rate at values (draw or 1, n)."""
+        terms = self.terms[effect.name]
+        if effect.shape == "constant":
+            return np.zeros((len(self), x.shape[1]))
+        if effect.shape == "linear":
+            return terms * effect.basis(x)[..., 0]
+        if effect.shape == "arrhenius":  # the formula, which holds past the records too
+            size, energy = -terms[:, :1], self.energy[effect.name]  # the first node is the coldest
+            return (
+                effect.sign * effect.warming(size, energy, effect.heat(x))
+                - terms @ np.array(effect.centre)[:, None]
+            )
+        if len(x) == 1:
+            return terms @ effect.basis(x[0]).T
+        # Simulated values are many and noisy, so the nearest entry of a table will do.
+        ends = np.linspace(0.5, _TABLE - 0.5, len(effect.knots))
+        place = np.interp(x, effect.knots, ends).astype(np.intp)
+        return self._tables[effect.name].ravel()[place + _TABLE * np.arange(len(self))[:, None]]
+
+    def effects_of(
+        self, values: Mapping[str, Floats], without: Mapping[str, Floats] | None = None
+    ) -> Floats:
+        """Sum the effects of the covariates in ``values``, but for those in ``without``."""
+        named = [e for e in self.effects if e.name in values and e.name not in (without or {})]
+        each = (self.effect(e, np.atleast_2d(values[e.name])) for e in named)
+        return sum(each, np.zeros_like(self.rate))
+
+    @cached_property
+    def _tables(self) -> dict[str, Floats]:
+        """Tabulate the splines evenly between each pair of knots, which skew packs together."""
+        places = np.linspace(0, 1, _TABLE)
+        grids = {
+            e: np.interp(places, np.linspace(0, 1, len(e.knots)), e.knots) for e in self.effects
+        }
+        return {e.name: self.terms[e.name] @ e.basis(x).T for e, x in grids.items()}
+
+    @cached_property
+    def _weights(self) -> Floats:
+        return np.hstack([self.start, self.rate, *(self.terms[e.name] for e in self.effects)])
+
+    def _design(self, histories: Histories, unit: Ints, age: Floats) -> Floats:
+        return np.column_stack(
+            [np.ones(len(age)), age, exposures(self.effects, histories, unit, age)]
+        )
+
+
+@dataclass(frozen=True)
+class GeneralCurves:
+    """The curves of some units, as far as their histories go. Arrays are (draw, unit)."""
+
+    law: GeneralPathLaw
+    histories: Histories
+    intercept: Floats
+    slope: Floats
+
+    @property
+    def outlying(self) -> Mask:
+        """Which units lie far outside the fitted population: the model marks none."""
+        return np.full(len(self.histories), False)
+
+    def of_unit(self, unit: int, time: Floats, draws: slice = slice(None)) -> Floats:
+        """Evaluate one unit: (draw, time)."""
+        return self.at(np.full(len(time), unit), time)[draws]
+
+    def at(self, unit: Ints, time: Floats) -> Floats:
+        """Evaluate at pairs of a unit's position and an age: (draw, pair)."""
+        own = self.intercept[:, unit] + self.slope[:, unit] * time
+        return self.law.mean(self.histories, unit, time) + own
+
+
+@dataclass(frozen=True)
+class GeneralPaths(SmoothPaths):
+    """Paths that follow the units' histories, and then a future."""
+
+    curves: GeneralCurves
+
+    def levels(self, ages: Floats, future: Future | None) -> Iterator[Floats]:
+        """Yield each unit's path at its row of (unit, age), past or to come."""
+        curves, count = self.curves, len(self.curves.law)
+        known = np.minimum(ages, curves.histories.ends[:, None])
+        further = ages - known
+        if future is None or not further.any():
+            return super().levels(known, None)
+        check_size("prediction", count * ages.size, "Ask for fewer units, times or draws.")
+        levels = curves.at(np.repeat(np.arange(len(ages)), ages.shape[1]), known.ravel())
+        levels = levels.reshape(count, *ages.shape)
+        grid = np.unique(np.r_[0.0, further.ravel()])
+        grid = grid if len(grid) <= 500 else np.linspace(0, grid[-1], 500)
+        before = np.zeros(curves.slope.shape)
+        gains = curves.law.gains(future, np.arange(count), grid[1:], self.streams("weather"))
+        for start, end, gain in zip(grid[:-1], grid[1:], gains, strict=True):
+            unit, column = np.nonzero((further > start) & (further <= end))
+            share = (further[unit, column] - start) / (end - start)
+            levels[:, unit, column] += before[:, unit] * (1 - share) + gain[:, unit] * share
+            before = gain
+        levels += curves.slope[:, :, None] * further
+        return iter(levels.swapaxes(0, 1))
+
+    def failure_ages(self, threshold: Threshold, outlook: Outlook) -> Floats:
+        """Return the age at the first crossing, within the history or after it: (draw, unit)."""
+        later = self.later_failures(
+            threshold, outlook.future, _grid(outlook), self.streams("weather")
+        )
+        return np.minimum(self.past_failures(threshold, 20), later)
+
+    def past_failures(self, threshold: Threshold, points: int) -> Floats:
+        """Return the age at failure within each unit's history, or infinity: (draw, unit)."""
+        ends, shares = self.curves.histories.ends, np.linspace(0, 1, points)
+        limit, lives = threshold.follow(ends.max() or 1.0), np.empty(self.curves.slope.shape)
+        for part in chunks(len(ends), points * len(lives)):
+            unit = np.repeat(np.arange(part.start, part.stop), points)
+            age = np.outer(ends[part], shares).ravel()
+            gap = (self.curves.at(unit, age) - limit(age, slice(None))).reshape(
+                len(lives), -1, points
+            )
+            lives[:, part] = first_crossing(shares, gap) * np.maximum(ends[part], 1e-300)
+        return lives
+
+    def later_failures(
+        self, threshold: Threshold, future: Future, grid: Floats, rng: np.random.Generator
+    ) -> Floats:
+        """Return the age at the first crossing from now on: (draw, unit)."""
+        if future.steady and threshold.fixed is not None:
+            grid = grid[[0, -1]]
+        curves, ages = self.curves, future.origin.age
+        limit, lives = threshold.follow(ages.max() + grid[-1]), np.empty(curves.slope.shape)
+        now = np.hstack(
+            [curves.at(np.arange(p.start, p.stop), ages[p]) for p in chunks(len(ages), len(lives))]
+        )
+        for part in chunks(len(lives), 50 * len(ages)):
+            draws = np.arange(part.start, part.stop)
+            gaps = (
+                now[part] + curves.slope[part] * time + gain - limit(ages + time, draws)
+                for time, gain in zip(grid, curves.law.gains(future, draws, grid, rng), strict=True)
+            )
+            lives[draws] = ages + follow_to_crossing(grid, gaps)
+        return lives
+
+
+def _histories(readings: Readings) -> Histories:
+    assert readings.histories is not None
+    return readings.histories
+
+
+def _grid(outlook: Outlook) -> Floats:
+    """Return times that are finest over a few lives, which the future may make long or short."""
+    return time_grid(4 * outlook.typical_life, outlook.horizon)

@@ -1,0 +1,1 @@
+"""Mathematics on arrays, which several models share."""

@@ -1,0 +1,140 @@
+"""Parametric paths, and least squares for each unit's coefficients.
+
+Times end at 1, and levels rise from about 0 over a range of 1, as in parametric.stan.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import exprel
+
+from bayesdeg.numerics.arrays import Floats, Ints, group_index, group_products, group_sums
+
+# Each path's coefficients after the initial level.
+TERMS = {
+    "linear": ["rate"],
+    "exponential": ["log_rate"],
+    "power": ["log_change", "log_exponent"],
+    "paris": ["log_rate", "exponent"],
+}
+
+_ROUNDED = 1e-6  # of the Paris law's blow-up
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A path. Coefficients lie along the first axis, and the rest broadcast against time."""
+
+    path: str
+    free_start: bool
+    sign: int
+    log_span: float  # the levels' unit in natural logs; 0 without a transform
+    floor_level: float  # where the measured value is 0, without a transform
+
+    @property
+    def names(self) -> list[str]:
+        """The coefficients."""
+        return ["initial"] * self.free_start + TERMS[self.path]
+
+    def __call__(self, coefficients: Floats, time: Floats) -> Floats:
+        """Evaluate the path."""
+        a, b, c = self._split(coefficients)
+        if self.path == "linear":
+            return a + b * time
+        if self.path == "power":
+            return a + _exp(b + _exp(c) * np.log(time + 1e-100))
+        growth = self.sign * _exp(b) * time
+        if self.path == "paris":
+            left = 1 - c * growth
+            root = np.sqrt(left**2 + _ROUNDED)
+            rounded = np.where(left > 0, left + root, _ROUNDED / (root + np.abs(left)))
+            growth = -np.log(rounded / (1 + np.sqrt(1 + _ROUNDED))) / c
+        if self.log_span:
+            return a + self.sign * growth / self.log_span
+        return a + (a - self.floor_level) * np.expm1(np.minimum(growth, 100))
+
+    def needed(self, coefficients: Floats, time: Floats, level: Floats) -> Floats:
+        """Return the least second coefficient with which the path is at ``level`` by ``time``."""
+        a, _, c = self._split(coefficients)
+        time, gap = np.maximum(time, 1e-100), level - a
+        if self.path == "linear":
+            return gap / time
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            gap = np.maximum(gap, 0.0)
+            if self.path == "power":
+                return np.log(gap) - _exp(c) * np.log(time)
+            ratio = (
+                np.log1p(np.maximum(gap / (a - self.floor_level), -1))
+                if not self.log_span
+                else self.sign * gap * self.log_span
+            )
+            size = np.abs(ratio) * (exprel(-c * ratio) if self.path == "paris" else 1.0)
+            return np.log(np.where(np.isnan(size), np.inf, size)) - np.log(time)
+
+    def _split(self, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
+        a = coefficients[0] if self.free_start else np.zeros(1)
+        return (
+            a,
+            coefficients[int(self.free_start)],
+            np.where(coefficients[-1] == 0, 1e-9, coefficients[-1]),
+        )
+
+
+def _exp(x: Floats) -> Floats:
+    return np.exp(np.minimum(x, 100))
+
+
+@dataclass(frozen=True)
+class UnitFits:
+    """Each unit's coefficients, and the linearisation of its squared error there."""
+
+    coefficients: Floats  # (unit, K)
+    weight: Floats  # (unit, K, K)
+    push: Floats  # (unit, K): the Jacobian times the residuals
+    squares: Floats  # (unit,)
+
+
+def fit_units(
+    formula: Formula,
+    bounds: Ints,
+    time: Floats,
+    level: Floats,
+    start: Floats,
+    mean: Floats,
+    penalty: Floats,
+) -> UnitFits:
+    """Minimise each unit's squared error plus a quadratic penalty, by damped Gauss-Newton."""
+    unit, size = group_index(bounds), len(mean)
+
+    def loss(point: Floats) -> Floats:
+        squares = group_sums((level - formula(point[unit].T, time)) ** 2, bounds)
+        return squares + np.sum((point - mean) @ penalty * (point - mean), axis=1)
+
+    def linearised(point: Floats) -> UnitFits:
+        moves = 1e-6 * np.eye(size)[:, :, None]
+        slopes = [
+            (formula(point[unit].T + m, time) - formula(point[unit].T - m, time)) / 2e-6
+            for m in moves
+        ]
+        columns = np.column_stack([*slopes, level - formula(point[unit].T, time)])
+        sums = group_products(columns, columns, bounds)
+        return UnitFits(point, sums[:, :-1, :-1], sums[:, :-1, -1], sums[:, -1, -1])
+
+    fits = linearised(np.broadcast_to(start, (len(bounds) - 1, size)))
+    current, damping = loss(fits.coefficients), np.full(len(bounds) - 1, 1e-4)
+    for _ in range(100):
+        system = (fits.weight + penalty) * (
+            1 + damping[:, None, None] * np.eye(size)
+        ) + 1e-14 * np.eye(size)
+        slope = fits.push - (fits.coefficients - mean) @ penalty
+        step = np.linalg.solve(system, slope[..., None])[..., 0]
+        if (np.sum(step * slope, axis=1) <= 1e-7 * current + 1e-18).all():
+            break
+        trial = fits.coefficients + step / np.maximum(1, np.abs(step).max(axis=1, keepdims=True))
+        better = (new := loss(trial)) < current
+        current = np.where(better, new, current)
+        damping = np.clip(damping * np.where(better, 0.1, 10), 1e-10, 1e12)
+        fits = linearised(np.where(better[:, None], trial, fits.coefficients))
+    return fits

@@ -1,1 +1,0 @@
-"""The smoothing behind FPCA: the mean, the covariance and its components."""
