@@ -27,4 +27,5 @@ from .models.fpca import FPCAModel as FPCAModel
 from .models.frailty import FrailtyModel as FrailtyModel
 from .models.general_path import GeneralPathModel as GeneralPathModel
 from .models.parametric import ParametricPathModel as ParametricPathModel
+from .models.process import ProcessModel as ProcessModel
 from .version import __version__ as __version__

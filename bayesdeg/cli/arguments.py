@@ -62,6 +62,9 @@ FLAGS: dict[str, dict[str, Any]] = {
         "parametric: linear, exponential, power or paris; addt: spline, linear, sqrt, asymptotic "
         "or sigmoid"
     ),
+    "process": _flag("default: wiener", choices=["wiener", "gamma", "inverse_gaussian"]),
+    "time_scale": _flag("time itself, or a fitted power of it", choices=["linear", "power"]),
+    "random_rate": _switch("let units differ in rate, as is the default"),
     "acceleration": _flag("how stress acts", choices=["arrhenius", "power", "exponential"]),
     "batch_effect": _switch("let specimens of a batch be correlated"),
     "random_intercept": _switch("let units differ in level"),
@@ -181,6 +184,14 @@ MODELS = {
         _PATHS,
         [*_MEASURED, "path"],
         _CRACKS + " --path paris",
+    ),
+    "process": ModelFlags(
+        "ProcessModel",
+        "a Wiener, gamma or inverse Gaussian process",
+        "read_paths",
+        _PATHS,
+        [*_MEASURED, "process", "time_scale", "random_rate"],
+        "lasers.csv --unit unit --time hours --value increase --process gamma",
     ),
     "general-path": ModelFlags(
         "GeneralPathModel",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -100,13 +100,18 @@ def noisy_readings(paths: Paths, exact_start: bool) -> Mask:
 
 
 def drop_known_start(
-    priors: dict[str, Prior], given: Mapping[str, Prior], paths: Paths, scaling: Scaling
+    priors: dict[str, Prior],
+    given: Mapping[str, Prior],
+    paths: Paths,
+    scaling: Scaling,
+    names: Sequence[str] = ("initial_level",),
 ) -> None:
-    """Take the initial level out of ``priors`` if it is exact, and say so if the user gave one."""
+    """Take the start's parameters out of ``priors`` if it is exact; warn if the user gave one."""
     if not scaling.exact_start:
         return
-    del priors["initial_level"]
-    if "initial_level" in given:
+    for name in names:
+        del priors[name]
+    if given.keys() & set(names):
         warn(
             f"Every reading at time 0 is {paths.value[paths.time.argmin()]:g}, so the initial "
             "level is known and its prior is not used.",

@@ -17,6 +17,7 @@ HOST = "https://raw.githubusercontent.com"
 
 _ADDT = "cran/ADDT/cc65fd0604f7071cd692bd431192ab6b6e1b88c1"
 _BAPRESTOPRO = "cran/BaPreStoPro/f3e8f06b07ec4b4ca0be9de3d481734d5e154c31"
+_SMRD = "Auburngrads/SMRD.data/e1bd42d8ac9ef6b329e1941b87ae91430d73e431"
 _SPREDA = "cran/SPREDA/ac0af27e65cd6d477f6f0c18fdd978388dbc0e56"
 
 # Each file's repository with its commit, and its SHA-256.
@@ -40,6 +41,7 @@ FILES = {
         _SPREDA,
         "5b67428ebbf3883ed4ff8038ee34b837a292c263578078c5e22a08cde9961098",
     ),
+    "gaaslaser.rda": (_SMRD, "ad39b0c49c5a6855d6a4478dcf60ea6d0d7caf8b74174899af4d0a9a5939ae90"),
     "shock.rda": (_SPREDA, "5b82a55698ca3ce07a1cb34f228268b6eb92f88bc1c97b888a3a80b5c19440d2"),
     "testdata.rda": (_SPREDA, "15b8e3cb63ad24a7cbcdebe19b7e0d8e0ced83acbcdf7180810d7aa2239918c5"),
     "Virkler.RData": (

@@ -107,6 +107,15 @@ def _transformers() -> pd.DataFrame:
     )
 
 
+def _gaas_laser() -> pd.DataFrame:
+    return _columns(
+        "gaaslaser.rda",
+        unit=("unit", "int64"),
+        hours=("hours", "int64"),
+        increase=("increase", "float"),
+    )
+
+
 def _virkler() -> pd.DataFrame:
     long = read_original("Virkler.RData").melt("CrackLength", var_name="column")
     specimen = long["column"].str.removeprefix("CycleCount").astype("int64")
@@ -125,6 +134,11 @@ _TABLES: dict[str, tuple[Callable[[], pd.DataFrame], str, str]] = {
         "Hudak et al. (1978); Lu and Meeker (1993), Table 1",
     ),
     "virkler": (_virkler, "Crack lengths of 68 specimens", "Virkler, Hillberry and Goel (1979)"),
+    "gaas_laser": (
+        _gaas_laser,
+        "Percent increase in the current of 15 lasers, which fail at 10",
+        "Meeker and Escobar (1998)",
+    ),
     "nist_coating_damage": (_coating_damage, "Damage of 36 coatings, which fail at -0.4", _NIST),
     "nist_coating_covariates": (_coating_covariates, "Each coating's daily weather", _NIST),
     "nist_coating_weather": (_coating_weather, "That weather on a reconstructed calendar", _NIST),

@@ -1,0 +1,152 @@
+/**
+ * Degradation as a process with independent increments. Over a stretch d of the clock t^power,
+ * the level of unit i changes by a random amount with
+ *
+ *   mean      rate[i] d                        log(rate[i]) ~ normal(log(rate), sd_log_rate)
+ *   variance  sigma^2 (rate[i] / rate)^p d     p = 0: Wiener, 2: gamma, 3: inverse Gaussian
+ *
+ * So units share the Wiener's diffusion, the gamma's shape, or the inverse Gaussian's lambda.
+ * A change of 0 in the last two is one below the gauge's resolution.
+ *
+ * Unless every path starts at exactly 0, a unit's first reading is normal, with the mean and
+ * variance of a start ~ normal(initial_level, sd_initial) plus the change since.
+ *
+ * The data arrive scaled: times end at 1, and levels rise from about 0 over a range of 1.
+ */
+functions {
+  #include functions/pooling.stan
+
+  /** The log probability that inverse Gaussian changes are all at most x. */
+  real inverse_gaussian_below(real x, vector mu, vector lambda) {
+    vector[rows(mu)] root = sqrt(lambda / x);
+    real total = 0;
+    for (n in 1 : rows(mu)) {
+      total += log_sum_exp(std_normal_lcdf(root[n] * (x / mu[n] - 1) | ),
+                           2 * lambda[n] / mu[n] + std_normal_lcdf(-root[n] * (x / mu[n] + 1) | ));
+    }
+    return total;
+  }
+}
+data {
+  int<lower=0, upper=3> p;                         // the process, by its variance's power
+  int<lower=1> n_units;
+  int<lower=0> n_moved;                            // increments, of which these come first
+  int<lower=n_moved> N;                            // and the rest are below the resolution
+  array[N] int<lower=1, upper=n_units> unit;
+  vector<lower=0>[N] since;                        // the times of an increment's two readings
+  vector<lower=0>[N] time;
+  vector[n_moved] change;
+  real<lower=0> resolution;
+  int<lower=0, upper=n_units> n_first;             // first readings: none if the start is exact
+  vector<lower=0>[n_first] first_time;
+  vector[n_first] first_level;
+
+  int<lower=0, upper=1> random_rate;
+  int<lower=0, upper=1> has_power;
+  int<lower=0, upper=1> use_likelihood;            // 0: draw from the prior
+  real<lower=0> min_sigma;                         // keeps noise-free data proper
+  vector[2] prior_rate;                            // lognormal: median, sd of the log
+  vector[2] prior_sigma;                           // lognormal
+  vector[2] prior_power;                           // lognormal
+  vector[2] prior_sd_log_rate;                     // normal, cut at 0
+  vector[2] prior_initial_level;                   // normal
+  vector[2] prior_sd_initial;                      // normal, cut at min_sigma
+
+  // Each unit's whole change, and between which times. This only sets the sampler's coordinates.
+  vector<lower=0>[n_units] total;
+  vector<lower=0>[n_units] begin;
+  vector<lower=0>[n_units] end;
+}
+transformed data {
+  int free_start = n_first > 0;
+  vector[N] log_since = log(since + 1e-300);
+  vector[N] log_time = log(time);
+  vector[n_first] log_first = log(first_time + 1e-300);
+  vector[n_units] log_begin = log(begin + 1e-300);
+  vector[n_units] log_end = log(end);
+}
+parameters {
+  real log_rate;                                   // of the median unit
+  real log_dispersion;                             // log(sigma) - p log(rate) / 2
+  vector[has_power] log_power;
+  vector<lower=0>[random_rate] sd_log_rate;
+  vector[random_rate * n_units] raw;               // about standard normal
+  vector[free_start] start_raw;
+  vector<lower=min_sigma>[free_start] sd_initial;
+}
+transformed parameters {
+  real rate = exp(log_rate);
+  real sigma = min_sigma + exp(log_dispersion + p * log_rate / 2);
+  real power = exp(sum(log_power));
+  vector[n_units] log_speed = zeros_vector(n_units);   // log(rate[i] / rate)
+  real log_jacobian = 0;
+  vector[free_start] initial_level;
+  if (random_rate) {
+    // Alone, a unit's log speed would be about `own`, with a variance of sigma^2 / weight.
+    vector[n_units] clock = exp(power * log_end) - exp(power * log_begin);
+    vector[n_units] own = log((total + 1e-10) ./ clock) - log_rate;
+    vector[n_units] weight = use_likelihood * square(total) ./ clock .* exp(-p * own);
+    if (p > 0) {                                   // a slow unit is not thereby a precise one
+      weight = fmin(weight, use_likelihood * square(rate) * clock * 3);
+    }
+    vector[n_units] spread = pooled_sd(weight, sigma, sd_log_rate[1]);
+    log_speed = pooled_mean(weight .* own, spread, sigma) + spread .* raw;
+    log_jacobian += sum(log(spread));
+  }
+  if (free_start) {
+    // Given the rest the initial level is normal, so it is standardised exactly.
+    vector[n_units] clock = exp(power * log_first);
+    vector[n_units] weight = use_likelihood
+        ./ (square(sd_initial[1]) + square(sigma) * exp(p * log_speed) .* clock);
+    real precision = sum(weight) + inv_square(prior_initial_level[2]);
+    initial_level = (dot_product(weight, first_level - rate * exp(log_speed) .* clock)
+                     + prior_initial_level[1] / square(prior_initial_level[2])) / precision
+                    + start_raw / sqrt(precision);
+    log_jacobian -= log(precision) / 2;
+  }
+}
+model {
+  target += log_jacobian;
+  log_rate ~ normal(log(prior_rate[1]), prior_rate[2]);
+  target += normal_lpdf(log_dispersion + p * log_rate / 2 | log(prior_sigma[1]), prior_sigma[2]);
+  log_power ~ normal(log(prior_power[1]), prior_power[2]);
+  sd_log_rate ~ normal(prior_sd_log_rate[1], prior_sd_log_rate[2]);
+  sd_initial ~ normal(prior_sd_initial[1], prior_sd_initial[2]);
+  target += normal_lpdf(initial_level | prior_initial_level[1], prior_initial_level[2]);
+  if (random_rate) {
+    target += normal_lpdf(log_speed | 0, sd_log_rate[1]);
+  }
+
+  if (use_likelihood) {
+    vector[n_units] unit_rate = rate * exp(log_speed);
+    vector[n_units] unit_variance = square(sigma) * exp(p * log_speed);
+    vector[N] clock = time - since;
+    if (has_power) {
+      clock = exp(power * log_time) - exp(power * log_since);
+    }
+    vector[N] mu = unit_rate[unit] .* clock;
+    vector[N] variance = unit_variance[unit] .* clock;
+    int still = N - n_moved;
+    if (p == 0) {
+      change ~ normal(mu, sqrt(variance));
+    } else if (p == 2) {
+      vector[N] beta = mu ./ variance;
+      change ~ gamma(head(mu .* beta, n_moved), head(beta, n_moved));
+      if (still) {
+        target += gamma_lcdf(resolution | tail(mu .* beta, still), tail(beta, still));
+      }
+    } else {
+      vector[N] lambda = mu .* square(mu) ./ variance;
+      target += sum(log(head(lambda, n_moved))) / 2 - dot_product(head(lambda, n_moved),
+          square(change ./ head(mu, n_moved) - 1) ./ change) / 2;
+      if (still) {
+        target += inverse_gaussian_below(resolution, tail(mu, still), tail(lambda, still));
+      }
+    }
+    if (free_start) {
+      vector[n_units] elapsed = exp(power * log_first);
+      first_level ~ normal(initial_level[1] + unit_rate .* elapsed,
+                           sqrt(square(sd_initial[1]) + unit_variance .* elapsed));
+    }
+  }
+}
