@@ -6,7 +6,8 @@
  *   variance  sigma^2 (rate[i] / rate)^p d     p = 0: Wiener, 2: gamma, 3: inverse Gaussian
  *
  * So units share the Wiener's diffusion, the gamma's shape, or the inverse Gaussian's lambda.
- * A change of 0 in the last two is one below the gauge's resolution.
+ * In the last two a change of 0 is one below the gauge's resolution. It arrives joined to the next
+ * change that shows, and stands alone only at the end of a record.
  *
  * Unless every path starts at exactly 0, a unit's first reading is normal, with the mean and
  * variance of a start ~ normal(initial_level, sd_initial) plus the change since.
@@ -16,15 +17,37 @@
 functions {
   #include functions/pooling.stan
 
-  /** The log probability that inverse Gaussian changes are all at most x. */
-  real inverse_gaussian_below(real x, vector mu, vector lambda) {
-    vector[rows(mu)] root = sqrt(lambda / x);
+  /**
+   * The log probability that standard gammas are all at most x. Far in the lower tail gamma_lcdf
+   * loses its gradient, so there the CDF's series is summed, with a geometric remainder.
+   */
+  real gamma_below(vector shape, vector x) {
     real total = 0;
-    for (n in 1 : rows(mu)) {
-      total += log_sum_exp(std_normal_lcdf(root[n] * (x / mu[n] - 1) | ),
-                           2 * lambda[n] / mu[n] + std_normal_lcdf(-root[n] * (x / mu[n] + 1) | ));
+    for (n in 1 : rows(x)) {
+      real first = shape[n] * log(x[n]) - x[n] - lgamma(shape[n] + 1);
+      if (x[n] < shape[n] && first < -8) {
+        vector[50] ratio = x[n] ./ (shape[n] + linspaced_vector(50, 1, 50));
+        vector[50] term = exp(cumulative_sum(log(ratio)));
+        total += first + log1p(sum(term) + term[50] * ratio[50] / (1 - ratio[50]));
+      } else {
+        total += gamma_lcdf(x[n] | shape[n], 1);
+      }
     }
     return total;
+  }
+
+  /**
+   * The log probability that inverse Gaussian changes are all at most x. The CDF is
+   * Phi(a) + exp(-a^2 / 2) m(b), with m(b) = exp(b^2 / 2) Phi(-b). Past 25 that would overflow,
+   * and goes as 1 / (b + 1 / b).
+   */
+  real inverse_gaussian_below(real x, vector mu, vector lambda) {
+    vector[rows(mu)] a = sqrt(lambda / x) .* (x ./ mu - 1);
+    vector[rows(mu)] b = sqrt(lambda / x) .* (x ./ mu + 1);
+    vector[rows(mu)] c = fmin(b, 25);
+    vector[rows(mu)] twice_m
+        = exp(square(c) / 2) .* erfc(c / sqrt2()) .* (c + inv(c)) ./ (b + inv(b));
+    return sum(log((erfc(-a / sqrt2()) + exp(-square(a) / 2) .* twice_m) / 2 + 1e-300));
   }
 }
 data {
@@ -133,7 +156,7 @@ model {
       vector[N] beta = mu ./ variance;
       change ~ gamma(head(mu .* beta, n_moved), head(beta, n_moved));
       if (still) {
-        target += gamma_lcdf(resolution | tail(mu .* beta, still), tail(beta, still));
+        target += gamma_below(tail(mu .* beta, still), resolution * tail(beta, still));
       }
     } else {
       vector[N] lambda = mu .* square(mu) ./ variance;

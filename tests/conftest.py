@@ -81,6 +81,11 @@ def cases(isolated):
             (examples.cracks(),),
             {"threshold": 1.6},
         ),
+        "process": (
+            bd.ProcessModel("gamma"),
+            (examples.process_paths("gamma"),),
+            {"threshold": 1.2},
+        ),
         "fpca": (
             bd.FPCAModel(),
             (sets.simulate_fpca(2, units=40, seed=1).paths,),
@@ -109,3 +114,11 @@ def cases(isolated):
 def fitted(cases):
     """Return one shared fit of each case, made on first use."""
     return functools.cache(lambda name: cases[name][0].fit(*cases[name][1], **QUIET))
+
+
+@pytest.fixture(scope="session")
+def estimated(cases):
+    """Return one shared classical fit of each case, made on first use."""
+    return functools.cache(
+        lambda name: cases[name][0].fit_classical(*cases[name][1], bootstrap=40, **QUIET)
+    )

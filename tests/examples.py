@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pandas as pd
 import stanli
+from scipy import stats
 
 import bayesdeg as bd
 from bayesdeg.engine.interface import program_text
@@ -33,6 +34,30 @@ def lines(speeds, noise=0.02, start=1.0, seed=0):
     unit, time = np.repeat(np.arange(len(speeds)), 10), np.tile(np.arange(1, 11) / 10, len(speeds))
     level = start + np.asarray(speeds)[unit] * time
     return paths_of(unit, time, np.random.default_rng(seed).normal(level, noise))
+
+
+def changes(process, mean, variance):
+    """SciPy's distribution of a process's change."""
+    if process == "wiener":
+        return stats.norm(mean, np.sqrt(variance))
+    if process == "gamma":
+        return stats.gamma(mean**2 / variance, scale=variance / mean)
+    return stats.invgauss(variance / mean**2, scale=mean**3 / variance)
+
+
+VARIANCE_POWER = {"wiener": 0, "gamma": 2, "inverse_gaussian": 3}
+
+
+def process_paths(process, units=10, sd_log_rate=0.2, power=1.0, sd_start=0.0, gauge=None, seed=0):
+    """Simulated paths with a rate of 1 and a sigma of 0.15, read at 0, 0.1, ..., 1."""
+    rng, time = np.random.default_rng(seed), np.linspace(0, 1, 11)
+    rate, clock = rng.lognormal(0, sd_log_rate, (units, 1)), np.diff(time**power)
+    steps = changes(process, rate * clock, 0.15**2 * rate ** VARIANCE_POWER[process] * clock)
+    level = np.hstack([rng.normal(0, sd_start, (units, 1)), steps.rvs((units, 10), rng)]).cumsum(
+        axis=1
+    )
+    level = level if gauge is None else gauge * np.round(level / gauge)
+    return paths_of(np.repeat(np.arange(1, units + 1), 11), np.tile(time, units), level.ravel())
 
 
 def published(name, reader, **columns):
@@ -80,6 +105,10 @@ PROBLEMS = {
     "addt": lambda: problem_of(bd.ADDTModel(), bd.datasets.simulate_addt(seed=1).test),
     "fpca": lambda: problem_of(
         bd.FPCAModel(2), bd.datasets.simulate_fpca(2, units=20, seed=1).paths
+    ),
+    "process": lambda: problem_of(
+        bd.ProcessModel("inverse_gaussian", "power"),
+        process_paths("inverse_gaussian", sd_start=0.1, gauge=0.05),
     ),
     "parametric": lambda: problem_of(bd.ParametricPathModel("paris", transform="log"), cracks()),
 }

@@ -15,6 +15,7 @@ coatings, fleet = sets.simulate_general_path(seed=1), sets.simulate_exposure(see
 for model, *data in [
     (bd.FPCAModel(), paths),
     (bd.ParametricPathModel(), paths),
+    (bd.ProcessModel(), sets.simulate_frailty(seed=1).paths),
     (bd.GeneralPathModel({"UV": "linear"}), coatings.paths, coatings.covariates),
     (bd.CovariateModel(period=365), sets.simulate_weather(seed=1)),
     (bd.CumulativeExposureModel(), fleet.lifetimes, fleet.covariates),

@@ -84,7 +84,7 @@ def test_effects_keep_their_shape_however_the_records_tie(records, order, knots,
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["frailty", "fpca", "parametric", "general-path", "exposure", "addt"]
+    "name", ["frailty", "fpca", "parametric", "process", "general-path", "exposure", "addt"]
 )
 def test_a_cdf_never_falls_and_bounds_are_ordered(name, cases, fitted):
     life = Question(fitted(name), cases[name][2]).ask("failure_time")
@@ -102,7 +102,7 @@ def test_a_cdf_never_falls_and_bounds_are_ordered(name, cases, fitted):
     check()
 
 
-@pytest.mark.parametrize("name", ["frailty", "fpca", "parametric"])
+@pytest.mark.parametrize("name", ["frailty", "fpca", "parametric", "process"])
 @pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
 @settings(seeded, max_examples=4)
 @given(st.lists(st.integers(1, 8), min_size=1, unique=True))

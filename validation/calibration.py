@@ -25,7 +25,16 @@ def _sample(program: str, changes: Values, seed: int, draws: int) -> Draws:
     }
     start = case.problem.start(stream(seed, "start"))
     return sample(
-        Job(program, data | changes, [start], seed, draws, 300, 0.95, case.problem.metric)
+        Job(
+            case.problem.program,
+            data | changes,
+            [start],
+            seed,
+            draws,
+            300,
+            0.95,
+            case.problem.metric,
+        )
     )
 
 

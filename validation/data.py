@@ -68,3 +68,8 @@ def transformers() -> bd.Lifetimes:
 def aging(name: str) -> bd.AgingTest:
     """One of the three destructive tests."""
     return bd.read_aging_test(load(name), time="weeks", stress="celsius", value="strength")
+
+
+def lasers() -> bd.Paths:
+    """Read the GaAs lasers."""
+    return bd.read_paths(load("gaas_laser"), unit="unit", time="hours", value="increase")

@@ -8,18 +8,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import bayesdeg as bd
+from bayesdeg.core.path_law import Readings
 from bayesdeg.core.sampling import Problem
 from bayesdeg.models.addt.law import Spline
 from bayesdeg.models.covariates.problem import series_of, stan_rows
 from bayesdeg.models.fpca import stan_products
 from bayesdeg.models.general_path.effects import rotate
+from bayesdeg.models.process import PROCESSES, Steps
 from bayesdeg.numerics.autoregression import seasonal_basis
 from bayesdeg.numerics.brownian import clock
 from bayesdeg.numerics.splines import MonotoneSpline
@@ -278,7 +280,49 @@ def _parametric() -> Case:
     )
 
 
+def _process(name: str) -> Case:
+    process = PROCESSES[name]
+    time = np.linspace(0.2, 1, 6)
+    table = pd.DataFrame({"unit": np.repeat(np.arange(6), 6), "time": np.tile(time, 6)})
+    paths = bd.read_paths(
+        table.assign(y=np.random.default_rng(1).gamma(7, 0.025, (6, 6)).cumsum(axis=1).ravel()),
+        unit="unit",
+        time="time",
+        value="y",
+    )
+    problem = problem_of(bd.ProcessModel(name, "power"), paths)
+
+    def simulate(drawn: Values, rng: np.random.Generator) -> Values:
+        speed = np.exp(drawn["log_speed"])[:, None]
+        clock = np.diff(time ** drawn["power"], prepend=0)
+        mean, variance = (
+            drawn["rate"] * speed * clock,
+            drawn["sigma"] ** 2 * speed**process.power * clock,
+        )
+        first = rng.normal(
+            drawn["initial_level"] + mean[:, 0], np.sqrt(drawn["sd_initial"] ** 2 + variance[:, 0])
+        )
+        change = process.draw(mean, variance, rng)[:, 1:]
+        resolution = 0.1 if process.monotone else 0.0  # some last changes are too small to show
+        change[np.abs(change[:, -1]) < resolution, -1] = 0.0
+        level = np.column_stack([first, change]).cumsum(axis=1).ravel()
+        readings = Readings(
+            paths.units, paths.bounds, paths.time, level, np.full(36, True), paths.ages, 1
+        )
+        return Steps.of(readings, None, resolution).stan_data()
+
+    priors = {
+        "rate": [1, 0.3],
+        "sigma": [0.15, 0.3],
+        "power": [1, 0.2],
+        "sd_log_rate": [0, 0.3],
+        "initial_level": [0, 0.2],
+        "sd_initial": [0, 0.1],
+    }
+    return Case(problem, simulate, [*priors, "log_speed"], priors)
+
+
 CASES: dict[str, Callable[[], Case]] = {
     build.__name__[1:]: cache(build)
     for build in (_addt, _covariates, _exposure, _fpca, _frailty, _general_path, _parametric)
-}
+} | {f"process, {name}": cache(partial(_process, name)) for name in PROCESSES}

@@ -281,9 +281,20 @@ def _aging(_: int) -> Rows:
     )
 
 
+def _lasers(_: int) -> Rows:
+    maxima, rows = {"wiener": 45.52, "gamma": 69.64, "inverse_gaussian": 75.12}, []
+    for process, maximum in maxima.items():
+        pair = _Pair(bd.ProcessModel(process, random_rate=False), data.lasers())
+        rows += pair.parameters({"rate": 0.0020379}, f"{process}: ") + pair.maximum(
+            maximum, f"{process}: "
+        )
+    return rows
+
+
 TABLES: dict[str, Study] = {
     "Fatigue cracks": _cracks,
     "Coatings and weather": _coating,
     "Lifetimes": _lifetimes,
     "Aging tests": _aging,
+    "Lasers": _lasers,
 }

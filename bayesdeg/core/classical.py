@@ -154,7 +154,7 @@ class ClassicalFit:
     bootstrap, failed : int
         How many replicates were run, and how many of them gave no estimate.
     log_likelihood : float or None
-        Its maximum, for estimators that have one.
+        Its maximum, on the scale of any transform, for estimators that have one.
     selection : DataFrame or None
         The AIC of each set of knots that was tried.
     """

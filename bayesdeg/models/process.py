@@ -23,7 +23,7 @@ from bayesdeg.core.record import Context, Record
 from bayesdeg.core.sampling import Problem
 from bayesdeg.core.scaling import MIN_SIGMA, Scaling, drop_known_start, noisy_readings, scale_paths
 from bayesdeg.data import Paths
-from bayesdeg.errors import DataError, check_choice, counted, listing, rows_named
+from bayesdeg.errors import DataError, DataWarning, check_choice, counted, listing, rows_named, warn
 from bayesdeg.life.crossing import first_crossing, follow_to_crossing, time_grid
 from bayesdeg.life.distribution import Cdf, TabledCdf
 from bayesdeg.life.threshold import Threshold
@@ -51,6 +51,7 @@ _PARAMETERS = {
     "sd_initial": Parameter(Normal(0, 0.5), "spread of that level between units", "change"),
 }
 _NODES = 48  # of a grid over one unit's log rate
+_COARSE = 0.3  # share of changes of 0, above which they bias the rates by several percent
 _SCOUTS = 24  # draws that find where a grid should lie
 _REACH = 5.5  # standard deviations over which a normal is integrated
 _OVERSHOOT = 0.5826  # sd of a step by which a watched Wiener path passes a limit, on average
@@ -71,7 +72,8 @@ class ProcessModel(PathModel[PathFit, ClassicalPathFit]):
         A Wiener path may go back. The others never do, and take a change of 0 as one below the
         gauge's resolution.
     time_scale : {"linear", "power"}
-        The mean and the variance of the change grow as t, or as a fitted power of t.
+        The mean and the variance of the change grow as t, or as T (t / T)^power, where T is the
+        longest record. ``rate`` is then the average up to T.
     random_rate : bool
         Give each unit a lognormal rate of its own.
     transform, direction, priors
@@ -140,7 +142,9 @@ class ProcessModel(PathModel[PathFit, ClassicalPathFit]):
                 else [guess["sd_initial"] * np.exp(jitter[1])],
             }
 
-        return Problem("process", stan_data, start, partial(self._label, scaling), context, priors)
+        # With a few units the spreads between them have long tails, which need small steps.
+        label, accept = partial(self._label, scaling), 0.95 if units > 5 else 0.99
+        return Problem("process", stan_data, start, label, context, priors, target_accept=accept)
 
     def estimate(self, paths: Paths) -> Estimated:
         """Maximise the likelihood, with the units' rates integrated out."""
@@ -150,7 +154,7 @@ class ProcessModel(PathModel[PathFit, ClassicalPathFit]):
         likelihood = WeightedLikelihood(
             partial(_marginal_terms, PROCESSES[self.process], names, steps),
             # The bootstrap weights whatever is independent: units, or else their increments.
-            np.arange(len(paths.units) if self.random_rate else len(steps.unit)),
+            np.arange(len(paths.units)) if self.random_rate else steps.run,
             np.array([np.log(guess[n]) if n in _LOGGED else guess[n] for n in names]),
             "the readings do not determine every parameter",
         )
@@ -179,6 +183,7 @@ class ProcessModel(PathModel[PathFit, ClassicalPathFit]):
             start=int(record.constants["sign"]) * record.column("initial_level"),
             sd_start=record.column("sd_initial", absent=0.0),
             sampled=record.draws("unit_rate") if "unit_rate" in record.posterior else None,
+            prior_only=record.prior_only,
         )
 
     def check_units(self, units: Paths, record: Record) -> None:
@@ -217,6 +222,13 @@ class ProcessModel(PathModel[PathFit, ClassicalPathFit]):
     def _scale(self, paths: Paths) -> tuple[Scaling, Steps, Context]:
         """Check the readings, and return their increments on the scaled data."""
         scaling = scale_paths(paths, self.transform, self.direction, 3 if self.random_rate else 1)
+        if len(paths.units) == 1 and paths.time[0] == 0:
+            scaling = replace(scaling, exact_start=True, origin=float(scaling.level[0]))
+        if len(paths.units) < 3 and not scaling.exact_start:
+            raise DataError(
+                "Fewer than 3 units cannot show how the level at time 0 varies. Give each the same "
+                "reading at time 0, or add units."
+            )
         level, time = rounded(scaling.rising), rounded(paths.time / scaling.duration)
         start = 0.0 if scaling.exact_start else None
         self._check(paths, level, start)
@@ -231,10 +243,10 @@ class ProcessModel(PathModel[PathFit, ClassicalPathFit]):
                 f"A process is learnt from how {paths.value_name!r} changes within units, and "
                 "there are fewer than two such changes. Read each unit more than once."
             )
-        resolution = float(sizes[sizes > 0].min()) if PROCESSES[self.process].monotone else 0.0
+        resolution = _resolution(sizes) if PROCESSES[self.process].monotone else 0.0
         constants = xr.Dataset(scaling.constants | {"resolution": resolution * scaling.span})
         context = Context({"unit": list(paths.units)}, constants, {"paths": paths.to_dataset()})
-        return scaling, replace(steps, resolution=resolution), context
+        return scaling, Steps.of(readings, start, resolution), context
 
     def _label(self, scaling: Scaling, draws: dict[str, Floats]) -> Labelled:
         known_start = {"initial_level": np.zeros_like(draws["rate"])}
@@ -247,13 +259,29 @@ class ProcessModel(PathModel[PathFit, ClassicalPathFit]):
         return labelled
 
 
+def _resolution(sizes: Floats) -> float:
+    """Take the gauge's step from the small changes, but not from one odd reading."""
+    if np.mean(sizes == 0) > _COARSE:
+        warn(
+            f"{np.mean(sizes == 0):.0%} of the changes are 0, so the gauge is coarse for these "
+            "times. Rates may be overstated by half of its step over each record, and sigma too. "
+            "Compare with process='wiener'.",
+            DataWarning,
+        )
+    return float(np.quantile(sizes[sizes > 0], 0.05, method="higher"))
+
+
 def _scales(scaling: Scaling) -> dict[str, Scale]:
     return scaling.scales | {"diffusion": Scale(scaling.span / np.sqrt(scaling.duration))}
 
 
 @dataclass(frozen=True)
 class Steps:
-    """Each measured reading as a change from the one before, or as the first of a free start."""
+    """Each measured reading as a change since the level last moved, or as a unit's first.
+
+    A change below the gauge's resolution is not lost: it is part of the next one that shows. To
+    count it on its own as well would overstate the rate.
+    """
 
     bounds: Ints  # unit i has the steps from bounds[i] up to bounds[i + 1]
     unit: Ints
@@ -273,19 +301,19 @@ class Steps:
         before = np.where(
             follows, np.roll(readings.level, 1), np.where(is_first, 0.0, start or 0.0)
         )
-        since, before, is_first = (
-            values[readings.is_measured] for values in (since, before, is_first)
-        )
-        return cls(
+        since, before, is_first = (a[readings.is_measured] for a in (since, before, is_first))
+        change = measured.level - before
+        steps = cls(
             measured.bounds,
             measured.unit_index,
             since,
             measured.time,
             before,
-            measured.level - before,
+            change,
             is_first,
             resolution,
         )
+        return replace(steps, since=since[~steps.goes_on][steps.run])
 
     @cached_property
     def is_still(self) -> Mask:
@@ -296,6 +324,21 @@ class Steps:
     def is_moved(self) -> Mask:
         """Which steps are changes that the gauge could measure."""
         return ~(self.is_first | self.is_still)
+
+    @cached_property
+    def goes_on(self) -> Mask:
+        """Which steps follow a still one of their unit, and so take its place."""
+        return np.roll(self.is_still, 1) & (np.diff(self.unit, prepend=-1) == 0)
+
+    @cached_property
+    def is_open(self) -> Mask:
+        """Which still steps end their unit's record."""
+        return self.is_still & ~np.roll(self.goes_on, -1)
+
+    @property
+    def run(self) -> Ints:
+        """Each step's place among the independent ones."""
+        return np.cumsum(~self.goes_on) - 1
 
     def of_unit(self, unit: int) -> Steps:
         """Keep one unit's steps."""
@@ -312,7 +355,7 @@ class Steps:
 
     def guess(self, variance_power: int) -> dict[str, float]:
         """Return rough estimates by the method of moments, on scaled data."""
-        change, clock = np.where(self.is_first, 0.0, [self.change, self.until - self.since])
+        change, clock = (self.is_moved | self.is_open) * [self.change, self.until - self.since]
         rate = max(change.sum() / clock.sum(), 0.01)
         # Each unit's rate leans a little on the others', and so is never 0.
         own = (np.maximum(self.sums(change), 0) + 0.05 * rate) / (self.sums(clock) + 0.05)
@@ -329,8 +372,8 @@ class Steps:
 
     def stan_data(self) -> dict[str, Any]:
         """Lay the steps out for process.stan."""
-        order = np.r_[np.flatnonzero(self.is_moved), np.flatnonzero(self.is_still)]
-        change, clock = np.where(self.is_first, 0.0, [self.change, self.until - self.since])
+        order = np.r_[np.flatnonzero(self.is_moved), np.flatnonzero(self.is_open)]
+        change, clock = (self.is_moved | self.is_open) * [self.change, self.until - self.since]
         begin, watched = self.sums(np.where(self.is_first, self.until, 0.0)), self.sums(clock)
         return {
             "n_units": len(begin),
@@ -365,6 +408,7 @@ class ProcessLaw(PathLaw):
     start: Floats
     sd_start: Floats
     sampled: Floats | None = None  # the fitted units' rates: (draw, unit)
+    prior_only: bool = False
 
     point = "reading, given those before it"
 
@@ -415,8 +459,11 @@ class ProcessLaw(PathLaw):
             self.sigma * np.sqrt(distance.clip(0) / self.rate), self.sd_log_rate * distance
         )
         weight = np.median(self.sd_start / np.maximum(other, 1e-100))
-        count = 1 if self.exact_start else int(min(4 + 10 * weight**2, 48))
+        count = 1 if self.exact_start else int(min(4 + 10 * weight**2, 14 + 8 * weight, 100))
         starts, shares = np.polynomial.hermite_e.hermegauss(count)
+        if count > 16:  # even steps resolve a sharp passage better
+            starts = np.linspace(-4.5, 4.5, count)
+            shares = np.exp(-(starts**2) / 2)
 
         def table(most: int, times: Floats) -> Floats:
             draws = spaced(len(self), most)
@@ -432,8 +479,8 @@ class ProcessLaw(PathLaw):
         scouted = table(_SCOUTS, coarse)
         first = max(int(np.sum((scouted - scouted[:, :1]).max(axis=0) < 1e-7)) - 2, 0)
         last = min(int(np.sum(scouted.min(axis=0) < 1 - 1e-7)) + 1, len(coarse) - 1)
-        grid = np.geomspace(coarse[min(first, last - 1)], coarse[last], 100)
-        probits = ndtri(np.clip(table(min(MOST_DRAWS, 8000 // count), grid), 1e-15, 1 - 1e-15))
+        grid = np.r_[0.0, np.geomspace(coarse[min(first, last - 1)], coarse[last], 100)]
+        probits = ndtri(np.clip(table(min(MOST_DRAWS, 10_000 // count), grid), 1e-15, 1 - 1e-15))
         return TabledCdf(grid, probits, probit=True)
 
     def clock(self, ages: Floats) -> Floats:
@@ -464,7 +511,7 @@ class ProcessLaw(PathLaw):
             (steps.is_first, self._log_first),
         ]:
             terms[:, rows] = log_likelihood(steps.change[rows], mean[:, rows], variance[:, rows])
-        return terms
+        return terms - steps.goes_on * np.roll(terms, 1, axis=1)  # given the still one before
 
     def log_joint(self, steps: Steps, grid: Floats) -> Floats:
         """Return the log density of (unit, node) log rates and of the steps: (unit, draw, node).
@@ -479,7 +526,7 @@ class ProcessLaw(PathLaw):
         watched = steps.sums(clock * steps.is_moved[:, None, None])[moved]
         total[moved] += self.process.log_density(change, *self.moments(rates[moved], watched))
         for rows, log_likelihood in [
-            (steps.is_still, self._log_still),
+            (steps.is_open, self._log_still),
             (steps.is_first & (steps.until > 0), self._log_first),
         ]:
             moments = self.moments(rates[steps.unit[rows]], clock[rows])
@@ -559,15 +606,19 @@ class ProcessLaw(PathLaw):
             self.take(spaced(len(self), 200)),
             time_grid(3 * outlook.typical_life, outlook.horizon),
         )
-        for_rate, for_start = ndtri(stratified(rng, 500, 2)).T
+        for_rate, for_start = ndtri(stratified(rng, 500, 2 * len(law))).T.reshape(2, len(law), -1)
         rates, starts = (
             law.rate * np.exp(law.sd_log_rate * for_rate),
             law.start + law.sd_start * for_start,
         )
         lives = np.sort(law.follow(starts, rates, grid, threshold, rng), axis=1)
-        return TabledCdf(
-            grid, np.array([np.searchsorted(own, grid, "right") / len(own) for own in lives])
-        )
+        table = np.array([np.searchsorted(own, grid, "right") / len(own) for own in lives])
+        # One draw's paths are too few for the earliest failures, so those take the pooled shape.
+        pooled = table.mean(axis=0)
+        rare = int(np.argmax(pooled > 0.05))
+        if rare:
+            table[:, :rare] = table[:, [rare]] * pooled[:rare] / pooled[rare]
+        return TabledCdf(grid, table)
 
     def _steps(self, readings: Readings) -> Steps:
         return Steps.of(readings, self.start[0, 0] if self.exact_start else None, self.resolution)
@@ -603,7 +654,9 @@ class ProcessPaths(UnitPaths):
             path, gone = np.tile(level[row], (len(law), 1)), law.clock(asked) - law.clock(time[row])
             late, early = asked > time[-1], asked < time[0]
             between = (asked > time[row]) & ~late
-            path[:, late] += process.draw(*law.moments(rates, gone[:, late]), rng)
+            ahead = np.flatnonzero(late)[np.argsort(asked[late])]
+            changes = process.draw(*law.moments(rates, np.diff(gone[:, ahead], prepend=0)), rng)
+            path[:, ahead] += np.cumsum(changes, axis=1)
             whole, change = np.diff(law.clock(time))[:, row[between]], np.diff(level)[row[between]]
             share = np.clip(gone[:, between] / whole, 1e-9, 1 - 1e-9)
             path[:, between] += process.bridge(change, share, *law.moments(rates, whole), rng)
@@ -613,6 +666,8 @@ class ProcessPaths(UnitPaths):
                 pull = variance[:, :-1] / variance[:, -1:]
                 centre = mean[:, :-1] + pull * (level[0] - mean[:, -1:])
                 path[:, early] = rng.normal(centre, np.sqrt(variance[:, :-1] * (1 - pull)))
+                if process.monotone:
+                    path[:, early] = np.minimum(path[:, early], level[0])
             yield path
 
     def failure_ages(self, threshold: Threshold, outlook: Outlook) -> Floats:
@@ -636,10 +691,8 @@ class ProcessPaths(UnitPaths):
             failed = (distance == 0).any(axis=1)
             if not law.process.monotone:  # it may have touched the limit between two readings
                 variance = law.moments(rates, np.diff(law.clock(time)))[1]
-                luck = rng.standard_exponential(variance.shape)
-                failed = failed | (2 * distance[:, :-1] * distance[:, 1:] < variance * luck).any(
-                    axis=1
-                )
+                missed = -np.expm1(-2 * distance[:, :-1] * distance[:, 1:] / variance)
+                failed = failed | (missed.prod(axis=1) < stratified(rng, len(law), 1)[:, 0])
             lives[:, unit] = np.where(failed, time[-1], later[:, 0])
         return lives
 
@@ -663,15 +716,23 @@ class ProcessPaths(UnitPaths):
         return np.vstack([self.law.take(d).log_terms(self.steps, self.rates[d]) for d in draws])
 
     def replicate(self, rng: np.random.Generator) -> Iterator[Floats]:
-        """Simulate each unit afresh from its start, at its own rate."""
+        """Simulate each reading from the one before it; under the prior, whole paths."""
         law = self.law
         for unit in np.unique(self.steps.unit):
             steps = self.steps.of_unit(unit)
-            mean, variance = law.moments(self.rates[:, [unit]], law.stretches(steps))
+            mean, variance = law.moments(
+                self.rates[:, [unit]], np.diff(law.clock(steps.until), prepend=0)
+            )
             changes = law.process.draw(mean, variance, rng)
             if steps.is_first[0]:
-                changes[:, :1] = rng.normal(mean[:, :1], np.sqrt(law.sd_start**2 + variance[:, :1]))
-            yield law.start + np.cumsum(changes, axis=1)
+                changes[:, :1] = rng.normal(
+                    law.start + mean[:, :1], np.sqrt(law.sd_start**2 + variance[:, :1])
+                )
+            yield (
+                steps.before[0] + np.cumsum(changes, axis=1)
+                if law.prior_only
+                else steps.before + changes
+            )
 
     def strange(self) -> Mask:
         """Mark the units with far too large errors, or a rate over 5 sd from the median."""

@@ -86,14 +86,19 @@ def test_semor_on_the_cracks(cracks):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
-def test_beside_the_posterior(name, cases, fitted):
-    model, data, keywords = cases[name]
-    fit, classical = fitted(name), model.fit_classical(*data, bootstrap=40, **QUIET)
+def test_beside_the_posterior(name, cases, fitted, estimated):
+    fit, classical, keywords = fitted(name), estimated(name), cases[name][2]
     assert set(classical.summary().index.str.split("[").str[0]) <= set(
         fit.summary().index.str.split("[").str[0]
     )
     table = bd.compare_estimates(fit, classical, level=0.99)
-    assert table.plot(ax=Figure().subplots()).has_data()
+    shown = table[table["upper"] > table["lower"]].head(20)
+    drawn = table.plot(ax=Figure().subplots()).lines[1].get_xdata()
+    np.testing.assert_allclose(
+        shown["estimate"] + drawn * (shown["upper"] - shown["lower"]) / 2,
+        shown["estimate_classical"],
+        atol=1e-12,
+    )
     # A variance that is truly 0 has its estimate on the bound.
     table = table.drop(["rho", "sd_intercept", "correlation", "sd_residual"], errors="ignore")
     assert table["estimate_classical"].between(table["lower"], table["upper"]).all()
@@ -108,8 +113,8 @@ def test_beside_the_posterior(name, cases, fitted):
         assert ours["lower"] < theirs["estimate"] < ours["upper"]
         assert theirs["lower"] < ours["estimate"] < theirs["upper"]
     if hasattr(fit, "remaining_life"):
-        ours, theirs = (each.ask("remaining_life").summary()["median"] for each in asked)
-        assert theirs.sum() == pytest.approx(ours.sum(), rel=0.15)
+        ours, theirs = (each.ask("remaining_life").quantile([0.25, 0.5, 0.75]) for each in asked)
+        assert theirs[0.5].between(ours[0.25], ours[0.75]).all()
 
 
 def test_failed_replicates_are_counted_and_workers_do_not_matter(cases, monkeypatch):

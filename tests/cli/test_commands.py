@@ -39,6 +39,7 @@ def test_heavy_libraries_load_only_when_used():
 COLUMNS = {
     "frailty": "--unit unit --time time --value value",
     "fpca": "--unit unit --time time --value value",
+    "process": "--unit unit --time time --value value --process gamma",
     "parametric": "--unit specimen --time megacycles --value inches --transform log --path paris",
     "general-path": "--unit unit --time day --value damage --covariates 1.csv "
     "--effects UV=decreasing --order 2 --knots 1",
@@ -114,6 +115,28 @@ def test_backtest_and_report(cracks, fitted, run):
     fitted("addt").save("fit.nc")
     assert run("report fit.nc --threshold 70% --stress 40 --life 9000 -o page.html")[0] == 0
     assert "The thermal index for 9,000 hours" in Path("page.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.published
+def test_process_and_report_on_the_lasers(run):
+    bd.datasets.load("gaas_laser").to_csv("lasers.csv", index=False)
+    columns = "lasers.csv --unit unit --time hours --value increase"
+    status, out, _ = run(f"fit process {columns} --seed 1 -o fit.nc")
+    assert (status, "Diagnostics ok" in out) == (0, True)
+    assert run("report fit.nc --threshold 10 --bootstrap 20 -o page.html")[0] == 0
+    assert "Of the 15 units, 3 failed already" in Path("page.html").read_text(encoding="utf-8")
+    assert (
+        run(f"backtest process {columns} --threshold 6 --level 0.9 --seed 1 -o scores.csv")[0] == 0
+    )
+    assert pd.read_csv("scores.csv")["coverage"].mean() == pytest.approx(0.9, abs=0.1)
+
+
+def test_a_saved_classical_fit_is_asked_as_a_bayesian_one(estimated, run):
+    estimated("addt").save("fit.nc")
+    assert run("predict fit.nc --threshold 70% --stress 40 -o out.csv")[0] == 0
+    expected = estimated("addt").mttf("70%", stress=40).reset_index()
+    pd.testing.assert_frame_equal(pd.read_csv("out.csv"), expected)
 
 
 def test_help_imports_nothing_heavy():

@@ -14,6 +14,7 @@ from bayesdeg.datasets import originals
 # Rows and columns, as the papers and the files' documentation count them.
 SHAPES = {
     "virkler": (68 * 164, "specimen cycles crack_mm"),
+    "gaas_laser": (15 * 17, "unit hours increase"),
     "nist_coating_damage": (930, "specimen day damage"),
     "nist_coating_covariates": (3865, "specimen day UV TEMP RH"),
     "nist_coating_weather": (676, "day UV TEMP RH"),

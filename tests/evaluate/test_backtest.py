@@ -36,9 +36,17 @@ def test_scores_follow_their_definitions(serial):
         np.median(abs(rows["median"] / rows["actual"] - 1))
     )
     assert (summary["units"], serial.never_failed) == (11, ("11",))
-    assert all(
-        serial.plot(kind, ax=Figure().subplots()).has_data()
-        for kind in ("error", "coverage", "alpha_lambda")
+    error, coverage, cone = (
+        serial.plot(kind, ax=Figure().subplots()) for kind in ("error", "coverage", "alpha_lambda")
+    )
+    medians = [line.get_ydata()[0] for line in error.lines[5::7]]
+    np.testing.assert_allclose(medians, 100 * serial.summary()["median_error"])
+    np.testing.assert_allclose(
+        coverage.lines[0].get_ydata().astype(float), serial.summary()["coverage"]
+    )
+    first = serial.predictions.xs("0", level="unit")
+    np.testing.assert_allclose(
+        cone.lines[0].get_ydata(), first["median"] / first["actual"] - first.index
     )
     normal = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)[:, None]
     assert crps(normal, np.ones(1)) == pytest.approx(

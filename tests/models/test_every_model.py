@@ -1,40 +1,15 @@
-"""What all seven models promise."""
-
-import warnings
-from functools import partial
+"""What all models promise."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
 import bayesdeg as bd
 from bayesdeg.cli.arguments import MODELS
 from bayesdeg.core.fit import import_arviz
-from bayesdeg.core.outline import Question
 from tests.conftest import QUIET
 
 every_model = pytest.mark.parametrize("name", MODELS)
-
-
-def answers(fit, keywords):
-    asked = Question(fit, keywords)
-    tables = [fit.summary(), fit.prior_summary()]
-    if hasattr(fit, "failure_time"):
-        tables.append(asked.ask("failure_time").quantile(0.1))
-    if hasattr(fit, "remaining_life"):
-        tables.append(asked.ask("remaining_life").summary())
-    return tables
-
-
-@every_model
-def test_saved_fit_answers_identically(name, cases, fitted, tmp_path):
-    fit = fitted(name)
-    fit.save(tmp_path / "fit.nc")
-    again = bd.load(tmp_path / "fit.nc")
-    assert (again.model, again.data, repr(again)) == (fit.model, cases[name][1][0], repr(fit))
-    for one, other in zip(*(answers(f, cases[name][2]) for f in (fit, again)), strict=True):
-        pd.testing.assert_frame_equal(one, other)
 
 
 @every_model
@@ -65,25 +40,18 @@ def test_prior_predictive_follows_a_users_prior(name, cases):
         if name == "covariates"
         else ("sigma", bd.priors.Normal(0.05, 0.004))
     )
-    prior = bd.priors.LogNormal(0.05, 0.08) if name == "exposure" else prior
+    prior = bd.priors.LogNormal(0.05, 0.08) if name in ("exposure", "process") else prior
     model = type(model)(**model.encode() | {"priors": {parameter: prior}})
     fit = model.prior_predictive(*data, **QUIET)
     assert fit.summary().at[parameter, "estimate"] == pytest.approx(
         9 if name == "covariates" else 0.05, rel=0.02
     )
     assert fit.prior_summary().at[parameter, "source"] == "user"
-    assert fit.plot_predictive(ax=Figure().subplots()).has_data()
-
-
-def test_plots_of_single_models(fitted):
-    drawn = [
-        fitted("fpca").plot_mean,
-        fitted("fpca").plot_variance,
-        fitted("covariates").plot_qq,
-        partial(fitted("general-path").plot_expected_failures, -1.0),
-        partial(fitted("exposure").remaining_life(future={"usage": 0}).plot_risk, 10),
-    ]
-    assert all(plot(ax=Figure().subplots()).has_data() for plot in drawn)
+    assert set(fit.idata["prior_predictive"]["y"].dims) > {"chain", "draw"}
+    if name not in ("covariates", "exposure"):
+        bars = fit.plot_predictive(level=0.8, ax=Figure().subplots()).collections[0].get_segments()
+        expected = fit.posterior_predictive().quantile([0.1, 0.9], ("chain", "draw")).T
+        np.testing.assert_allclose(np.array(bars)[:, :, 1], expected)
 
 
 def test_priors_of_elements_that_the_data_lack_are_refused(cases):
@@ -97,17 +65,6 @@ def test_huge_arrays_are_left_out_of_idata(fitted, monkeypatch):
     monkeypatch.setattr("bayesdeg.core.fit._MOST_BYTES", 1000)
     with pytest.warns(UserWarning, match="idata leaves out"):
         assert "log_likelihood" not in type(fit)(fit.model, fit.record).idata
-
-
-@pytest.mark.parametrize("name", ["frailty", "fpca", "parametric"])
-def test_one_units_fan_and_history(name, cases, fitted):
-    fit, threshold = fitted(name), cases[name][2]["threshold"]
-    with warnings.catch_warnings(action="ignore", category=bd.ExtrapolationWarning):
-        history = fit.life_history(threshold, "3")
-        assert fit.plot_unit("3", threshold, ax=Figure().subplots()).has_data()
-        assert fit.plot_life_history(threshold, "3", ax=Figure().subplots()).has_data()
-    widths = history["upper"] - history["lower"]
-    assert widths.iloc[-1] < widths.iloc[0] / 2
 
 
 @pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")

@@ -226,3 +226,19 @@ def test_simulated_loads_below_0_invent_no_failures():
         for future in (bd.CovariateModel(lags=0).fit_classical(loads), {"usage": 1.0})
     )
     np.testing.assert_allclose(simulated, steady, rtol=0.2, atol=1)
+
+
+def test_residuals_are_the_hazard_since_entry():
+    fleet = bd.datasets.simulate_exposure(units=80, beta=0.0, mu=4, seed=1)
+    table = fleet.lifetimes.to_frame().assign(entry=lambda t: t["week"] * (t.index % 2) / 3)
+    lives = bd.read_lifetimes(table, unit="unit", time="week", event="failed", entry="entry")
+    fit = bd.CumulativeExposureModel().fit_classical(lives)
+    estimates, found = fit.summary()["estimate"], fit.residuals()
+    weibull = stats.weibull_min(1 / estimates["sigma"], scale=estimates["scale"])
+    np.testing.assert_allclose(
+        found["hazard"], weibull.logsf(lives.entry) - weibull.logsf(lives.time)
+    )
+    saturated = stats.poisson.logpmf(lives.failed, lives.failed)
+    deviance = 2 * (saturated - stats.poisson.logpmf(lives.failed, found["hazard"]))
+    np.testing.assert_allclose(found["residual"] ** 2, deviance)
+    assert (found["residual"][~lives.failed] < 0).all()

@@ -181,8 +181,17 @@ def test_arrhenius_energy_with_tied_and_constant_covariates():
     assert np.diff(fit.effect("on", [0, 1])["estimate"]) == pytest.approx(0.3, abs=0.06)
     assert not fit.effect("site").to_numpy().any()
     # Each unit keeps its own temperature, which never changed.
-    life = fit.remaining_life(11, future={"on": 0.0}).summary()["median"]
-    assert life["0"] == pytest.approx((11 - 0.97 - 1.5) / 0.097, rel=0.3)
+    life = fit.remaining_life(11, future={"on": 0.0}, horizon=200).summary(0.99)
+    speed = (rate - 0.3 * table["on"]).groupby(table["unit"]).first()
+    truth = ((11 - rate.groupby(table["unit"]).sum()) / speed).clip(lower=0).to_numpy()
+    assert ((life["lower"] <= truth) & (truth <= life["upper"])).all()
+    # The draws' own rates say just how long the rest of the way takes.
+    level = fit.predict_level(10)["estimate"].to_numpy()
+    rates = [
+        np.median(fit.law.rate + fit.law.effects_of({"heat": np.array([h]), "on": np.zeros(1)}))
+        for h in heat
+    ]
+    np.testing.assert_allclose(life["median"], np.maximum(11 - level, 0) / rates, rtol=0.01)
 
 
 def test_short_schedules_and_strange_weather_are_reported(fitted):

@@ -50,6 +50,22 @@ def test_posterior_of_every_model_opens_whole_from_version_1(model):
         np.testing.assert_allclose(eval(question, {"fit": fit}), answer, rtol=1e-6)
 
 
+@pytest.mark.parametrize("model", [model.name for model in MODELS.values()])
+def test_classical_fit_of_every_model_opens_whole_from_version_2(model):
+    fit = bd.load(FIXTURES / f"{model}-2.nc")
+    expected = json.loads((FIXTURES / f"{model}-2.json").read_text())
+    assert [repr(fit.model), fit.method, fit.bootstrap, fit.failed] == expected["facts"]
+    for question, answer in expected["answers"].items():
+        np.testing.assert_allclose(np.array(eval(question, {"fit": fit}), float), answer, rtol=1e-6)
+
+
+def test_a_fit_is_saved_in_the_oldest_version_that_holds_it(tmp_path):
+    for version in (1, 2):
+        bd.load(FIXTURES / f"FrailtyModel-{version}.nc").save(tmp_path / "fit.nc")
+        with h5py.File(tmp_path / "fit.nc") as file:
+            assert file.attrs["bayesdeg_format_version"] == version
+
+
 def test_fit_can_be_saved_over_its_own_file(saved):
     fit = bd.load(saved)
     fit.save(saved)

@@ -64,3 +64,57 @@ def test_predictive_check_shows_every_reading(crack_fit, ax):
 def test_residuals_draw_the_users_table(crack_fit, ax):
     drawn = np.hstack([path.get_ydata() for path in crack_fit.plot_residuals(ax=ax).lines[1:]])
     np.testing.assert_array_equal(drawn, crack_fit.residuals()["residual"])
+
+
+@pytest.mark.parametrize("kind", ["fitted", "estimated"])
+@pytest.mark.parametrize(
+    ("name", "plot", "table", "arguments"),
+    [
+        ("fpca", "plot_mean", "mean", ()),
+        ("general-path", "plot_effect", "effect", ("UV",)),
+    ],
+)
+def test_line_and_band_are_the_users_table(kind, name, plot, table, arguments, request, ax):
+    fit = request.getfixturevalue(kind)(name)
+    getattr(fit, plot)(*arguments, level=0.8, ax=ax)
+    expected = getattr(fit, table)(*arguments, level=0.8)
+    (drawn,) = [one for one in ax.lines if one.get_label().endswith("80% band")]
+    np.testing.assert_allclose(drawn.get_xydata(), expected["estimate"].reset_index())
+    outline = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert set(outline) == set(expected[["lower", "upper"]].to_numpy().ravel())
+
+
+def test_a_classical_plot_without_a_bootstrap_claims_no_band(cases, ax):
+    model, data, _ = cases["addt"]
+    fit = model.fit_classical(*data)
+    fit.plot_life("70%", stress=30, ax=ax)
+    assert ax.get_legend_handles_labels()[1] == ["estimate"]
+    assert line(ax, "estimate")[0, 1] == pytest.approx(
+        fit.mttf("70%", stress=30)["estimate"].item()
+    )
+
+
+def test_shares_of_variance(fitted, ax):
+    table = fitted("fpca").variance_explained()
+    drawn = fitted("fpca").plot_variance(ax=ax).lines[0].get_ydata()
+    np.testing.assert_allclose(drawn, table["estimate"])
+
+
+def test_normal_quantiles_of_the_covariates_residuals(fitted, ax):
+    fit = fitted("covariates")
+    np.testing.assert_allclose(line(fit.plot_qq(ax=ax), "UV")[:, 1], np.sort(fit.residuals()["UV"]))
+
+
+def test_expected_beside_observed_failures(fitted, ax):
+    fit = fitted("general-path")
+    table = fit.expected_failures(-1.0)
+    fit.plot_expected_failures(-1.0, ax=ax)
+    np.testing.assert_allclose(line(ax, "expected")[:, 1], table["expected"])
+    np.testing.assert_allclose(line(ax, "observed")[:, 1], table["observed"])
+
+
+def test_cox_snell_residuals_follow_the_diagonal(fitted, ax):
+    fit = fitted("exposure")
+    hazard, cumulative = line(fit.plot_residuals(ax=ax), "failures").T
+    np.testing.assert_allclose(hazard, np.sort(fit.residuals().query("failed")["hazard"]))
+    np.testing.assert_allclose(cumulative[hazard < 0.3], hazard[hazard < 0.3], atol=0.05)

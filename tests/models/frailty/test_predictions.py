@@ -83,7 +83,7 @@ def test_fitted_units_given_as_new_get_the_same_answer(which, request):
     assert clear.sum() >= 5
     width = (own["upper"] - own["lower"])[clear]
     assert ((new - own)["median"][clear].abs() < 0.15 * width).all()
-    np.testing.assert_allclose((new["upper"] - new["lower"])[clear], width, rtol=0.3)
+    np.testing.assert_allclose((new["upper"] - new["lower"])[clear], width, rtol=0.15)
 
 
 @pytest.mark.slow
