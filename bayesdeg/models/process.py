@@ -771,8 +771,11 @@ def _marginal_terms(process: Increments, names: list[str], steps: Steps, points:
     """Return the log likelihood by unit, or without a random rate by step: (point, term)."""
     absent = {"power": 1.0, "sd_log_rate": 0.0, "initial_level": 0.0, "sd_initial": 0.0}
     values = absent | _from_free(names, points[:, None])
-    columns = (values[name] + np.zeros((len(points), 1)) for name in _PARAMETERS)
-    law = ProcessLaw(process, 1.0, steps.resolution, "sd_initial" not in names, *columns)
+    rate, sigma, power, sd, start, sd_start = (
+        values[n] + np.zeros((len(points), 1)) for n in _PARAMETERS
+    )
+    exact = "sd_initial" not in names
+    law = ProcessLaw(process, 1.0, steps.resolution, exact, rate, sigma, power, sd, start, sd_start)
     if "sd_log_rate" not in names:
         return law.log_terms(steps, law.rate.repeat(len(steps.bounds) - 1, axis=1))
     grid, middle = law.rate_grid(steps), _NODES // 2
