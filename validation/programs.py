@@ -19,7 +19,7 @@ from bayesdeg.core.path_law import Readings
 from bayesdeg.core.sampling import Problem
 from bayesdeg.models.addt.law import Spline
 from bayesdeg.models.covariates.problem import series_of, stan_rows
-from bayesdeg.models.fpca import stan_products
+from bayesdeg.models.fpca.problem import stan_products
 from bayesdeg.models.general_path.effects import rotate
 from bayesdeg.models.process import PROCESSES, Steps
 from bayesdeg.numerics.autoregression import seasonal_basis

@@ -1,0 +1,98 @@
+"""Functional principal components of degradation signals (Zhou, Serban and Gebraeel 2011)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from bayesdeg.core.classical import Estimated
+from bayesdeg.core.model import PathModel
+from bayesdeg.core.parameters import Parameter
+from bayesdeg.core.record import Record
+from bayesdeg.core.sampling import Problem
+from bayesdeg.core.scaling import scale_paths
+from bayesdeg.data import Paths
+from bayesdeg.errors import check_choice, check_count
+from bayesdeg.models.fpca.fit import ClassicalFPCAFit, FPCAFit
+from bayesdeg.models.fpca.law import FPCALaw
+from bayesdeg.models.fpca.problem import Smoothed, fpca_problem, plug_in, smooth
+from bayesdeg.numerics.components import MOST_COMPONENTS
+from bayesdeg.numerics.transforms import TRANSFORMS
+from bayesdeg.priors import Normal
+
+# Defaults are for levels in spans of the readings, and scores in their smoothed sd.
+_PARAMETERS = {
+    "sigma": Parameter(Normal(0, 0.25), "measurement noise", "change"),
+    "sd_residual": Parameter(
+        Normal(0, 0.25), "spread of the residual process at the last time", "change"
+    ),
+    "score_mean": Parameter(
+        Normal(0, 1), "correction to the smoothed mean", positive=False, vector=True
+    ),
+    "sd_score": Parameter(Normal(0, 2.5), "spread of a component between units", vector=True),
+}
+
+
+@dataclass(frozen=True)
+class FPCAModel(PathModel[FPCAFit, ClassicalFPCAFit]):
+    """Signals of any shape, as a mean and a few principal components (Zhou et al. 2011).
+
+    ``fit(paths)`` takes signals that may be complete, sparse or fragmented, at irregular times, and
+    may stop on failure. ``fit_classical`` plugs the smoothed estimates in.
+
+    Parameters
+    ----------
+    components : int, optional
+        How many. By default BIC chooses 1 to 6.
+    residual : {"brownian", "white"}
+        What the components leave: Brownian motion within each unit as well as white noise, or
+        white noise alone as in the paper, whose intervals are too narrow on real cracks.
+    transform, direction, priors
+        As for ``FrailtyModel``.
+
+    Examples
+    --------
+    >>> import bayesdeg as bd
+    >>> signals = bd.datasets.simulate_fpca(1, sampling="sparse", seed=1)
+    >>> fit = bd.FPCAModel().fit(signals.paths, seed=1)
+    >>> field = bd.datasets.simulate_fpca(1, units=3, seed=2).paths.until(0.3)
+    >>> remaining = fit.remaining_life(threshold=10, units=field).summary()
+    """
+
+    components: int | None = None
+    residual: str = field(default="brownian", kw_only=True)
+
+    fit_class = FPCAFit
+    classical_class = ClassicalFPCAFit
+    extrapolation = "Out there the mean and the components go on as straight lines."
+
+    def __post_init__(self) -> None:
+        if self.components is not None:
+            check_count("components", self.components, 1)
+            if self.components > MOST_COMPONENTS:
+                raise ValueError(
+                    f"components must be at most {MOST_COMPONENTS}, not {self.components}."
+                )
+        check_choice("residual", self.residual, ["brownian", "white"])
+        super().__post_init__()
+
+    def parameters(self) -> dict[str, Parameter]:
+        """Return the parameters that take a prior."""
+        present = {"sd_residual": self.residual != "white"}
+        return {name: one for name, one in _PARAMETERS.items() if present.get(name, True)}
+
+    def problem(self, paths: Paths, use_likelihood: bool) -> Problem:
+        """Prepare signals for fpca.stan."""
+        return fpca_problem(self._smooth(paths), self.prior_table, use_likelihood)
+
+    def estimate(self, paths: Paths) -> Estimated:
+        """Plug the smoothed estimates in."""
+        return plug_in(self._smooth(paths))
+
+    def law(self, record: Record) -> FPCALaw:
+        """Return the draws of the scores' distribution."""
+        return FPCALaw.of(record, TRANSFORMS[self.transform])
+
+    def _smooth(self, paths: Paths) -> Smoothed:
+        min_units = max(3, (self.components or 0) + 2)
+        scaling = scale_paths(paths, self.transform, self.direction, min_units)
+        return smooth(paths, scaling, self.components, self.residual)

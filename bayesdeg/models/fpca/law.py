@@ -1,0 +1,149 @@
+"""The distribution of paths under FPCA, and of the scores of units that have readings."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayesdeg.core.futures import Future
+from bayesdeg.core.path_law import MOST_DRAWS, Outlook, PathLaw, Readings
+from bayesdeg.core.record import Record
+from bayesdeg.core.smooth import SmoothPaths, noise_of
+from bayesdeg.life.crossing import first_crossing, time_grid
+from bayesdeg.life.distribution import Cdf, TabledCdf
+from bayesdeg.life.threshold import Threshold
+from bayesdeg.numerics.arrays import Floats, Ints, Mask, spaced
+from bayesdeg.numerics.brownian import Residual
+from bayesdeg.numerics.components import Components
+from bayesdeg.numerics.normals import covariance_root, draw_from_precision, far_out
+from bayesdeg.numerics.seeds import Streams
+from bayesdeg.numerics.transforms import Transform
+
+
+@dataclass(frozen=True)
+class FPCALaw(PathLaw):
+    """A path is the mean plus the components times jointly normal scores."""
+
+    curves: Components
+    mean: Floats  # (draw, component)
+    root: Floats  # (draw, component, component)
+    noise: Residual
+    exact_start: float | None  # the level at age 0, if it is known
+    prior_only: bool
+
+    @classmethod
+    def of(cls, record: Record, transform: Transform) -> FPCALaw:
+        """Build from a fit's draws."""
+        constants, sign, start = record.constants, int(record.constants["sign"]), None
+        table = np.column_stack(
+            [sign * constants["mean"].values, constants["eigenfunction"].values]
+        )
+        if constants["exact_start"]:
+            paths = record.data["paths"]
+            start = sign * float(
+                transform.forward(paths["value"].values[paths["time"].values.argmin()])
+            )
+        return cls(
+            Components(constants["grid_time"].values, table),
+            sign * record.draws("score_mean"),
+            covariance_root(record.draws("sd_score"), record.draws),
+            noise_of(record),
+            start,
+            record.prior_only,
+        )
+
+    @property
+    def initial_level(self) -> Floats:
+        """The mean level at age 0."""
+        if self.exact_start is not None:
+            return np.full(len(self.mean), self.exact_start)
+        return self.population(np.zeros(1))[0][:, 0]
+
+    @property
+    def domain(self) -> tuple[float, float]:
+        """The times over which the curves were smoothed."""
+        return self.curves.grid[0], self.curves.grid[-1]
+
+    def __len__(self) -> int:
+        return len(self.mean)
+
+    def take(self, draws: Ints) -> FPCALaw:
+        """Keep these draws."""
+        return replace(
+            self, mean=self.mean[draws], root=self.root[draws], noise=self.noise.take(draws)
+        )
+
+    def condition(self, readings: Readings, streams: Streams) -> SmoothPaths:
+        """Draw each unit's scores."""
+        scores = np.empty((len(readings.units), self.mean.shape[1], len(self)))
+        for i, name in enumerate(readings.units):
+            time, level = (np.empty(0), np.empty(0)) if self.prior_only else readings.measured.of(i)
+            scores[i] = self.update(
+                time, level, streams("unit", name).standard_normal(scores.shape[1:])
+            )
+        return SmoothPaths(
+            ScoredCurves(self, scores), self.noise, readings, streams, self.prior_only
+        )
+
+    def typical_life(self, threshold: Threshold, future: Future) -> float:
+        """Return when the mean path crosses."""
+        grid = time_grid(self.noise.duration, 10 * self.noise.duration)
+        mean = self.take(spaced(len(self), 20)).population(grid)[0].mean(axis=0)
+        return float(first_crossing(grid, mean - np.median(threshold.levels(grid), axis=0)))
+
+    def life_cdf(self, threshold: Threshold, outlook: Outlook, streams: Streams) -> Cdf:
+        """Follow Proposition 2, which takes it that a path past the threshold stays there."""
+        draws, grid = spaced(len(self), 2 * MOST_DRAWS), outlook.grid
+        mean, sd = self.take(draws).population(grid)
+        past = np.clip((mean - threshold.take(draws).levels(grid)) / sd, -40, 40)
+        return TabledCdf(grid, np.maximum.accumulate(past, axis=1), probit=True)
+
+    def population(self, time: Floats) -> tuple[Floats, Floats]:
+        """Return the mean and the sd of a new unit's true path: (draw, time)."""
+        values = self.curves(time).T
+        variance = np.sum((self.root.swapaxes(1, 2) @ values[1:]) ** 2, axis=1)
+        return values[0] + self.mean @ values[1:], np.sqrt(
+            variance + self.noise.sd**2 * self.noise.ticks(time)
+        )
+
+    def update(self, time: Floats, level: Floats, normals: Floats) -> Floats:
+        """Turn standard normals (component, draw) into one unit's scores, by Proposition 1."""
+        columns, (precision, pull) = self.curves(time), self._prior
+        columns[:, 0] = level - columns[:, 0]
+        weight = np.broadcast_to(self.noise.sigma**-2, (len(self.mean), len(time)))
+        if self.noise.wanders:
+            axes, weight = self.noise.precision(time)
+            columns = axes.T @ columns
+        sums = (columns.T[1:, None] * columns.T) @ weight.T
+        return draw_from_precision(precision + sums[:, 1:], pull + sums[:, 0], normals)
+
+    @cached_property
+    def _prior(self) -> tuple[Floats, Floats]:
+        whiten = np.linalg.inv(self.root)
+        precision = whiten.swapaxes(1, 2) @ whiten
+        return precision.transpose(1, 2, 0).copy(), np.einsum("dkl,dl->kd", precision, self.mean)
+
+
+@dataclass(frozen=True)
+class ScoredCurves:
+    """The smooth curves of some units."""
+
+    law: FPCALaw
+    scores: Floats  # (unit, component, draw)
+
+    @cached_property
+    def outlying(self) -> Mask:
+        """Which units have a score over 6 standard deviations from its mean."""
+        return far_out(self.scores, self.law.mean, self.law.root)
+
+    def of_unit(self, unit: int, time: Floats, draws: slice = slice(None)) -> Floats:
+        """Evaluate one unit: (draw, time)."""
+        values = self.law.curves(time).T
+        return values[0] + self.scores[unit, :, draws].T @ values[1:]
+
+    def at(self, unit: Ints, time: Floats) -> Floats:
+        """Evaluate at pairs of a unit's position and an age: (draw, pair)."""
+        values = self.law.curves(time)
+        return values[:, 0] + np.einsum("pkd,pk->dp", self.scores[unit], values[:, 1:])
