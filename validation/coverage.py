@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 import bayesdeg as bd
 from validation.runner import Rows, Study
@@ -138,6 +139,24 @@ def _signals(model: int, sampling: str, number: int) -> Rows:
     return _reliability(fit, simulated) + _remaining(fit, field, 0.5) + _remaining(fit, field, 0.9)
 
 
+def _wiener(number: int) -> Rows:
+    """Fit FPCA to signals that differ by Brownian motion alone, with a drift of 10 and sd of 2."""
+    rng, units, time = np.random.default_rng(number), 40, np.linspace(0.05, 1, 20)
+    true = 10 * time + 2 * np.sqrt(0.05) * rng.standard_normal((units, len(time))).cumsum(axis=1)
+    table = pd.DataFrame({"unit": np.repeat(np.arange(units), len(time))})
+    table = table.assign(time=np.tile(time, units), value=rng.normal(true, 0.1).ravel())
+    paths = bd.read_paths(table, unit="unit", time="time", value="value")
+    fit = bd.FPCAModel().fit(paths, seed=number, **SAMPLER)
+    life, ages = fit.failure_time(6), fit.mean().index
+    rows = _rows(fit, "Mean path", fit.mean, 10 * ages)
+    for share in (0.1, 0.5, 0.9):
+        # The age at which this share of paths is past 6 solves a quadratic in its square root.
+        z = 2 * ndtri(share)
+        truth = ((np.sqrt(z**2 + 4 * 10 * 6) + z) / (2 * 10)) ** 2
+        rows += _rows(fit, f"B{100 * share:g} life", partial(life.quantile, share), truth)
+    return rows
+
+
 STUDIES: dict[str, Study] = {
     "General path, 20 units": _coating,
     "Exposure, 300 units": fleet,
@@ -150,6 +169,7 @@ STUDIES: dict[str, Study] = {
         _paths, bd.ParametricPathModel("exponential"), "convex"
     ),
     "FPCA, Model 1, sparse": partial(_signals, 1, "sparse"),
+    "FPCA, 40 Wiener signals": _wiener,
     "Usage, 40 units": _usage,
     "Weather, 365 days": _weather,
 }

@@ -24,9 +24,14 @@ from bayesdeg.numerics.transforms import Transform
 
 @dataclass(frozen=True)
 class FPCALaw(PathLaw):
-    """A path is the mean plus the components times jointly normal scores."""
+    """A path is the mean plus the components times jointly normal scores.
+
+    Each draw has a mean curve of its own: the smoothed one, plus an error that all units share.
+    """
 
     curves: Components
+    shapes: Components  # the smoothed mean, the modes of its error, and the components
+    weights: Floats  # (draw, 1 + mode): 1 for the smoothed mean, and standard normals
     mean: Floats  # (draw, component)
     root: Floats  # (draw, component, component)
     noise: Residual
@@ -37,16 +42,21 @@ class FPCALaw(PathLaw):
     def of(cls, record: Record, transform: Transform) -> FPCALaw:
         """Build from a fit's draws."""
         constants, sign, start = record.constants, int(record.constants["sign"]), None
-        table = np.column_stack(
-            [sign * constants["mean"].values, constants["eigenfunction"].values]
-        )
+        grid, mean = constants["grid_time"].values, sign * constants["mean"].values
+        eigenfunctions, modes = constants["eigenfunction"].values, np.empty((len(grid), 0))
+        # A point estimate takes its mean as exact, and so does a file that has no such table.
+        if record.estimation is None and "mean_error" in constants:
+            modes = constants["mean_error"].values
+        normals = record.streams("mean error").standard_normal((modes.shape[1], record.count))
         if constants["exact_start"]:
             paths = record.data["paths"]
             start = sign * float(
                 transform.forward(paths["value"].values[paths["time"].values.argmin()])
             )
         return cls(
-            Components(constants["grid_time"].values, table),
+            Components(grid, np.column_stack([mean, eigenfunctions])),
+            Components(grid, np.column_stack([mean, modes, eigenfunctions])),
+            np.column_stack([np.ones(record.count), normals.T]),
             sign * record.draws("score_mean"),
             covariance_root(record.draws("sd_score"), record.draws),
             noise_of(record),
@@ -72,7 +82,11 @@ class FPCALaw(PathLaw):
     def take(self, draws: Ints) -> FPCALaw:
         """Keep these draws."""
         return replace(
-            self, mean=self.mean[draws], root=self.root[draws], noise=self.noise.take(draws)
+            self,
+            weights=self.weights[draws],
+            mean=self.mean[draws],
+            root=self.root[draws],
+            noise=self.noise.take(draws),
         )
 
     def condition(self, readings: Readings, streams: Streams) -> SmoothPaths:
@@ -102,22 +116,27 @@ class FPCALaw(PathLaw):
 
     def population(self, time: Floats) -> tuple[Floats, Floats]:
         """Return the mean and the sd of a new unit's true path: (draw, time)."""
-        values = self.curves(time).T
-        variance = np.sum((self.root.swapaxes(1, 2) @ values[1:]) ** 2, axis=1)
-        return values[0] + self.mean @ values[1:], np.sqrt(
-            variance + self.noise.sd**2 * self.noise.ticks(time)
-        )
+        components = self.curves(time).T[1:]
+        variance = np.sum((self.root.swapaxes(1, 2) @ components) ** 2, axis=1)
+        variance += self.noise.sd**2 * self.noise.ticks(time)
+        return self.path(self.mean, time), np.sqrt(variance)
+
+    def path(self, scores: Floats, time: Floats, draws: slice = slice(None)) -> Floats:
+        """Return the smooth curve that has these draws' (draw, component) scores: (draw, time)."""
+        return np.hstack([self.weights[draws], scores]) @ self.shapes(time).T
 
     def update(self, time: Floats, level: Floats, normals: Floats) -> Floats:
         """Turn standard normals (component, draw) into one unit's scores, by Proposition 1."""
-        columns, (precision, pull) = self.curves(time), self._prior
-        columns[:, 0] = level - columns[:, 0]
+        columns, (precision, pull) = self.shapes(time), self._prior
+        columns[:, 0] -= level
         weight = np.broadcast_to(self.noise.sigma**-2, (len(self.mean), len(time)))
         if self.noise.wanders:
             axes, weight = self.noise.precision(time)
             columns = axes.T @ columns
-        sums = (columns.T[1:, None] * columns.T) @ weight.T
-        return draw_from_precision(precision + sums[:, 1:], pull + sums[:, 0], normals)
+        shared, own = np.split(columns.T, [self.weights.shape[1]])
+        rest = -self.weights @ shared  # the readings less each draw's mean curve
+        precision = precision + (own[:, None] * own) @ weight.T
+        return draw_from_precision(precision, pull + own @ (weight * rest).T, normals)
 
     @cached_property
     def _prior(self) -> tuple[Floats, Floats]:
@@ -140,10 +159,9 @@ class ScoredCurves:
 
     def of_unit(self, unit: int, time: Floats, draws: slice = slice(None)) -> Floats:
         """Evaluate one unit: (draw, time)."""
-        values = self.law.curves(time).T
-        return values[0] + self.scores[unit, :, draws].T @ values[1:]
+        return self.law.path(self.scores[unit, :, draws].T, time, draws)
 
     def at(self, unit: Ints, time: Floats) -> Floats:
         """Evaluate at pairs of a unit's position and an age: (draw, pair)."""
-        values = self.law.curves(time)
-        return values[:, 0] + np.einsum("pkd,pk->dp", self.scores[unit], values[:, 1:])
+        shared, own = np.split(self.law.shapes(time).T, [self.law.weights.shape[1]])
+        return self.law.weights @ shared + np.einsum("pkd,kp->dp", self.scores[unit], own)

@@ -20,6 +20,7 @@ from bayesdeg.errors import DataError, counted
 from bayesdeg.numerics.arrays import Floats, Labelled, group_products, rounded
 from bayesdeg.numerics.brownian import spectrum
 from bayesdeg.numerics.components import Decomposition, Signals, decompose
+from bayesdeg.numerics.mean_error import mean_error
 from bayesdeg.numerics.normals import label_correlation, pair_names
 
 _MIN_TIMES = 4
@@ -42,6 +43,7 @@ class Smoothed:
         constants = {
             "mean": ("grid", scaling.origin + scaling.sign * scaling.span * curves.table[:, 0]),
             "eigenfunction": (("grid", "component"), curves.table[:, 1:]),
+            "mean_error": (("grid", "mode"), scaling.span * mean_error(self.signals, self.found)),
             "grid_time": ("grid", curves.grid * scaling.duration),
             "bandwidth": self.found.bandwidth * scaling.duration,
             "bend": self.found.noise.bend,
