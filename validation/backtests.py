@@ -25,21 +25,43 @@ def _row(errors: Any, coverage: Any) -> Rows:
 
 
 def _virkler(model: Any, readings: int | None, options: dict[str, Any], _: int) -> Rows:
-    paths = data.virkler()
+    return _backtest(model, data.virkler(), 27, readings, options)
+
+
+def _backtest(
+    model: Any, paths: bd.Paths, threshold: float, readings: int | None, options: dict[str, Any]
+) -> Rows:
     training = readings and bd.datasets.sparse(paths, readings, seed=1)
     table = bd.backtest(
-        model, paths, 27, at=_AT, level=0.9, training=training, seed=1, progress=False, **options
+        model,
+        paths,
+        threshold,
+        at=_AT,
+        level=0.9,
+        training=training,
+        seed=1,
+        progress=False,
+        **options,
     ).summary()
     return _row(table["median_error"], table["coverage"])
 
 
-def _simulated(model: int, sampling: str, _: int) -> Rows:
+def _log_log(readings: int | None, _: int) -> Rows:
+    """Fit the paper's benchmark: a random straight line in the log of the log of the length."""
+    table = data.virkler().to_frame()
+    table["crack_mm"] = np.log(table["crack_mm"])
+    paths = bd.read_paths(table, unit="specimen", time="cycles", value="crack_mm")
+    model = bd.ParametricPathModel("linear", transform="log")
+    return _backtest(model, paths, np.log(27), readings, _SHORT)
+
+
+def _simulated(fpca: Any, model: int, sampling: str, _: int) -> Rows:
     errors, covered = [[] for _ in _AT], [[] for _ in _AT]
     for seed in range(4):
         training = bd.datasets.simulate_fpca(
             model, sampling=sampling, spacing="exponential", seed=seed
         )
-        fit = bd.FPCAModel().fit(training.paths, seed=seed, progress=False, **_SHORT)
+        fit = fpca.fit(training.paths, seed=seed, progress=False, **_SHORT)
         field = bd.datasets.simulate_fpca(model, stop="never", seed=1000 + seed)
         for i, share in enumerate(_AT):
             table = fit.remaining_life(10, field.paths.until(share * field.lives)).summary(0.9)
@@ -50,18 +72,23 @@ def _simulated(model: int, sampling: str, _: int) -> Rows:
 
 
 _FPCA = bd.FPCAModel(transform="log")
+_SMOOTHED = bd.FPCAModel(transform="log", covariance="smoothed")
 BACKTESTS: dict[str, Study] = {
     "Virkler, FPCA": partial(_virkler, _FPCA, None, {}),
     "Virkler, FPCA trained on six readings each": partial(_virkler, _FPCA, 6, {}),
     "Virkler, FPCA with white noise and 3 components": partial(
         _virkler, bd.FPCAModel(3, transform="log", residual="white"), None, _SHORT
     ),
+    "Virkler, smoothed FPCA": partial(_virkler, _SMOOTHED, None, _SHORT),
+    "Virkler, smoothed FPCA trained on six readings each": partial(_virkler, _SMOOTHED, 6, _SHORT),
+    "Virkler, log-log line": partial(_log_log, None),
+    "Virkler, log-log line trained on six readings each": partial(_log_log, 6),
     "Virkler, frailty": partial(_virkler, bd.FrailtyModel(transform="log"), None, _SHORT),
     "Virkler, frailty with a Brownian residual": partial(
         _virkler, bd.FrailtyModel(transform="log", residual="brownian"), None, _SHORT
     ),
     **{
-        f"Simulated Model {m}, {s}": partial(_simulated, m, s)
+        f"Simulated Model {m}, {s}": partial(_simulated, bd.FPCAModel(), m, s)
         for m, s in [
             (1, "complete"),
             (1, "sparse"),
@@ -70,4 +97,7 @@ BACKTESTS: dict[str, Study] = {
             (3, "sparse"),
         ]
     },
+    "Simulated Model 1, sparse, smoothed FPCA": partial(
+        _simulated, bd.FPCAModel(covariance="smoothed"), 1, "sparse"
+    ),
 }

@@ -58,6 +58,10 @@ FLAGS: dict[str, dict[str, Any]] = {
     "order": _flag("the splines' order", type=int),
     "degree": _flag("the spline's degree", type=int),
     "components": _flag("how many; default: chosen from the data", type=int),
+    "covariance": _flag(
+        "how the components are found; smoothed is the paper's way, with white noise",
+        choices=["likelihood", "smoothed"],
+    ),
     "path": _flag(
         "parametric: linear, exponential, power or paris; addt: spline, linear, sqrt, asymptotic "
         "or sigmoid"
@@ -174,7 +178,7 @@ MODELS = {
         "signals of any shape, dense or sparse",
         "read_paths",
         _PATHS,
-        [*_MEASURED, "components", "residual"],
+        [*_MEASURED, "components", "residual", "covariance"],
         _CRACKS,
     ),
     "parametric": ModelFlags(

@@ -21,11 +21,11 @@ from bayesdeg.numerics.arrays import Floats, Ints, chunks, group_products, group
 from bayesdeg.numerics.brownian import Noise
 
 MOST_COMPONENTS = 10
+LEAST_NOISE = 1e-5
 
 _PIECES = 8  # of the cubic splines of the components
 _FINER = 3  # times as many for the mean
 _SEARCHED = 6  # components, unless more are asked for
-_LEAST_NOISE = 1e-5
 _POINTS = 301
 _HANKEL = np.add.outer(np.arange(3), np.arange(3))
 _MOST_CURVES = 150  # for choosing the bandwidth
@@ -45,6 +45,11 @@ class Signals:
     def bounds(self) -> Ints:
         """Unit i has the readings from bounds[i] up to bounds[i + 1]."""
         return np.searchsorted(self.unit, np.arange(self.unit[-1] + 2))
+
+    @property
+    def grid(self) -> Floats:
+        """The even times at which curves are tabulated."""
+        return np.linspace(self.time.min(), self.time.max(), _POINTS)
 
     def basis(self, time: Floats, pieces: int) -> Floats:
         """Evaluate cubic B-splines with even knots over the readings' times."""
@@ -97,6 +102,16 @@ class Surface:
         return signals.level - own - noise.motion(rest, signals.time, signals.unit)
 
 
+def most_components(signals: Signals) -> int:
+    """Return how many components a criterion may choose: at most one for every four units."""
+    return min(_SEARCHED, max(1, (len(signals.bounds) - 1) // 4))
+
+
+def trapezoid_roots(points: int) -> Floats:
+    """Return, as a column, the square roots of the weights of an average over an even grid."""
+    return np.sqrt(np.r_[0.5, np.ones(points - 2), 0.5] / (points - 1))[:, None]
+
+
 def fit_surface(signals: Signals, components: int | None, residual: bool) -> Surface:
     """Add components one at a time, while BIC falls or up to the number asked for."""
     split, size = _FINER * _PIECES + 3, _PIECES + 3
@@ -104,10 +119,10 @@ def fit_surface(signals: Signals, components: int | None, residual: bool) -> Sur
     mean = np.linalg.solve(
         design.T @ design + _penalty(split) + 1e-8 * np.eye(split), design.T @ signals.level
     )
-    spread = float(np.std(signals.level - design @ mean)) + _LEAST_NOISE
+    spread = float(np.std(signals.level - design @ mean)) + LEAST_NOISE
     surface = Surface(signals, mean, np.empty((size, 0)), Noise(spread / 3, residual * spread / 3))
     units, best = len(signals.bounds) - 1, np.inf
-    for count in range(components or min(_SEARCHED, max(1, units // 4))):
+    for count in range(components or most_components(signals)):
         wave = np.cos(count * np.linspace(0, np.pi, size)) if count else np.linspace(0.3, 1.5, size)
         step = 2 * (surface.noise.sigma + surface.noise.sd_residual)
         trial = _converge(
@@ -126,7 +141,7 @@ def _converge(surface: Surface) -> Surface:
     loss = np.inf
     for _ in range(8):
         surface = _improve_curves(surface)
-        surface = replace(surface, noise=surface.noise.refit(surface.loss, _LEAST_NOISE))
+        surface = replace(surface, noise=surface.noise.refit(surface.loss, LEAST_NOISE))
         before, loss = loss, surface.loss(surface.noise)
         if abs(before - loss) < 0.5:
             break
@@ -219,11 +234,10 @@ def decompose(signals: Signals, components: int | None, residual: bool) -> Decom
     Taking those parts off first keeps units that stop early from biasing the late mean.
     """
     surface = fit_surface(signals, components, residual)
-    grid = np.linspace(signals.time.min(), signals.time.max(), _POINTS)
-    centred = surface.centred_levels()
+    grid, centred = signals.grid, surface.centred_levels()
     bandwidth = choose_bandwidth(signals.unit, signals.time, centred)
     mean = local_quadratic(signals.time, centred, grid, bandwidth)
-    weight = np.sqrt(np.r_[0.5, np.ones(_POINTS - 2), 0.5] / (_POINTS - 1))[:, None]
+    weight = trapezoid_roots(len(grid))
     shapes, sd, _ = np.linalg.svd(weight * surface.components(grid), full_matrices=False)
     shapes *= np.where(shapes[-1] < 0, -1, 1) / weight
     # A component that the data lack still needs a scale, and the noise's is the natural one.

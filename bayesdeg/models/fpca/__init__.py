@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 from bayesdeg.core.classical import Estimated
 from bayesdeg.core.model import PathModel
@@ -32,20 +33,29 @@ _PARAMETERS = {
 }
 
 
+class _Unset(str):
+    """A default that can be told from the same word given by a user."""
+
+
 @dataclass(frozen=True)
 class FPCAModel(PathModel[FPCAFit, ClassicalFPCAFit]):
     """Signals of any shape, as a mean and a few principal components (Zhou et al. 2011).
 
     ``fit(paths)`` takes signals that may be complete, sparse or fragmented, at irregular times, and
-    may stop on failure. ``fit_classical`` plugs the smoothed estimates in.
+    may stop on failure. ``fit_classical`` plugs point estimates in. They are the paper's only with
+    ``covariance="smoothed"``.
 
     Parameters
     ----------
     components : int, optional
-        How many. By default BIC chooses 1 to 6.
+        How many. By default BIC chooses 1 to 6, or AIC with ``covariance="smoothed"``.
     residual : {"brownian", "white"}
         What the components leave: Brownian motion within each unit as well as white noise, or
         white noise alone as in the paper, whose intervals are too narrow on real cracks.
+    covariance : {"likelihood", "smoothed"}
+        How the components are found: by penalised maximum likelihood, or as in the paper, by
+        smoothing products of readings. "smoothed" implies ``residual="white"``, and is biased if
+        signals stop on failure.
     transform, direction, priors
         As for ``FrailtyModel``.
 
@@ -59,7 +69,8 @@ class FPCAModel(PathModel[FPCAFit, ClassicalFPCAFit]):
     """
 
     components: int | None = None
-    residual: str = field(default="brownian", kw_only=True)
+    residual: str = field(default=_Unset("brownian"), kw_only=True)
+    covariance: str = field(default="likelihood", kw_only=True)
 
     fit_class = FPCAFit
     classical_class = ClassicalFPCAFit
@@ -73,7 +84,24 @@ class FPCAModel(PathModel[FPCAFit, ClassicalFPCAFit]):
                     f"components must be at most {MOST_COMPONENTS}, not {self.components}."
                 )
         check_choice("residual", self.residual, ["brownian", "white"])
+        check_choice("covariance", self.covariance, ["likelihood", "smoothed"])
+        if isinstance(self.residual, _Unset):
+            residual = "white" if self.covariance == "smoothed" else "brownian"
+            object.__setattr__(self, "residual", residual)
+        if self.covariance == "smoothed" and self.residual != "white":
+            raise ValueError(
+                "covariance='smoothed' is the paper's estimator, which has white noise alone. "
+                "Give residual='white', or leave one of the two settings out."
+            )
         super().__post_init__()
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={getattr(self, name)!r}" for name in self._stated)
+        return f"{type(self).__name__}({settings})"
+
+    def encode(self) -> dict[str, Any]:
+        """Write the settings in a form that JSON takes."""
+        return {name: value for name, value in super().encode().items() if name in self._stated}
 
     def parameters(self) -> dict[str, Parameter]:
         """Return the parameters that take a prior."""
@@ -85,14 +113,20 @@ class FPCAModel(PathModel[FPCAFit, ClassicalFPCAFit]):
         return fpca_problem(self._smooth(paths), self.prior_table, use_likelihood)
 
     def estimate(self, paths: Paths) -> Estimated:
-        """Plug the smoothed estimates in."""
+        """Plug the point estimates of the curves, the eigenvalues and the noise in."""
         return plug_in(self._smooth(paths))
 
     def law(self, record: Record) -> FPCALaw:
         """Return the draws of the scores' distribution."""
         return FPCALaw.of(record, TRANSFORMS[self.transform])
 
+    @property
+    def _stated(self) -> list[str]:
+        """The settings to print and save. Releases that lack ``covariance`` open the default."""
+        unstated = "covariance" if self.covariance == "likelihood" else None
+        return [one.name for one in fields(self) if one.name != unstated]
+
     def _smooth(self, paths: Paths) -> Smoothed:
         min_units = max(3, (self.components or 0) + 2)
         scaling = scale_paths(paths, self.transform, self.direction, min_units)
-        return smooth(paths, scaling, self.components, self.residual)
+        return smooth(paths, scaling, self.components, self.residual, self.covariance)

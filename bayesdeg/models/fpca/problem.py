@@ -22,6 +22,7 @@ from bayesdeg.numerics.brownian import spectrum
 from bayesdeg.numerics.components import Decomposition, Signals, decompose
 from bayesdeg.numerics.mean_error import mean_error
 from bayesdeg.numerics.normals import label_correlation, pair_names
+from bayesdeg.numerics.raw_covariances import decompose_smoothed
 
 _MIN_TIMES = 4
 _NODE_STEP = 0.4
@@ -56,7 +57,9 @@ class Smoothed:
         )
 
 
-def smooth(paths: Paths, scaling: Scaling, components: int | None, residual: str) -> Smoothed:
+def smooth(
+    paths: Paths, scaling: Scaling, components: int | None, residual: str, covariance: str
+) -> Smoothed:
     """Check and smooth the signals."""
     used = noisy_readings(paths, scaling.exact_start)
     unit = np.unique(paths.unit_index[used], return_inverse=True)[1]
@@ -72,6 +75,8 @@ def smooth(paths: Paths, scaling: Scaling, components: int | None, residual: str
     if np.sum(counts > 1) < 3:
         raise DataError("A covariance needs at least 3 units that were read more than once.")
     check_length(residual, paths)
+    if covariance == "smoothed":
+        return Smoothed(paths, scaling, signals, decompose_smoothed(signals, components))
     return Smoothed(paths, scaling, signals, decompose(signals, components, residual != "white"))
 
 
@@ -167,7 +172,7 @@ def label_draws(smoothed: Smoothed, draws: dict[str, Floats]) -> Labelled:
 
 
 def plug_in(smoothed: Smoothed) -> Estimated:
-    """Plug the smoothed eigenvalues and noise in, with uncorrelated scores as in the paper."""
+    """Plug the estimated eigenvalues and noise in, with uncorrelated scores of mean 0."""
     signals, found = smoothed.signals, smoothed.found
     curves, count = found.curves(signals.time), len(found.sd_score)
     likelihood = ScoreLikelihood(
