@@ -80,12 +80,11 @@ class _Pair:
             )
         ]
 
+    def classical(self, quantity: str, published: Any, value: Any) -> Rows:
+        return self.row(quantity, published, lambda fit: "" if isinstance(fit, bd.Fit) else value)
+
     def maximum(self, published: float, prefix: str = "") -> Rows:
-        return self.row(
-            f"{prefix}log likelihood",
-            published,
-            lambda fit: "" if isinstance(fit, bd.Fit) else fit.log_likelihood,
-        )
+        return self.classical(f"{prefix}log likelihood", published, self.fits[0].log_likelihood)
 
 
 def _cracks(_: int) -> Rows:
@@ -117,6 +116,14 @@ def _cracks(_: int) -> Rows:
             f"Frailty: R({time})",
             interval,
             lambda fit, time=time: fit.failure_time(1.6).reliability(time),
+        )
+    life = frailty.fits[0].failure_time(1.6)
+    for time, published in {0.10: "-2.38, 6.62", 0.16: "1.41, 5.93"}.items():
+        error = 100 * life.reliability_error(time).iloc[0]
+        rows += frailty.classical(
+            f"Frailty: bias and se of R({time}) x 100",
+            published,
+            f"{error['bias']:.2f}, {error['se']:.2f}",
         )
     return rows
 
@@ -221,7 +228,7 @@ def _lifetimes(_: int) -> Rows:
 
 def _aging(_: int) -> Rows:
     rows: Rows = []
-    for name, use, table_4, lives, path, beta, maximum in [
+    for name, use, table_4, lives, path, beta, maximum, aic in [
         (
             "adhesive_bond_b",
             30,
@@ -230,6 +237,7 @@ def _aging(_: int) -> Rows:
             "sqrt",
             1.273,
             34.9665,
+            -61.933,
         ),
         (
             "seal_strength",
@@ -239,6 +247,7 @@ def _aging(_: int) -> Rows:
             "linear",
             0.342,
             194.991,
+            -379.981,
         ),
         (
             "formulation_k",
@@ -248,6 +257,7 @@ def _aging(_: int) -> Rows:
             "asymptotic",
             1.674,
             158.951,
+            -309.902,
         ),
     ]:
         test, transform = data.aging(name), data.TRANSFORMS[name]
@@ -261,7 +271,11 @@ def _aging(_: int) -> Rows:
             spline.parameters(table_4, f"{name}, spline: ")
             + formula.parameters({"beta": beta}, f"{name}, {path}: ")
             + formula.maximum(maximum, f"{name}, {path}: ")
+            + formula.classical(f"{name}, {path}: AIC", aic, formula.fits[0].aic)
         )
+        p_value = spline.fits[0].batch_effect_test()["p_value"].item()
+        verdict = "`rho` kept" if "rho" in table_4 else "`rho` left out"
+        rows += spline.classical(f"{name}, spline: p of `rho` = 0", verdict, f"{p_value:.2g}")
         for pair, kind, life in zip((spline, formula), ("spline", path), lives, strict=True):
             rows += pair.row(
                 f"{name}, {kind}: MTTF", life, lambda fit, use=use: fit.mttf("70%", stress=use)
@@ -272,13 +286,8 @@ def _aging(_: int) -> Rows:
         "25.6 (19.6, 31.7)",
         lambda fit: fit.thermal_index("70%", life=1e5 / 168),
     )
-    return rows + sigmoid.row(
-        "Bond B: least-squares index",
-        21.6,
-        lambda fit: (
-            "" if isinstance(fit, bd.Fit) else fit.least_squares_index("70%", life=1e5 / 168)
-        ),
-    )
+    traditional = sigmoid.fits[0].least_squares_index("70%", life=1e5 / 168)
+    return rows + sigmoid.classical("Bond B: least-squares index", 21.6, traditional)
 
 
 def _lasers(_: int) -> Rows:

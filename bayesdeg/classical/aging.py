@@ -21,11 +21,13 @@ class AgingEstimate:
     sigma: float
     rho: float
     log_likelihood: float
+    correlated: bool  # rho was estimated, and not held at 0
 
     @property
     def aic(self) -> float:
         """The paper's equation 10. Coefficients on their bound cost nothing."""
-        return 2 * (np.count_nonzero(self.coefficients) + len(self.point) + 2 - self.log_likelihood)
+        count = np.count_nonzero(self.coefficients) + len(self.point) + 1 + self.correlated
+        return float(2 * (count - self.log_likelihood))
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ class AgingLikelihood:
                 float(scale**0.5),
                 rho,
                 float(-(volume + freedom * (np.log(2 * np.pi * scale) + 1)) / 2),
+                bool(correlated),
             )
 
         def joint(x: Floats) -> AgingEstimate:

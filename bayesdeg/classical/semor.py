@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -43,6 +44,7 @@ class Semor:
     level: Floats
     n_knots: int
     free_start: bool
+    draw_frailties: Callable[[Floats, np.random.Generator], Floats]  # new ones, from the fitted
 
     def estimate(self, knots: Floats | None = None, frailty: Floats | None = None) -> SemorEstimate:
         """Fit the spline and the frailties in turn. Early rounds also spread the knots evenly."""
@@ -80,13 +82,16 @@ class Semor:
         return fit
 
     def replicate(self, fit: SemorEstimate, rng: np.random.Generator) -> SemorEstimate:
-        """Refit to new units, from the fitted frailties and residuals drawn with replacement."""
+        """Refit to units from the estimated population, with resampled residuals (Section 2.3)."""
         noise = (
             (fit.residuals - fit.residuals.mean()) * fit.sigma / max(fit.residuals.std(), 1e-300)
         )
-        # Each new unit is read at the times of the one whose frailty it has.
-        sources = rng.integers(len(fit.frailty), size=len(fit.frailty))
-        frailty = fit.frailty[sources]
+        frailty = self.draw_frailties(fit.frailty, rng)
+        # Each new unit is read at the times of the fitted one that is nearest in speed. So where
+        # the test stopped reading units that had failed, it stops reading fast new ones too.
+        order = np.argsort(fit.frailty)
+        midpoints = (fit.frailty[order][1:] + fit.frailty[order][:-1]) / 2
+        sources = order[np.searchsorted(midpoints, frailty)]
         rows = [np.flatnonzero(self.unit == source) for source in sources]
         unit = np.repeat(np.arange(len(rows)), [len(r) for r in rows])
         time = self.time[np.concatenate(rows)]

@@ -5,24 +5,31 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial, wraps
 from operator import attrgetter
-from typing import Any, Concatenate, ParamSpec, Protocol, TypedDict, TypeVar
+from typing import Any, Concatenate, ParamSpec, Protocol, TypedDict, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtr, ndtri
 
 from bayesdeg.core.fit import Fit
 from bayesdeg.core.outline import Basis, Question, Section, Table
 from bayesdeg.core.parameters import stem_of
 from bayesdeg.core.record import Context, Estimation, Record
-from bayesdeg.errors import ConvergenceWarning, check_count, check_keywords, warn
+from bayesdeg.errors import (
+    ConvergenceWarning,
+    check_choice,
+    check_count,
+    check_keywords,
+    check_level,
+    warn,
+)
 from bayesdeg.files import PathLike
+from bayesdeg.life import RemainingLife
 from bayesdeg.numerics.arrays import Floats, Labelled
-from bayesdeg.numerics.intervals import tails
+from bayesdeg.numerics.intervals import bias_shift, shifted_interval
 from bayesdeg.numerics.seeds import resolve_seed, stream
 from bayesdeg.parallel import run_tasks
 from bayesdeg.version import __version__
@@ -30,7 +37,11 @@ from bayesdeg.version import __version__
 # From the name of an attribute of estimates, such as "noise.sigma", to (1, estimate, ...).
 Stacked = Callable[[str], Floats]
 
-_COPIES = 1000  # of the point estimate, as draws for predictions that simulate
+PLUG_IN = (
+    "Prediction intervals are plug-in: they take the estimates as exact, and so are too narrow."
+)
+
+COPIES = 1000  # of the point estimate, as draws for predictions that simulate
 _BATCH = 20  # replicates in a task
 
 _Arguments = ParamSpec("_Arguments")
@@ -41,6 +52,7 @@ class BootstrapOptions(TypedDict, total=False):
     """The keywords that every model's ``fit_classical`` takes."""
 
     bootstrap: int
+    bias_corrected: bool | None  # by default as in the model's paper
     seed: int | None
     executor: Executor | None
     progress: bool
@@ -65,6 +77,8 @@ class Estimated:
     bias_corrected: bool = False
     log_likelihood: float | None = None
     selection: pd.DataFrame | None = None  # the AIC of each candidate
+    aic: float | None = None
+    log_likelihood_without: dict[str, float] = field(default_factory=dict)  # as in Estimation
 
     def as_draws(self, estimates: list[Any]) -> xr.Dataset:
         """Lay estimates out as one chain of a posterior."""
@@ -81,6 +95,7 @@ def check_bootstrap(given: BootstrapOptions) -> BootstrapOptions:
     defaults: BootstrapOptions = {"bootstrap": 0, "executor": None, "progress": True}
     options = defaults | given | {"seed": resolve_seed(given.get("seed"))}
     check_count("bootstrap", options["bootstrap"], 0)
+    check_choice("bias_corrected", options.get("bias_corrected"), [None, False, True])
     return options
 
 
@@ -99,18 +114,21 @@ def run_bootstrap(found: Estimated, options: BootstrapOptions) -> Record:
             f"intervals may be too narrow. Most often: {reasons.most_common(1)[0][0]}",
             ConvergenceWarning,
         )
+    corrected = options.get("bias_corrected")
     estimation = Estimation(
         found.method,
         count,
         count - len(good),
-        found.bias_corrected,
+        found.bias_corrected if corrected is None else bool(corrected),
         found.log_likelihood,
         found.selection,
         found.as_draws(good) if len(good) > 1 else None,
+        found.aic,
+        found.log_likelihood_without,
     )
     versions = {"bayesdeg": __version__}
     run = {"seed": seed, "prior_only": False, "engine": "classical", "versions": versions}
-    point, context = found.as_draws([found.estimate] * _COPIES), found.context
+    point, context = found.as_draws([found.estimate] * COPIES), found.context
     return Record(point, xr.Dataset(), context.constants, context.data, {}, run, estimation)
 
 
@@ -128,13 +146,23 @@ def _replicates(resampler: Resampler, estimate: Any, seed: int, numbers: range) 
 def same_as(
     method: Callable[Concatenate[Any, _Arguments], _Result],
 ) -> Callable[Concatenate[ClassicalFit, _Arguments], _Result]:
-    """Give a classical fit a method of its Bayesian twin, which then runs on the estimates."""
+    """Give a classical fit a method of its Bayesian twin, which then runs on the estimates.
+
+    Unless the method is marked ``with_bootstrap``, any intervals are plug-in, and say so.
+    """
 
     @wraps(method)
     def ask(
         self: ClassicalFit, /, *args: _Arguments.args, **keywords: _Arguments.kwargs
     ) -> _Result:
-        return getattr(self.point, method.__name__)(*args, **keywords)
+        own = getattr(self.point, method.__name__)
+        result = own(*args, **keywords)
+        if isinstance(result, RemainingLife):
+            result.method, result.notes = "plug-in", (*result.notes, PLUG_IN)
+        has_intervals = isinstance(result, pd.DataFrame) and "lower" in result
+        if has_intervals and not hasattr(own, "uses_bootstrap"):
+            result.attrs["notes"] = (PLUG_IN,)
+        return cast(_Result, result)
 
     return ask
 
@@ -143,8 +171,8 @@ class ClassicalFit:
     """The result of a model's ``fit_classical``.
 
     It has its Bayesian twin's predictions and plots. Intervals of parameters and of a population's
-    life come from the bootstrap, and are NaN without one. Those of single units and of counts
-    plug the estimates in, and so ignore their uncertainty.
+    life come from the bootstrap, and are NaN without one. Prediction intervals, of single units
+    and of counts, plug the estimates in and say so; only the exposure model's are calibrated.
 
     Attributes
     ----------
@@ -155,6 +183,8 @@ class ClassicalFit:
         How many replicates were run, and how many of them gave no estimate.
     log_likelihood : float or None
         Its maximum, on the scale of any transform, for estimators that have one.
+    aic : float or None
+        Akaike's criterion of that maximum, for the ADDT, exposure and general path models.
     selection : DataFrame or None
         The AIC of each set of knots that was tried.
     """
@@ -167,11 +197,22 @@ class ClassicalFit:
         self.method, self.log_likelihood = estimation.method, estimation.log_likelihood
         self.bootstrap, self.failed = estimation.bootstrap, estimation.failed
         self.selection, self._corrected = estimation.selection, estimation.bias_corrected
+        self.aic = estimation.aic
+        if self.aic is None and self.selection is not None:
+            self.aic = float(self.selection["aic"].min())
 
     save = same_as(Fit.save)
     describe = same_as(Fit.describe)
     outline = same_as(Fit.outline)
-    main_table = same_as(Fit.main_table)
+
+    def main_table(self, question: Question) -> pd.DataFrame:
+        """Return what ``bayesdeg predict`` writes by default."""
+        return self.point.main_table(question)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Cautions about the fit's prediction intervals, which its printout repeats."""
+        return (PLUG_IN,)
 
     @property
     def data(self) -> Any:
@@ -191,20 +232,18 @@ class ClassicalFit:
         DataFrame
             By parameter: the ``estimate``, and the bootstrap's ``sd``, ``lower`` and ``upper``.
         """
-        (names, draws), ends = self.record.elements, ndtri(tails(level))
+        check_level(level)
+        names, draws = self.record.elements
         table = pd.DataFrame({"estimate": draws[0, 0]}, names)
         table[["sd", "lower", "upper"]] = np.nan
         if self.record.replicates is None:
             return table
-        for name, values in zip(names, self.record.replicates.elements[1][0].T, strict=True):
-            if "unit" in self.record.posterior[stem_of(name)].dims:
-                continue  # a replicate's units are new ones
-            bias = 0.0
-            if self._corrected:
-                balance = np.sum(np.sign(table.at[name, "estimate"] - values)) / (len(values) + 1)
-                bias = ndtri((balance + 1) / 2)
-            table.loc[name, ["lower", "upper"]] = np.quantile(values, ndtr(2 * bias + ends))
-            table.at[name, "sd"] = values.std(ddof=1)
+        # A replicate's units are new ones, so a fitted unit's own parameters get no interval.
+        common = ["unit" not in self.record.posterior[stem_of(name)].dims for name in names]
+        estimates, values = draws[0, 0, common], self.record.replicates.elements[1][0][:, common]
+        shift = bias_shift(values, estimates) if self._corrected else np.zeros(len(estimates))
+        table.loc[common, "sd"] = values.std(axis=0, ddof=1)
+        table.loc[common, ["lower", "upper"]] = shifted_interval(values, shift, level).T
         return table
 
     def report(
@@ -231,7 +270,8 @@ class ClassicalFit:
     def __repr__(self) -> str:
         table = self.record.brief(self.summary()).dropna(axis=1, how="all")
         text = table.to_string(float_format="{:.4g}".format, index_names=False)
-        return "\n".join([f"{self.model.describe()}: {self.method}", self._intervals(0.95), text])
+        title = f"{self.model.describe()}: {self.method}"
+        return "\n".join([title, self._intervals(0.95), text, *self.notes])
 
     def _intervals(self, level: float) -> str:
         if not self.bootstrap:
@@ -255,10 +295,6 @@ class ClassicalFit:
             doubts.append(
                 f"{self.failed} bootstrap replicates failed: intervals may be too narrow."
             )
-        if "remaining_life" in self.questions:
-            doubts.append(
-                "Remaining lives and counts take the estimates as exact, so their intervals are "
-                "too narrow."
-            )
+        doubts += self.notes
         run = f"a classical fit by {self.method}"
         return Basis(run, "Predictive checks", [section], f"This is {run}", doubts)

@@ -8,9 +8,28 @@ import pandas as pd
 
 from bayesdeg.core.outline import Section, Table
 from bayesdeg.core.parameters import stem_of
+from bayesdeg.errors import listing, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# The settings in which two compared fits may differ, each with the parameters whose meaning it
+# changes. A difference in any other setting changes the model too much, and is refused.
+_REDEFINED_BY: dict[str, tuple[str, ...]] = {
+    "knots": (),
+    "degree": (),
+    "order": (),
+    "batch_effect": (),
+    "offset": (),
+    "random_intercept": (),
+    "random_slope": (),
+    "trend": (),
+    "random_rate": ("rate", "sigma"),
+    "residual": ("sigma",),
+    "components": ("sigma", "sd_residual"),
+    "lags": ("phi", "sigma", "correlation"),
+    "seasonal_variance": ("phi", "sigma", "sd"),
+}
 
 
 class Comparison(pd.DataFrame):
@@ -36,10 +55,35 @@ class Comparison(pd.DataFrame):
 
 def side_by_side(fit: Any, classical: Any, level: float) -> Comparison:
     """Join the two summaries, without the parameters that mean something else in each."""
-    columns = ["estimate", "lower", "upper"]
+    columns, twin = ["estimate", "lower", "upper"], classical.point
+    theirs = twin.definitions
+    changed = [name for name, value in fit.definitions.items() if value != theirs[name]]
+    refused = [name for name in changed if name not in _REDEFINED_BY]
+    if refused:
+        raise ValueError(
+            f"The two models differ in {listing(refused)}, so their parameters cannot be compared. "
+            "Fit both with the same settings."
+        )
     classical_table = classical.summary(level)[columns].add_suffix("_classical")
     table = fit.summary(level)[columns].join(classical_table, how="inner")
-    return Comparison(table[[stem_of(name) not in fit.model.incomparable for name in table.index]])
+    stems = table.index.map(stem_of)
+    for stem, period in fit.periods.items():  # put both phases on the same turn of the circle
+        rows = table[stems == stem]
+        turns = ((rows["estimate_classical"] - rows["estimate"]) / period).round()
+        table.loc[rows.index, classical_table.columns] = rows[classical_table.columns].sub(
+            period * turns, axis=0
+        )
+    left_out = set(fit.model.incomparable)
+    for setting in changed:
+        redefined = [stem for stem in _REDEFINED_BY[setting] if stem in stems]
+        if redefined:
+            warn(
+                f"The two models differ in {setting}, which changes the meaning of "
+                f"{listing(redefined)}. The table leaves that out.",
+                UserWarning,
+            )
+        left_out.update(redefined)
+    return Comparison(table[~stems.isin(left_out)])
 
 
 def frequentist_section(fit: Any, bootstrap: int, level: float) -> Section:

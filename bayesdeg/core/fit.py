@@ -7,7 +7,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
@@ -21,9 +21,10 @@ from bayesdeg.core.parameters import stem_of
 from bayesdeg.core.record import Record, write_record
 from bayesdeg.errors import ConvergenceWarning, collecting_warnings, counted, listing, warn
 from bayesdeg.files import PathLike
-from bayesdeg.life.distribution import LifeDistribution, PlugInLife
+from bayesdeg.life.bootstrap import BootstrapLife
+from bayesdeg.life.distribution import LifeDistribution
 from bayesdeg.numerics.arrays import Floats, check_size
-from bayesdeg.numerics.intervals import interval_table, with_intervals_of
+from bayesdeg.numerics.intervals import bootstrap_table, interval_table, with_draws
 from bayesdeg.priors import Normal
 
 OUTCOME = "y"  # the one name in observed_data, posterior_predictive and log_likelihood
@@ -263,6 +264,20 @@ class Fit(ABC):
         """The arguments that fit the same data again."""
         return (self.data,)
 
+    @property
+    def definitions(self) -> dict[str, Any]:
+        """The settings that may bear on what a parameter means, as the data settled them."""
+        settings = self.model.encode()
+        del settings["priors"]
+        if "direction" in settings:
+            settings["direction"] = int(self.record.constants["sign"])
+        return settings
+
+    @property
+    def periods(self) -> dict[str, float]:
+        """The period of each parameter that lies on a circle."""
+        return {}
+
     # What it can use.
 
     @cached_property
@@ -355,21 +370,26 @@ def with_bootstrap(method: _Method) -> _Method:
     """Mark a fit's method whose intervals show the uncertainty of the parameters alone.
 
     On a posterior this changes nothing. A point estimate has no spread of its own, so the same
-    question goes to its bootstrap replicates, whose answer gives the intervals.
+    question goes to its bootstrap replicates, whose answer gives the intervals: percentiles, or
+    bias-corrected ones if the fit's are. The method returns a ``LifeDistribution``, or a table
+    whose rows are those that it had ``interval_table`` make, in the same order.
     """
 
     @wraps(method)
     def answer(fit: Fit, /, *args: Any, **keywords: Any) -> Any:
-        result, spread = method(fit, *args, **keywords), None
-        if fit.record.estimation is None:
-            return result
+        estimation = fit.record.estimation
+        if estimation is None:
+            return method(fit, *args, **keywords)
+        point, spread = with_draws(partial(method, fit, *args, **keywords)), None
         if fit.replicates is not None:
             with collecting_warnings():  # the point estimate has given them already
-                spread = method(fit.replicates, *args, **keywords)
-        if isinstance(result, LifeDistribution):
-            return PlugInLife(result, spread)
-        return with_intervals_of(result, spread)
+                spread = with_draws(partial(method, fit.replicates, *args, **keywords))
+        if isinstance(point.result, LifeDistribution):
+            replicates = None if spread is None else spread.result
+            return BootstrapLife(point.result, replicates, estimation.bias_corrected)
+        return bootstrap_table(point, spread, estimation.bias_corrected)
 
+    answer.uses_bootstrap = True  # type: ignore[attr-defined]
     return cast(_Method, answer)
 
 

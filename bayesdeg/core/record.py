@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -59,6 +59,9 @@ class Estimation:
     log_likelihood: float | None
     selection: pd.DataFrame | None
     replicates: xr.Dataset | None  # laid out as a posterior
+    aic: float | None = None
+    # By parameter, the maximum of the log likelihood with that one held at 0.
+    log_likelihood_without: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

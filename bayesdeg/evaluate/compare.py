@@ -10,7 +10,6 @@ import xarray as xr
 from bayesdeg.core.classical import ClassicalFit
 from bayesdeg.core.comparison import Comparison, side_by_side
 from bayesdeg.core.fit import OUTCOME, Fit, import_arviz, to_arviz
-from bayesdeg.errors import listing
 
 _INSTEAD = "Compare models of paths on held-out units with bayesdeg.backtest instead."
 
@@ -81,6 +80,8 @@ def compare_estimates(fit: Fit, classical: ClassicalFit, level: float = 0.95) ->
     """Return one table of the Bayesian and the classical estimates, with ``plot()`` for a figure.
 
     Parameters whose meaning depends on a spline's knots are left out, as the two differ in them.
+    So, with a warning, are those that a difference in the models' settings redefines. A classical
+    phase is moved by whole periods to lie beside the posterior's.
 
     Parameters
     ----------
@@ -93,6 +94,11 @@ def compare_estimates(fit: Fit, classical: ClassicalFit, level: float = 0.95) ->
     -------
     DataFrame
         By parameter: ``estimate``, ``lower`` and ``upper``, and the same ending in ``_classical``.
+
+    Raises
+    ------
+    ValueError
+        If the data differ, or a setting such as ``transform``, ``distribution`` or ``effects``.
 
     Examples
     --------
@@ -107,18 +113,6 @@ def compare_estimates(fit: Fit, classical: ClassicalFit, level: float = 0.95) ->
             "compare_estimates takes the results of fit and of fit_classical, in that order."
         )
     twin = classical.point
-    if type(twin.model) is not type(fit.model) or not fit.outcome.observed.equals(
-        twin.outcome.observed
-    ):
+    if type(twin.model) is not type(fit.model) or twin.inputs != fit.inputs:
         raise ValueError("The two fits must be of the same kind of model and the same data.")
-    settings, theirs = fit.model.encode(), twin.model.encode()
-    changed = [
-        name
-        for name in ("transform", "path", "acceleration")
-        if settings.get(name) != theirs.get(name)
-    ]
-    if changed:
-        raise ValueError(
-            f"The two models differ in {listing(changed)}, so their parameters cannot be compared."
-        )
     return side_by_side(fit, classical, level)

@@ -39,6 +39,9 @@ class RemainingLife:
         How far beyond each unit's age failures were sought. Later lives count as infinite.
     notes : tuple of str
         Cautions that apply to every answer, such as extrapolation.
+    method : str
+        How the parameters' uncertainty enters. It is "Bayesian" for a fit by sampling. For a
+        classical one it is "calibrated" by the bootstrap, or "plug-in", which leaves it out.
 
     Examples
     --------
@@ -50,6 +53,8 @@ class RemainingLife:
     >>> list(remaining.failure_count([10, 20]))
     ['expected', 'lower', 'upper']
     """
+
+    method = "Bayesian"
 
     def __init__(
         self,
@@ -319,7 +324,8 @@ class RemainingLife:
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format, max_rows=30)
-        title = f"Remaining {self.time_name} until {self.failure}, with 95% intervals"
+        kind = "" if self.method == "Bayesian" else f"{self.method} "
+        title = f"Remaining {self.time_name} until {self.failure}, with 95% {kind}intervals"
         return "\n".join([title, table, *self.notes])
 
     def _quantiles(self, probabilities: list[float]) -> Floats:

@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri
 
 from bayesdeg.errors import check_level
 from bayesdeg.numerics.arrays import Floats
+
+# While ``with_draws`` runs: the draws and the level of each table that is made.
+_SUMMARISED: ContextVar[list[tuple[Floats, float]] | None] = ContextVar("summarised", default=None)
 
 
 def tails(level: float) -> list[float]:
@@ -37,6 +44,9 @@ def interval_table(
     """Turn (draw, query) into ``estimate`` (the median, or the mean), ``lower`` and ``upper``."""
     median, lower, upper = quantiles(draws, [0.5, *tails(level)])
     estimate = draws.mean(axis=0) if mean else median
+    summarised = _SUMMARISED.get()
+    if summarised is not None:
+        summarised.append((draws, level))
     return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, index=index)
 
 
@@ -68,3 +78,64 @@ def shares(name: str, values: ArrayLike) -> Floats:
     if not ((array > 0) & (array < 1)).all():
         raise ValueError(f"{name} must lie between 0 and 1, as 0.1 does; it is {values!r}.")
     return array
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A method's result, with what it gave to ``interval_table`` on the way."""
+
+    result: Any
+    summarised: list[tuple[Floats, float]]
+
+    @property
+    def draws(self) -> Floats:
+        """The draws behind a table whose rows are those of its interval tables: (draw, row)."""
+        if sum(draws.shape[1] for draws, _ in self.summarised) != len(self.result):
+            raise RuntimeError("Each row of a bootstrapped table must come from interval_table.")
+        return np.hstack([draws for draws, _ in self.summarised])
+
+    @property
+    def level(self) -> float:
+        """The probability of that table's intervals."""
+        return self.summarised[0][1]
+
+
+def with_draws(ask: Callable[[], Any]) -> Answer:
+    """Call a method, and keep the draws that it summarises, which a bias correction needs."""
+    summarised: list[tuple[Floats, float]] = []
+    token = _SUMMARISED.set(summarised)
+    try:
+        return Answer(ask(), summarised)
+    finally:
+        _SUMMARISED.reset(token)
+
+
+def bootstrap_table(point: Answer, replicates: Answer | None, bias_corrected: bool) -> pd.DataFrame:
+    """Give a table of point estimates the intervals of their bootstrap, or NaN without one."""
+    table = with_intervals_of(point.result, None if replicates is None else replicates.result)
+    if replicates is None or not bias_corrected:
+        return table
+    # Where a future is simulated the point's draws vary too, and are often skewed. Their median is
+    # then what the replicates' median should be held against.
+    draws = replicates.draws
+    shift = bias_shift(draws, quantiles(point.draws, [0.5])[0])
+    table["lower"], table["upper"] = shifted_interval(draws, shift, replicates.level)
+    if "p_above" in table:
+        table["p_above"] = ndtr(ndtri(table["p_above"].to_numpy()) + shift)
+    return table
+
+
+def bias_shift(replicates: Floats, estimates: Floats) -> Floats:
+    """Return how far Efron's bias correction moves each interval's tails, as a normal quantile.
+
+    It is twice the quantile of the share of (replicate, query) below the estimate. Ties count half.
+    """
+    differ = ~np.isclose(replicates, estimates, rtol=1e-12, atol=0)
+    balance = np.sum(differ * np.where(replicates < estimates, 1, -1), axis=0)
+    return 2 * ndtri((balance / (len(replicates) + 1) + 1) / 2)
+
+
+def shifted_interval(replicates: Floats, shift: Floats, level: float) -> Floats:
+    """Return the lower and upper ends (2, query). With no shift they are plain percentiles."""
+    ends = ndtr(shift[:, None] + ndtri(tails(level)))
+    return np.transpose([quantiles(*column) for column in zip(replicates.T, ends, strict=True)])

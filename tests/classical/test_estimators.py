@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy import stats
 
 import bayesdeg as bd
 from bayesdeg.cli.arguments import MODELS
 from bayesdeg.core.outline import Question
 from tests.conftest import QUIET
 from tests.examples import published
-from tests.models.frailty.test_reference import FAILURES
-from tests.models.test_addt import PAPER, aging
+from tests.models.frailty.test_reference import FAILURES, TABLE_3
+from tests.models.test_addt import PAPER, aging, reread
 from tests.models.test_general_path import SHAPES, TABLE_1, WEATHER, coating_data
 
 
@@ -46,9 +47,10 @@ def test_weather_in_two_steps():
 
 @pytest.mark.published
 @pytest.mark.parametrize(
-    ("name", "maximum"), list(zip(PAPER, [34.9665, 194.9907, 158.9508], strict=True))
+    ("name", "maximum", "aic"),
+    list(zip(PAPER, [34.9665, 194.9907, 158.9508], [-61.933, -379.9814, -309.9016], strict=True)),
 )
-def test_aging_tests(name, maximum):
+def test_aging_tests(name, maximum, aic):
     transform, _, (spline_beta, _, _), _, path, beta = PAPER[name]
     model = bd.ADDTModel(path, transform=transform, batch_effect=name == "seal_strength")
     fit = model.fit_classical(
@@ -56,8 +58,30 @@ def test_aging_tests(name, maximum):
     )
     assert fit.summary().at["beta", "estimate"] == pytest.approx(beta, abs=5e-4)
     assert fit.log_likelihood == pytest.approx(maximum, abs=1e-3)
+    assert fit.aic == pytest.approx(aic, abs=2e-3)
     spline = bd.ADDTModel(transform=transform).fit_classical(aging(name))
     assert spline.summary().at["beta", "estimate"] == pytest.approx(spline_beta, rel=0.1)
+    # The paper keeps rho for the seal alone.
+    assert (spline.batch_effect_test()["p_value"].item() < 0.05) == (name == "seal_strength")
+
+
+def test_the_test_of_rho_is_the_ratio_of_two_fits_and_is_saved(tmp_path):
+    test = bd.datasets.simulate_addt("linear", seed=1).test
+    shifts = np.random.default_rng(0).normal(0, 0.02, test.batch.max() + 1)
+    test = reread(test, strength=test.value + shifts[test.batch])
+    free, held = (bd.ADDTModel("linear", batch_effect=b).fit_classical(test) for b in (True, False))
+    free.save(tmp_path / "fit.nc")
+    again = bd.load(tmp_path / "fit.nc")
+    row, ratio = (
+        again.batch_effect_test().loc["rho"],
+        2 * (free.log_likelihood - held.log_likelihood),
+    )
+    assert ratio > 1
+    assert row["statistic"] == pytest.approx(ratio, rel=1e-5)
+    assert row["p_value"] == pytest.approx(stats.chi2.sf(ratio, 1) / 2, rel=1e-4)
+    assert held.aic - again.aic == pytest.approx(ratio - 2)
+    with pytest.raises(ValueError, match="batch_effect=True"):
+        held.batch_effect_test()
 
 
 @pytest.mark.published
@@ -82,6 +106,18 @@ def test_semor_on_the_cracks(cracks):
     error = table["estimate"] - (np.array(FAILURES) / 1000 > times[:, None]).mean(axis=1)
     assert 100 * error.abs().sum() * step == pytest.approx(0.22, abs=0.03)
     assert table["lower"].isna().all()
+
+
+@pytest.mark.slow
+def test_semors_bootstrap_gives_table_3(cracks):
+    """The tolerances are about three Monte Carlo errors of the paper's 1,000 and these 400."""
+    fit = bd.FrailtyModel(transform="log").fit_classical(cracks, bootstrap=400, **QUIET)
+    life = fit.failure_time(1.6)
+    table = life.reliability(list(TABLE_3))
+    np.testing.assert_allclose(table[["lower", "upper"]], list(TABLE_3.values()), atol=0.04)
+    errors = 100 * life.reliability_error(list(TABLE_3))
+    np.testing.assert_allclose(errors["bias"], [-2.38, 0.49, 0.14, 1.41], atol=1.5)
+    np.testing.assert_allclose(errors["se"], [6.62, 9.19, 8.08, 5.93], rtol=0.12)
 
 
 @pytest.mark.slow

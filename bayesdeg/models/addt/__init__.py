@@ -12,7 +12,8 @@ from bayesdeg.core.sampling import Problem
 from bayesdeg.data import AgingTest
 from bayesdeg.errors import check_choice, check_count, check_data
 from bayesdeg.models.addt.classical import profile_estimate
-from bayesdeg.models.addt.fit import ADDTFit, ClassicalADDTFit
+from bayesdeg.models.addt.classical_fit import ClassicalADDTFit
+from bayesdeg.models.addt.fit import ADDTFit
 from bayesdeg.models.addt.law import PATHS, ADDTLaw
 from bayesdeg.models.addt.problem import ROUGHNESS, Batches, addt_problem, check_path, scale_batches
 from bayesdeg.numerics.transforms import TRANSFORMS

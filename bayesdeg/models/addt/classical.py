@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from bayesdeg.classical import NoEstimate
 from bayesdeg.classical.aging import AgingEstimate, AgingLikelihood
 from bayesdeg.core.classical import Estimated, Stacked
 from bayesdeg.core.parameters import PriorTable
@@ -86,7 +87,7 @@ def profile_estimate(
     if path == "spline":
         tried = _choose_knots(likelihood, design)
         best = min(tried, key=lambda knots: tried[knots].aic)
-        fit, design = tried[best], replace(design, knots=best).fixed(tried[best].point)
+        fit, design = tried[best], replace(design, knots=best)
         rows = [
             (degree, np.round(places, 2).tolist(), e.aic + 2 * shift)
             for (degree, places), e in tried.items()
@@ -96,6 +97,8 @@ def profile_estimate(
         )
     else:
         fit = likelihood.estimate()
+    independent = _maximum_without_rho(replace(likelihood, design=design), fit)
+    design = design.fixed(fit.point)
     return Estimated(
         "profile likelihood with AIC knot selection" if path == "spline" else "maximum likelihood",
         replace(likelihood, design=design),
@@ -104,7 +107,19 @@ def profile_estimate(
         context_of(batches, design.baseline, design.end * batches.duration),
         log_likelihood=fit.log_likelihood - shift,
         selection=selection,
+        aic=fit.aic + 2 * shift,
+        log_likelihood_without={} if independent is None else {"rho": independent - shift},
     )
+
+
+def _maximum_without_rho(likelihood: AgingLikelihood, fit: AgingEstimate) -> float | None:
+    """Maximise again with no batch effect, if the fit has one and there is such a maximum."""
+    if not fit.correlated:
+        return None
+    try:
+        return replace(likelihood, batch_effect=False).estimate(np.r_[fit.point, 0]).log_likelihood
+    except NoEstimate:
+        return None
 
 
 def _choose_knots(likelihood: AgingLikelihood, design: _Design) -> dict[_Knots, AgingEstimate]:

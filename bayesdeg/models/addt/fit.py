@@ -10,12 +10,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesdeg.classical.aging import interpolated_life
-from bayesdeg.core.classical import ClassicalFit, same_as
 from bayesdeg.core.fit import Fit, Outcome, with_bootstrap
 from bayesdeg.core.outline import Figure, Outline, Question, number, ranged
 from bayesdeg.data import AgingTest
-from bayesdeg.errors import DataError, DataWarning, check_positive, extrapolating, listing, warn
+from bayesdeg.errors import check_positive, extrapolating
 from bayesdeg.life import LifeDistribution
 from bayesdeg.life.threshold import Threshold, read_threshold
 from bayesdeg.models.addt.law import ADDTLaw, stress_axis
@@ -509,73 +507,3 @@ def _reach(horizon: float | None) -> float:
         return np.inf
     check_positive("horizon", horizon)
     return float(horizon)
-
-
-class ClassicalADDTFit(ClassicalFit):
-    """The result of ``ADDTModel.fit_classical``."""
-
-    predict_level = same_as(ADDTFit.predict_level)
-    mttf = same_as(ADDTFit.mttf)
-    failure_time = same_as(ADDTFit.failure_time)
-    acceleration_factor = same_as(ADDTFit.acceleration_factor)
-    thermal_index = same_as(ADDTFit.thermal_index)
-    residuals = same_as(ADDTFit.residuals)
-    plot = same_as(ADDTFit.plot)
-    plot_baseline = same_as(ADDTFit.plot_baseline)
-    plot_life = same_as(ADDTFit.plot_life)
-    plot_residuals = same_as(ADDTFit.plot_residuals)
-    plot_predictive = same_as(ADDTFit.plot_predictive)
-
-    def least_squares_index(self, threshold: float | str, *, life: float) -> pd.DataFrame:
-        """Return the traditional thermal index, which uses no path model and has no interval.
-
-        A polynomial through each temperature's batch means, as shares of the time-0 mean, gives
-        a life; the log of those is then a straight line in 1 / kelvin.
-
-        Parameters
-        ----------
-        threshold : float or str
-            A number in the measured units, or a share of the time-0 mean such as ``"70%"``.
-        life : float
-            In the data's time unit.
-
-        Returns
-        -------
-        DataFrame
-            One ``estimate``. Its ``attrs["lives"]`` has the life at each temperature.
-        """
-        test: AgingTest = self.data
-        check_positive("life", life)
-        if test.time[0] > 0:
-            raise DataError("The traditional index needs specimens measured at time 0.")
-        stress_axis(test, "arrhenius", test.stresses)  # refuses a stress that is no temperature
-        first = test.bounds[:-1]
-        means = group_sums(test.value, test.bounds) / np.diff(test.bounds)
-        limit = read_threshold(threshold, TRANSFORMS[None], self.point.law.sign, means[:1])
-        share, time = limit.values(np.zeros(1)).item() / means[0], test.time[first]
-        own = {stress: test.stress[first] == stress for stress in test.stresses.tolist()}
-        lives = pd.Series(
-            {
-                stress: interpolated_life(time[rows], means[rows] / means[0], share)
-                for stress, rows in own.items()
-            }
-        )
-        crossed = lives.dropna()
-        missed = listing(f"{stress:g}" for stress in lives.index[lives.isna()])
-        if len(crossed) < 2:
-            raise DataError(
-                f"The traditional index needs two temperatures that reach the threshold; {missed} "
-                "did not."
-            )
-        if missed:
-            warn(
-                f"The threshold was not reached at {missed} {test.stress_name}, which is left out.",
-                DataWarning,
-            )
-        slope, intercept = np.polyfit(
-            arrhenius(test.to_celsius(crossed.index.to_numpy())), np.log(crossed), 1
-        )
-        index = test.from_celsius(from_arrhenius((np.log(life) - intercept) / slope))
-        table = pd.DataFrame({"estimate": [float(index)]}, pd.Index([life], name=test.time_name))
-        table.attrs["lives"] = lives.to_dict()
-        return table

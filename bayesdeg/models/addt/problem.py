@@ -11,11 +11,13 @@ import xarray as xr
 from scipy.optimize import isotonic_regression, least_squares
 
 from bayesdeg.core.parameters import PriorTable, Scale
+from bayesdeg.core.pilots import check_finite, pilot_or_plain
 from bayesdeg.core.record import Context
 from bayesdeg.core.sampling import Problem
-from bayesdeg.core.scaling import MIN_SIGMA, find_sign
+from bayesdeg.core.scaling import MIN_SIGMA
 from bayesdeg.data import AgingTest
 from bayesdeg.errors import DataError, DataWarning, warn
+from bayesdeg.models.addt.direction import find_direction
 from bayesdeg.models.addt.law import EXPONENTS, Baseline, Spline, stress_axis
 from bayesdeg.numerics.arrays import Floats, Labelled, group_sums, rounded
 from bayesdeg.numerics.transforms import TRANSFORMS, Transform
@@ -76,8 +78,10 @@ def scale_batches(
     stress = stress_axis(
         test, acceleration, np.where(time > 0, test.stress[bounds[:-1]], test.stresses[-1])
     )
-    groups = np.unique(stress, return_inverse=True)[1][test.batch]
-    sign, means = find_sign(groups, test.time, level, direction), group_sums(level, bounds) / counts
+    sign = find_direction(
+        test.time / time.max(), (stress / -stress.min())[test.batch], level, direction
+    )
+    means = group_sums(level, bounds) / counts
     origin, span = float(means[np.lexsort((stress, time))[0]]), float(np.ptp(level))
     return Batches(
         test,
@@ -113,7 +117,23 @@ def fit_pilot(batches: Batches, spline: Spline | None, exponent: float | None) -
     shown = [power for power in _EXPONENTS if power >= 0.5 or batches.time[0] == 0]
     exponents = shown if exponent is None else [exponent]
     pilots = [_fit(batches, Baseline("spline", power, spline, None)) for power in exponents]
-    return max(pilots, key=lambda pilot: pilot.evidence)
+    best = max(pilots, key=lambda pilot: pilot.evidence)
+    check_finite(best.point, best.jacobian, best.sd_mean, best.evidence)
+    return best
+
+
+def plain_pilot(batches: Batches, spline: Spline | None, exponent: float | None) -> Pilot:
+    """Guess, without fitting, a path that covers the span and that stress speeds up mildly."""
+    bends = 0 if spline is None else len(spline.straight) - 1
+    point = np.r_[0.0, 1.0, np.zeros(bends + 1)]
+    return Pilot(
+        Baseline("spline", exponent or 0.5, spline, None),
+        end=float(batches.clock(point[1]).max()),
+        point=point,
+        sd_mean=0.1,
+        jacobian=np.zeros((len(batches.means), len(point))),
+        evidence=-np.inf,
+    )
 
 
 def misses_a_drop(batches: Batches, pilot: Pilot) -> bool:
@@ -121,6 +141,8 @@ def misses_a_drop(batches: Batches, pilot: Pilot) -> bool:
 
     A real batch effect would scatter them about any monotone path.
     """
+    if not np.isfinite(pilot.evidence):  # a plain guess shows nothing
+        return False
     if pilot.sd_mean**2 < 16 * batches.mean_variance or not batches.within_squares:
         return False
     means = batches.means[np.argsort(batches.clock(pilot.point[1]), kind="stable")]
@@ -191,7 +213,10 @@ def addt_problem(
 ) -> Problem:
     """Run the pilot fit and assemble Stan's data."""
     spline = Spline(np.linspace(0, 1, knots + 2)[1:-1], degree) if path == "spline" else None
-    pilot = fit_pilot(batches, spline, EXPONENTS.get(path))
+    pilot = pilot_or_plain(
+        partial(fit_pilot, batches, spline, EXPONENTS.get(path)),
+        partial(plain_pilot, batches, spline, EXPONENTS.get(path)),
+    )
     if spline is not None and misses_a_drop(batches, pilot):
         warn(
             "The level seems to change too abruptly for the spline. Its misfit will pass for "

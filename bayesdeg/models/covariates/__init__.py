@@ -97,22 +97,23 @@ class CovariateModel(Model[CovariateFit, ClassicalCovariateFit]):
         """Prepare the records for covariates.stan."""
         covariates, starts = data
         return covariates_problem(
-            self._form(covariates), covariates, starts, self.prior_table, use_likelihood
+            self.form(covariates), covariates, starts, self.prior_table, use_likelihood
         )
 
     def estimate(self, data: _Records) -> Estimated:
         """Fit the seasons, and then the autoregression."""
         covariates, starts = data
-        return two_step_estimate(self._form(covariates), covariates, starts)
+        return two_step_estimate(self.form(covariates), covariates, starts)
 
     def law(self, record: Record) -> Autoregression:
         """Return the draws of the process."""
         covariates = fitted_covariates(record)
-        parameters = self._form(covariates).unlabel(record.draws, len(covariates.units) > 1)
+        parameters = self.form(covariates).unlabel(record.draws, len(covariates.units) > 1)
         step, centre = float(record.constants["step"]), float(record.constants["centre"])
         return Autoregression(parameters, step, self.period, self.trend, centre)
 
-    def _form(self, covariates: Covariates) -> ProcessForm:
+    def form(self, covariates: Covariates) -> ProcessForm:
+        """Return these settings as they apply to some records."""
         return ProcessForm(
             covariates.names, self.period, self.lags, self.seasonal_variance, self.trend
         )

@@ -251,6 +251,11 @@ class CovariateFit(Fit):
         """The arguments that fit the same data again."""
         return self.data, self.record.starts_of(self.data.units)
 
+    @property
+    def periods(self) -> dict[str, float]:
+        """The period of each parameter that is a phase."""
+        return self.model.form(self.data).periods
+
     def as_future(self, bootstrapped: bool) -> FittedProcess:
         """Hand another model the process, or any replicates of it if ``bootstrapped``."""
         fit = self.replicates if bootstrapped and self.replicates is not None else self

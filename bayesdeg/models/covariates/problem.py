@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import xarray as xr
 from bayesdeg.classical.seasonal_var import SeasonalVar
 from bayesdeg.core.classical import Estimated, Stacked
 from bayesdeg.core.parameters import PriorTable, Scale
+from bayesdeg.core.pilots import check_finite, pilot_or_plain
 from bayesdeg.core.record import Context, saved_conditions
 from bayesdeg.core.sampling import Problem
 from bayesdeg.data import Covariates
@@ -34,6 +36,14 @@ class ProcessForm:
     lags: int
     seasonal_variance: Sequence[str]
     trend: bool
+
+    @property
+    def periods(self) -> dict[str, float]:
+        """The period of each parameter that is a phase."""
+        if self.period is None:
+            return {}
+        names = ["phase", "variance_phase"] if self.seasonal_variance else ["phase"]
+        return dict.fromkeys(names, self.period)
 
     def coordinates(self) -> dict[str, Any]:
         """Label the posterior's dimensions."""
@@ -188,7 +198,14 @@ def _guess(series: Series, x: Floats, basis: Floats) -> _Guess:
     within = errors.std(axis=0) + 1e-6
     error = 2 * np.sqrt(np.diag(inverse))[:, None] * within
     error[0] += means.std(axis=0) / np.sqrt(len(means))
+    check_finite(coefficient, error, errors)
     return _Guess(coefficient, error, within, means.std(axis=0) + within / 10, errors / within)
+
+
+def _plain_guess(x: Floats, basis: Floats) -> _Guess:
+    """Take the records as errors about a constant mean."""
+    shape, spread = (basis.shape[1], x.shape[1]), np.ones(x.shape[1])
+    return _Guess(np.zeros(shape), np.full(shape, 0.2), spread, spread / 2, x)
 
 
 def _is_slow(series: Series, errors: Floats) -> bool:
@@ -247,7 +264,7 @@ def covariates_problem(
         terms.append(stan_priors.pop("prior_trend"))
     prior_coefficient = np.stack(terms, axis=1)  # (covariate, term, 2)
 
-    guess = _guess(series, x, basis)
+    guess = pilot_or_plain(partial(_guess, series, x, basis), partial(_plain_guess, x, basis))
     accept = 0.9 if levels else 0.8
     if form.lags:
         _warn_of_short_gaps(series, guess.errors)
@@ -387,17 +404,24 @@ def two_step_estimate(
     varying = np.isin(names, list(form.seasonal_variance))
     steps = SeasonalVar(basis, series.values, series.bounds, series.run_length, varying, form.lags)
 
+    fit = steps.estimate()
+    own = form.label(VarParameters(fit.coefficient, fit.swing, fit.phi, fit.root, None))
+
     def restate(stacked: Stacked) -> Labelled:
         sd_level = stacked("levels").std(axis=-2, ddof=1) if len(covariates.units) > 1 else None
         parameters = VarParameters(
             stacked("coefficient"), stacked("swing"), stacked("phi"), stacked("root"), sd_level
         )
-        return form.label(parameters) | {"sd": (("covariate",), stacked("sd"))}
+        labelled = form.label(parameters) | {"sd": (("covariate",), stacked("sd"))}
+        for name, period in form.periods.items():  # replicates stay on the estimate's turn
+            dims, phase = labelled[name]
+            labelled[name] = (dims, phase - period * np.round((phase - own[name][1]) / period))
+        return labelled
 
     return Estimated(
         "two-step maximum likelihood and least squares",
         steps,
-        steps.estimate(),
+        fit,
         restate,
         _context(form, covariates, starts, series),
         bias_corrected=True,

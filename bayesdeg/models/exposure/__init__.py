@@ -14,7 +14,8 @@ from bayesdeg.data import Covariates, Lifetimes
 from bayesdeg.data.histories import Starts, starts_of
 from bayesdeg.errors import DataError, DataWarning, check_choice, check_data, warn
 from bayesdeg.life.families import FAMILIES
-from bayesdeg.models.exposure.fit import ClassicalExposureFit, ExposureFit, few_failures
+from bayesdeg.models.exposure.classical_fit import ClassicalExposureFit
+from bayesdeg.models.exposure.fit import ExposureFit, few_failures
 from bayesdeg.models.exposure.law import ExposureLaw
 from bayesdeg.models.exposure.likelihood import ExposedLives
 from bayesdeg.models.exposure.problem import ExposureProblem, maximum_likelihood

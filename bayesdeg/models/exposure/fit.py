@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdeg.core.classical import ClassicalFit, same_as
 from bayesdeg.core.conditions import Conditions, FutureLike, Start, fitted_covariates, records_in
 from bayesdeg.core.fit import OUTCOME, Fit, Outcome, with_bootstrap
 from bayesdeg.core.futures import Future
@@ -275,6 +274,11 @@ class ExposureFit(Fit):
         """The arguments that fit the same data again."""
         return self._conditions.inputs
 
+    @property
+    def definitions(self) -> dict[str, Any]:
+        """The settings that bear on what a parameter means, with the effects spelled out."""
+        return super().definitions | {"effects": dict(self.law.effects)}
+
     def describe(self) -> list[str]:
         """Say how many lives and records were fitted, and how good any shortcut was."""
         lines = [repr(self.data).removeprefix("Lifetimes: ")]
@@ -304,7 +308,10 @@ class ExposureFit(Fit):
         units = check_data("units", question.keywords.get("units", self.data), Lifetimes)
         if units.failed.all():
             return replace(outline, sentences=["Every unit has failed already."])
-        return replace(outline, remaining=question.ask("remaining_life"))
+        remaining, sentences = question.ask("remaining_life"), []
+        if remaining.method == "calibrated":
+            sentences = ["Remaining lives and counts are calibrated by the bootstrap."]
+        return replace(outline, remaining=remaining, sentences=sentences)
 
     @property
     def _duration(self) -> float:
@@ -353,19 +360,3 @@ def few_failures(lifetimes: Lifetimes) -> list[str]:
         f"The data have {counted(failures, 'failure') if failures else 'no failures'}, so the "
         "prior is doing the work. See fit.prior_summary(), and give priors that you can defend."
     ]
-
-
-class ClassicalExposureFit(ClassicalFit):
-    """The result of ``CumulativeExposureModel.fit_classical``."""
-
-    failure_time = same_as(ExposureFit.failure_time)
-    remaining_life = same_as(ExposureFit.remaining_life)
-    residuals = same_as(ExposureFit.residuals)
-    plot = same_as(ExposureFit.plot)
-    plot_predictive = same_as(ExposureFit.plot_predictive)
-    plot_residuals = same_as(ExposureFit.plot_residuals)
-
-    @property
-    def covariates(self) -> Covariates:
-        """The records that were fitted, if there were any."""
-        return fitted_covariates(self.record)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,6 +15,7 @@ from scipy.stats import qmc
 from bayesdeg.classical.weighted_likelihood import WeightedLikelihood
 from bayesdeg.core.classical import Estimated, Stacked
 from bayesdeg.core.parameters import PriorTable, Scale
+from bayesdeg.core.pilots import check_finite, pilot_or_plain
 from bayesdeg.core.record import Record
 from bayesdeg.core.sampling import Problem
 from bayesdeg.errors import DataError
@@ -27,6 +29,9 @@ _CHECKED = 100  # draws spread over the run, and as many of the most extreme
 _FEW_FAILURES = 20  # with no more, the posterior is skewed and needs small steps
 _REACH = 6.0  # posterior standard deviations in which the shortcut is fitted
 _MOST_TERMS = 130
+_LOG_SIGMA_RANGE = (-9.0, 4.0)  # of the pilot
+_LOG_RATE_STEP = 10.0  # about the most by which one of its strides changes a record's log rate
+_MOST_STRIDES = 100
 
 
 class ExposureProblem:
@@ -48,7 +53,10 @@ class ExposureProblem:
         self._coupled = float(use_likelihood and self._likelihood.n_failed > 0)
         self._mode, self._covariance = prior[:, 0], np.diag(prior[:, 1] ** 2)
         if use_likelihood:
-            self._mode, self._covariance = laplace(self._likelihood, prior, self._coupled)
+            self._mode, self._covariance = pilot_or_plain(
+                partial(laplace, self._likelihood, prior, self._coupled),
+                lambda: (np.zeros(len(prior)), np.eye(len(prior)) / 100),
+            )
 
     def shortcut(self) -> Shortcut | None:
         """Return the cheapest polynomial that is accurate on the Laplace approximation."""
@@ -158,8 +166,6 @@ def laplace(likelihood: Likelihood, prior: Floats, coupled: float) -> tuple[Floa
 
     ``prior`` has a row (mean, sd) for log sigma, the log scale and each coefficient.
     """
-    from scipy.optimize import minimize
-
     spells, size = likelihood.spells, len(prior)
 
     def loss_and_slope(point: Floats) -> tuple[float, Floats]:
@@ -175,29 +181,45 @@ def laplace(likelihood: Likelihood, prior: Floats, coupled: float) -> tuple[Floa
         loss = (z**2).sum(axis=1) / 2 - terms.sum(axis=1) - coupled * (size - 1) * points[:, 0]
         return float(loss[0]), (loss[1 : size + 1] - loss[size + 1 :]) / 2e-5
 
-    bounds = [(-9, 4)] + [(None, None)] * (size - 1)
-    with np.errstate(all="ignore"):
-        mode = minimize(
+    # A rare value lies many standard deviations out, so a small step changes its rate hugely.
+    extreme = np.abs(spells.mean).max(axis=0) + np.abs(spells.deviation).max(axis=0)
+    mode = _descend(loss_and_slope, np.r_[1.0, 5.0, np.minimum(1.0, _LOG_RATE_STEP / extreme)])
+    changes = [
+        loss_and_slope(mode + step)[1] - loss_and_slope(mode - step)[1]
+        for step in 1e-4 * np.eye(size)
+    ]
+    hessian = np.array(changes) / 2e-4
+    check_finite(mode, hessian)
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    covariance = vectors / np.maximum(values, 1e-2) @ vectors.T
+    np.linalg.cholesky(covariance)  # which fails if rounding has made it singular
+    return mode, covariance
+
+
+def _descend(loss_and_slope: Callable[[Floats], tuple[float, Floats]], stride: Floats) -> Floats:
+    """Find the minimum nearest to 0, by searching within one stride at a time.
+
+    Far away, exposures are capped so that they do not overflow. The computed loss has false minima
+    there, into which a free search can leap.
+    """
+    from scipy.optimize import Bounds, minimize
+
+    point = np.zeros(len(stride))
+    for _ in range(_MOST_STRIDES):
+        low, high = point - stride, point + stride
+        low[0], high[0] = max(low[0], _LOG_SIGMA_RANGE[0]), min(high[0], _LOG_SIGMA_RANGE[1])
+        found = minimize(
             loss_and_slope,
-            np.zeros(size),
+            point,
             jac=True,
             method="SLSQP",
-            bounds=bounds,
+            bounds=Bounds(low, high),
             options={"maxiter": 300},
         ).x
-        hessian = (
-            np.array(
-                [
-                    loss_and_slope(mode + s)[1] - loss_and_slope(mode - s)[1]
-                    for s in 1e-4 * np.eye(size)
-                ]
-            )
-            / 2e-4
-        )
-    if not np.isfinite(hessian).all():
-        return np.zeros(size), np.eye(size) / 100
-    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    return mode, vectors / np.maximum(values, 1e-2) @ vectors.T
+        if (np.abs(found - point) < 0.99 * stride).all():
+            return found
+        point = found
+    raise FloatingPointError("it found no maximum")
 
 
 @dataclass(frozen=True)
@@ -263,7 +285,13 @@ def maximum_likelihood(lives: ExposedLives) -> Estimated:
 
     maximum = fit.log_likelihood - scaled.n_failed * np.log(lives.scales[0])
     return Estimated(
-        "maximum likelihood", likelihood, fit, restate, lives.context, log_likelihood=maximum
+        "maximum likelihood",
+        likelihood,
+        fit,
+        restate,
+        lives.context,
+        log_likelihood=maximum,
+        aic=2 * (len(fit.point) - maximum),
     )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -71,6 +71,11 @@ class FrailtyFit(PathFit):
         band = self._baseline(np.linspace(0, clock.max(), 120), level)
         values = forecaster.transform.inverse(levels)
         return plot_collapsed(data.to_frame(), clock, values, band, level, ax)
+
+    @property
+    def definitions(self) -> dict[str, Any]:
+        """The settings that bear on what a parameter means. ``distribution`` only predicts."""
+        return {name: one for name, one in super().definitions.items() if name != "distribution"}
 
     def figures(self, level: float) -> list[Figure]:
         """Add the baseline to a report."""
@@ -168,7 +173,8 @@ class FrailtyModel(PathModel[FrailtyFit, ClassicalFrailtyFit]):
             raise ValueError(
                 "SEMOR has neither offsets nor a residual process. Use a plain FrailtyModel."
             )
-        return semor_estimate(paths, scale_paths(paths, self.transform, self.direction), self.knots)
+        scaling = scale_paths(paths, self.transform, self.direction)
+        return semor_estimate(paths, scaling, self.knots, self.distribution)
 
     def law(self, record: Record) -> FrailtyLaw:
         """Return the draws of the baseline and of the population."""

@@ -114,20 +114,27 @@ def penalty(n_knots: int) -> Floats:
     return precision
 
 
-def fit_pilot(
+def plain_pilot(
     readings: ScaledReadings, n_knots: int, has_offset: bool, has_residual: bool
 ) -> Pilot:
-    """Alternate between placing the knots and fitting, from a straight line and equal speeds."""
-    pilot = Pilot(
+    """Guess, without fitting, a straight line with even knots, and equal speeds."""
+    return Pilot(
         readings,
-        knots=np.array([0.0, 1.0]),
-        baseline=np.zeros(3),
+        knots=np.linspace(0, 1, n_knots),
+        baseline=np.zeros(n_knots + 1),
         log_frailty=np.zeros(readings.n_units),
         sigma=0.2,
         sd_log_frailty=0.5,
         sd_offset=0.1 if has_offset else 0.0,
         shape=Noise(1.0, float(has_residual)),
     )
+
+
+def fit_pilot(
+    readings: ScaledReadings, n_knots: int, has_offset: bool, has_residual: bool
+) -> Pilot:
+    """Alternate between placing the knots and fitting, from a straight line and equal speeds."""
+    pilot = plain_pilot(readings, 2, has_offset, has_residual)
     for round_ in range(_KNOT_ROUNDS + 2 if has_residual else _KNOT_ROUNDS):
         pilot = _place_knots(_update_shape(pilot) if round_ else pilot, n_knots)
         for _ in range(_MAX_STEPS):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,14 +12,18 @@ import xarray as xr
 from bayesdeg.classical.semor import Semor
 from bayesdeg.core.classical import Estimated, Stacked
 from bayesdeg.core.parameters import PriorTable
+from bayesdeg.core.pilots import check_finite, pilot_or_plain
 from bayesdeg.core.record import Context
 from bayesdeg.core.sampling import Problem
 from bayesdeg.core.scaling import MIN_SIGMA, Scaling, drop_known_start, noisy_readings
 from bayesdeg.data import Paths
 from bayesdeg.errors import DataError, listing
-from bayesdeg.models.frailty.pilot import ROUGHNESS, Pilot, ScaledReadings, fit_pilot
+from bayesdeg.models.frailty.law import kernel_estimate
+from bayesdeg.models.frailty.pilot import ROUGHNESS, Pilot, ScaledReadings, fit_pilot, plain_pilot
 from bayesdeg.numerics.arrays import Floats, Labelled, rounded
 from bayesdeg.numerics.brownian import clock
+
+_Guide = tuple[Pilot, dict[str, Any]]  # with the sampler's coordinates that it gives
 
 
 def frailty_problem(
@@ -41,10 +46,16 @@ def frailty_problem(
         free_start=not scaling.exact_start,
     )
     n_knots = _count_knots(knots, int(used.sum()))
-    pilot = fit_pilot(readings, n_knots, offset, wanders)
-
     priors, stan_priors = table.choose(scaling.scales)
     drop_known_start(priors, table.given, paths, scaling)
+
+    def guide(find: Callable[[ScaledReadings, int, bool, bool], Pilot]) -> _Guide:
+        pilot = find(readings, n_knots, offset, wanders)
+        coordinates = sampler_coordinates(pilot, stan_priors["prior_rate"][1], use_likelihood)
+        check_finite(pilot.knots, pilot.sigma, pilot.sd_log_frailty, *coordinates.values())
+        return pilot, coordinates
+
+    pilot, coordinates = pilot_or_plain(partial(guide, fit_pilot), partial(guide, plain_pilot))
     stan_data = {
         "N": len(readings.time),
         "n_units": readings.n_units,
@@ -62,7 +73,7 @@ def frailty_problem(
         "prior_sd_residual": [0.0, 1.0],
         **_filter_data(pilot, wanders),
         **stan_priors,
-        **sampler_coordinates(pilot, stan_priors["prior_rate"][1], use_likelihood),
+        **coordinates,
     }
     return Problem(
         "frailty",
@@ -183,7 +194,9 @@ def sampler_coordinates(pilot: Pilot, sd_log_rate: float, use_likelihood: bool) 
     }
 
 
-def semor_estimate(paths: Paths, scaling: Scaling, knots: int | None) -> Estimated:
+def semor_estimate(
+    paths: Paths, scaling: Scaling, knots: int | None, distribution: str
+) -> Estimated:
     """Run SEMOR."""
     if not paths.ages.all():
         raise DataError(
@@ -197,6 +210,7 @@ def semor_estimate(paths: Paths, scaling: Scaling, knots: int | None) -> Estimat
         scaling.rising[used],
         _count_knots(knots, int(used.sum())),
         not scaling.exact_start,
+        _draw_lognormal if distribution == "lognormal" else _draw_from_kernels,
     )
     fit = semor.estimate()
 
@@ -220,3 +234,18 @@ def semor_estimate(paths: Paths, scaling: Scaling, knots: int | None) -> Estimat
         restate,
         _context(paths, scaling, fit.knots, None),
     )
+
+
+def _draw_from_kernels(frailty: Floats, rng: np.random.Generator) -> Floats:
+    """Draw as many frailties again from the kernel estimate that predictions use."""
+    log_frailty = np.log(frailty)[None]
+    kernels = kernel_estimate(
+        log_frailty, log_frailty.mean(keepdims=True), log_frailty.std(keepdims=True)
+    )
+    picked = rng.integers(len(frailty), size=len(frailty))
+    return rng.lognormal(kernels.centres[0, picked], kernels.widths[0, picked])
+
+
+def _draw_lognormal(frailty: Floats, rng: np.random.Generator) -> Floats:
+    """Draw as many frailties again from the fitted lognormal."""
+    return rng.lognormal(np.log(frailty).mean(), np.log(frailty).std(ddof=1), len(frailty))

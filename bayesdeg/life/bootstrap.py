@@ -1,0 +1,83 @@
+"""The life distribution of a classical fit, whose intervals come from its bootstrap."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesdeg.life.distribution import LifeDistribution
+from bayesdeg.numerics.intervals import bootstrap_table, with_draws
+
+
+class BootstrapLife(LifeDistribution):
+    """A classical fit's distribution of life. Without a bootstrap its intervals are NaN."""
+
+    estimator = "estimate"
+
+    def __init__(
+        self, point: LifeDistribution, replicates: LifeDistribution | None, bias_corrected: bool
+    ) -> None:
+        super().__init__(
+            point.function,
+            scale=point.scale,
+            time_name=point.time_name,
+            failure=point.failure,
+            horizon=min(point.horizon, (replicates or point).horizon),
+            notes=point.notes,
+        )
+        self._point, self._replicates, self._bias_corrected = point, replicates, bias_corrected
+
+    def cdf(self, times: ArrayLike, level: float = 0.95) -> pd.DataFrame:
+        """Do as ``LifeDistribution.cdf``."""
+        return self._of_both(lambda life: life.cdf(times, level))
+
+    def reliability(self, times: ArrayLike, level: float = 0.95) -> pd.DataFrame:
+        """Do as ``LifeDistribution.reliability``."""
+        return self._of_both(lambda life: life.reliability(times, level))
+
+    def quantile(self, p: ArrayLike, level: float = 0.95) -> pd.DataFrame:
+        """Do as ``LifeDistribution.quantile``."""
+        return self._of_both(lambda life: life.quantile(p, level))
+
+    def mean(self, level: float = 0.95) -> pd.DataFrame:
+        """Do as ``LifeDistribution.mean``."""
+        return self._of_both(lambda life: life.mean(level))
+
+    def reliability_error(self, times: ArrayLike) -> pd.DataFrame:
+        """Return the bootstrap's bias and standard error of the estimated reliability.
+
+        Parameters
+        ----------
+        times : float or list of float
+
+        Returns
+        -------
+        DataFrame
+            By age: the ``estimate``; its ``bias``, the replicates' mean less the estimate; and
+            ``se``, their standard deviation. Both are NaN without a bootstrap.
+
+        Examples
+        --------
+        >>> import bayesdeg as bd
+        >>> paths = bd.datasets.simulate_frailty(units=8, seed=1).paths
+        >>> classical = bd.FrailtyModel().fit_classical(paths, bootstrap=20, seed=1)
+        >>> list(classical.failure_time(4).reliability_error([1.0, 1.5]))
+        ['estimate', 'bias', 'se']
+        """
+        table = self._point.reliability(times)[["estimate"]]
+        if self._replicates is None:
+            return table.assign(bias=np.nan, se=np.nan)
+        draws = with_draws(partial(self._replicates.reliability, times)).draws
+        bias = draws.mean(axis=0) - table["estimate"].to_numpy()
+        return table.assign(bias=bias, se=draws.std(axis=0, ddof=1))
+
+    def _of_both(self, ask: Callable[[LifeDistribution], pd.DataFrame]) -> pd.DataFrame:
+        replicates = (
+            None if self._replicates is None else with_draws(partial(ask, self._replicates))
+        )
+        point = with_draws(partial(ask, self._point))
+        return bootstrap_table(point, replicates, self._bias_corrected)
