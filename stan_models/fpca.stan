@@ -12,6 +12,7 @@
  */
 functions {
   #include functions/many_normals.stan
+  #include functions/soft_positive.stan
 }
 data {
   int<lower=1> n_units;
@@ -34,36 +35,51 @@ data {
   matrix[K, 2] prior_sd_score;                     // normal, cut at 0
   vector[2] prior_sigma;                           // normal, cut at min_sigma
   vector[2] prior_sd_residual;                     // normal, cut at 0
+
+  vector<lower=0>[K + 1 + has_residual] knee;      // of each scale; see soft_positive.stan
 }
 transformed data {
   int n_sums = (K * (K + 3)) %/% 2;
+  array[K * K] int transposed;                     // where each element of a K x K matrix goes
+  for (j in 1 : K) {
+    for (k in 1 : K) {
+      transposed[(k - 1) * K + j] = (j - 1) * K + k;
+    }
+  }
 }
 parameters {
   vector[K] score_mean;
-  vector<lower=0>[K] sd_score;
   cholesky_factor_corr[K] correlation_root;
-  real<lower=min_sigma> sigma;                     // measurement noise
-  array[has_residual] real<lower=0> sd_residual;   // of W at the end of the time domain
+  vector[K + 1 + has_residual] free_scale;
+}
+transformed parameters {
+  vector[K + 1 + has_residual] scales = soft_positive(free_scale, knee);
+  vector[K] sd_score = scales[1 : K];
+  real sigma = min_sigma + scales[K + 1];          // measurement noise
+  vector[has_residual] sd_residual = tail(scales, has_residual);   // of W at the last time
 }
 model {
+  target += soft_log_slope(free_scale);
   score_mean ~ normal(prior_score_mean[ : , 1], prior_score_mean[ : , 2]);
-  sd_score ~ normal(prior_sd_score[ : , 1], prior_sd_score[ : , 2]);
   correlation_root ~ lkj_corr_cholesky(2);
-  sigma ~ normal(prior_sigma[1], prior_sigma[2]);
-  sd_residual ~ normal(prior_sd_residual[1], prior_sd_residual[2]);
+  target += normal_lpdf(sd_score | prior_sd_score[ : , 1], prior_sd_score[ : , 2]);
+  target += normal_lpdf(sigma | prior_sigma[1], prior_sigma[2]);
+  target += normal_lpdf(sd_residual | prior_sd_residual[1], prior_sd_residual[2]);
 
   if (use_likelihood) {
     vector[n_spreads] weight = inv(square(sigma) + square(sum(sd_residual)) * spread);
     matrix[n_units, n_sums] sums = to_matrix(products * weight, n_units, n_sums);
-    matrix[K, K] whiten
-        = mdivide_left_tri_low(diag_pre_multiply(sd_score, correlation_root), identity_matrix(K));
-    vector[K] white_mean = whiten * score_mean;
+    matrix[n_units * K, K] information = to_matrix(sums[ : , pair], n_units * K, K);
+    matrix[n_units, K] pull = sums[ : , n_sums - K + 1 : n_sums];
+    matrix[n_units, K] explained = to_matrix(information * score_mean, n_units, K);
     target += (dot_product(n_readings, log(weight)) - dot_product(squares, weight)) / 2;
-    target += n_units * (sum(log(diagonal(whiten))) - dot_self(white_mean) / 2);
-    // integrate_normals adds a standard normal prior, so that is swapped for the scores' own.
+    target += sum((pull - explained / 2) * score_mean);
+
+    // Scores are score_mean + root * standard normals. Nothing is inverted, so an sd may vanish.
+    matrix[K, K] root = diag_pre_multiply(sd_score, correlation_root);
+    matrix[n_units, K * K] half = to_matrix(information * root, n_units, K * K);
     target += integrate_normals(
-        sums[ : , pair] + rep_matrix(to_row_vector(add_diag(crossprod(whiten), -1)), n_units),
-        sums[ : , n_sums - K + 1 : n_sums] + rep_matrix(white_mean' * whiten, n_units),
-        ones_vector(n_units));
+        to_matrix(to_matrix(half[ : , transposed], n_units * K, K) * root, n_units, K * K),
+        (pull - explained) * root, ones_vector(n_units));
   }
 }

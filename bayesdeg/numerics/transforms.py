@@ -81,3 +81,8 @@ _FLOORS = {
     "arrhenius": (-ZERO_CELSIUS, "degrees Celsius above absolute zero"),
     "power": (0.0, "values above 0"),
 }
+
+
+def soft_free(scale: Floats, knee: Floats) -> Floats:
+    """Return the sampler's coordinate of a positive scale; see soft_positive.stan."""
+    return scale / knee + np.log(-np.expm1(-scale / knee))

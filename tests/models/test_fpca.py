@@ -1,4 +1,5 @@
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -22,15 +23,17 @@ def test_density_equals_scipy(residual):
     ticks = np.expm1(bend * signals.time) / np.expm1(bend)
 
     def expected(point, values):
-        covariance = shapes * point["sd_score"] ** 2 @ shapes.T + sum(
-            point["sd_residual"]
-        ) ** 2 * np.minimum.outer(ticks, ticks)
-        covariance = covariance * same + point["sigma"] ** 2 * np.eye(len(ticks))
+        loadings = shapes * values["sd_score"] @ root
+        motion = np.sum(values.get("sd_residual", 0)) ** 2 * np.minimum.outer(ticks, ticks)
+        covariance = (loadings @ loadings.T + motion) * same
+        covariance += values["sigma"] ** 2 * np.eye(len(ticks))
         return stats.multivariate_normal.logpdf(
             signals.level, curves[:, 0] + shapes @ point["score_mean"], covariance
         )
 
-    np.testing.assert_allclose(*likelihood_changes(problem_of(model, paths), expected), atol=2e-3)
+    plain, root = problem_of(model, paths), np.linalg.cholesky(0.6 * np.eye(3) + 0.4)
+    problem = replace(plain, start=lambda rng: plain.start(rng) | {"correlation_root": root})
+    np.testing.assert_allclose(*likelihood_changes(problem, expected), atol=2e-3)
 
 
 def test_propositions_1_and_2_with_fixed_parameters():

@@ -23,6 +23,7 @@ from bayesdeg.numerics.components import Decomposition, Signals, decompose
 from bayesdeg.numerics.mean_error import mean_error
 from bayesdeg.numerics.normals import label_correlation, pair_names
 from bayesdeg.numerics.raw_covariances import decompose_smoothed
+from bayesdeg.numerics.transforms import soft_free
 
 _MIN_TIMES = 4
 _NODE_STEP = 0.4
@@ -88,6 +89,16 @@ def fpca_problem(smoothed: Smoothed, table: PriorTable, use_likelihood: bool) ->
     for k, sd in enumerate(scaling.span * found.sd_score, 1):
         scales |= {f"score_mean[{k}]": Scale(scaling.sign * sd), f"sd_score[{k}]": Scale(sd)}
     priors, stan_priors = table.choose(scales)
+    sigma, sd_residual = found.noise.sigma, found.noise.sd_residual
+    # Either kind of noise can pass for the other, over the time between two readings.
+    readings = len(smoothed.signals.time) / (len(smoothed.signals.bounds) - 1)
+    guess = np.r_[np.ones(count), sigma, sd_residual][: count + 1 + wanders]
+    knee = np.r_[
+        np.full(count, 0.3),
+        0.2 * np.hypot(sigma, sd_residual / np.sqrt(readings)),
+        0.3 * np.hypot(sigma, sd_residual),
+    ][: len(guess)]
+    knee = rounded(knee + MIN_SIGMA) if use_likelihood else np.full(len(guess), 0.3)
     stan_data = {
         "n_units": len(smoothed.signals.bounds) - 1,
         "K": count,
@@ -97,16 +108,14 @@ def fpca_problem(smoothed: Smoothed, table: PriorTable, use_likelihood: bool) ->
         "min_sigma": MIN_SIGMA,
         "prior_sd_residual": [0.0, 1.0],  # read only if the model's own replaces it
         **stan_priors,
+        "knee": knee,
     }
 
     def start(rng: np.random.Generator) -> dict[str, Any]:
-        jitter = np.exp(rng.uniform(-0.5, 0.5, count + 2))
         return {
             "score_mean": rng.uniform(-0.3, 0.3, count),
-            "sd_score": jitter[2:],
             "correlation_root": np.eye(count),
-            "sigma": MIN_SIGMA + found.noise.sigma * jitter[0],
-            "sd_residual": [found.noise.sd_residual * jitter[1]] if wanders else [],
+            "free_scale": soft_free(guess * np.exp(rng.uniform(-0.5, 0.5, len(guess))), knee),
         }
 
     return Problem(
