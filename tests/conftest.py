@@ -63,6 +63,9 @@ def offset_fit(offset_simulation, isolated):
 
 QUIET = {"seed": 1, "progress": False}
 
+# For fits with white noise to real cracks and coatings, which rightly warn that residuals run.
+allow_runs = pytest.mark.filterwarnings("ignore:Each unit's readings stray:bayesdeg.DataWarning")
+
 
 @pytest.fixture(scope="session")
 def cases(isolated):

@@ -115,3 +115,50 @@ def test_a_units_prediction_does_not_depend_on_the_others_or_their_order(
     pd.testing.assert_frame_equal(
         some, fit.remaining_life(threshold, early).summary().loc[some.index], rtol=1e-3
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["frailty", "fpca", "parametric", "process", "general-path", "exposure"]
+)
+@pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
+def test_remaining_lives_counts_and_spares_agree(name, cases, fitted):
+    fit, keywords = fitted(name), dict(cases[name][2])
+    if name != "exposure":
+        keywords["units"] = fit.data.until(fit.data.time.max() / 3)
+    remaining = Question(fit, keywords).ask("remaining_life", draws=300)
+    typical = min(remaining.summary()["median"].median(), remaining.horizon / 3)
+
+    @settings(seeded, max_examples=8)
+    @given(st.lists(st.integers(1, 30), min_size=2, max_size=4, unique=True), st.floats(0.05, 0.95))
+    def check(tenths, p):
+        times = typical * np.sort(tenths) / 10
+        chances, counts = remaining.cdf(times)[~remaining.failed], remaining.failure_count(times)
+        np.testing.assert_allclose(counts["expected"], chances.sum(), atol=1e-6)
+        periods = remaining.failure_count(times, per_period=True)["expected"]
+        np.testing.assert_allclose(periods.cumsum(), counts["expected"], atol=1e-6)
+        np.testing.assert_allclose(remaining.count_distribution(times).sum(), 1)
+        assert (remaining.spares(times, 0.975) == counts["upper"]).all()
+        # A quantile lies before a time exactly when the CDF there has passed its probability.
+        before = remaining.quantile(p)[~remaining.failed].to_numpy() <= times
+        assert (before == (chances >= p))[np.abs(chances - p) > 0.02].all(axis=None)
+        grid = np.linspace(0, times[-1], 101)
+        area = np.trapezoid(remaining.reliability(grid), grid)
+        np.testing.assert_allclose(remaining.mean(horizon=times[-1]), area, atol=0.01 * times[-1])
+
+    check()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["frailty", "fpca", "parametric", "process"])
+@pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
+def test_a_further_threshold_lengthens_life_and_a_constant_function_is_its_number(
+    name, cases, fitted
+):
+    fit, limit = fitted(name), cases[name][2]["threshold"]
+    near, same, far = (
+        fit.failure_time(one, draws=100).quantile([0.1, 0.5, 0.9])["estimate"]
+        for one in (limit, lambda _: limit, 1.1 * limit)
+    )
+    np.testing.assert_allclose(same, near, rtol=0.03)
+    assert (far > near).all()

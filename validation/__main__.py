@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from validation import calibration, coverage
+from validation import calibration, coverage, sweep
 from validation.backtests import BACKTESTS
 from validation.programs import CASES
 from validation.published import REPLICATES, TABLES
@@ -34,6 +34,11 @@ def write(count: int, executor: Executor | None) -> None:
         for name in CASES
     }
     covered = {name: run(name, study, count) for name, study in coverage.STUDIES.items()}
+    predictions = run("classical predictions", coverage.classical_predictions, count // 2)
+    swept = {
+        name: sweep.summarise(run(f"sweep {name}", study, count))
+        for name, study in sweep.SWEEPS.items()
+    }
     backtests = {
         name: run(name, study, 1).iloc[0].drop("replicate") for name, study in BACKTESTS.items()
     }
@@ -42,6 +47,7 @@ def write(count: int, executor: Executor | None) -> None:
         .read_text(encoding="utf-8")
         .format(
             count=count,
+            half=count // 2,
             replicates=REPLICATES,
             published="\n\n".join(
                 f"### {name}\n\n" + _table(run(name, study, 1).drop(columns="replicate"), False)
@@ -51,6 +57,8 @@ def write(count: int, executor: Executor | None) -> None:
             calibration=_table(
                 pd.DataFrame.from_dict(ranks, orient="index").rename_axis("Program")
             ),
+            sweep=_table(pd.DataFrame.from_dict(swept, orient="index").rename_axis("Model")),
+            predictions=_table(predictions.drop(columns="replicate").groupby("Interval").mean()),
             coverage="\n\n".join(
                 f"### {name}\n\n{_table(coverage.summarise(rows))}\n\nRuns with a divergence: "
                 f"{rows['divergent'].mean():.1%}."

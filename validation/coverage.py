@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 import bayesdeg as bd
+from bayesdeg.life.remaining import count_distribution
 from validation.runner import Rows, Study
 
 # One short chain per data set; everything else is the default.
@@ -154,6 +155,35 @@ def _wiener(number: int) -> Rows:
         z = 2 * ndtri(share)
         truth = ((np.sqrt(z**2 + 4 * 10 * 6) + z) / (2 * 10)) ** 2
         rows += _rows(fit, f"B{100 * share:g} life", partial(life.quantile, share), truth)
+    return rows
+
+
+def classical_predictions(number: int) -> Rows:
+    """Return the chance that 90% intervals hold the next 60 weeks' count, and a remaining life."""
+    mu, sigma, weeks = 5.3, 0.7, 60
+    fleet = bd.datasets.simulate_exposure(units=100, mu=mu, sigma=sigma, beta=1.0, seed=number)
+    lives, usage, rows = fleet.lifetimes, fleet.covariates, []
+    spent = np.exp(usage.values[:, 0] - mu) * (usage.time - usage.since)
+    exposure = np.bincount(usage.unit_index, spent)[~lives.failed]
+
+    def failed(further: Any) -> Any:
+        return -np.expm1(exposure ** (1 / sigma) - (exposure + further / np.exp(mu)) ** (1 / sigma))
+
+    counts = count_distribution(failed(weeks)[None])
+    for name, replicates in {"Plug-in": 0, "Calibrated": 200}.items():
+        fit = bd.CumulativeExposureModel().fit_classical(
+            lives, usage, bootstrap=replicates, seed=number, progress=False
+        )
+        remaining = fit.remaining_life(future={"usage": 0})
+        count, table = remaining.failure_count(weeks, 0.9).iloc[0], remaining.summary(0.9)
+        ends = table[["lower", "upper"]].to_numpy()
+        rows.append(
+            {
+                "Interval": name,
+                "Count": counts[int(count["lower"]) : int(count["upper"]) + 1].sum(),
+                "Remaining life": np.mean(failed(ends[:, 1]) - failed(ends[:, 0])),
+            }
+        )
     return rows
 
 

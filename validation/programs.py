@@ -102,7 +102,7 @@ def _general_path() -> Case:
     test = bd.datasets.simulate_general_path(units=6, readings=8, seed=1)
     model = bd.GeneralPathModel({"UV": "concave", "TEMP": "arrhenius"}, order=2, knots=1)
     data = model.check(test.paths, test.covariates, None)
-    columns, unit = model._lay_out(data, 1).columns[:, :-1], test.paths.unit_index
+    columns, unit = model._lay_out(data, model.order, 1).columns[:, :-1], test.paths.unit_index
 
     def simulate(drawn: Values, rng: np.random.Generator) -> Values:
         own, other = rng.standard_normal((2, unit.max() + 1))[:, unit]

@@ -9,8 +9,8 @@ from bayesdeg.version import __version__
 
 
 def threshold(text: str) -> float | str:
-    """Take a number, or a percentage as it stands."""
-    return text if text.endswith("%") else float(text)
+    """Take a number, or a share such as "70%" or "70% of own start" as it stands."""
+    return text if "%" in text else float(text)
 
 
 def pair(text: str) -> tuple[str, str]:

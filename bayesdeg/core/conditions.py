@@ -9,13 +9,14 @@ from numbers import Real
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
+import pandas as pd
 
 from bayesdeg.core.futures import FittedProcess, Future, Origin, Schedule, Simulated, Steady
 from bayesdeg.core.record import Record
 from bayesdeg.data import Covariates, Lifetimes, Paths
 from bayesdeg.data.histories import Starts, line_up, no_histories, starts_of
 from bayesdeg.data.tables.cells import Provenance
-from bayesdeg.errors import DataError, check_choice, check_count, check_data, listing
+from bayesdeg.errors import DataError, check_choice, check_count, check_data, counted, listing
 from bayesdeg.life.crossing import interpolate
 from bayesdeg.life.distribution import TabledCdf
 from bayesdeg.numerics.arrays import Floats, Ints
@@ -59,13 +60,19 @@ class Conditions:
         covariates: Covariates | None = None,
         starts: Starts | None = None,
     ) -> Origin:
-        """Line these units up with their records and starts, by default those of the fit."""
-        names, ages = units.units, units.ages
+        """Line these units up with their records and starts. Fitted units have the fit's."""
+        names, ages, namesakes = units.units, units.ages, _namesakes(units, self.data)
         records = self.record.covariates if self.ranges else None
         if covariates is not None:
             records = check_data("covariates", covariates, Covariates)
+        elif namesakes and records is not None and records.units:
+            raise DataError(
+                f"The data of {counted(len(namesakes), 'unit')} ({listing(namesakes)}) differ from "
+                "those fitted under the same id, so the fitted histories may be another unit's. "
+                "Give their own as covariates=, or fit.covariates if they are the same units."
+            )
         self._calendar.check(units.provenance)
-        saved = self.record.starts_of(self.data.units)
+        saved = None if namesakes else self.record.starts_of(self.data.units)
         if starts is None and units.starts is None and saved and saved.keys() >= set(names):
             starts = saved
         times = starts_of(units, records, starts)
@@ -188,6 +195,32 @@ def records_in(given: FutureLike) -> list[Covariates]:
         for source in _sources(given)
         if isinstance(source, ProcessFit | Covariates)
     ]
+
+
+def _namesakes(units: Paths | Lifetimes, fitted: Paths | Lifetimes) -> list[str]:
+    """Return the units that have a fitted unit's id, but whose data do not show them to be it.
+
+    A life must be the fitted one. Readings may be fewer or go on longer, but must share one with
+    the fit, other than a start that all units have, and contradict none.
+    """
+    if units is fitted:
+        return []
+    own, known = _facts(units), _facts(fitted)
+    both = own.merge(known.drop_duplicates(), how="left", indicator=True)
+    last = own["unit"].map(dict(zip(fitted.units, fitted.ages, strict=True)))
+    matches = both["_merge"] == "both"
+    newborn = own.groupby("unit")["time"].transform("max") == 0  # with no history to borrow
+    starts_differ = known["value"][known["time"] == 0].nunique() > 1
+    telling = matches & ((own["time"] > 0) | starts_differ | newborn)
+    same = set(own["unit"][telling]) - set(own["unit"][~matches & (own["time"] <= last)])
+    return list(dict.fromkeys(own["unit"][last.notna() & ~own["unit"].isin(same)]))
+
+
+def _facts(data: Paths | Lifetimes) -> pd.DataFrame:
+    if isinstance(data, Paths):
+        return pd.DataFrame({"unit": data.ids, "time": data.time, "value": data.value})
+    columns = {"time": data.time, "value": data.failed, "entry": data.entry}
+    return pd.DataFrame({"unit": data.units, **columns})
 
 
 def _sources(given: FutureLike) -> list[Any]:

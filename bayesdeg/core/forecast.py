@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayesdeg.core.first_passage import first_passage
 from bayesdeg.core.futures import NO_COVARIATES, Future
+from bayesdeg.core.outliers import name_outliers, series_of
 from bayesdeg.core.path_law import MOST_DRAWS, Outlook, PathLaw, Readings, UnitPaths
 from bayesdeg.core.record import Record
 from bayesdeg.data import Paths
@@ -25,6 +27,8 @@ from bayesdeg.numerics.intervals import interval_table, queries
 from bayesdeg.numerics.transforms import TRANSFORMS, Transform
 
 _LATE = 0.2  # of the longest record: readings that begin after it do not show the start
+_RUNS = 0.3  # correlation of neighbouring residuals, from which the model is doubted
+_CHECK_DRAWS = 100
 
 
 @dataclass(frozen=True)
@@ -82,7 +86,10 @@ class Forecaster:
 
     def threshold(self, given: ThresholdLike, draws: int | None = None) -> Threshold:
         """Check a user's threshold, and return it for at most this many draws."""
-        whole = read_threshold(given, self.transform, self.sign, self.sign * self.law.initial_level)
+        initial = self.sign * self.law.initial_level
+        whole = read_threshold(given, self.transform, self.sign, initial, has_starts=True)
+        if self.record.constants.get("exact_start", 0):
+            whole = replace(whole, own_share=None)
         return whole.take(self.record.pick(draws))
 
     def thinned(self, draws: int | None) -> PathLaw:
@@ -94,8 +101,7 @@ class Forecaster:
 
     def observed_lives(self, given: ThresholdLike, units: Paths) -> Floats:
         """Return the age at which each unit's readings first cross the threshold."""
-        limit = np.median(self.threshold(given).levels(units.time), axis=0)
-        gap = self.readings(units).level - limit
+        gap = self._seen_gaps(self.threshold(given), units)
         return np.array([first_crossing(units.time[rows], gap[rows]) for rows in units.slices])
 
     def failure_time(
@@ -109,7 +115,11 @@ class Forecaster:
         """Return the life distribution of a new unit."""
         law, threshold = law or self.thinned(draws), self.threshold(given, draws)
         outlook, notes = self._look_ahead(law, threshold, future, horizon)
+        threshold = threshold.follow(future.origin.age.max(initial=0) + outlook.horizon)
+        outlook = replace(outlook, grid=threshold.refine(outlook.grid))
         cdf = law.life_cdf(threshold, outlook, self.record.streams)
+        if law.comes_back:
+            cdf = first_passage(cdf, law, threshold, outlook, self.record.streams)
         times = np.array([[min(self.duration, outlook.horizon), outlook.horizon]])
         after_test, after_horizon = 1 - cdf(times).mean(axis=0)
         notes += outlook.future.note_end(after_horizon) + self._note_domain(after_test, None)
@@ -138,8 +148,13 @@ class Forecaster:
         threshold, asked = self.threshold(given, draws), self.asked(units)
         outlook, notes = self._look_ahead(self.thinned(draws), threshold, future, horizon)
         draws = self._draws_for(units, draws)
-        limit, batches = self.threshold(given, draws), self._batches(units, draws, future)
-        lives = np.hstack([paths.failure_ages(limit, outlook) for paths in batches])
+        threshold = self.threshold(given, draws).follow(asked.ages.max() + outlook.horizon)
+        lives = np.hstack(
+            [
+                paths.failure_ages(paths.limits(threshold), outlook)
+                for paths in self._batches(units, draws, future)
+            ]
+        )
 
         alive = np.mean(lives > asked.ages, axis=0) > 0.5
         late = np.mean(lives > self.duration, axis=0)[alive]
@@ -147,6 +162,7 @@ class Forecaster:
         notes += outlook.future.note_end(np.isinf(lives).mean())
         notes += self._note_domain(float(late.mean()) if late.size else 0.0, units)
         notes += self._note_threshold(threshold, np.minimum(medians, asked.ages + outlook.horizon))
+        notes += self.note_readings(units)
         return RemainingLife(
             lives,
             units=asked.units,
@@ -167,6 +183,8 @@ class Forecaster:
         future: Future = NO_COVARIATES,
     ) -> pd.DataFrame:
         """Summarise each unit's true path at these ages, in the measured units."""
+        if ages.max() > self.asked(units).ages.min():
+            self.note_readings(units)
         draws = self._draws_for(units, draws)
         check_size("table", len(ages) * len(self.record.pick(draws)), "Ask for fewer times.")
         return pd.concat(
@@ -190,6 +208,34 @@ class Forecaster:
         early = ages.min() < self.data.time.min() and self._starts_late
         if not self._note_domain(float(early or ages.max() > self.duration), units):
             self._note_levels(self.sign * self.transform.forward(table["estimate"]))
+
+    def note_readings(self, units: Paths | None) -> list[str]:
+        """Warn of what makes single units' forecasts unsound: runs, and new units' outliers."""
+        notes = list(self.runs)
+        if units is not None:
+            usual = series_of(self.data, self.readings(self.data).level)
+            notes += name_outliers(units, series_of(units, self.readings(units).level), usual)
+        for note in notes:
+            warn(note, DataWarning)
+        return notes
+
+    @cached_property
+    def runs(self) -> tuple[str, ...]:
+        """A caution if neighbouring residuals are alike, which the model says they are not."""
+        readings = self.readings(self.data, self.histories)
+        follows = np.diff(readings.measured.unit_index) == 0
+        if self.record.prior_only or follows.sum() <= 20:
+            return ()
+        law = self.law.take(self.record.pick(_CHECK_DRAWS))
+        residual = law.fitted_paths(readings, self.record.streams).residuals()[1]
+        correlation = np.mean((residual[1:] * residual[:-1])[follows]) / np.mean(residual**2)
+        if not correlation >= _RUNS:
+            return ()
+        return (
+            f"Each unit's readings stray from its path in runs (correlation {correlation:.2f}), so "
+            f"the intervals for single units are probably too narrow. {self.model.against_runs()} "
+            "A backtest measures how well the intervals hold.",
+        )
 
     def asked(self, units: Paths | None) -> Paths:
         """Return the units that a prediction is for."""
@@ -264,7 +310,35 @@ class Forecaster:
                 f"shows the initial level behind {threshold.given}. Give the threshold in the "
                 "measured units."
             )
+        if threshold.own_share is not None and self._starts_alike:
+            notes.append(
+                "This model gives every unit the same start, so a share of each unit's own is one "
+                "of the population's. Fit one in which starts differ, such as "
+                "FrailtyModel(offset=True)."
+            )
+            warn(notes[-1], DataWarning)
+        if threshold.trace is not None and crossings.max() > threshold.trace.blurred_from:
+            notes.append(
+                "The threshold turns too often to be followed closely beyond "
+                f"{threshold.trace.blurred_from:.4g} {self.data.time_name}, so later lives may be "
+                "too long. Give its lower envelope instead."
+            )
+            warn(notes[-1], DataWarning)
         return notes + self._note_levels(threshold.levels(crossings))
+
+    @cached_property
+    def _starts_alike(self) -> bool:
+        law, readings = self.law.take(self.record.pick(2)), self.readings(self.data, self.histories)
+        paths = law.fitted_paths(readings, self.record.streams)
+        starts = np.hstack(list(paths.levels(np.zeros((len(self.data.units), 1)), None)))
+        return bool((starts == starts[:, :1]).all())
+
+    def _seen_gaps(self, threshold: Threshold, units: Paths) -> Floats:
+        """Return each reading less its limit. A unit's first stands for its own start."""
+        level = self.readings(units).level
+        if threshold.own_share is not None:
+            threshold = threshold.from_starts(level[None, units.bounds[units.unit_index]])
+        return level - np.median(threshold.levels(units.time), axis=0)
 
     def _note_levels(self, levels: Floats) -> list[str]:
         """Warn if over 5% of these rising levels lie beyond all readings."""
@@ -297,8 +371,7 @@ class Forecaster:
 
     def _note_disagreement(self, units: Paths, threshold: Threshold, lives: Floats) -> list[str]:
         """Name the units that the model keeps alive although their last reading has failed."""
-        last = self.sign * self.transform.forward(units.value[units.bounds[1:] - 1])
-        past = last > np.median(threshold.levels(units.ages), axis=0)
+        past = self._seen_gaps(threshold, units)[units.bounds[1:] - 1] > 0
         doubtful = np.array(units.units)[past & (lives > units.ages)]
         if not doubtful.size:
             return []

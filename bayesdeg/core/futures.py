@@ -14,11 +14,14 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayesdeg.data import Covariates
-from bayesdeg.data.histories import Histories, covering
+from bayesdeg.data.histories import Histories, covering, line_up
 from bayesdeg.errors import (
     DataError,
+    DataWarning,
     ExtrapolationWarning,
     check_positive,
+    collecting_warnings,
+    counted,
     extrapolating,
     listing,
     warn,
@@ -289,6 +292,7 @@ class Simulated(Future):
     keep_recorded: bool  # use those records where there are any, in place of simulated ones
     now: Floats  # (n,): each unit's present, on the clock of the seasons
     past: tuple[Series, Floats] | None  # the units' records, and their levels (draw, covariate, n)
+    gaps: tuple[str, ...]  # what those records lack, as sentences for warnings
 
     simulated = True
     tolerated = 0.1  # normal errors always stray a little
@@ -308,9 +312,9 @@ class Simulated(Future):
         shift = np.zeros(len(origin))
         if fitted.on_calendar and (process.period or process.trend or origin.start is not None):
             shift = origin.calendar_start()
-        past = None
+        past, gaps = None, list[str]()
         if origin.past is not None:
-            series = _logged(origin.past, fitted.records.names, shift, process.step)
+            series, gaps = _logged(_completed(origin, fitted.records), fitted, shift, origin.units)
             past = series, process.draw_levels(series, rng)
         return cls(
             **vars(rest),
@@ -320,6 +324,7 @@ class Simulated(Future):
             keep_recorded=keep_recorded,
             now=origin.age + shift,
             past=past,
+            gaps=tuple(gaps),
         )
 
     @property
@@ -331,6 +336,12 @@ class Simulated(Future):
     def least(self) -> dict[str, float]:
         """The least record of each simulated covariate."""
         return dict(zip(self.records.names, self.records.values.min(axis=0).tolist(), strict=True))
+
+    def note_range(self, until: float) -> list[str]:
+        """Warn also if the forecast cannot go on from the units' own records."""
+        for gap in self.gaps:
+            warn(gap, DataWarning)
+        return [*self.gaps, *super().note_range(until)]
 
     def until(self, horizon: float | None, default: float) -> Self:
         """Limit the number of steps."""
@@ -410,13 +421,49 @@ class Simulated(Future):
         return np.where(np.abs(data.time[row] - time) <= half, data.values[row].T, np.nan)
 
 
-def _logged(past: Histories, names: Sequence[str], shift: Floats, step: float) -> Series:
-    """Return the records that each unit had logged by its present age."""
-    if not set(names) <= set(past.names):  # the model's histories lack a covariate: start afresh
-        return Series(
-            np.zeros(len(past) + 1, np.intp), np.empty(0), np.empty((0, len(names))), step
+def _completed(origin: Origin, records: Covariates) -> Histories:
+    """Return the units' histories, with every column of ``records`` if those are theirs.
+
+    A model keeps only the covariates that have an effect, and a process may have been fitted to
+    more. Its records are the units' own if they agree in the columns that both have.
+    """
+    past = origin.past
+    assert past is not None
+    shared = [name for name in records.names if name in past.names]
+    if len(shared) == len(records.names):
+        return past
+    try:
+        with collecting_warnings():  # of gaps, which lining up the same records has given
+            whole = line_up(records, origin.units, origin.age, origin.start)
+    except DataError:
+        return past
+    own, theirs = past.columns(), whole.columns()
+    return whole if all(np.array_equal(own[n], theirs[n]) for n in shared) else past
+
+
+def _logged(
+    past: Histories, fitted: FittedProcess, shift: Floats, units: Sequence[str]
+) -> tuple[Series, list[str]]:
+    """Return the records that each unit had logged by its present age, and what they lack."""
+    process, names = fitted.process, fitted.records.names
+    seen = np.flatnonzero(past.logged <= past.ends[past.unit_index] * (1 + 1e-9))
+    unit, columns = past.unit_index[seen], past.columns(seen)
+    time, bounds = past.logged[seen] + shift[unit], np.searchsorted(unit, np.arange(len(past) + 1))
+    gaps = []
+    if missing := [name for name in names if name not in columns]:
+        usual = process.take(spaced(len(process), 20)).seasons(time)[0].mean(axis=0)
+        columns = dict(zip(names, usual, strict=True)) | columns
+        gaps.append(
+            f"The future was fitted to {listing(map(repr, missing))} too, which the units' "
+            "histories lack, so the forecast takes those to have been average. Give covariates= "
+            "with every column, or fit the future to the model's covariates alone."
         )
-    seen = past.logged <= past.ends[past.unit_index] * (1 + 1e-9)
-    unit, values = past.unit_index[seen], past.values[seen][:, [past.names.index(n) for n in names]]
-    bounds = np.searchsorted(unit, np.arange(len(past) + 1))
-    return Series(bounds, past.logged[seen] + shift[unit], values, step)
+    unlogged = np.array(units)[(np.diff(bounds) == 0) & (past.ends >= process.step)]
+    if blank := list(dict.fromkeys(unlogged)):
+        gaps.append(
+            f"The forecast cannot go on from the records of {counted(len(blank), 'unit')} "
+            f"({listing(blank)}), as none is dated within their lives. They get the conditions of "
+            "a new unit. Give covariates= with times, or their own conditions as future=."
+        )
+    values = np.column_stack([columns[name] for name in names])
+    return Series(bounds, time, values, process.step), gaps

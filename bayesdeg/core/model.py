@@ -259,6 +259,10 @@ class PathModel(MeasuredModel[_Fit, _Classical]):
         """Take the readings."""
         return check_data("paths", paths, Paths)
 
+    def against_runs(self) -> str:
+        """Name the remedy for residuals that run, as a sentence for warnings."""
+        return "FPCAModel() and FrailtyModel(residual='brownian') allow for runs."
+
     def check_units(self, units: Paths, record: Record) -> None:
         """Refuse new units that a fit cannot predict from. Most models take any."""
 

@@ -91,6 +91,7 @@ class Outline:
     remaining: RemainingLife | None = None
     sentences: list[str] = field(default_factory=list)  # further answers, in plain words
     doubts: list[str] = field(default_factory=list)  # beside the warnings that predictions give
+    outliers: pd.DataFrame | None = None  # the rows of the data that are gross ones
 
 
 @dataclass(frozen=True)

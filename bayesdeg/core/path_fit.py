@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from bayesdeg.core.classical import ClassicalFit, same_as
 from bayesdeg.core.fit import Fit, Outcome, with_bootstrap
 from bayesdeg.core.forecast import Forecaster, finite_ages
+from bayesdeg.core.outliers import name_outliers, series_of
 from bayesdeg.core.outline import Figure, Outline, Question
 from bayesdeg.data import Paths
 from bayesdeg.errors import counted
@@ -25,8 +26,6 @@ from bayesdeg.numerics.intervals import interval_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_RUNS = 0.3  # correlation of neighbouring residuals, from which a report doubts the model
 
 
 class PathFit(Fit):
@@ -54,7 +53,8 @@ class PathFit(Fit):
         ----------
         threshold : float, str or callable
             A unit fails when its true path first reaches this. Give a number in the measured
-            units, a share of the fitted initial level such as ``"70%"``, or a function of age.
+            units; a share of the population's initial level, such as ``"70%"``; a share of each
+            unit's true level at age 0, as ``"70% of own start"``; or a function of age.
         horizon : float, optional
             Lives beyond this age count as infinite. Where one is needed, the default is ten
             typical lives, within 10 to 100 times the longest record.
@@ -111,7 +111,8 @@ class PathFit(Fit):
         ExtrapolationWarning
             If units fail beyond every fitted reading.
         DataWarning
-            If a new unit's readings do not look like the fitted ones.
+            If a new unit's readings do not look like the fitted ones, or if the fit's residuals
+            run, which makes the intervals too narrow.
 
         Examples
         --------
@@ -261,7 +262,8 @@ class PathFit(Fit):
             level: self.predict_level(times, one, level=level, **keywords).droplevel(0)
             for level in (0.95, 0.8, 0.5)
         }
-        return plot_fan(one.to_frame(), bands, self._threshold_line(threshold, times[-1]), ax)
+        line = self._threshold_line(threshold, times[-1], bands[0.5]["estimate"].iloc[0])
+        return plot_fan(one.to_frame(), bands, line, ax)
 
     def plot_life_history(
         self,
@@ -364,13 +366,15 @@ class PathFit(Fit):
         return lines
 
     def outline(self, question: Question) -> Outline:
-        """Report a new unit's life, the remaining lives, and any runs in the residuals."""
+        """Report a new unit's life, the remaining lives, and any gross outliers."""
+        series = series_of(self.data, self.forecaster.readings(self.data).level)
         plot = partial(self.plot, question.threshold(), level=question.level)
         return Outline(
             [("The measurements and the fitted paths.", plot), *self.figures(question.level)],
             life=question.ask("failure_time"),
             remaining=question.ask("remaining_life"),
-            doubts=[] if self.record.prior_only else self._runs(),
+            doubts=name_outliers(self.data, series),
+            outliers=self.data.to_frame()[series.outliers()],
         )
 
     def figures(self, level: float) -> list[Figure]:
@@ -389,24 +393,17 @@ class PathFit(Fit):
         terms += self.forecaster.transform.log_jacobian(self._measured.value)
         return terms
 
-    def _runs(self) -> list[str]:
-        """Say so if neighbouring residuals are alike, which the model says they are not."""
-        table = self.residuals()
-        unit, residual = table["unit"].to_numpy(), table["residual"].to_numpy()
-        products = (residual[1:] * residual[:-1])[unit[1:] == unit[:-1]]
-        if len(products) <= 20 or products.mean() < _RUNS * np.mean(residual**2):
-            return []
-        return [
-            "Each unit's readings stray from its path in runs (correlation "
-            f"{products.mean() / np.mean(residual**2):.2f}), so the intervals for single units are "
-            "probably too narrow. A backtest measures by how much."
-        ]
-
-    def _threshold_line(self, threshold: ThresholdLike | None, until: float) -> pd.Series | None:
-        if threshold is None:
+    def _threshold_line(
+        self, given: ThresholdLike | None, until: float, start: float | None = None
+    ) -> pd.Series | None:
+        """Tabulate a threshold, for a unit with this ``start`` or else for the average one."""
+        if given is None:
             return None
-        times = np.linspace(0, until, 400)
-        values = np.median(self.forecaster.threshold(threshold).values(times), axis=0)
+        threshold = self.forecaster.threshold(given).follow(until)
+        times = threshold.refine(np.linspace(0, until, 400))
+        values = np.median(threshold.values(times), axis=0)
+        if threshold.own_share is not None and start is not None:
+            values = threshold.own_share * start
         return pd.Series(np.broadcast_to(values, times.shape), index=times)
 
     def _one_unit(self, unit: object) -> Paths:

@@ -88,7 +88,10 @@ class UnitPaths(ABC):
 
     @abstractmethod
     def failure_ages(self, threshold: Threshold, outlook: Outlook) -> Floats:
-        """Return the age at the first crossing, which may have passed: (draw, unit)."""
+        """Return the age at the first crossing, which may have passed: (draw, unit).
+
+        The threshold has been followed that far, and has come through ``limits``.
+        """
 
     @abstractmethod
     def residuals(self) -> tuple[Floats, Floats]:
@@ -101,6 +104,13 @@ class UnitPaths(ABC):
     @abstractmethod
     def replicate(self, rng: np.random.Generator) -> Iterator[Floats]:
         """Simulate the measured readings again: (draw, reading), for some readings at a time."""
+
+    def limits(self, threshold: Threshold) -> Threshold:
+        """Give each unit its limit, if the threshold is a share of its own start."""
+        if threshold.own_share is None:
+            return threshold
+        starts = self.levels(np.zeros((len(self.readings.units), 1)), None)
+        return threshold.from_starts(np.hstack(list(starts)))
 
     def strange(self) -> Mask:
         """Mark the units whose readings are unlike any that the law expects."""
@@ -131,7 +141,10 @@ class PathLaw(ABC):
 
     @abstractmethod
     def life_cdf(self, threshold: Threshold, outlook: Outlook, streams: Streams) -> Cdf:
-        """Return the draws' CDFs of a new unit's life, up to the horizon at least."""
+        """Return the draws' CDFs of a new unit's life, up to the horizon at least.
+
+        The threshold may move, or be tied to each unit's start by its ``start_weight``.
+        """
 
     def __len__(self) -> int:
         return len(self.initial_level)
@@ -142,6 +155,11 @@ class PathLaw(ABC):
 
     def is_endless(self, threshold: Threshold) -> bool:
         """Say whether ``life_cdf`` holds at any age, and so needs no horizon."""
+        return False
+
+    @property
+    def comes_back(self) -> bool:
+        """Whether ``life_cdf`` misses paths that cross and come back, which are then simulated."""
         return False
 
     @property

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesdeg.core.outliers import name_outliers, series_of
 from bayesdeg.core.parameters import Scale
 from bayesdeg.data import Paths
 from bayesdeg.errors import DataError, DataWarning, counted, listing, warn
@@ -84,9 +85,12 @@ def scale_paths(
     first = paths.time == 0
     enough = len(np.unique(paths.unit_index[first])) >= max(2, len(paths.units) / 2)
     exact = bool(enough and not np.ptp(paths.value[first]))
+    sign = find_sign(paths.unit_index, paths.time, level, direction)
+    for caution in name_outliers(paths, series_of(paths, sign * level)):
+        warn(caution, DataWarning)
     return Scaling(
         level,
-        sign=find_sign(paths.unit_index, paths.time, level, direction),
+        sign=sign,
         origin=float(np.median(level[paths.time <= np.quantile(paths.time, 0 if exact else 0.1)])),
         span=float(np.ptp(level)),
         duration=float(paths.time.max()),

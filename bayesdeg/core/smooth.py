@@ -72,29 +72,23 @@ class SmoothPaths(UnitPaths):
     def failure_ages(self, threshold: Threshold, outlook: Outlook) -> Floats:
         """Follow each path to its first crossing: (draw, unit)."""
         readings, noise, count = self.readings, self.noise, len(self.noise.sigma)
-        limit = threshold.follow(readings.ages.max() + outlook.horizon)
+        threshold = threshold.follow(readings.ages.max() + outlook.horizon)
         further = time_grid(1.5 * noise.duration, outlook.horizon)
-        height = readings.level - limit(readings.time, slice(1))[0]
 
-        def gap_of(unit: int, times: Floats, draws: slice) -> Floats:
-            return self.curves.of_unit(unit, times, draws) - limit(times, draws)
+        def gap_of(unit: int, limit: Threshold, times: Floats, draws: slice) -> Floats:
+            return self.curves.of_unit(unit, times, draws) - limit.at(times, draws)
 
         lives = np.empty((count, len(readings.units)))
         for unit, name in enumerate(readings.units):
-            gap, rows, rng = (
-                partial(gap_of, unit),
-                readings.rows(unit),
-                self.streams("passage", name),
-            )
-            highest = readings.time[rows][height[rows].argmax()]
-            past, residual = (
-                past_ages(gap, count, readings.ages[unit], highest),
-                np.zeros((count, 1)),
-            )
+            limit, (time, level) = threshold.of_units(slice(unit, unit + 1)), readings.of(unit)
+            gap, rng = partial(gap_of, unit, limit), self.streams("passage", name)
+            highest = time[(level - limit.at(time, slice(1))[0]).argmax()]
+            past = past_ages(gap, count, readings.ages[unit], highest, limit.refine)
+            residual = np.zeros((count, 1))
             if noise.wanders:
                 mean, sd = noise.given(*self._rest(unit), past)
                 residual = mean + sd * rng.standard_normal((count, 1))
-            lives[:, unit] = passage_ages(gap, past, residual, further, noise, rng)
+            lives[:, unit] = passage_ages(gap, past, residual, further, noise, rng, limit.refine)
         return lives
 
     def residuals(self) -> tuple[Floats, Floats]:

@@ -43,9 +43,9 @@ class BootstrapLife(LifeDistribution):
         """Do as ``LifeDistribution.quantile``."""
         return self._of_both(lambda life: life.quantile(p, level))
 
-    def mean(self, level: float = 0.95) -> pd.DataFrame:
+    def mean(self, level: float = 0.95, *, horizon: float | None = None) -> pd.DataFrame:
         """Do as ``LifeDistribution.mean``."""
-        return self._of_both(lambda life: life.mean(level))
+        return self._of_both(lambda life: life.mean(level, horizon=horizon))
 
     def reliability_error(self, times: ArrayLike) -> pd.DataFrame:
         """Return the bootstrap's bias and standard error of the estimated reliability.

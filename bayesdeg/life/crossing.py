@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from bayesdeg.numerics.arrays import Floats
+from bayesdeg.life.threshold import Threshold
+from bayesdeg.numerics.arrays import Floats, Ints
 from bayesdeg.numerics.brownian import Residual
 
 Gap = Callable[[Floats, slice], Floats]  # smooth path less threshold: (some draws, time)
+Refine = Callable[[Floats], Floats]  # adds the ages at which a threshold turns
 _SCOUTS = 16  # draws that find where crossings can happen
 _MARGIN = 4.5  # standard deviations
 _COARSE = np.linspace(0, 1, 5)[1:]  # and before it and after it
-_PAST = np.linspace(0, 1, 41)[1:]
+_PAST = np.linspace(0, 1, 41)
 
 
 def time_grid(detailed: float, horizon: float) -> Floats:
@@ -66,6 +69,41 @@ def follow_to_crossing(grid: Floats, gaps: Iterable[Floats]) -> Floats:
     return crossing
 
 
+def follow_to_limit(
+    ages: Floats,  # (unit,)
+    grid: Floats,  # of further times
+    paths: Iterable[Floats],  # (draw, unit) at each of those, and straight between them
+    limit: Threshold,
+) -> Floats:
+    """Return the further time at which units of different ages meet a limit: (draw, unit)."""
+    # The limit may turn between two times of the grid, and at other ones for each unit.
+    turns: dict[int, list[tuple[Ints, Floats]]] = defaultdict(list)
+    for age in np.unique(ages) if limit.fixed is None else ():
+        units, times = np.flatnonzero(ages == age), limit.refine(age + grid)
+        places = np.searchsorted(times, age + grid)
+        for step in np.flatnonzero(np.diff(places) > 1).tolist():
+            turns[step].append((units, times[places[step] : places[step + 1] + 1] - age))
+    at_turns: list[tuple[Ints, Floats]] = []
+
+    def gaps() -> Iterator[Floats]:
+        before = np.empty(0)
+        for step, (time, path) in enumerate(zip(grid, paths, strict=True), -1):
+            for units, times in turns.get(step, ()):
+                share = (times - times[0]) / (time - times[0])
+                between = before[:, units, None] + (path - before)[:, units, None] * share
+                gap = between - limit.at(ages[units[0]] + times, slice(None))
+                at_turns.append((units, first_crossing(times, gap)))
+            yield path - limit.at(ages + time, slice(None))
+            before = path
+
+    crossing = follow_to_crossing(grid, gaps())
+    for units, exact in at_turns:
+        rough = crossing[:, units]
+        no_later = np.searchsorted(grid, exact) <= np.searchsorted(grid, rough)
+        crossing[:, units] = np.where(no_later & np.isfinite(exact), exact, rough)
+    return crossing
+
+
 def default_horizon(typical: float, duration: float) -> float:
     """Return ten typical lives, but no less than 10 and no more than 100 test durations."""
     return float(f"{10 * np.clip(typical, duration, 10 * duration):.10g}")
@@ -74,12 +112,14 @@ def default_horizon(typical: float, duration: float) -> float:
 _FEWEST, _MOST = 28, 56  # points there; each costs random numbers under a residual process
 
 
-def past_ages(gap: Gap, draws: int, age: float, highest: float) -> Floats:
+def past_ages(gap: Gap, draws: int, age: float, highest: float, refine: Refine) -> Floats:
     """Return the few ages at which a path may have crossed unseen, and lastly ``age``.
 
-    They are the peak of the smooth path and the time of the ``highest`` reading.
+    They are where the smooth path came nearest the threshold, and the time of the ``highest``
+    reading.
     """
-    peak = age * _PAST[gap(age * _PAST, _scouts(draws)).mean(axis=0).argmax()]
+    times = refine(age * _PAST)[1:]
+    peak = times[gap(times, _scouts(draws)).mean(axis=0).argmax()]
     return np.unique([peak, highest, age])
 
 
@@ -90,10 +130,12 @@ def passage_ages(
     further: Floats,  # increasing times from 0 to the horizon
     noise: Residual,
     rng: np.random.Generator,
+    refine: Refine,
 ) -> Floats:
     """Return each draw's age at the first crossing. One in the past is at most the present."""
     age, now = past[-1], residual[:, -1:]
-    future = _future_ages(gap, age + np.r_[further[:-1:3], further[-1]], now, noise)
+    scouted = refine(age + np.r_[further[:-1:3], further[-1]])
+    future = refine(_future_ages(gap, scouted, now, noise))
     before, gaps = np.split(gap(np.r_[past, future], slice(None)), [len(past)], axis=1)
     if noise.wanders:
         gaps = gaps + now + noise.walk(future, age, rng)

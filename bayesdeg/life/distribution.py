@@ -11,17 +11,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from bayesdeg.errors import check_choice
+from bayesdeg.errors import ExtrapolationWarning, check_choice, check_positive, warn
 from bayesdeg.life.crossing import interpolate
-from bayesdeg.numerics.arrays import Floats, check_size, chunks
-from bayesdeg.numerics.intervals import interval_table, queries, shares, with_intervals_of
+from bayesdeg.numerics.arrays import Floats, Mask, check_size, chunks
+from bayesdeg.numerics.intervals import interval_table, queries, shares
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LOG_RANGE = 40.0  # lives are sought within exp(+-40) of the data's time scale
 _BISECTIONS = 36
-NEGLIGIBLE = 1e-3  # a smaller share beyond the horizon leaves the mean finite
+_NEGLIGIBLE = 1e-3  # a larger share beyond the horizon makes the mean infinite
+_LAST = 1e-9  # share of units, whose lives are taken to follow a power law
 
 # From times (draw or 1, point) to each draw's share of units failed: (draw, point). It must pickle.
 Cdf = Callable[[Floats], Floats]
@@ -129,28 +130,47 @@ class LifeDistribution:
         asked = shares("p", p)
         return interval_table(self._quantiles(asked), pd.Index(asked, name="p"), level)
 
-    def mean(self, level: float = 0.95) -> pd.DataFrame:
-        """Return the mean time to failure. It is infinite if over 0.1% outlive the horizon.
+    def mean(self, level: float = 0.95, *, horizon: float | None = None) -> pd.DataFrame:
+        """Return the mean time to failure.
 
         Parameters
         ----------
         level : float
             The probability of the interval.
+        horizon : float, optional
+            Count longer lives as this long. That restricted mean is always finite.
 
         Returns
         -------
         DataFrame
             One row: ``estimate`` (the posterior median), ``lower`` and ``upper``.
+
+        Warns
+        -----
+        ExtrapolationWarning
+            If it is infinite, with the reason: some units never fail, the tail is too heavy, or
+            the lives beyond the distribution's own horizon matter.
         """
-        *edges, most = self._quantiles(np.array([1e-6, 0.1, 0.9, 1 - 1e-9, 1 - NEGLIGIBLE])).T
-        ends = np.log(np.clip(edges, *self._search_range))
+        first, last = self._search_range
+        if horizon is not None:
+            check_positive("horizon", horizon)
+            check_horizon(np.array([horizon]), self.horizon)
+            first, last = min(first, horizon), horizon
+        *edges, nearly = self._quantiles(np.array([1e-6, 0.1, 0.9, 1 - _LAST, 1 - 100 * _LAST])).T
+        ends = np.log(np.clip(edges, first, last))
         nodes, weights = np.polynomial.legendre.leggauss(48)
-        total = np.exp(ends[0])
+        means = np.exp(ends[0])
         for start, width in zip(ends[:-1], np.diff(ends, axis=0), strict=True):
             times = np.exp(start[:, None] + width[:, None] * (nodes + 1) / 2)
-            total += width / 2 * (((1 - self._cdf(times)) * times) @ weights)
-        means = np.where(np.isfinite(most), total, np.inf)
-        return interval_table(means[:, None], pd.Index(["mean"]), level)
+            means += width / 2 * (((1 - self._cdf(times)) * times) @ weights)
+        left = 1 - self._cdf(np.array([[last]]))[:, 0]
+        if horizon is None:
+            unsought = np.where(is_negligible(left, last, means), 0.0, np.inf)
+            means += np.where(np.isinf(edges[-1]), unsought, _power_tail(nearly, edges[-1]))
+        table = interval_table(means[:, None], pd.Index(["mean"]), level)
+        if np.isinf(table.to_numpy()).any():
+            self._explain_infinite(np.isinf(means), left)
+        return table
 
     def plot(
         self,
@@ -199,6 +219,25 @@ class LifeDistribution:
         index = pd.Index(ages, name=self.time_name)
         return interval_table(cdf if failed else 1 - cdf, index, level, mean=True)
 
+    def _explain_infinite(self, infinite: Mask, left: Floats) -> None:
+        """Warn of the draws with no mean, given each one's share left when the search ended."""
+        share = float(np.median(left[infinite]))
+        reason = f"a share of {share:.2g} of the units outlive the horizon of {self.horizon:.4g}"
+        if np.isinf(self.horizon):
+            earlier = 1 - self._cdf(np.array([[self._search_range[1] / 10]]))[infinite, 0]
+            levels_off = share > _LAST and share > 0.99 * np.median(earlier)
+            reason = (
+                f"a share of {share:.2g} of the units never fail"
+                if levels_off
+                else "the share that survives falls no faster than 1 / age"
+            )
+        where = "" if infinite.all() else f" in {infinite.mean():.0%} of the draws"
+        warn(
+            f"The mean life is infinite{where}: {reason}. Use the median, or mean(horizon=) for "
+            "the mean up to an age.",
+            ExtrapolationWarning,
+        )
+
     def _cdf(self, times: Floats) -> Floats:
         parts = [self.function(times[:, part]) for part in chunks(times.shape[1], 100_000)]
         return np.clip(np.concatenate(parts, axis=1), 0, 1)
@@ -219,41 +258,16 @@ class LifeDistribution:
         return np.where(at_once, 0.0, np.where(ever, np.exp(high), np.inf))
 
 
-class PlugInLife(LifeDistribution):
-    """A classical fit's distribution of life, with percentile bootstrap intervals."""
+def is_negligible(left: Floats, horizon: float, mean: Floats) -> Mask:
+    """Say whether a mean up to the horizon stands for the whole, with this share left there."""
+    return (left <= _NEGLIGIBLE) & (left * horizon <= 0.02 * mean + 1e-300)
 
-    estimator = "estimate"
 
-    def __init__(self, point: LifeDistribution, replicates: LifeDistribution | None) -> None:
-        super().__init__(
-            point.function,
-            scale=point.scale,
-            time_name=point.time_name,
-            failure=point.failure,
-            horizon=min(point.horizon, (replicates or point).horizon),
-            notes=point.notes,
-        )
-        self._point, self._replicates = point, replicates
-
-    def cdf(self, times: ArrayLike, level: float = 0.95) -> pd.DataFrame:
-        """Do as ``LifeDistribution.cdf``."""
-        return self._of_both(lambda life: life.cdf(times, level))
-
-    def reliability(self, times: ArrayLike, level: float = 0.95) -> pd.DataFrame:
-        """Do as ``LifeDistribution.reliability``."""
-        return self._of_both(lambda life: life.reliability(times, level))
-
-    def quantile(self, p: ArrayLike, level: float = 0.95) -> pd.DataFrame:
-        """Do as ``LifeDistribution.quantile``."""
-        return self._of_both(lambda life: life.quantile(p, level))
-
-    def mean(self, level: float = 0.95) -> pd.DataFrame:
-        """Do as ``LifeDistribution.mean``."""
-        return self._of_both(lambda life: life.mean(level))
-
-    def _of_both(self, ask: Callable[[LifeDistribution], pd.DataFrame]) -> pd.DataFrame:
-        spread = None if self._replicates is None else ask(self._replicates)
-        return with_intervals_of(ask(self._point), spread)
+def _power_tail(nearly: Floats, last: Floats) -> Floats:
+    """Integrate survival beyond ``last``, falling on as it did from 100 times as much."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        power = np.log(100) / np.log(last / nearly)
+        return np.where(power <= 1, np.inf, np.nan_to_num(_LAST * last / (power - 1)))
 
 
 def check_horizon(times: Floats, horizon: float) -> None:

@@ -9,9 +9,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdeg.errors import check_count, check_level, check_positive
-from bayesdeg.life.distribution import NEGLIGIBLE, check_horizon
-from bayesdeg.numerics.arrays import Floats, check_size, chunks
+from bayesdeg.errors import (
+    ExtrapolationWarning,
+    check_count,
+    check_level,
+    check_positive,
+    counted,
+    listing,
+    warn,
+)
+from bayesdeg.life.distribution import check_horizon, is_negligible
+from bayesdeg.numerics.arrays import Floats, Mask, check_size, chunks
 from bayesdeg.numerics.intervals import quantiles, queries, shares, tails
 
 if TYPE_CHECKING:
@@ -23,6 +31,7 @@ CLEARLY_FAILED = 0.99  # above this probability a unit is treated as already fai
 # From increasing further times, and each unit's last time that counts, to the probabilities of
 # failing by then: (time, draw, unit), for some draws at a time.
 Chances = Callable[[Floats, Floats], Iterator[Floats]]
+_LEAST_POWER = 1.3  # of a tail; at 1 the mean is infinite, and near 1 no sample shows it
 _TINY = 1e-13
 _DIRECT = 24  # longer distributions are convolved by FFT
 
@@ -158,17 +167,44 @@ class RemainingLife:
         columns = pd.Index(asked, name="p")
         return pd.DataFrame(self._quantiles(asked.tolist()).T, self._units, columns)
 
-    def mean(self) -> pd.Series:
+    def mean(self, *, horizon: float | None = None) -> pd.Series:
         """Return each unit's mean remaining life.
+
+        Parameters
+        ----------
+        horizon : float, optional
+            Count longer remaining lives as this long. That restricted mean is always finite.
 
         Returns
         -------
         Series
-            By unit. It is infinite where the chance of outlasting the horizon is over 0.1%.
+            By unit.
+
+        Warns
+        -----
+        ExtrapolationWarning
+            If a unit's is infinite, because lives beyond the prediction's horizon matter or the
+            tail is too heavy to be averaged.
         """
+        if horizon is not None:
+            check_positive("horizon", horizon)
+            check_horizon(np.array([horizon]), self.horizon)
+            return pd.Series(np.minimum(self.samples, horizon).mean(0), self._units, name="mean")
         means = np.minimum(self.samples, self.horizon).mean(axis=0)
-        means[np.isinf(self.samples).mean(axis=0) > NEGLIGIBLE] = np.inf
-        return pd.Series(means, self._units, name="mean")
+        left = np.isinf(self.samples).mean(axis=0)
+        outlive = (left > 0) & ~is_negligible(left, min(self.horizon, 1e300), means)
+        endless = outlive | _has_heavy_tail(self.samples)
+        if endless.any():
+            reason = (
+                "may outlive the horizon" if outlive.any() else "have too heavy a tail of lives"
+            )
+            warn(
+                f"The mean remaining life is infinite for {counted(endless.sum(), 'unit')} "
+                f"({listing(self._units[endless])}), which {reason}. Use the median, or "
+                "mean(horizon=) for the mean up to a time.",
+                ExtrapolationWarning,
+            )
+        return pd.Series(np.where(endless, np.inf, means), self._units, name="mean")
 
     def failure_count(
         self,
@@ -348,6 +384,17 @@ class RemainingLife:
         limits = np.where(self.failed, -1.0, np.minimum(times[:, None], stops))[:, None]
         parts = chunks(len(self.samples), limits.size)
         return (self.samples[part] <= limits for part in parts)  # type: ignore[misc]
+
+
+def _has_heavy_tail(samples: Floats) -> Mask:
+    """Mark the columns whose top 3% fall off as a power too low for an average to settle."""
+    count = max(len(samples) // 32, 30)
+    if len(samples) < 10 * count:
+        return np.full(samples.shape[1], False)
+    top = np.partition(samples, -count - 1, axis=0)[-count - 1 :]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        excess = np.log(top[1:] / top[:1])  # its mean is Hill's estimate of 1 / power
+    return np.nan_to_num(excess, posinf=0.0).mean(axis=0) > 1 / _LEAST_POWER
 
 
 def count_distribution(chances: Floats) -> Floats:

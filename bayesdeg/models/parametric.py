@@ -42,8 +42,11 @@ _PARAMETERS = {
     "sigma": Parameter(Normal(0, 0.25), "measurement noise"),
 }
 _NODES = 64  # for the coefficients that are not integrated exactly
+_MOST_NODES = 2**14
+_SHARP = 0.15  # sd of the exact part, over that of the rest
 _PARTICLES = 800
 _MOVES = 5
+_FEW_UNITS = 8  # with no more, the means' spread hangs on the sds, and steps must be small
 _TAILS = 6.0  # degrees of freedom of the particles' distribution
 # The default priors' mean and sd of each coefficient's mean, on the scaled data.
 _PRIORS = {
@@ -171,34 +174,65 @@ class FormulaLaw(PathLaw):
         return float(first_crossing(grid, typical - np.median(limit, axis=0)))
 
     def life_cdf(self, threshold: Threshold, outlook: Outlook, streams: Streams) -> Cdf:
-        """Tabulate the share of coefficients whose path has crossed."""
+        """Tabulate the share of coefficients whose path has crossed.
+
+        A point estimate is one draw many times over, so it can have many more nodes. Others need
+        more where the exact part of the integral smooths little, as two-stage estimates with a
+        nearly singular covariance do. Those make do with fewer times.
+        """
         draws, grid = spaced(len(self), MOST_DRAWS), outlook.grid
-        return TabledCdf(grid, self.take(draws).failing(grid, threshold.take(draws).levels(grid)))
+        nodes = max(_NODES * (self.mean.shape[1] - 1), 1)
+        if nodes > 1 and (self.mean == self.mean[0]).all():
+            draws, nodes = draws[:1], _MOST_NODES
+        law, threshold = self.take(draws), threshold.take(draws)
+        if not 1 < nodes < _MOST_NODES or not law.is_sharp(threshold, outlook.typical_life):
+            return TabledCdf(grid, law.failing(grid, threshold, nodes))
+        grid = threshold.refine(np.r_[grid[:-1:4], grid[-1]])
+        table = np.clip(law.failing(grid, threshold, 8 * nodes), 1e-9, 1 - 1e-15)
+        return TabledCdf(grid, np.where(table > 1e-9, ndtri(table), -8.0), probit=True)
 
     def scaled(self, level: Floats) -> Floats:
         """Restate rising levels."""
         return (level - self.scales.formula.sign * self.scales.origin) / self.scales.span
 
-    def failing(self, grid: Floats, limit: Floats) -> Floats:
-        """Return the share failed (draw, time), for a threshold's rising levels on the grid.
+    def failing(self, grid: Floats, threshold: Threshold, count: int) -> Floats:
+        """Return the share failed (draw, time), from this many nodes.
 
         Every path rises with its second coefficient, which is integrated exactly.
         """
-        formula, size = self.scales.formula, self.mean.shape[1]
-        last = [k for k in range(size) if k != formula.free_start] + [int(formula.free_start)]
-        root = np.linalg.cholesky((self.root @ self.root.swapaxes(1, 2))[:, last][:, :, last])
-        count = max(_NODES * (size - 1), 1)
+        formula, (nodes, sd) = self.scales.formula, self._nodes(count)
+        limit = self.scaled(threshold.levels(grid)) + np.zeros(len(grid))
+        own = formula.free_start * threshold.start_weight * (nodes[0] - self.mean[:, :1])
+        least, table = np.full(nodes.shape[1:], np.inf), np.empty((len(self.mean), len(grid)))
+        for i, time in enumerate(grid / self.scales.duration):
+            np.minimum(least, formula.needed(nodes, time, limit[:, [i]] + own), out=least)
+            table[:, i] = ndtr((nodes[int(formula.free_start)] - least) / sd).mean(axis=1)
+        return table
+
+    def is_sharp(self, threshold: Threshold, age: float) -> bool:
+        """Say whether, in many draws, the other coefficients all but decide a unit's fate."""
+        formula, (nodes, sd) = self.scales.formula, self._nodes(_NODES)
+        time = np.full(1, min(age, 10 * self.scales.duration))
+        limit = self.scaled(threshold.levels(time))
+        needed = formula.needed(nodes, time / self.scales.duration, limit)
+        margin = np.clip(nodes[int(formula.free_start)] - needed, -1e100, 1e100)
+        low, high = np.quantile(margin, [0.16, 0.84], axis=1)
+        return bool(np.mean(sd[:, 0] < _SHARP * (high - low) / 2) > 0.2)
+
+    def _nodes(self, count: int) -> tuple[Floats, Floats]:
+        """Spread (K, draw, node) coefficients evenly, with the second at its mean given the rest.
+
+        Also return its sd about that: (draw, 1).
+        """
+        second, size = int(self.scales.formula.free_start), self.mean.shape[1]
+        order = [k for k in range(size) if k != second] + [second]
+        root = np.linalg.cholesky((self.root @ self.root.swapaxes(1, 2))[:, order][:, :, order])
         normals = np.zeros((size, count))
         if size > 1:
             normals[:-1] = ndtri(qmc.Sobol(size - 1, scramble=False).random(count).T + 0.5 / count)
             normals[:-1] /= normals[:-1].std(axis=1, keepdims=True)
-        nodes = (self.mean[:, :, None] + (root @ normals)[:, np.argsort(last)]).swapaxes(0, 1)
-        limit = np.broadcast_to(self.scaled(limit), (len(limit), len(grid)))
-        least, table = np.full(nodes.shape[1:], np.inf), np.empty((len(self.mean), len(grid)))
-        for i, time in enumerate(grid / self.scales.duration):
-            np.minimum(least, formula.needed(nodes, time, limit[:, [i]]), out=least)
-            table[:, i] = ndtr((nodes[last[-1]] - least) / root[:, -1:, -1]).mean(axis=1)
-        return table
+        nodes = self.mean[:, :, None] + (root @ normals)[:, np.argsort(order)]
+        return nodes.swapaxes(0, 1), root[:, -1:, -1]
 
     def _paths(self, coefficients: Floats, readings: Readings, streams: Streams) -> SmoothPaths:
         return SmoothPaths(FormulaCurves(self, coefficients), self.noise, readings, streams, False)
@@ -428,7 +462,10 @@ def parametric_problem(data: FormulaData, table: PriorTable, use_likelihood: boo
         root = draws["sds"][..., None] * draws["correlation_root"]
         return scales.label(draws["means"], root, draws["sigma"], draws["coefficient"])
 
-    return Problem("parametric", stan_data, start, label, data.context, priors)
+    accept = 0.99 if len(pull) <= _FEW_UNITS else 0.95
+    return Problem(
+        "parametric", stan_data, start, label, data.context, priors, target_accept=accept
+    )
 
 
 def fit_pilot(data: FormulaData) -> tuple[UnitFits, Floats, float]:

@@ -454,11 +454,12 @@ class ProcessLaw(PathLaw):
         if threshold.fixed is None:
             return self._simulated_cdf(threshold, outlook, streams("population"))
         distance = threshold.at_start - self.start
+        sd_start = abs(1 - threshold.start_weight) * self.sd_start
         # The starts need more nodes the more they outweigh the other causes of spread.
         other = np.hypot(
             self.sigma * np.sqrt(distance.clip(0) / self.rate), self.sd_log_rate * distance
         )
-        weight = np.median(self.sd_start / np.maximum(other, 1e-100))
+        weight = np.median(sd_start / np.maximum(other, 1e-100))
         count = 1 if self.exact_start else int(min(4 + 10 * weight**2, 14 + 8 * weight, 100))
         starts, shares = np.polynomial.hermite_e.hermegauss(count)
         if count > 16:  # even steps resolve a sharp passage better
@@ -469,7 +470,7 @@ class ProcessLaw(PathLaw):
             draws = spaced(len(self), most)
             law = self.take(draws)
             each = [
-                law.share_passed(distance[draws] - z * law.sd_start, law.clock(times))
+                law.share_passed(distance[draws] - z * sd_start[draws], law.clock(times))
                 for z in starts
             ]
             return np.maximum.accumulate(np.average(each, axis=0, weights=shares), axis=1)
@@ -602,10 +603,8 @@ class ProcessLaw(PathLaw):
     def _simulated_cdf(
         self, threshold: Threshold, outlook: Outlook, rng: np.random.Generator
     ) -> Cdf:
-        law, grid = (
-            self.take(spaced(len(self), 200)),
-            time_grid(3 * outlook.typical_life, outlook.horizon),
-        )
+        law = self.take(spaced(len(self), 200))
+        grid = threshold.refine(time_grid(3 * outlook.typical_life, outlook.horizon))
         for_rate, for_start = ndtri(stratified(rng, 500, 2 * len(law))).T.reshape(2, len(law), -1)
         rates, starts = (
             law.rate * np.exp(law.sd_log_rate * for_rate),
@@ -674,15 +673,14 @@ class ProcessPaths(UnitPaths):
         """Draw each first passage. One in the past is put at the last reading."""
         law, lives = self.law, np.empty(self.rates.shape)
         for unit, name in enumerate(self.readings.units):
-            (time, level), rates, rng = (
-                self._known(unit),
-                self.rates[:, [unit]],
-                self.streams("passage", name),
-            )
-            distance = np.clip(threshold.levels(time) - level, 0, 1e150)
-            if threshold.fixed is None:
-                ages = time[-1] + time_grid(2 * outlook.typical_life, outlook.horizon)
-                later = law.follow(np.full_like(rates, level[-1]), rates, ages, threshold, rng)
+            (time, level), rates = self._known(unit), self.rates[:, [unit]]
+            limit, rng = threshold.of_units(slice(unit, unit + 1)), self.streams("passage", name)
+            if len(turns := limit.refine(time)) > len(time):  # it may have met a dip unseen
+                time, level = turns, self._filled_in(unit, turns, rng)
+            distance = np.clip(limit.levels(time) - level, 0, 1e150)
+            if limit.fixed is None:
+                ages = limit.refine(time[-1] + time_grid(2 * outlook.typical_life, outlook.horizon))
+                later = law.follow(np.full_like(rates, level.flat[-1]), rates, ages, limit, rng)
             else:
                 needed = self._passage(distance[:, -1:], rates, stratified(rng, len(law), 1))
                 later = np.maximum(
@@ -746,6 +744,20 @@ class ProcessPaths(UnitPaths):
         if self.law.exact_start and time[0] > 0:
             return np.r_[0.0, time], np.r_[self.law.start[0], level]
         return time, level
+
+    def _filled_in(self, unit: int, ages: Floats, rng: np.random.Generator) -> Floats:
+        """Draw a whole path (draw, age) at ages that include all of a unit's known ones."""
+        law, (time, level), rates = self.law, self._known(unit), self.rates[:, [unit]]
+        path, clock = np.tile(np.interp(ages, time, level), (len(law), 1)), law.clock(ages)
+        for i in np.flatnonzero(~np.isin(ages, time)):
+            end = np.searchsorted(ages, time[np.searchsorted(time, ages[i])])
+            gone, whole = (clock[:, [j]] - clock[:, [i - 1]] for j in (i, end))
+            share, before = np.clip(gone / whole, 1e-9, 1 - 1e-9), path[:, [i - 1]]
+            change = path[:, [end]] - before
+            path[:, [i]] = before + law.process.bridge(
+                change, share, *law.moments(rates, whole), rng
+            )
+        return path
 
     def _passage(self, distance: Floats, rates: Floats, uniforms: Floats) -> Floats:
         """Invert the first passage's CDF by bisection, for the clock's time that it takes."""

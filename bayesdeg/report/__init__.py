@@ -14,7 +14,7 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
-from bayesdeg.core.outline import Basis, Question, Section, Table, number
+from bayesdeg.core.outline import Basis, Outline, Question, Section, Table, number
 from bayesdeg.errors import check_level, collecting_warnings, listing, warn
 from bayesdeg.files import PathLike, replacing
 from bayesdeg.report.answers import answers
@@ -33,7 +33,7 @@ def write_report(
             outline, basis = fit.outline(question), find_basis()
             sentences, predictions = answers(outline, level)
             sections = [
-                _data(fit),
+                _data(fit, outline),
                 Section("The fitted model", figures=outline.figures),
                 *predictions,
                 _checks(fit, basis.checks, level),
@@ -70,8 +70,10 @@ def _verdict(basis: Basis, doubts: list[str]) -> tuple[str, str]:
     return "good", f"{basis.verdict} and raised no caution. Look at the fitted model below too."
 
 
-def _data(fit: Any) -> Section:
+def _data(fit: Any, outline: Outline) -> Section:
     tables = [Table("Check these against your file", fit.data.to_frame(), index=False, most=8)]
+    if outline.outliers is not None and len(outline.outliers):
+        tables.append(Table("Gross outliers, which were fitted", outline.outliers, False, 200))
     if hasattr(fit, "covariates"):
         tables.append(Table("Covariates", fit.covariates.to_frame(), index=False, most=5))
     return Section("The data as read", [f"{line}." for line in fit.describe()], tables=tables)

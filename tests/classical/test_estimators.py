@@ -170,3 +170,18 @@ def test_failed_replicates_are_counted_and_workers_do_not_matter(cases, monkeypa
     monkeypatch.setattr("bayesdeg.classical.two_stage.TwoStage.replicate", sometimes)
     with pytest.warns(bd.ConvergenceWarning, match="of 45 bootstrap replicates failed.*singular"):
         assert 10 < model.fit_classical(*data, bootstrap=45, **QUIET).failed < 35
+
+
+def test_aic_chooses_the_splines_order_with_its_knots(cases, tmp_path):
+    model, data, _ = cases["general-path"]
+    model.fit_classical(*data, knots=[0, 2], order=[1, 3]).save(tmp_path / "fit.nc")
+    fit = bd.load(tmp_path / "fit.nc")
+    alone = {
+        (order, knots): bd.GeneralPathModel(model.effects, order=order, knots=knots).fit_classical(
+            *data
+        )
+        for order in (1, 3)
+        for knots in (0, 2)
+    }
+    assert fit.selection["aic"].to_dict() == pytest.approx({k: one.aic for k, one in alone.items()})
+    assert fit.log_likelihood == alone[fit.selection["aic"].idxmin()].log_likelihood

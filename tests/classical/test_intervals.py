@@ -134,7 +134,8 @@ def test_calibration_of_normal_replicates_gives_students_interval(complete_lives
 
 def test_calibrated_counts_are_as_wide_as_the_posteriors(cases, fitted, estimated):
     model, data, keywords = cases["exposure"]
-    fits = [fitted("exposure"), estimated("exposure"), model.fit_classical(*data, **QUIET)]
+    fits = [fitted("exposure")]
+    fits += [model.fit_classical(*data, bootstrap=count, **QUIET) for count in (400, 0)]
     bayesian, calibrated, plug_in = (fit.remaining_life(**keywords) for fit in fits)
     widths = [
         np.ptp(one.failure_count(100, 0.8)[ENDS].to_numpy())
@@ -144,7 +145,7 @@ def test_calibrated_counts_are_as_wide_as_the_posteriors(cases, fitted, estimate
     assert widths[1] > 1.5 * widths[2]
     assert calibrated.spares(100).item() > plug_in.spares(100).item()
     assert "95% calibrated intervals" in repr(calibrated)
-    assert "only 40 bootstrap replicates" in calibrated.notes[-1]
+    assert "only 40 bootstrap replicates" in estimated("exposure").notes[0]
     assert "plug-in" not in repr(calibrated) + repr(fits[1]) + repr(bayesian)
     assert "95% plug-in intervals" in repr(plug_in)
     assert "bootstrap=1000 to calibrate" in repr(fits[2])

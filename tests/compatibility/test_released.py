@@ -6,6 +6,7 @@ question in ``CORRECTED``, and test the right value elsewhere.
 
 import functools
 import json
+import re
 
 import numpy as np
 import pytest
@@ -30,7 +31,23 @@ ONLY_RAISED = {
         for name in ("failure_time", "remaining_life", "predict_level")
     ),
 }
-CORRECTED = set()  # of (fixture, kind, question)
+
+# Patterns of "fixture kind question", and how far each may have moved, as a share of the answer's
+# largest value. With None only its labels are held.
+CORRECTED = {
+    # SEMOR's bootstrap draws frailties from the kernel estimate.
+    r"FrailtyModel-1 classical fit\.(summary|failure_time)": 0.4,
+    # Bands carry the error of the mean curve.
+    r"fpca-falling-1 classical fit\.mean": 0.02,
+    # A point estimate's CDF is integrated more finely.
+    r"(ParametricPathModel|parametric-paris)-1 classical fit\.failure_time": 0.01,
+    # The mean includes the far tail.
+    r"(CumulativeExposureModel|exposure-truncated)-1 posterior fit\.failure_time.*mean": 1e-5,
+    # Predictions are calibrated by the bootstrap.
+    r"(CumulativeExposureModel|exposure-truncated)-1 classical fit\.remaining_life": None,
+}
+# Stan data that guide the sampler and leave the posterior alone, so that a release may change them.
+GUIDES = {"guess", "guess_root", "middle", "axes", "polynomial"}
 
 
 def pinned(release, name):
@@ -104,8 +121,8 @@ def assert_close(values, before, tolerance, name, allowance=0.0):
 def test_stan_data(release, verb):
     for stem, arrays in pinned(release, f"stan-{verb}").items():
         now = observe.stan_data(stem, verb)
-        for name, before in arrays.items():
-            assert_close(now[name], before, TOLERANCE["stan"], f"{stem} {name}", 1e-9)
+        for name in arrays.keys() - GUIDES:
+            assert_close(now[name], arrays[name], TOLERANCE["stan"], f"{stem} {name}", 1e-9)
 
 
 @pytest.mark.slow
@@ -119,8 +136,11 @@ def test_answers(release, stem, kind):
     for question, before in pinned(release, f"{stem}-{kind}").items():
         labels, values = now[question]
         assert labels == before["labels"], question
+        asked = f"{stem} {kind} {question}"
+        moved = next((share for one, share in CORRECTED.items() if re.match(one, asked)), 0.0)
         # An answer has no size where even that depends on the simulation.
-        if before["size"] is not None and (stem, kind, question) not in CORRECTED:
+        if before["size"] is not None and moved is not None:
             assert len(values) == before["size"], question
-            allowance = MONTE_CARLO_ERRORS * np.array(before.get("sd", 0.0))
+            largest = np.abs(np.nan_to_num(before["values"], posinf=0, neginf=0)).max(initial=0)
+            allowance = MONTE_CARLO_ERRORS * np.array(before.get("sd", 0.0)) + moved * largest
             assert_close(values, before["values"], TOLERANCE[kind], question, allowance)

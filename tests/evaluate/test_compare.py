@@ -34,7 +34,7 @@ def test_fits_of_other_points_are_refused(fitted, other):
         ("process", "process", "wiener"),
         ("process", "time_scale", "power"),
         ("covariates", "period", 200),
-        ("general-path", "effects", {"TEMP": "linear"}),
+        ("general-path", "effects", {"UV": "linear"}),
         ("addt", "path", "linear"),
     ],
 )

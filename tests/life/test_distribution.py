@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from bayesdeg import ExtrapolationWarning
 from bayesdeg.life import LifeDistribution
 from bayesdeg.life.crossing import first_crossing, time_grid
 
@@ -34,7 +35,8 @@ def test_units_that_never_fail_count_as_infinite():
     life = weibull(ever=0.6)
     assert np.isfinite(life.quantile(0.5).values).all()
     assert np.isinf(life.quantile(0.7).values).all()
-    assert np.isinf(life.mean().values).all()
+    with pytest.warns(ExtrapolationWarning, match="0.4 of the units never fail"):
+        assert np.isinf(life.mean().values).all()
 
 
 def test_horizon_bounds_the_answers():

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from bayesdeg import ExtrapolationWarning
 from bayesdeg.life import RemainingLife
 
 DRAWS = 20_000
@@ -62,7 +63,9 @@ def test_quantiles_mean_and_reliability_equal_the_closed_form():
     rul = remaining(stats.expon.ppf(EVEN, scale=10), EVEN, 2000 * EVEN, ages=[15, 2, 0])
     expected = [stats.expon.ppf([0.1, 0.9], scale=10), [0, 0], [200, np.inf]]
     np.testing.assert_allclose(rul.quantile([0.1, 0.9]), expected, rtol=0.01)
-    np.testing.assert_allclose(rul.mean(), [10, 0, np.inf], rtol=0.01)
+    with pytest.warns(ExtrapolationWarning, match=r"\(u2\), which may outlive the horizon"):
+        np.testing.assert_allclose(rul.mean(), [10, 0, np.inf], rtol=0.01)
+    np.testing.assert_allclose(rul.mean(horizon=10), [10 - 10 / np.e, 0, 9.975], rtol=0.01)
     np.testing.assert_allclose(rul.reliability(5)[5], [np.exp(-0.5), 0, 0.9975], atol=1e-3)
     with pytest.raises(ValueError, match="p must lie between"):
         rul.quantile(10)

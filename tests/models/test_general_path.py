@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import bayesdeg as bd
-from tests.conftest import QUIET
+from tests.conftest import QUIET, allow_runs
 from tests.examples import likelihood_changes, published
 
 WEATHER = ["UV", "TEMP", "RH"]
@@ -46,6 +46,7 @@ def weather():
 
 @pytest.mark.published
 @pytest.mark.slow
+@allow_runs
 class TestThePaper:
     def test_table_1_and_the_shape_of_every_draw(self, coating):
         assert coating.diagnostics.ok
@@ -95,7 +96,7 @@ def test_density_equals_scipy(intercept, slope):
     effects = {"UV": "convex", "TEMP": "arrhenius", "RH": "unrestricted"}
     model = bd.GeneralPathModel(effects, knots=1, random_intercept=intercept, random_slope=slope)
     data = model.check(paths, test.covariates, None)
-    problem, columns = model.problem(data, True), model._lay_out(data, 1).columns
+    problem, columns = model.problem(data, True), model._lay_out(data, model.order, 1).columns
     free = problem.stan_data["n_free"]
     prior = problem.stan_data["prior_free"]
     same = paths.unit_index[:, None] == paths.unit_index

@@ -305,6 +305,7 @@ def test_falling_paths_in_other_units_give_the_same_answer(fitted):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*gross outlier:bayesdeg.DataWarning")
 def test_readings_that_no_process_gives_are_named(fitted):
     table = process_paths("gamma").to_frame()
     table.loc[[14, 40], "value"] = 0.01

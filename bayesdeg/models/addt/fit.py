@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesdeg.core.fit import Fit, Outcome, with_bootstrap
+from bayesdeg.core.outliers import aging_outliers, name_aging_outliers
 from bayesdeg.core.outline import Figure, Outline, Question, number, ranged
 from bayesdeg.data import AgingTest
 from bayesdeg.errors import check_positive, extrapolating
@@ -411,8 +412,14 @@ class ADDTFit(Fit):
             ),
         ]
         by_stress = partial(self.plot_life, threshold, stress=keywords["stress"], level=level)
+        outliers = aging_outliers(self.data, self.law.sign * self.data.levels(self._transform))
         return Outline(
-            figures, life, [("Median life against stress.", by_stress)], None, sentences, doubts
+            figures,
+            life,
+            [("Median life against stress.", by_stress)],
+            sentences=sentences,
+            doubts=doubts + name_aging_outliers(self.data, outliers),
+            outliers=self.data.to_frame().iloc[outliers],
         )
 
     def main_table(self, question: Question) -> pd.DataFrame:

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import isotonic_regression, least_squares
 
+from bayesdeg.core.outliers import aging_outliers, name_aging_outliers
 from bayesdeg.core.parameters import PriorTable, Scale
 from bayesdeg.core.pilots import check_finite, pilot_or_plain
 from bayesdeg.core.record import Context
@@ -81,6 +82,8 @@ def scale_batches(
     sign = find_direction(
         test.time / time.max(), (stress / -stress.min())[test.batch], level, direction
     )
+    for caution in name_aging_outliers(test, aging_outliers(test, sign * level)):
+        warn(caution, DataWarning)
     means = group_sums(level, bounds) / counts
     origin, span = float(means[np.lexsort((stress, time))[0]]), float(np.ptp(level))
     return Batches(
@@ -272,6 +275,8 @@ def addt_problem(
         context=context_of(batches, pilot.baseline, end),
         priors=priors,
         metric="dense_e",
+        # Where the roughness is high, a few steps carry the path and the density bends sharply.
+        target_accept=0.98 if spline else 0.95,
     )
 
 

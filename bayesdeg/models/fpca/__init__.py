@@ -120,6 +120,12 @@ class FPCAModel(PathModel[FPCAFit, ClassicalFPCAFit]):
         """Return the draws of the scores' distribution."""
         return FPCALaw.of(record, TRANSFORMS[self.transform])
 
+    def against_runs(self) -> str:
+        """Name the remedy for residuals that run."""
+        if self.residual == "white":
+            return "FPCAModel(), with its default Brownian residual, allows for runs."
+        return "Try more components, or a transform."
+
     @property
     def _stated(self) -> list[str]:
         """The settings to print and save. Releases that lack ``covariance`` open the default."""

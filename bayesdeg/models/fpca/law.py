@@ -76,6 +76,11 @@ class FPCALaw(PathLaw):
         """The times over which the curves were smoothed."""
         return self.curves.grid[0], self.curves.grid[-1]
 
+    @property
+    def comes_back(self) -> bool:
+        """Any path may, since the components need not be monotone."""
+        return True
+
     def __len__(self) -> int:
         return len(self.mean)
 
@@ -110,16 +115,19 @@ class FPCALaw(PathLaw):
     def life_cdf(self, threshold: Threshold, outlook: Outlook, streams: Streams) -> Cdf:
         """Follow Proposition 2, which takes it that a path past the threshold stays there."""
         draws, grid = spaced(len(self), 2 * MOST_DRAWS), outlook.grid
-        mean, sd = self.take(draws).population(grid)
+        mean, sd = self.take(draws).population(grid, threshold.start_weight)
         past = np.clip((mean - threshold.take(draws).levels(grid)) / sd, -40, 40)
         return TabledCdf(grid, np.maximum.accumulate(past, axis=1), probit=True)
 
-    def population(self, time: Floats) -> tuple[Floats, Floats]:
-        """Return the mean and the sd of a new unit's true path: (draw, time)."""
-        components = self.curves(time).T[1:]
+    def population(self, time: Floats, start_weight: float = 0.0) -> tuple[Floats, Floats]:
+        """Return the mean of a new unit's true path, and its sd: (draw, time).
+
+        The sd is that of the path less ``start_weight`` times its own start.
+        """
+        components = (self.curves(time) - start_weight * self.curves(np.zeros(1))).T[1:]
         variance = np.sum((self.root.swapaxes(1, 2) @ components) ** 2, axis=1)
         variance += self.noise.sd**2 * self.noise.ticks(time)
-        return self.path(self.mean, time), np.sqrt(variance)
+        return self.path(self.mean, time), np.sqrt(variance + 1e-300)
 
     def path(self, scores: Floats, time: Floats, draws: slice = slice(None)) -> Floats:
         """Return the smooth curve that has these draws' (draw, component) scores: (draw, time)."""

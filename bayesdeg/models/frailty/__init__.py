@@ -176,6 +176,12 @@ class FrailtyModel(PathModel[FrailtyFit, ClassicalFrailtyFit]):
         scaling = scale_paths(paths, self.transform, self.direction)
         return semor_estimate(paths, scaling, self.knots, self.distribution)
 
+    def against_runs(self) -> str:
+        """Name the remedy for residuals that run."""
+        if self.residual == "white":
+            return "FrailtyModel(residual='brownian') and FPCAModel() allow for runs."
+        return "The units may differ in shape, which FPCAModel() allows for."
+
     def law(self, record: Record) -> FrailtyLaw:
         """Return the draws of the baseline and of the population."""
         return FrailtyLaw.of(record, self.distribution)

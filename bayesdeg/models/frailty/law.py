@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -223,6 +223,11 @@ class FrailtyLaw(PathLaw):
         """Say whether life has a closed form."""
         return threshold.fixed is not None and not self.noise.wanders
 
+    @property
+    def comes_back(self) -> bool:
+        """Whether a residual can carry a path past the threshold and back."""
+        return self.noise.wanders
+
     def life_cdf(self, threshold: Threshold, outlook: Outlook, streams: Streams) -> Cdf:
         """Return the population's share above the least frailty that would have failed.
 
@@ -233,6 +238,7 @@ class FrailtyLaw(PathLaw):
         if moving or self.sd_offset.any():
             draws = spaced(len(self), MOST_DRAWS)
             law, threshold = self.take(draws), threshold.take(draws)
+            law = replace(law, sd_offset=abs(1 - threshold.start_weight) * law.sd_offset)
         levels, spread = threshold.levels(grid), law.sd_offset
         if law.noise.wanders:  # a residual counts as an offset that grows with age
             spread = np.sqrt(spread**2 + law.noise.sd**2 * law.noise.ticks(grid))
@@ -333,7 +339,7 @@ class FrailtyPaths(SmoothPaths):
         if not law.is_endless(threshold):
             return super().failure_ages(threshold, outlook)
         parts = chunks(len(self.readings.units), len(law))
-        return np.hstack([self.curves.time_to(threshold.at_start, part) for part in parts])
+        return np.hstack([self.curves.time_to(threshold.of_units(p).at_start, p) for p in parts])
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import product
 
 from bayesdeg.core.classical import Estimated
 from bayesdeg.core.model import PathModel, check_effects
@@ -53,8 +54,8 @@ class GeneralPathModel(PathModel[GeneralPathFit, ClassicalGeneralPathFit]):
     calendar series; and a dict of each unit's calendar time at age 0. A calendar series needs those
     starts, and so do forecasts of these units in seasonal weather.
 
-    ``fit_classical`` is the paper's Algorithm 1. Given numbers of ``knots=`` to try, such as
-    ``range(7)``, it keeps the one of least AIC.
+    ``fit_classical`` is the paper's Algorithm 1. Given values of ``knots=`` or ``order=`` to
+    try, such as ``range(7)`` and ``[2, 3, 4]``, it keeps the pair of least AIC.
 
     Parameters
     ----------
@@ -118,26 +119,40 @@ class GeneralPathModel(PathModel[GeneralPathFit, ClassicalGeneralPathFit]):
     def problem(self, data: ConditionedPaths, use_likelihood: bool) -> Problem:
         """Prepare readings and histories for general_path.stan."""
         return general_path_problem(
-            self._lay_out(data, self.knots), self.prior_table, use_likelihood
+            self._lay_out(data, self.order, self.knots), self.prior_table, use_likelihood
         )
 
-    def estimate(self, data: ConditionedPaths, *, knots: Iterable[int] | None = None) -> Estimated:
-        """Maximise the likelihood with each number of knots, and keep the one of least AIC."""
-        counts = [self.knots] if knots is None else knots
-        return least_aic({count: self._lay_out(data, count) for count in counts})
+    def estimate(
+        self,
+        data: ConditionedPaths,
+        *,
+        knots: Iterable[int] | None = None,
+        order: Iterable[int] | None = None,
+    ) -> Estimated:
+        """Maximise the likelihood with each order and number of knots, and keep the least AIC."""
+        splines = product(
+            [self.order] if order is None else order, [self.knots] if knots is None else knots
+        )
+        layouts = {spline: self._lay_out(data, *spline) for spline in splines}
+        return least_aic(layouts, by_order=order is not None)
 
     def law(self, record: Record) -> GeneralPathLaw:
         """Return the draws of the rate and of the units' lines."""
         return GeneralPathLaw.of(record)
 
-    def _lay_out(self, data: ConditionedPaths, knots: int) -> Layout:
+    def against_runs(self) -> str:
+        """Name the remedy for residuals that run."""
+        return "Look for a missing covariate, or a transform under which the rate is steadier."
+
+    def _lay_out(self, data: ConditionedPaths, order: int, knots: int) -> Layout:
+        check_count("order", order, 1)
         check_count("knots", knots, 0)
         min_units = 3 if self.random_intercept or self.random_slope else 1
         return lay_out(
             data,
             scale_paths(data.paths, self.transform, self.direction, min_units),
             self.effects or dict.fromkeys(data.covariates.names, "unrestricted"),
-            order=self.order,
+            order=order,
             knots=knots,
             random_intercept=self.random_intercept,
             random_slope=self.random_slope,

@@ -152,7 +152,7 @@ class GeneralPathFit(PathFit):
         units : Paths, optional
             Readings of units that were not in the fit. By default the fitted ones.
         covariates, starts : optional
-            The units' histories and calendar starts, if they are not those of the fit.
+            The units' histories and calendar starts. Only fitted units can do without.
             Records after a unit's last reading are not used.
         shared : bool, optional
             Whether all units meet the same simulated weather. By default they do if ``future``
@@ -195,12 +195,13 @@ class GeneralPathFit(PathFit):
         """
         forecaster, one = self.forecaster, self.data.select([unit])
         origin = self._conditions.origin(one, None, starts)
-        law = self.law.take(self.record.pick(draws)).from_now(forecaster.readings(one, origin.past))
+        limit, readings = (
+            forecaster.threshold(threshold, draws),
+            forecaster.readings(one, origin.past),
+        )
+        law = self.law.take(self.record.pick(draws)).from_now(readings, limit)
         assert law.present is not None
-        if (
-            np.mean(law.present.level > forecaster.threshold(threshold, draws).levels(one.ages))
-            > 0.5
-        ):
+        if np.mean(law.present.level > limit.levels(one.ages)) > 0.5:
             raise ValueError(
                 f"Unit {one.units[0]} has probably failed already; see remaining_life."
             )
@@ -279,6 +280,7 @@ class GeneralPathFit(PathFit):
         origin, rng = self._conditions.origin(data, None, starts), streams("expected")
         lines = law.lines.draw(rng.standard_normal((2, len(law), len(origin))))
         paths = law.paths(*lines, forecaster.readings(data, origin.past), streams)
+        limit = paths.limits(limit)
         failures = {"": paths.past_failures(limit, 100)}
         if future is not None:
             further = np.maximum(ages.max() - origin.age, 1e-12 * forecaster.duration)

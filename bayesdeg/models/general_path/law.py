@@ -16,7 +16,7 @@ from bayesdeg.core.path_law import Outlook, PathLaw, Readings
 from bayesdeg.core.record import Record
 from bayesdeg.core.smooth import SmoothPaths, noise_of
 from bayesdeg.data.histories import Histories
-from bayesdeg.life.crossing import first_crossing, follow_to_crossing, time_grid
+from bayesdeg.life.crossing import first_crossing, follow_to_limit, time_grid
 from bayesdeg.life.distribution import Cdf
 from bayesdeg.life.threshold import Threshold
 from bayesdeg.models.general_path.effects import Effect, exposures, rotate
@@ -42,6 +42,12 @@ class Lines:
         """Turn (2, draw, n) standard normals into levels and slopes."""
         (own, shared, rest), (first, second) = self.root, normals
         return self.level + own * first, self.slope + shared * first + rest * second
+
+    def from_own_limit(self, threshold: Threshold) -> Lines:
+        """Take off the level the part that a limit tied to the unit's start follows."""
+        (own, shared, rest), left = self.root, 1 - threshold.start_weight
+        root = (abs(left) * own, np.copysign(1, left) * shared, rest)
+        return Lines(left * self.level, self.slope, root)
 
     def at_age(self, age: Floats) -> Lines:
         """Restate the level as that at a later age."""
@@ -136,9 +142,9 @@ class GeneralPathLaw(PathLaw):
         curves = GeneralCurves(self, _histories(readings), intercept, slope)
         return GeneralPaths(curves, self.noise, readings, streams, self.prior_only)
 
-    def from_now(self, unit: Readings) -> GeneralPathLaw:
+    def from_now(self, unit: Readings, threshold: Threshold) -> GeneralPathLaw:
         """Return the law whose ``life_cdf`` is that of one unit's remaining life."""
-        lines = self.update(unit.measured).at_age(unit.ages)
+        lines = self.update(unit.measured).from_own_limit(threshold).at_age(unit.ages)
         mean = self.mean(_histories(unit), np.zeros(1, np.intp), unit.ages)
         return replace(self, present=replace(lines, level=lines.level + mean))
 
@@ -155,10 +161,11 @@ class GeneralPathLaw(PathLaw):
         Given a simulated weather and level, a unit has failed if its slope exceeds the least that
         would have done. A unit in service is conditioned on being short of the threshold now.
         """
-        future, grid, rng = outlook.future, _grid(outlook), streams("population")
-        lines = self.present or replace(self.lines, level=self.start)
+        future, rng = outlook.future, streams("population")
+        lines = self.present or replace(self.lines.from_own_limit(threshold), level=self.start)
         count, age = len(future.origin), future.origin.age[:1]
-        limit = threshold.follow(age[0] + grid[-1])
+        limit = threshold.follow(age[0] + outlook.horizon)
+        grid = limit.refine(age + _grid(outlook)) - age
         nodes = ndtri((np.arange(count) + 0.5) / count)
         nodes /= nodes.std() or 1.0
 
@@ -175,7 +182,7 @@ class GeneralPathLaw(PathLaw):
                 )
             worst, already = np.full((len(draws), count), -np.inf), np.zeros(len(draws))
             for time, gain in zip(grid, self.gains(future, draws, grid, rng), strict=True):
-                gap = level + slope * time + gain - limit(age + time, draws)
+                gap = level + slope * time + gain - limit.at(age + time, draws)
                 np.maximum(worst, gap / np.maximum(own + along * time, 1e-100), out=worst)
                 failed = ndtr(worst).mean(axis=1)
                 if time == 0 and age[0] > 0:
@@ -335,12 +342,16 @@ class GeneralPaths(SmoothPaths):
         """Return the age at failure within each unit's history, or infinity: (draw, unit)."""
         ends, shares = self.curves.histories.ends, np.linspace(0, 1, points)
         limit, lives = threshold.follow(ends.max() or 1.0), np.empty(self.curves.slope.shape)
+        if limit.fixed is None:  # each unit meets its turns at other shares of its history
+            for unit, end in enumerate(ends):
+                age = limit.refine(max(end, 1e-300) * shares)
+                gap = self.curves.of_unit(unit, age) - limit.at(age, slice(None))
+                lives[:, unit] = first_crossing(age, gap)
+            return lives
         for part in chunks(len(ends), points * len(lives)):
             unit = np.repeat(np.arange(part.start, part.stop), points)
-            age = np.outer(ends[part], shares).ravel()
-            gap = (self.curves.at(unit, age) - limit(age, slice(None))).reshape(
-                len(lives), -1, points
-            )
+            path = self.curves.at(unit, np.outer(ends[part], shares).ravel())
+            gap = path.reshape(len(lives), -1, points) - limit.of_units(part).at_start[..., None]
             lives[:, part] = first_crossing(shares, gap) * np.maximum(ends[part], 1e-300)
         return lives
 
@@ -357,11 +368,11 @@ class GeneralPaths(SmoothPaths):
         )
         for part in chunks(len(lives), 50 * len(ages)):
             draws = np.arange(part.start, part.stop)
-            gaps = (
-                now[part] + curves.slope[part] * time + gain - limit(ages + time, draws)
+            paths = (
+                now[part] + curves.slope[part] * time + gain
                 for time, gain in zip(grid, curves.law.gains(future, draws, grid, rng), strict=True)
             )
-            lives[draws] = ages + follow_to_crossing(grid, gaps)
+            lives[draws] = ages + follow_to_limit(ages, grid, paths, limit.take(draws))
         return lives
 
 

@@ -307,15 +307,16 @@ def label_draws(layout: Layout, draws: dict[str, Floats]) -> Labelled:
     return labelled
 
 
-def least_aic(layouts: Mapping[int, Layout]) -> Estimated:
-    """Fit with each number of knots, and keep the one with the least AIC."""
+def least_aic(layouts: Mapping[tuple[int, int], Layout], by_order: bool) -> Estimated:
+    """Fit with each order and number of knots, and keep the pair with the least AIC."""
     if not layouts:
-        raise ValueError("knots must list at least one number of knots to try.")
-    fits = {knots: layout.mixed().estimate() for knots, layout in layouts.items()}
-    best = min(fits, key=lambda knots: fits[knots].aic)
+        raise ValueError("knots and order must each list at least one number to try.")
+    fits = {spline: layout.mixed().estimate() for spline, layout in layouts.items()}
+    best = min(fits, key=lambda spline: fits[spline].aic)
     layout = layouts[best]
     unscaling = len(layout.used) * np.log(layout.scaling.span)  # of the log likelihood
-    aic = {knots: fit.aic + 2 * unscaling for knots, fit in fits.items()}
+    aic = {spline: fit.aic + 2 * unscaling for spline, fit in fits.items()}
+    selection = pd.DataFrame({"aic": aic}).rename_axis(["order", "knots"])
     return Estimated(
         "constrained maximum likelihood",
         layout.mixed(),
@@ -324,7 +325,7 @@ def least_aic(layouts: Mapping[int, Layout]) -> Estimated:
         layout.context,
         bias_corrected=True,
         log_likelihood=fits[best].log_likelihood - unscaling,
-        selection=pd.DataFrame({"aic": aic}).rename_axis("knots"),
+        selection=selection if by_order else selection.droplevel("order"),
     )
 
 

@@ -7,7 +7,10 @@ from scipy import stats
 import bayesdeg as bd
 from bayesdeg.models.frailty import FrailtyFit
 from bayesdeg.models.frailty.law import smoothed_bootstrap
+from tests.conftest import allow_runs
 from tests.examples import lines, paths_of
+
+pytestmark = allow_runs
 
 TIMES = np.array([0.09, 0.11, 0.13, 0.16])
 
@@ -122,6 +125,7 @@ def test_flat_new_unit_outlasts_the_horizon(crack_fit):
     assert rul.failure_count(0.1)["upper"].item() == 0
 
 
+@pytest.mark.filterwarnings("ignore:.*gross outlier:bayesdeg.DataWarning")
 def test_new_unit_in_the_wrong_units_is_reported(crack_fit):
     with pytest.warns(bd.DataWarning, match="same units"):
         crack_fit.remaining_life(1.6, paths_of("mm", [0, 0.01, 0.02], [22.9, 23.5, 24.4]))
