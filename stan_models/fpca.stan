@@ -40,12 +40,6 @@ data {
 }
 transformed data {
   int n_sums = (K * (K + 3)) %/% 2;
-  array[K * K] int transposed;                     // where each element of a K x K matrix goes
-  for (j in 1 : K) {
-    for (k in 1 : K) {
-      transposed[(k - 1) * K + j] = (j - 1) * K + k;
-    }
-  }
 }
 parameters {
   vector[K] score_mean;
@@ -69,17 +63,20 @@ model {
   if (use_likelihood) {
     vector[n_spreads] weight = inv(square(sigma) + square(sum(sd_residual)) * spread);
     matrix[n_units, n_sums] sums = to_matrix(products * weight, n_units, n_sums);
-    matrix[n_units * K, K] information = to_matrix(sums[ : , pair], n_units * K, K);
+    matrix[n_units, K * K] information = sums[ : , pair];
     matrix[n_units, K] pull = sums[ : , n_sums - K + 1 : n_sums];
-    matrix[n_units, K] explained = to_matrix(information * score_mean, n_units, K);
     target += (dot_product(n_readings, log(weight)) - dot_product(squares, weight)) / 2;
-    target += sum((pull - explained / 2) * score_mean);
 
-    // Scores are score_mean + root * standard normals. Nothing is inverted, so an sd may vanish.
-    matrix[K, K] root = diag_pre_multiply(sd_score, correlation_root);
-    matrix[n_units, K * K] half = to_matrix(information * root, n_units, K * K);
-    target += integrate_normals(
-        to_matrix(to_matrix(half[ : , transposed], n_units * K, K) * root, n_units, K * K),
-        (pull - explained) * root, ones_vector(n_units));
+    // The scores' mean is taken off first, or a vanishing sd would leave huge terms to cancel.
+    matrix[n_units, K] rest
+        = pull - to_matrix(to_matrix(information, n_units * K, K) * score_mean, n_units, K);
+    target += sum((pull + rest) * score_mean) / 2;
+
+    // integrate_normals adds a standard normal prior, so that is swapped for the scores' own.
+    matrix[K, K] whiten
+        = mdivide_left_tri_low(diag_pre_multiply(sd_score, correlation_root), identity_matrix(K));
+    target += n_units * sum(log(diagonal(whiten))) + integrate_normals(
+        information + rep_matrix(to_row_vector(add_diag(crossprod(whiten), -1)), n_units),
+        rest, ones_vector(n_units));
   }
 }

@@ -14,6 +14,7 @@ functions {
   #include functions/pooling.stan
   #include functions/random_offset.stan
   #include functions/brownian_filter.stan
+  #include functions/soft_positive.stan
 }
 data {
   int<lower=1> N;                                  // readings, sorted by unit
@@ -27,7 +28,6 @@ data {
 
   int<lower=0> n_steps;                            // the most readings of a unit; 0 without W
   array[n_units * n_steps] int<lower=1, upper=N> reading;   // see brownian_filter.stan
-  matrix[n_units, n_steps] seen;
   matrix[n_units, n_steps] ticks;
 
   int<lower=0, upper=1> free_start;                // 0: every path starts at exactly 0
@@ -56,9 +56,19 @@ data {
   // anchor_share' * log frailty = anchor fixes that scale, through well-measured units.
   vector<lower=0>[n_units] anchor_share;           // sums to 1
   real anchor;
+
+  vector<lower=0>[1 + has_offset + (n_steps > 0)] knee;   // see soft_positive.stan
 }
 transformed data {
   vector[n_units] counts = unit_sums(rep_vector(1, N), first);
+  array[N] int place;                              // of each reading in the filter's matrices
+  array[N] int error_place;
+  vector[N] follows;                               // 0 for a unit's first reading, and else 1
+  for (i in 1 : N) {
+    place[i] = (i - first[unit[i]]) * n_units + unit[i];
+    error_place[i] = place[i] + n_units * n_steps;
+    follows[i] = i > first[unit[i]];
+  }
   // Each axis's prior precision is axis_steps / roughness^2 + axis_rate.
   vector[n_knots] axis_steps;
   vector[n_knots] axis_rate;
@@ -72,11 +82,13 @@ parameters {
   vector[n_units] frailty_raw;
   real<lower=0> roughness;                         // typical change of log slope per knot
   real<lower=0> sd_log_frailty;                    // spread of speeds between units
-  real<lower=min_sigma> sigma;                     // measurement noise
-  array[has_offset] real<lower=0> sd_offset;       // spread of levels between units
-  array[n_steps > 0] real<lower=0> sd_residual;    // of W at time 1
+  vector[1 + has_offset + (n_steps > 0)] free_scale;
 }
 transformed parameters {
+  vector[1 + has_offset + (n_steps > 0)] scales = soft_positive(free_scale, knee);
+  real sigma = min_sigma + scales[1];              // measurement noise
+  vector[has_offset] sd_offset = segment(append_row(scales, 0), 2, has_offset);   // between units
+  vector[n_steps > 0] sd_residual = tail(scales, n_steps > 0);   // of W at time 1
   vector[n_knots] log_slope;
   vector[n_units] log_frailty;
   real log_jacobian;                               // of the map from the raw coordinates
@@ -104,10 +116,18 @@ transformed parameters {
     vector[N] rest = level - monotone_spline(speed[unit] .* time, knots, exp(log_slope));
     matrix[n_units, 2] sums;                       // see random_offset.stan
     if (n_steps > 0) {
-      matrix[n_units, 3] filtered = brownian_filter(to_matrix(rest[reading], n_units, n_steps),
-                                                    seen, ticks, sigma, sd_residual[1]);
-      sums = filtered[ : , 1 : 2];
-      log_likelihood = sum(filtered[ : , 3]);
+      vector[N] changes = rest - follows .* append_row(0, head(rest, N - 1));
+      vector[2 * n_units * n_steps] filtered = to_vector(brownian_filter(
+          to_matrix(changes[reading], n_units, n_steps), square(sd_residual[1] / sigma) * ticks));
+      vector[N] kept = filtered[place];
+      vector[N] error = filtered[error_place];
+      // What a constant level would add to each error: the product of its unit's earlier `kept`.
+      vector[N + 1] running = append_row(0, cumulative_sum(log(kept)));
+      vector[N] surprise = exp(head(running, N) - running[first][unit]);
+      sums = append_col(unit_sums(kept .* surprise .* error, first),
+                        unit_sums(kept .* square(surprise), first));
+      log_likelihood = (running[N + 1] - dot_product(kept, square(error)) / square(sigma)) / 2
+                       - N * log(sigma);
     } else {
       sums = append_col(unit_sums(rest, first), counts);
       log_likelihood = -dot_self(rest) / (2 * square(sigma)) - N * log(sigma);
@@ -127,16 +147,16 @@ transformed parameters {
   }
 }
 model {
-  target += log_likelihood + log_jacobian;
+  target += log_likelihood + log_jacobian + soft_log_slope(free_scale);
   target += normal_lpdf(mean(log_slope) | log(prior_rate[1]), prior_rate[2]);
   target += normal_lpdf(log_slope[2 : n_knots] | log_slope[1 : n_knots - 1], roughness);
   // Integrating out mean_log_frailty leaves n_units - 1 degrees of freedom.
   target += normal_lpdf(log_frailty | mean(log_frailty), sd_log_frailty) + log(sd_log_frailty);
   roughness ~ lognormal(log(prior_roughness[1]), prior_roughness[2]);
   sd_log_frailty ~ normal(prior_sd_log_frailty[1], prior_sd_log_frailty[2]);
-  sigma ~ normal(prior_sigma[1], prior_sigma[2]);
-  sd_offset ~ normal(prior_sd_offset[1], prior_sd_offset[2]);
-  sd_residual ~ normal(prior_sd_residual[1], prior_sd_residual[2]);
+  target += normal_lpdf(sigma | prior_sigma[1], prior_sigma[2]);
+  target += normal_lpdf(sd_offset | prior_sd_offset[1], prior_sd_offset[2]);
+  target += normal_lpdf(sd_residual | prior_sd_residual[1], prior_sd_residual[2]);
 }
 generated quantities {
   real mean_log_frailty = normal_rng(mean(log_frailty), sd_log_frailty / sqrt(n_units));

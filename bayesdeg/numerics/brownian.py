@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import cho_solve_banded, cholesky_banded, solve_banded
+from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.linalg.lapack import dtbtrs
 from scipy.special import expit, exprel
 
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, group_index, group_products
@@ -54,8 +55,10 @@ class Noise:
         if not self.sd_residual:
             return columns / self.sigma, len(time) * float(np.log(self.sigma))
         follows, root = self._factor(time, unit)
-        changes = columns - follows[:, None] * np.roll(columns, 1, axis=0)
-        return solve_banded((1, 0), root, changes, check_finite=False), float(np.log(root[0]).sum())
+        changes = np.array(columns, order="F")  # as LAPACK and the sums by unit want it
+        changes[1:] -= follows[1:, None] * changes[:-1]
+        white = dtbtrs(root, changes, uplo="L", overwrite_b=True)[0]
+        return white, float(np.log(root[0]).sum())
 
     def integrate(self, columns: Floats, time: Floats, bounds: Ints) -> tuple[Floats, float]:
         """Explain the last column by the others, with standard normal weights for each unit.
@@ -83,7 +86,7 @@ class Noise:
             ticks - follows * np.roll(ticks, 1)
         )
         return follows, cholesky_banded(
-            [diagonal, -(self.sigma**2) * np.roll(follows, -1)], lower=True
+            [diagonal, -(self.sigma**2) * np.roll(follows, -1)], lower=True, check_finite=False
         )
 
     def refit(self, loss: Callable[[Noise], float], floor: float) -> Noise:
@@ -148,6 +151,17 @@ class Residual:
         link = axes.T @ np.minimum.outer(self.ticks(time), ticks)
         unexplained = np.maximum(ticks - self.sd**2 * (weight @ link**2), 0.0)
         return self.sd**2 * ((rest @ axes * weight) @ link), self.sd * np.sqrt(unexplained)
+
+    def drawn(self, time: Floats, rest: Floats, at: Floats, rng: np.random.Generator) -> Floats:
+        """Draw the motion jointly at increasing ages, given the readings: (draw, age)."""
+        if len(at) == 1:
+            mean, sd = self.given(time, rest, at)
+            return mean + sd * rng.standard_normal(sd.shape)
+        # Simulate any motion with its readings, and correct it by what the real ones say instead.
+        ages = np.union1d(time, at)
+        free = self.walk(ages, 0.0, rng)
+        read = free[:, np.searchsorted(ages, time)] + self.sigma * rng.standard_normal(rest.shape)
+        return free[:, np.searchsorted(ages, at)] + self.given(time, rest - read, at)[0]
 
     def left_out(self, time: Floats, rest: Floats) -> tuple[Floats, Floats]:
         """Return each reading's standardised error given the unit's others, and its sd."""

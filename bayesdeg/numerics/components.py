@@ -202,20 +202,19 @@ class Components:
 
     def __call__(self, time: Floats) -> Floats:
         """Evaluate: (time, 1 + component)."""
-        last = len(self.grid) - 1
-        place = (time - self.grid[0]) / (self.grid[-1] - self.grid[0]) * last
-        inside = np.clip(place, 0, last)
-        left = np.minimum(inside.astype(np.intp), last - 1)
-        values = self.table[left] + (inside - left)[:, None] * (
-            self.table[left + 1] - self.table[left]
-        )
-        if (place == inside).all():
-            return values
+        place = (time - self.grid[0]) * ((len(self.grid) - 1) / (self.grid[-1] - self.grid[0]))
+        piece = np.searchsorted(self.grid, time, side="right")
+        left = np.maximum(piece - 1, 0)
+        rise = (place - left)[:, None] * self._slopes.take(piece, axis=0)
+        return self.table.take(left, axis=0) + rise
+
+    @cached_property
+    def _slopes(self) -> Floats:
+        """Per step: before the grid, between its points, and after it."""
         # The slope of the last twentieth is steadier than that at the very end.
-        reach = last // 20
-        early, late = self.table[reach] - self.table[0], self.table[last] - self.table[last - reach]
-        beyond = (place - inside)[:, None] / reach
-        return values + beyond * np.where(beyond > 0, late, early)
+        reach, table = (len(self.grid) - 1) // 20, self.table
+        early, late = table[reach] - table[0], table[-1] - table[-1 - reach]
+        return np.vstack([early / reach, np.diff(table, axis=0), late / reach])
 
 
 @dataclass(frozen=True)

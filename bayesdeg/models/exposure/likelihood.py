@@ -32,12 +32,23 @@ class Spells:
     def excess(self, beta: Floats) -> Floats:
         """Return what variation about the mean adds to each log exposure: (draw, spell)."""
         out = np.zeros((len(beta), len(self.time)))
-        if not self.deviation.any():
+        varies, first, deviation, share = self._varying
+        if not len(varies):
             return out
-        for part in chunks(len(beta), len(self.share)):
-            rates = np.exp(np.minimum(beta[part] @ self.deviation.T, 700))
-            out[part] = np.log(np.add.reduceat(rates * self.share, self.bounds[:-1], axis=1))
+        for part in chunks(len(beta), 20 * len(share)):  # small enough for the processor's cache
+            rates = beta[part] * deviation if len(deviation) == 1 else beta[part] @ deviation
+            np.exp(np.minimum(rates, 700, out=rates), out=rates)
+            rates *= share
+            out[part, varies] = np.log(np.add.reduceat(rates, first, axis=1))
         return out
+
+    @cached_property
+    def _varying(self) -> tuple[Ints, Ints, Floats, Floats]:
+        """The spells with several records, each one's first, and their deviations and shares."""
+        counts = np.diff(self.bounds)
+        varies, kept = np.flatnonzero(counts > 1), np.repeat(counts > 1, counts)
+        first = np.cumsum(counts[varies]) - counts[varies]
+        return varies, first, self.deviation[kept].T.copy(), self.share[kept]
 
     def log_exposure(self, beta: Floats) -> Floats:
         """Return (draw, spell) for coefficients (draw, covariate). No time gives -inf."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -25,7 +25,8 @@ from bayesdeg.numerics.arrays import Floats, Ints, Labelled, group_sums, spaced
 from bayesdeg.numerics.seeds import stream
 
 TOLERANCE = 0.02  # the most by which the shortcut may change the log likelihood of a draw
-_CHECKED = 100  # draws spread over the run, and as many of the most extreme
+_TRIED = 30  # points on which a shortcut is chosen
+_CHECKED = 20  # draws spread over the run, and as many of the most extreme
 _FEW_FAILURES = 20  # with no more, the posterior is skewed and needs small steps
 _REACH = 6.0  # posterior standard deviations in which the shortcut is fitted
 _MOST_TERMS = 130
@@ -65,13 +66,11 @@ class ExposureProblem:
         noise = stream(0, "trial").standard_normal((400, len(self._mode)))
         free = self._mode + 1.3 * noise @ np.linalg.cholesky(self._covariance).T
         location, sigma, beta = from_free(free, self._coupled)
-        covariance = np.atleast_2d(np.cov(beta.T))
-        for degree in (2, 3, 4, 6, 9):
-            found = build_shortcut(self._likelihood.spells, beta.mean(axis=0), covariance, degree)
-            if (
-                found is None
-                or self._error(found, location[:30], sigma[:30], beta[:30]) < TOLERANCE / 10
-            ):
+        middle, covariance = beta.mean(axis=0), np.atleast_2d(np.cov(beta.T))
+        trial, exact = (location[:_TRIED], sigma[:_TRIED], beta[:_TRIED]), None
+        for found in shortcuts(self._likelihood.spells, middle, covariance):
+            exact = self._totals(*trial) if exact is None else exact
+            if np.abs(self._totals(*trial, found) - exact).max() < TOLERANCE / 10:
                 return found
         return None
 
@@ -85,13 +84,14 @@ class ExposureProblem:
         )
         far = np.linalg.norm((beta - shortcut.middle) @ shortcut.axes.T, axis=1)
         rows = np.union1d(spaced(len(far), _CHECKED), np.argsort(far)[-_CHECKED:])
-        return self._error(shortcut, np.log(scale / time)[rows], sigma[rows], beta[rows])
+        checked = np.log(scale / time)[rows], sigma[rows], beta[rows]
+        return float(np.abs(self._totals(*checked, shortcut) - self._totals(*checked)).max())
 
-    def _error(self, shortcut: Shortcut, location: Floats, sigma: Floats, beta: Floats) -> float:
-        exact, quick = (
-            self._likelihood.terms(location, sigma, beta, e) for e in (None, shortcut.excess(beta))
-        )
-        return float(np.abs((quick - exact).sum(axis=1)).max())
+    def _totals(
+        self, location: Floats, sigma: Floats, beta: Floats, shortcut: Shortcut | None = None
+    ) -> Floats:
+        excess = None if shortcut is None else shortcut.excess(beta)
+        return self._likelihood.terms(location, sigma, beta, excess).sum(axis=1)
 
     def problem(self, shortcut: Shortcut | None) -> Problem:
         """Assemble the data."""
@@ -239,27 +239,29 @@ class Shortcut:
         return _terms((beta - self.middle) @ self.axes.T, self.powers) @ self.polynomial.T
 
 
-def build_shortcut(
-    spells: Spells, middle: Floats, covariance: Floats, degree: int
-) -> Shortcut | None:
-    """Fit the polynomial around a posterior, unless the exact sum would be about as quick."""
+def shortcuts(spells: Spells, middle: Floats, covariance: Floats) -> Iterator[Shortcut]:
+    """Fit ever higher polynomials around a posterior, while they are quicker than the exact sum."""
     varying = np.flatnonzero(spells.deviation.any(axis=0))
-    count = math.comb(len(varying) + degree, degree)
-    if count > _MOST_TERMS or count * len(spells.time) > 3 * len(spells.share) or not len(varying):
-        return None
+    if not len(varying):
+        return
     root = _REACH * np.linalg.cholesky(covariance[np.ix_(varying, varying)])
     axes = np.zeros((len(varying), len(middle)))
     axes[:, varying] = np.linalg.inv(root)
-    picks = itertools.combinations_with_replacement(range(len(varying) + 1), degree)
-    powers = np.array([np.bincount(pick, minlength=len(varying) + 1)[1:] for pick in picks])
     # Points spread like the posterior, but over twice as wide.
-    places = (
-        ndtri(qmc.Halton(len(varying), scramble=False).random(4 * count + 17)[1:]) * 2.2 / _REACH
-    )
+    halton = qmc.Halton(len(varying), scramble=False).random(4 * _MOST_TERMS + 17)[1:]
+    places = ndtri(halton) * 2.2 / _REACH
     beta = np.tile(middle, (len(places), 1))
     beta[:, varying] += places @ root.T
-    polynomial = np.linalg.pinv(_terms(places, powers)) @ spells.excess(beta)
-    return Shortcut(middle, axes, powers, polynomial.T)
+    excess = np.empty((0, len(spells.time)))
+    for degree in (2, 3, 4, 6, 9):
+        count = math.comb(len(varying) + degree, degree)
+        if count > _MOST_TERMS or count * len(spells.time) > 3 * len(spells.share):
+            return
+        picks = itertools.combinations_with_replacement(range(len(varying) + 1), degree)
+        powers = np.array([np.bincount(pick, minlength=len(varying) + 1)[1:] for pick in picks])
+        excess = np.vstack([excess, spells.excess(beta[len(excess) : 4 * count + 16])])
+        polynomial = np.linalg.pinv(_terms(places[: len(excess)], powers)) @ excess
+        yield Shortcut(middle, axes, powers, polynomial.T)
 
 
 def _terms(places: Floats, powers: Ints) -> Floats:

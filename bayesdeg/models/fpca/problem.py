@@ -111,6 +111,9 @@ def fpca_problem(smoothed: Smoothed, table: PriorTable, use_likelihood: bool) ->
         "knee": knee,
     }
 
+    # Many dense signals make the posterior nearly normal, which allows longer steps.
+    is_plentiful = stan_data["n_units"] >= max(40, 10 * count) and readings >= 15
+
     def start(rng: np.random.Generator) -> dict[str, Any]:
         return {
             "score_mean": rng.uniform(-0.3, 0.3, count),
@@ -119,7 +122,13 @@ def fpca_problem(smoothed: Smoothed, table: PriorTable, use_likelihood: bool) ->
         }
 
     return Problem(
-        "fpca", stan_data, start, partial(label_draws, smoothed), smoothed.context, priors
+        "fpca",
+        stan_data,
+        start,
+        partial(label_draws, smoothed),
+        smoothed.context,
+        priors,
+        target_accept=0.85 if is_plentiful else 0.95,
     )
 
 

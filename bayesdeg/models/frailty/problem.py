@@ -22,6 +22,7 @@ from bayesdeg.models.frailty.law import kernel_estimate
 from bayesdeg.models.frailty.pilot import ROUGHNESS, Pilot, ScaledReadings, fit_pilot, plain_pilot
 from bayesdeg.numerics.arrays import Floats, Labelled, rounded
 from bayesdeg.numerics.brownian import clock
+from bayesdeg.numerics.transforms import soft_free
 
 _Guide = tuple[Pilot, dict[str, Any]]  # with the sampler's coordinates that it gives
 
@@ -56,6 +57,7 @@ def frailty_problem(
         return pilot, coordinates
 
     pilot, coordinates = pilot_or_plain(partial(guide, fit_pilot), partial(guide, plain_pilot))
+    scales, knees = _noise_scales(pilot, offset, use_likelihood)
     stan_data = {
         "N": len(readings.time),
         "n_units": readings.n_units,
@@ -74,11 +76,12 @@ def frailty_problem(
         **_filter_data(pilot, wanders),
         **stan_priors,
         **coordinates,
+        "knee": knees,
     }
     return Problem(
         "frailty",
         stan_data,
-        start=partial(_start, pilot, offset),
+        start=partial(_start, pilot, scales, knees),
         label=partial(label_draws, scaling),
         context=_context(paths, scaling, pilot.knots, pilot.shape.bend if wanders else None),
         priors=priors,
@@ -109,22 +112,32 @@ def _filter_data(pilot: Pilot, wanders: bool) -> dict[str, Any]:
     return {
         "n_steps": len(steps),
         "reading": row.T.ravel() + 1,
-        "seen": 1.0 * seen,
         "ticks": seen * np.maximum(ticks, 0),
     }
 
 
-def _start(pilot: Pilot, has_offset: bool, rng: np.random.Generator) -> dict[str, Any]:
+def _noise_scales(pilot: Pilot, has_offset: bool, use_likelihood: bool) -> tuple[Floats, Floats]:
+    """Return the pilot's sigma, sd_offset and sd_residual, those that exist, and their knees."""
+    sigma, sd_residual = pilot.sigma * pilot.shape.sigma, pilot.sigma * pilot.shape.sd_residual
+    # Each can pass for the others, up to about what one reading shows.
+    per_reading = np.hypot(sigma, sd_residual / np.sqrt(pilot.readings.counts.mean()))
+    scales = np.array([sigma, pilot.sd_offset, sd_residual]) + MIN_SIGMA
+    knees = 0.3 * np.array([per_reading, *np.hypot(scales[1:], per_reading)]) + MIN_SIGMA
+    # Plain noise is never near 0, so a high knee leaves it on the log scale.
+    knees[0] *= 1 if sd_residual else 30
+    present = [True, has_offset, bool(sd_residual)]
+    return scales[present], rounded(knees if use_likelihood else np.full(3, 0.1))[present]
+
+
+def _start(pilot: Pilot, scales: Floats, knees: Floats, rng: np.random.Generator) -> dict[str, Any]:
     """Scatter a chain's start about the pilot fit."""
-    jitter, sd_residual = np.exp(rng.uniform(-0.5, 0.5, 4)), pilot.sigma * pilot.shape.sd_residual
+    jitter = np.exp(rng.uniform(-0.5, 0.5, 2 + len(scales)))
     return {
         "slope_raw": rng.uniform(-1, 1, len(pilot.knots)),
         "frailty_raw": rng.uniform(-2, 2, pilot.readings.n_units),
         "roughness": ROUGHNESS * jitter[0],
         "sd_log_frailty": pilot.sd_log_frailty * jitter[1],
-        "sigma": max(pilot.sigma * pilot.shape.sigma, 2 * MIN_SIGMA) * jitter[2],
-        "sd_residual": [sd_residual * jitter[2]] if sd_residual else [],
-        "sd_offset": [pilot.sd_offset * jitter[3]] if has_offset else [],
+        "free_scale": soft_free(scales * jitter[2:], knees),
     }
 
 

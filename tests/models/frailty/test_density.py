@@ -44,14 +44,9 @@ def log_posterior(data, point, values, bend):
     total += stats.norm.logpdf(spread, *data["prior_sd_log_frailty"])
     total += stats.norm.logpdf(point["sd_offset"], *data["prior_sd_offset"]).sum()
     total += stats.norm.logpdf(point["sd_residual"], *data["prior_sd_residual"]).sum()
-    bounded = [
-        roughness,
-        spread,
-        sigma - data["min_sigma"],
-        *point["sd_offset"],
-        *point["sd_residual"],
-    ]
-    return total + np.log(bounded).sum()
+    # A soft-positive scale s has the slope 1 - exp(-s / knee), times a constant.
+    scales = np.r_[sigma - data["min_sigma"], point["sd_offset"], point["sd_residual"]]
+    return total + np.log([roughness, spread, *-np.expm1(-scales / data["knee"])]).sum()
 
 
 def log_change_of_coordinates(data, point):
@@ -86,6 +81,7 @@ def test_density_equals_scipy_up_to_a_constant(exact_start, offset, use_likeliho
     assert data["free_start"] != exact_start
     for seed in range(5):
         point, density, values = stan_point(problem, seed)
+        point |= {name: values.get(name, []) for name in ("sigma", "sd_offset", "sd_residual")}
         stan.append(density)
         ours.append(
             log_posterior(data, point, values, float(problem.context.constants.get("bend", 0)))
