@@ -2,14 +2,28 @@
 
 from __future__ import annotations
 
+import os
+import sys
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor
-from typing import TypeVar
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any, TypeVar
 
 from tqdm import tqdm
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
+
+_MOST_THREADS = 4
+_AHEAD = 256  # tasks that may be waiting on an executor, or waiting to be read
+
+
+def progress_bar(activity: str | None, total: int, **layout: Any) -> tqdm:
+    """Return a bar that shows in a terminal or a notebook, unless there is no activity."""
+    watched = getattr(sys.stderr, "isatty", bool)() or type(sys.stderr).__module__.startswith(
+        ("ipykernel", "marimo")
+    )
+    return tqdm(desc=activity, total=total, disable=not (activity and watched), **layout)
 
 
 def run_tasks(
@@ -17,18 +31,45 @@ def run_tasks(
     tasks: Iterable[_Task],
     executor: Executor | None,
     progress: str | None = None,
+    *,
+    total: int | None = None,  # of the tasks; if it is given, they are made only when needed
+    delay: float = 0.0,  # seconds before a bar appears
 ) -> Iterator[_Result]:
     """Yield results in the tasks' order. Each task carries its own seed, so workers do not matter.
 
     Any object with ``submit`` will do as the executor, such as a Dask client.
     """
-    tasks = list(tasks)
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures executor, not {executor!r}.")
-    futures = [] if executor is None else [executor.submit(function, task) for task in tasks]
-    results = map(function, tasks) if executor is None else (future.result() for future in futures)
+    if total is None:
+        tasks = list(tasks)
+        total = len(tasks)
+    with progress_bar(progress, total, delay=delay) as bar:
+        for result in (
+            map(function, tasks) if executor is None else _on(executor, function, tasks, _AHEAD)
+        ):
+            bar.update()
+            yield result
+
+
+def threaded(function: Callable[[_Task], _Result], tasks: Iterable[_Task]) -> Iterator[_Result]:
+    """Map in a few threads, in order. It pays for work on large arrays, which frees the GIL."""
+    threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    with ThreadPoolExecutor(threads) as pool:
+        yield from _on(pool, function, tasks, 2 * threads)
+
+
+def _on(
+    executor: Executor, function: Callable[[_Task], _Result], tasks: Iterable[_Task], ahead: int
+) -> Iterator[_Result]:
+    waiting: deque[Future[_Result]] = deque()
     try:
-        yield from tqdm(results, progress, len(tasks)) if progress else results
+        for task in tasks:
+            waiting.append(executor.submit(function, task))
+            if len(waiting) >= ahead:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
     finally:
-        for future in futures:
+        for future in waiting:
             future.cancel()

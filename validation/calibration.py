@@ -33,7 +33,6 @@ def _sample(program: str, changes: Values, seed: int, draws: int) -> Draws:
             draws,
             300,
             0.95,
-            case.problem.metric,
         )
     )
 

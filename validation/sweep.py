@@ -90,6 +90,7 @@ SWEEPS: dict[str, Study] = {
     name: partial(_fit, design)
     for name, design in {
         "Frailty": partial(_curves, bd.FrailtyModel()),
+        "Frailty, Brownian": partial(_curves, bd.FrailtyModel(residual="brownian")),
         "Parametric": partial(_curves, bd.ParametricPathModel()),
         "Process": _processes,
         "FPCA": _signals,

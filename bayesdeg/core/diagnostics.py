@@ -18,6 +18,7 @@ from bayesdeg.priors import LogNormal
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
+MAX_PARETO_K = 0.7
 INFLUENTIAL = 0.25  # posterior standard deviations
 
 
@@ -35,21 +36,35 @@ class Diagnostics:
         The smallest effective sample size, bulk or tail. It should be at least 400.
     tree_depth_hits : int
         Draws whose trajectory was cut short. They cost time but bias nothing.
+    method : str
+        "nuts" or "laplace". The latter has no chains, and so no divergences and no R-hat.
+    pareto_k : float or None
+        For "laplace": how heavy the tail of the importance weights is. It should be at most 0.7.
     """
 
     divergences: int
     max_r_hat: float
     min_ess: float
     tree_depth_hits: int
+    method: str = "nuts"
+    pareto_k: float | None = None
 
     @property
     def ok(self) -> bool:
-        """Whether there is no divergence, R-hat is at most 1.01 and ESS at least 400."""
+        """Whether every figure is as it should be."""
+        if self.pareto_k is not None:
+            return self.pareto_k <= MAX_PARETO_K and self.min_ess >= MIN_ESS
         return not self.divergences and self.max_r_hat <= MAX_R_HAT and self.min_ess >= MIN_ESS
 
     def __str__(self) -> str:
+        verdict = "ok" if self.ok else "NOT OK"
+        if self.pareto_k is not None:
+            return (
+                f"{verdict}: Laplace approximation, Pareto k {self.pareto_k:.2f}, "
+                f"ESS {self.min_ess:.0f}"
+            )
         return (
-            f"{'ok' if self.ok else 'NOT OK'}: {counted(self.divergences, 'divergence')}, "
+            f"{verdict}: {counted(self.divergences, 'divergence')}, "
             f"largest R-hat {self.max_r_hat:.3f}, smallest ESS {self.min_ess:.0f}"
         )
 
@@ -72,8 +87,21 @@ def mixing(draws: Floats) -> tuple[Floats, Floats]:
     return ess, r_hat
 
 
-def diagnose(table: pd.DataFrame, sample_stats: xr.Dataset) -> Diagnostics:
-    """Reduce a table of ``ess`` and ``r_hat``, and the sampler's statistics, to the worst."""
+def mixing_table(record: Record) -> pd.DataFrame:
+    """Return each parameter's ``ess`` and ``r_hat``. Weighted draws all have the weights' ESS."""
+    names, draws = record.elements
+    if record.approximate:
+        ess = np.where(np.ptp(draws, axis=(0, 1)) > 0, record.run["ess"], np.nan)
+        return pd.DataFrame({"ess": ess, "r_hat": np.nan}, index=names)
+    ess, r_hat = mixing(draws)
+    return pd.DataFrame({"ess": ess, "r_hat": r_hat}, index=names)
+
+
+def diagnose(table: pd.DataFrame, record: Record) -> Diagnostics:
+    """Reduce a ``mixing_table``, and the sampler's statistics, to the worst."""
+    if record.approximate:
+        return Diagnostics(0, np.nan, record.run["ess"], 0, "laplace", record.run["pareto_k"])
+    sample_stats = record.sample_stats
     return Diagnostics(
         divergences=int(sample_stats["diverging"].sum()),
         max_r_hat=float(table["r_hat"].max()),
@@ -85,6 +113,12 @@ def diagnose(table: pd.DataFrame, sample_stats: xr.Dataset) -> Diagnostics:
 def advice(found: Diagnostics, table: pd.DataFrame) -> str:
     """Say what is wrong with a run and what to try."""
     parts = ["The draws may not represent the posterior."]
+    if found.pareto_k is not None:
+        return (
+            f"{parts[0]} The Laplace approximation has a Pareto k of {found.pareto_k:.2f} (the "
+            f"limit is {MAX_PARETO_K}) and an effective sample size (ESS) of {found.min_ess:.0f} "
+            f"(the aim is {MIN_ESS}). Fit with method='nuts', which is slower and exact."
+        )
     if found.divergences:
         parts.append(
             f"There {'was' if found.divergences == 1 else 'were'} "

@@ -6,7 +6,7 @@ import html
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial, wraps
 from typing import Any, ClassVar, Self, TypeVar, cast
 
@@ -23,7 +23,7 @@ from bayesdeg.errors import ConvergenceWarning, collecting_warnings, counted, li
 from bayesdeg.files import PathLike
 from bayesdeg.life.bootstrap import BootstrapLife
 from bayesdeg.life.distribution import LifeDistribution
-from bayesdeg.numerics.arrays import Floats, check_size
+from bayesdeg.numerics.arrays import MOST_ELEMENTS, Floats, check_size, spaced
 from bayesdeg.numerics.intervals import bootstrap_table, interval_table, with_draws
 from bayesdeg.priors import Normal
 
@@ -99,8 +99,8 @@ class Fit(ABC):
 
     @cached_property
     def diagnostics(self) -> checks.Diagnostics:
-        """Checks of the sampler: ``ok``, ``divergences``, ``max_r_hat`` and ``min_ess``."""
-        return checks.diagnose(self._mixing, self.record.sample_stats)
+        """Checks of the sampler: ``ok``, ``method``, ``min_ess``, ``pareto_k`` and others."""
+        return checks.diagnose(self._mixing, self.record)
 
     def prior_summary(self) -> pd.DataFrame:
         """Return the priors that were used, in the data's units after any transform.
@@ -130,9 +130,11 @@ class Fit(ABC):
         DataArray
             By chain, draw and data point.
         """
-        outcome = self.outcome
-        check_size("simulation", self.record.count * outcome.observed.size, "Fit with fewer draws.")
-        return self._by_point(outcome.replicate(self.record.streams("replicate")), outcome.observed)
+        fit = self._within_memory(self.outcome.observed.size)
+        outcome = fit.outcome
+        return _by_point(
+            fit.record, outcome.replicate(self.record.streams("replicate")), outcome.observed
+        )
 
     def log_likelihood(self) -> xr.DataArray:
         """Return each draw's log density of each data point, in the measured units.
@@ -144,8 +146,9 @@ class Fit(ABC):
         """
         outcome = self.outcome
         terms = outcome.observed if outcome.terms is None else outcome.terms
-        check_size("log likelihood", self.record.count * terms.size, "Fit with fewer draws.")
-        return self._by_point(outcome.log_likelihood(), terms).assign_attrs(point=outcome.point)
+        fit = self._within_memory(terms.size)
+        values = fit.outcome.log_likelihood()
+        return _by_point(fit.record, values, terms).assign_attrs(point=outcome.point)
 
     @cached_property
     def idata(self) -> Any:
@@ -305,23 +308,31 @@ class Fit(ABC):
 
     @cached_property
     def _mixing(self) -> pd.DataFrame:
-        names, draws = self.record.elements
-        ess, r_hat = checks.mixing(draws)
-        return pd.DataFrame({"ess": ess, "r_hat": r_hat}, index=names)
+        return checks.mixing_table(self.record)
 
-    def _by_point(self, values: Floats, like: xr.DataArray) -> xr.DataArray:
-        posterior = self.record.posterior
-        coords = {"chain": posterior["chain"], "draw": posterior["draw"], **like.coords}
-        shaped = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], *like.shape)
-        return xr.DataArray(shaped, coords, ("chain", "draw", *like.dims), name=OUTCOME)
+    def _within_memory(self, points: int) -> Self:
+        """Return this fit, thinned if its draws of so many points would need over 2 GB."""
+        record, posterior = self.record, self.record.posterior
+        if record.count * points <= MOST_ELEMENTS:
+            return self
+        check_size("simulation", posterior.sizes["chain"] * points, "Fit fewer data.")
+        kept = spaced(posterior.sizes["draw"], MOST_ELEMENTS // points // posterior.sizes["chain"])
+        warn(f"To fit in memory, this has only {len(kept)} draws of each chain.", UserWarning)
+        return type(self)(self.model, replace(record, posterior=posterior.isel(draw=kept)))
 
     def _run(self) -> str:
         sizes = self.record.posterior.sizes
-        return f"{counted(sizes['chain'], 'chain')} of {sizes['draw']} draws on {self.engine}"
+        if self.record.approximate:
+            return (
+                f"{self.record.count} draws on {self.engine} from the Laplace approximation, "
+                "corrected by importance sampling"
+            )
+        return f"NUTS, {counted(sizes['chain'], 'chain')} of {sizes['draw']} draws on {self.engine}"
 
     def _heading(self) -> list[str]:
+        kind = "prior only" if self.record.prior_only else "posterior"
         return [
-            f"{self.model.describe()}: {'prior only' if self.record.prior_only else 'posterior'}",
+            f"{self.model.describe()}: {'approximate ' * self.record.approximate}{kind}",
             *self.describe(),
             f"{self._run()}, seed {self.seed}",
             f"Diagnostics {self.diagnostics}",
@@ -336,11 +347,14 @@ class Fit(ABC):
         # A spline's roughness is meant to lean on its prior.
         swayed = influence.index[influence > checks.INFLUENTIAL].drop("roughness", errors="ignore")
         doubts = [f"The prior noticeably sways {listing(swayed)}."] if len(swayed) else []
-        verdict, cause = "The computation passed its checks", []
+        computation = "The computation"
+        if self.record.approximate:
+            computation = "The computation, a quick Laplace approximation,"
+        verdict, cause = f"{computation} passed its checks", []
         if self.record.prior_only:
             verdict = "These are draws of the prior: the data have not been used"
         elif not self.diagnostics.ok:
-            verdict = "The computation did not pass its checks"
+            verdict = f"{computation} did not pass its checks"
             cause = [checks.advice(self.diagnostics, self._mixing)]
         sound = self.diagnostics.ok and not self.record.prior_only
         return Basis(
@@ -357,13 +371,23 @@ class Fit(ABC):
         return Section("Priors and their influence", [about], tables=[table])
 
     def _diagnostics_section(self, level: float) -> Section:
+        wanted = "no divergence, R-hat at most 1.01"
+        if self.record.approximate:
+            wanted = "a Pareto k, which measures the approximation's misfit, of at most 0.7"
         about = (
-            "There should be no divergence, R-hat at most 1.01 and an effective sample size (ESS) "
-            f"of at least 400. The result is {self.diagnostics}."
+            f"There should be {wanted} and an effective sample size (ESS) of at least 400. The "
+            f"result is {self.diagnostics}."
         )
         estimates = self.record.brief(self.summary(level)).round({"ess": 0, "r_hat": 3})
         table = Table(f"The main parameters, with {100 * level:g}% intervals", estimates)
         return Section("Diagnostics", [about], tables=[table])
+
+
+def _by_point(record: Record, values: Floats, like: xr.DataArray) -> xr.DataArray:
+    posterior = record.posterior
+    coords = {"chain": posterior["chain"], "draw": posterior["draw"], **like.coords}
+    shaped = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], *like.shape)
+    return xr.DataArray(shaped, coords, ("chain", "draw", *like.dims), name=OUTCOME)
 
 
 def with_bootstrap(method: _Method) -> _Method:

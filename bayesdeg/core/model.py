@@ -108,16 +108,19 @@ class Model(ABC, Generic[_Fit, _Classical]):
         ----------
         *data
             The data, as the model's class describes them.
+        method : {"nuts", "laplace"}
+            "laplace" is a quick approximation, corrected by importance sampling. It says how good
+            it is in ``fit.diagnostics.pareto_k``.
         seed : int, optional
             Fixes the draws and every prediction from them.
         chains, draws, warmup : int
-            By default 4 chains, each of 1,000 draws after 500 of warm-up.
+            By default 4 chains, each of 1,000 draws after 200 of warm-up.
         target_accept : float
             Each model has its default. Nearer 1 means smaller steps and fewer divergences.
         engine : {"auto", "cmdstan", "stanli"}
             "auto" takes CmdStan if a usable one is installed.
         progress : bool
-            Show a progress bar on standard error, as is the default.
+            Show a progress bar in a terminal or a notebook, as is the default.
 
         Returns
         -------

@@ -85,6 +85,11 @@ class Record:
         return self.run["prior_only"]
 
     @property
+    def approximate(self) -> bool:
+        """Whether the draws come from the Laplace approximation, and not from NUTS."""
+        return self.run.get("method") == "laplace"
+
+    @property
     def classical(self) -> bool:
         """Whether the draws are a point estimate, or its bootstrap replicates."""
         return self.run["engine"] == "classical"
@@ -174,7 +179,7 @@ def saved_conditions(covariates: Covariates | None, starts: Floats | None) -> di
 def write_record(path: PathLike, model: str, settings: dict[str, Any], record: Record) -> None:
     """Save a fit atomically, in the oldest version that can hold it."""
     header = {
-        _MARK: 1 if record.estimation is None else 2,
+        _MARK: 1 if record.estimation is None and not record.approximate else 2,
         "model": model,
         "settings": json.dumps(settings),
         "priors": json.dumps(encode_priors(record.priors)),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Protocol, TypedDict
 
 import numpy as np
@@ -11,7 +11,8 @@ import xarray as xr
 
 from bayesdeg.core.record import Context, Record
 from bayesdeg.engine import Job, sample
-from bayesdeg.errors import check_count, check_keywords
+from bayesdeg.engine.interface import METHODS
+from bayesdeg.errors import check_choice, check_count, check_keywords
 from bayesdeg.numerics.arrays import Floats, Labelled
 from bayesdeg.numerics.seeds import resolve_seed, stream
 from bayesdeg.priors import Prior
@@ -21,6 +22,7 @@ from bayesdeg.version import __version__
 class SamplerOptions(TypedDict, total=False):
     """The keywords that every model's ``fit`` and ``prior_predictive`` take."""
 
+    method: str
     seed: int | None
     chains: int
     draws: int
@@ -31,10 +33,11 @@ class SamplerOptions(TypedDict, total=False):
 
 
 _DEFAULTS: SamplerOptions = {
+    "method": "nuts",
     "seed": None,
     "chains": 4,
     "draws": 1000,
-    "warmup": 500,
+    "warmup": 200,
     "target_accept": None,
     "engine": "auto",
     "progress": True,
@@ -61,7 +64,6 @@ class Problem:
     label: Callable[[dict[str, Floats]], Labelled]  # restates Stan's draws in the user's units
     context: Context
     priors: dict[str, Prior]
-    metric: str = "diag_e"
     target_accept: float = 0.95  # unless the user gives one
     approximation: Approximation | None = None
 
@@ -70,6 +72,7 @@ def check_options(given: SamplerOptions) -> SamplerOptions:
     """Fill in the defaults, choose a seed if there is none, and refuse what cannot work."""
     check_keywords(given, _DEFAULTS)
     options = _DEFAULTS | given
+    check_choice("method", options["method"], METHODS)
     check_count("chains", options["chains"], 1)
     check_count("draws", options["draws"], 8)
     check_count("warmup", options["warmup"], 1)
@@ -101,7 +104,7 @@ def _sample(problem: Problem, options: SamplerOptions) -> Record:
         draws=int(options["draws"]),
         warmup=int(options["warmup"]),
         target_accept=options["target_accept"] or problem.target_accept,
-        metric=problem.metric,
+        method=options["method"],
     )
     draws = sample(job, options["engine"], options["progress"])
     index = {"chain": np.arange(chains), "draw": np.arange(job.draws)}
@@ -114,10 +117,12 @@ def _sample(problem: Problem, options: SamplerOptions) -> Record:
     )
     run = {
         "seed": seed,
-        "warmup": job.warmup,
-        "target_accept": job.target_accept,
         "prior_only": not problem.stan_data["use_likelihood"],
         "engine": draws.engine,
         "versions": {"bayesdeg": __version__, **draws.versions},
     }
+    if draws.weighting is None:
+        run |= {"warmup": job.warmup, "target_accept": job.target_accept}
+    else:
+        run |= {"method": job.method, **asdict(draws.weighting)}
     return Record(posterior, statistics, context.constants, context.data, problem.priors, run)

@@ -17,14 +17,16 @@ __all__ = ["ENGINES", "Draws", "Job", "choose_engine", "sample"]
 ENGINES: dict[str, Engine] = {"cmdstan": CmdStanEngine(), "stanli": StanliEngine()}
 
 
-def choose_engine(name: str = "auto") -> Engine:
+def choose_engine(name: str = "auto", method: str = "nuts") -> Engine:
     """Return a usable engine. ``BAYESDEG_ENGINE`` decides what "auto" means, if it is set."""
     check_choice("engine", name, ["auto", *ENGINES])
     if name == "auto":
         name = os.environ.get("BAYESDEG_ENGINE") or "auto"
         check_choice("BAYESDEG_ENGINE", name, ["auto", *ENGINES])
+    # The Laplace approximation needs stanli in any case, and then has nothing to compile.
+    preferred = list(ENGINES.values()) if method == "nuts" else [ENGINES["stanli"]]
     problems = []
-    for engine in ENGINES.values() if name == "auto" else [ENGINES[name]]:
+    for engine in preferred if name == "auto" else [ENGINES[name]]:
         problem = engine.problem()
         if problem is None:
             return engine
@@ -34,6 +36,6 @@ def choose_engine(name: str = "auto") -> Engine:
 
 def sample(job: Job, engine: str = "auto", progress: bool = False) -> Draws:
     """Run a job, with a progress bar on standard error if asked."""
-    chosen = choose_engine(engine)
+    chosen = choose_engine(engine, job.method)
     with closing(Progress(len(job.inits) * (job.warmup + job.draws), progress)) as bar:
-        return chosen.sample(job, bar)
+        return chosen.sample(job, bar) if job.method == "nuts" else chosen.approximate(job, bar)

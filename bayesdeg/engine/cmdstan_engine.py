@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import json
 import os
 import platform
 import re
@@ -23,6 +22,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesdeg.engine.density import Density, to_json
 from bayesdeg.engine.interface import (
     MAX_TREE_DEPTH,
     REFRESH,
@@ -32,9 +32,11 @@ from bayesdeg.engine.interface import (
     Progress,
     program_text,
 )
-from bayesdeg.engine.stanli_engine import StanliEngine
+from bayesdeg.engine.laplace import approximate
+from bayesdeg.engine.stanli_engine import Sampler, StanliEngine, explained
 from bayesdeg.errors import EngineError
 from bayesdeg.files import cache_folder, replacing
+from bayesdeg.numerics.arrays import Floats
 
 
 class CmdStanEngine:
@@ -56,32 +58,69 @@ class CmdStanEngine:
 
     def sample(self, job: Job, progress: Progress) -> Draws:
         """Compile the program unless it is cached, and run a process for each chain."""
-        found = find_installation()
-        if found is None:
-            raise EngineError(self.problem())
-        task = {
-            "executable": str(_executable(job.program, found, progress)),
-            "data": dict(job.data),
-            "options": {
-                "inits": [dict(values) for values in job.inits],
-                "seed": job.seed,
-                "iter_warmup": job.warmup,
-                "iter_sampling": job.draws,
-                "adapt_delta": job.target_accept,
-                "max_treedepth": MAX_TREE_DEPTH,
-                "metric": job.metric,
-                # CmdStan would need a process for each gradient of this guess.
-                "inv_metric": StanliEngine().first_metric(job),
-                "refresh": REFRESH,
-            },
-        }
-        progress.describe("Sampling")
-        with scratch_folder() as folder:
-            run_worker(task, folder, found.folder, progress, f"run {job.program}.stan")
-            with np.load(folder / "draws.npz") as archive:
+        with self._worker(job, progress) as (worker, task):
+            options = {"seed": job.seed, "iter_sampling": job.draws, **_warmed_up(job, progress)}
+            options |= {"max_treedepth": MAX_TREE_DEPTH, "refresh": REFRESH}
+            worker.run(task | {"sample": options}, f"run {job.program}.stan")
+            with np.load(worker.folder / "draws.npz") as archive:
                 arrays = dict(archive)
         statistics = {ours: arrays.pop(stan) for stan, ours in STATISTICS.items()}
         return Draws(arrays, statistics, self.name, self.versions())
+
+    def approximate(self, job: Job, progress: Progress) -> Draws:
+        """Draw from the Laplace approximation, weighted by the compiled program's density.
+
+        CmdStan cannot map given points to parameters, so stanli shapes and labels the proposal.
+        """
+        if problem := StanliEngine().problem():
+            raise EngineError(f"method='laplace' needs stanli with either engine. {problem}")
+        with self._worker(job, progress) as (worker, task), explained(job):
+            density = Density(job.program, job.data)
+
+            def log_density(points: Floats) -> Floats:
+                heights = density.log_density(points)
+                possible = np.isfinite(heights)  # one rejected point would stop CmdStan
+                worker.run(task | {"points": points[possible]}, f"evaluate {job.program}.stan")
+                heights[possible] = np.load(worker.folder / "heights.npy")
+                return heights
+
+            return approximate(job, density, log_density, self, progress)
+
+    @contextmanager
+    def _worker(self, job: Job, progress: Progress) -> Iterator[tuple[Worker, dict[str, Any]]]:
+        found = find_installation()
+        if found is None:
+            raise EngineError(self.problem())
+        executable = _executable(job.program, found, progress)
+        progress.describe("Sampling")
+        with working(found.folder, progress) as worker:
+            (worker.folder / "data.json").write_text(to_json(job.data), encoding="utf-8")
+            yield worker, {"executable": str(executable)}
+
+
+def _warmed_up(job: Job, progress: Progress) -> dict[str, Any]:
+    """Return cmdstanpy's options for chains that need no more warm-up, if stanli can give it.
+
+    The pooled warm-up is a dozen short runs and many single gradients, and CmdStan would need a
+    process for each. Without stanli it warms each chain up by itself, which takes longer.
+    """
+    if StanliEngine().problem() is None:
+        with suppress(RuntimeError, ValueError):
+            sampler = Sampler(job)
+            tuning = sampler.warm_up(progress)
+            return {
+                "inits": [sampler.density.parameters(point) for point in tuning.points],
+                "iter_warmup": 0,
+                "adapt_engaged": False,
+                "metric": tuning.metric,
+                "inv_metric": tuning.inv_metric,
+                "step_size": tuning.step_size,
+            }
+    return {
+        "inits": [dict(values) for values in job.inits],
+        "iter_warmup": 5 * job.warmup,
+        "adapt_delta": job.target_accept,
+    }
 
 
 def _executable(program: str, cmdstan: Installation, progress: Progress) -> Path:
@@ -99,11 +138,11 @@ def _executable(program: str, cmdstan: Installation, progress: Progress) -> Path
     try:
         cache.mkdir(parents=True, exist_ok=True)
         # One lock for all programs: a first build also makes objects that they share.
-        with FileLock(cache / "build.lock"), scratch_folder() as folder:
+        with FileLock(cache / "build.lock"), working(cmdstan.folder, progress) as worker:
             if not target.exists():
-                source = f"{program}.stan"
+                source, folder = f"{program}.stan", worker.folder
                 (folder / source).write_text(text, encoding="utf-8")
-                run_worker({"source": source}, folder, cmdstan.folder, progress, f"build {source}")
+                worker.run({"source": source}, f"build {source}")
                 with replacing(target) as partial:
                     shutil.copy(folder / f"{program}{EXE}", partial)
     except OSError as error:
@@ -114,6 +153,7 @@ def _executable(program: str, cmdstan: Installation, progress: Progress) -> Path
     return target
 
 
+_DONE = "The task is done."
 EXE = ".exe" if os.name == "nt" else ""
 
 HOW_TO_INSTALL = (
@@ -198,40 +238,57 @@ def scratch_folder() -> Iterator[Path]:
         yield Path(name)
 
 
-def run_worker(
-    task: dict[str, Any], folder: Path, cmdstan: Path, progress: Progress, purpose: str
-) -> None:
-    """Carry out a task in ``folder``, which also takes all of its temporary files."""
-    text = json.dumps(task, default=lambda array: array.tolist())
-    (folder / "task.json").write_text(text, encoding="utf-8")
-    settings = dict.fromkeys(["TMPDIR", "TEMP", "TMP"], str(folder)) | {
-        "CMDSTAN": str(cmdstan),
-        "PYTHONPATH": os.pathsep.join(entry for entry in sys.path if entry),
-        "PYTHONIOENCODING": "utf-8",
-    }
-    last_lines: deque[str] = deque(maxlen=25)
-    with subprocess.Popen(
-        [sys.executable, "-P", "-u", Path(__file__).with_name("cmdstan_worker.py"), folder],
-        env=os.environ | settings,
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        encoding="utf-8",
-        errors="replace",
-        start_new_session=True,
-    ) as worker:
-        try:
-            for line in worker.stdout or ():
-                if not progress.read(line):
-                    last_lines.append(line)
-        except BaseException:
-            _stop(worker)
-            raise
-    if worker.returncode:
+@dataclass(frozen=True)
+class Worker:
+    """A running cmdstan_worker.py, whose folder also takes all of its temporary files."""
+
+    process: subprocess.Popen[str]
+    folder: Path
+    progress: Progress
+
+    def run(self, task: dict[str, Any], purpose: str) -> None:
+        """Hand a task over, and wait until it is done."""
+        (self.folder / "task.json").write_text(to_json(task), encoding="utf-8")
+        with suppress(OSError):  # it has died, and its output says why
+            print(file=self.process.stdin, flush=True)
+        last_lines: deque[str] = deque(maxlen=25)
+        for line in self.process.stdout or ():
+            if line.rstrip().endswith(_DONE):
+                return
+            if not self.progress.read(line):
+                last_lines.append(line)
         raise EngineError(
             f'CmdStan could not {purpose}; engine="stanli" may. Its last lines were:\n'
             + "".join(last_lines)
         )
+
+
+@contextmanager
+def working(cmdstan: Path, progress: Progress) -> Iterator[Worker]:
+    """Start a worker. It loads cmdstanpy while the caller prepares the first task."""
+    with scratch_folder() as folder:
+        settings = dict.fromkeys(["TMPDIR", "TEMP", "TMP"], str(folder)) | {
+            "CMDSTAN": str(cmdstan),
+            "PYTHONPATH": os.pathsep.join(entry for entry in sys.path if entry),
+            "PYTHONIOENCODING": "utf-8",
+        }
+        script = Path(__file__).with_name("cmdstan_worker.py")
+        with subprocess.Popen(
+            [sys.executable, "-P", "-u", script, folder, _DONE],
+            env=os.environ | settings,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            encoding="utf-8",
+            errors="replace",
+            start_new_session=True,
+        ) as process:
+            try:
+                yield Worker(process, folder, progress)
+            except BaseException:
+                _stop(process)
+                raise
+            process.kill()  # it is idle, and Python would take a while to unload
 
 
 def _stop(worker: subprocess.Popen[str]) -> None:

@@ -1,35 +1,35 @@
-"""A script that drives cmdstanpy in a process of its own: ``cmdstan_worker.py FOLDER``.
+"""A script that drives cmdstanpy in a process of its own: ``cmdstan_worker.py FOLDER DONE``.
 
 cmdstanpy changes the environment, the working directory and logging, and it goes on
 starting chains after Ctrl-C. Here none of that reaches the user's process, and the whole
-process group can be stopped at once. The task is in ``FOLDER/task.json``.
+process group can be stopped at once. For each line of input it carries out
+``FOLDER/task.json``, and then prints DONE.
 """
 
 from __future__ import annotations
 
 import json
 import os
+import subprocess
 import sys
 from pathlib import Path
 from typing import Any
 
+import cmdstanpy
+import numpy as np
+
 
 def _compile(folder: Path, task: dict[str, Any]) -> None:
-    import cmdstanpy
-
     cmdstanpy.compile_stan_file(folder / task["source"])
 
 
 def _sample(folder: Path, task: dict[str, Any]) -> None:
-    import cmdstanpy
-    import numpy as np
-
-    options = task["options"]
+    options = task["sample"]
     chains = len(options["inits"])
-    if options["inv_metric"] is not None:  # a list would be taken as one metric for each chain
+    if "inv_metric" in options:  # a list would be taken as one metric for each chain
         options["inv_metric"] = np.array(options["inv_metric"])
     fit = cmdstanpy.CmdStanModel(exe_file=task["executable"]).sample(
-        task["data"],
+        str(folder / "data.json"),
         chains=chains,
         parallel_chains=min(chains, os.cpu_count() or 1),
         output_dir=folder,
@@ -47,7 +47,24 @@ def _sample(folder: Path, task: dict[str, Any]) -> None:
     np.savez(folder / "draws.npz", **arrays)
 
 
+def _evaluate(folder: Path, task: dict[str, Any]) -> None:
+    """Find the log density at many unconstrained points. cmdstanpy takes one at a time."""
+    model = cmdstanpy.CmdStanModel(exe_file=task["executable"])  # puts its libraries on the path
+    (folder / "points.json").write_text(json.dumps({"params_r": task["points"]}))
+    arguments = "log_prob unconstrained_params=points.json data file=data.json"
+    arguments += " output file=heights.csv sig_figs=17"
+    subprocess.run([str(model.exe_file), *arguments.split()], cwd=folder, check=True)
+    lines = [line for line in (folder / "heights.csv").read_text().splitlines() if line[0] != "#"]
+    np.save(folder / "heights.npy", [float(line.partition(",")[0]) for line in lines[1:]])
+
+
 if __name__ == "__main__":
-    _folder = Path(sys.argv[1])
-    _task = json.loads((_folder / "task.json").read_text(encoding="utf-8"))
-    (_compile if "source" in _task else _sample)(_folder, _task)
+    _folder, _actions = (
+        Path(sys.argv[1]),
+        {"source": _compile, "sample": _sample, "points": _evaluate},
+    )
+    for _ in sys.stdin:
+        _task = json.loads((_folder / "task.json").read_text(encoding="utf-8"))
+        (_kind,) = _actions.keys() & _task.keys()
+        _actions[_kind](_folder, _task)
+        print(sys.argv[2])

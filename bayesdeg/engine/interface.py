@@ -9,42 +9,44 @@ from importlib.resources import files
 from typing import Any, Protocol
 
 from bayesdeg.numerics.arrays import Floats
+from bayesdeg.parallel import progress_bar
 
+METHODS = ("nuts", "laplace")
 REFRESH = 50  # iterations between Stan's progress lines
 
 _ITERATION = re.compile(r"(?:Chain \[(\d+)\] )?Iteration:\s*(\d+) / \d+")
 
 
 class Progress:
-    """A bar on standard error, or nothing at all when ``shown`` is false."""
+    """A bar on standard error, if one is wanted and someone is there to see it."""
 
     def __init__(self, iterations: int, shown: bool) -> None:
-        self.shown = shown
+        layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+        self._bar = progress_bar("Sampling" if shown else None, iterations, bar_format=layout)
+        self.shown = not self._bar.disable
         self._reached: dict[str | None, int] = {}
-        self._bar: Any = None
-        if shown:
-            from tqdm import tqdm
-
-            layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-            self._bar = tqdm(total=iterations, desc="Sampling", bar_format=layout)
 
     def describe(self, activity: str) -> None:
         """Say what is going on."""
         if self.shown:
             self._bar.set_description_str(activity)
 
+    def advance(self, iterations: int) -> None:
+        """Count iterations as done."""
+        if self.shown:
+            self._bar.update(min(iterations, self._bar.total - self._bar.n))
+
     def read(self, line: str) -> bool:
         """Advance if ``line`` is one of Stan's progress lines, and say whether it was."""
         match = _ITERATION.search(line)
-        if match and self.shown:
+        if match:
+            self.advance(int(match[2]) - self._reached.get(match[1], 0))
             self._reached[match[1]] = int(match[2])
-            self._bar.update(min(sum(self._reached.values()), self._bar.total) - self._bar.n)
         return match is not None
 
     def close(self) -> None:
         """Leave the bar as it stands."""
-        if self.shown:
-            self._bar.close()
+        self._bar.close()
 
 
 MAX_TREE_DEPTH = 10
@@ -63,7 +65,7 @@ STATISTICS = {
 
 @dataclass(frozen=True)
 class Job:
-    """One run of NUTS."""
+    """One run."""
 
     program: str  # a file in stan_models, without its suffix
     data: Mapping[str, Any]
@@ -72,7 +74,16 @@ class Job:
     draws: int
     warmup: int
     target_accept: float
-    metric: str = "diag_e"
+    method: str = "nuts"
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """How well importance sampling went."""
+
+    pareto_k: float
+    ess: float
+    proposals: int
 
 
 @dataclass(frozen=True)
@@ -83,6 +94,7 @@ class Draws:
     statistics: dict[str, Floats]  # under ArviZ's names
     engine: str
     versions: dict[str, str]
+    weighting: Weighting | None = None  # of the Laplace approximation
 
 
 class Engine(Protocol):
@@ -97,7 +109,10 @@ class Engine(Protocol):
         """Name the versions of the engine's parts that are installed."""
 
     def sample(self, job: Job, progress: Progress) -> Draws:
-        """Run the job, or raise an EngineError."""
+        """Run NUTS, or raise an EngineError."""
+
+    def approximate(self, job: Job, progress: Progress) -> Draws:
+        """Do so with the Laplace approximation instead."""
 
 
 _INCLUDE = re.compile(r"^[ \t]*#include (\S+)[ \t]*$", re.MULTILINE)

@@ -6,28 +6,23 @@ import io
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
-from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 import numpy as np
 
-from bayesdeg.engine.interface import (
-    MAX_TREE_DEPTH,
-    REFRESH,
-    STATISTICS,
-    Draws,
-    Job,
-    Progress,
-    program_text,
-)
+from bayesdeg.engine.density import Density, import_stanli, loaded_here
+from bayesdeg.engine.interface import MAX_TREE_DEPTH, REFRESH, STATISTICS, Draws, Job, Progress
+from bayesdeg.engine.laplace import approximate
+from bayesdeg.engine.warmup import Tuning, tune
 from bayesdeg.errors import EngineError
 from bayesdeg.numerics.arrays import Floats
+from bayesdeg.numerics.seeds import stream
 
-_STDOUT_LOCK, _IMPORT_LOCK = threading.Lock(), threading.Lock()
-_THREAD = threading.local()
+_STDOUT_LOCK = threading.Lock()
+_WARMUP_DEPTH = 7  # longer trajectories under a rough metric teach little more
 
 
 class StanliEngine:
@@ -38,7 +33,7 @@ class StanliEngine:
     def problem(self) -> str | None:
         """Say why stanli does not load, or return None."""
         try:
-            _stanli()
+            import_stanli()
         except (ImportError, OSError) as error:
             return f"stanli does not load ({error}). Reinstall it with pip, or install CmdStan."
         return None
@@ -51,87 +46,82 @@ class StanliEngine:
             return {}
 
     def sample(self, job: Job, progress: Progress) -> Draws:
-        """Build the program and run its chains in threads."""
-        try:
-            model, inits = _build(job)
+        """Build the program, warm its chains up, and run them in threads."""
+        with explained(job):
+            sampler = Sampler(job)
+            tuning = sampler.warm_up(progress)
             with _following(progress) as refresh:
-                fit = _run(
-                    model,
-                    inits,
-                    seed=job.seed,
-                    warmup=job.warmup,
-                    samples=job.draws,
-                    delta=job.target_accept,
-                    max_depth=MAX_TREE_DEPTH,
-                    metric=job.metric,
-                    inv_metric=_metric(job, model, inits),
-                    refresh=refresh,
-                )
-        except (RuntimeError, ValueError) as error:
-            raise EngineError(f"stanli could not run {job.program}.stan: {error}") from error
+                fit = sampler.run(tuning, job.draws, job.seed, MAX_TREE_DEPTH, refresh)
+        chains = len(job.inits)
         return Draws(
-            {name: fit.draws(name)[: len(inits)] for name in fit.variables},
-            {
-                ours: fit[stan].reshape(-1, job.draws)[: len(inits)]
-                for stan, ours in STATISTICS.items()
-            },
+            {name: fit.draws(name)[:chains] for name in fit.variables},
+            {ours: fit[stan].reshape(-1, job.draws)[:chains] for stan, ours in STATISTICS.items()},
             self.name,
             self.versions(),
         )
 
-    def first_metric(self, job: Job) -> Floats | None:
-        """Return the inverse metric that a run would start with, if the program builds here."""
-        try:
-            return None if self.problem() else _metric(job, *_build(job))
-        except (RuntimeError, ValueError):
-            return None
+    def approximate(self, job: Job, progress: Progress) -> Draws:
+        """Draw from the Laplace approximation, weighted by this engine's density."""
+        with explained(job):
+            density = Density(job.program, job.data)
+            return approximate(job, density, density.log_density, self, progress)
 
 
-def _stanli() -> Any:
-    """Import stanli, and note the thread that does so first."""
-    with _IMPORT_LOCK:
-        first = "stanli" not in sys.modules
-        import stanli
-
-        _THREAD.loaded_stanli = first or getattr(_THREAD, "loaded_stanli", False)
-    return stanli
-
-
-def _build(job: Job) -> tuple[Any, Floats]:
-    """Return the model, and the chains' starts on its unconstrained scale."""
-    model = _stanli().Model(mir=_compiled(program_text(job.program)), data=dict(job.data))
-    return model, np.array([model.unconstrain(dict(values)) for values in job.inits])
-
-
-@cache
-def _compiled(text: str) -> Any:
-    return _stanli().stan_to_mir(text)
-
-
-def _run(model: Any, inits: Floats, **settings: Any) -> Any:
-    """Sample a chain from each start, and perhaps a spare one.
-
-    stanli sets up autodiff only in the thread that loaded it and in those that it starts. A
-    gradient in any other crashes the process, and it starts none for a single chain.
-    """
-    if len(inits) == 1 and not getattr(_THREAD, "loaded_stanli", False):
-        inits = np.vstack([inits, inits])
-    threads = min(len(inits), max(os.cpu_count() or 1, 2))
-    return model.sample(chains=len(inits), inits=inits, parallel_chains=threads, **settings)
-
-
-def _metric(job: Job, model: Any, inits: Floats) -> Floats | None:
-    def log_density(points: Floats) -> Floats:
-        # A step too small to move. ``log_prob_grad`` would take its gradient in this thread.
-        still = {"warmup": 0, "adapt_engaged": False, "step_size": 1e-300, "max_depth": 1}
-        parts = np.array_split(points, 1 + len(points) // 32)  # each chain copies the program
-        runs = (_run(model, part, samples=1, refresh=0, **still) for part in parts)
-        return np.concatenate([run["lp__"] for run in runs])
-
+@contextmanager
+def explained(job: Job) -> Iterator[None]:
+    """Turn stanli's errors into ours."""
     try:
-        return first_metric(log_density, inits.mean(axis=0), job.metric == "dense_e")
-    except RuntimeError:  # the density is not defined between the starts
-        return None
+        yield
+    except EngineError:
+        raise
+    except (RuntimeError, ValueError) as error:
+        raise EngineError(f"stanli could not run {job.program}.stan: {error}") from error
+
+
+class Sampler:
+    """One job's NUTS, which runs with a given tuning."""
+
+    def __init__(self, job: Job) -> None:
+        self._job, self.density = job, Density(job.program, job.data)
+        self._model = import_stanli().Model(**self.density.source)
+
+    def warm_up(self, progress: Progress) -> Tuning:
+        """Move the chains from their starts, and tune them."""
+        job, seeds = self._job, stream(self._job.seed, "warm-up")
+
+        def walk(tuning: Tuning, count: int) -> tuple[Floats, Floats]:
+            fit = self.run(tuning, count, int(seeds.integers(2**31)), _WARMUP_DEPTH, 0)
+            chains, size = tuning.points.shape
+            points = self.density.unconstrain(np.vstack(fit.draws()[:chains]))
+            progress.advance(chains * count)
+            rates = fit["accept_stat__"].reshape(-1, count)[:chains]
+            return points.reshape(chains, count, size), rates
+
+        return tune(self.density, walk, self.density.free(job.inits), job.warmup, job.target_accept)
+
+    def run(self, tuning: Tuning, draws: int, seed: int, depth: int, refresh: int) -> Any:
+        """Sample a chain from each point, and perhaps a spare one.
+
+        stanli sets up autodiff only in the thread that loaded it and in those that it starts. A
+        gradient in any other crashes the process, and it starts none for a single chain.
+        """
+        points = tuning.points
+        if len(points) == 1 and not loaded_here():
+            points = np.vstack([points, points])
+        return self._model.sample(
+            chains=len(points),
+            parallel_chains=min(len(points), max(os.cpu_count() or 1, 2)),
+            inits=points,
+            seed=seed,
+            warmup=0,
+            adapt_engaged=False,
+            samples=draws,
+            step_size=tuning.step_size,
+            metric=tuning.metric,
+            inv_metric=tuning.inv_metric,
+            max_depth=depth,
+            refresh=refresh,
+        )
 
 
 class _Tap(io.StringIO):
@@ -163,25 +153,3 @@ def _following(progress: Progress) -> Iterator[int]:
             yield REFRESH
     finally:
         _STDOUT_LOCK.release()
-
-
-_STEP = 1e-3
-_AT_EACH_END = 40  # axes that are probed; between them lie units' effects, standardised already
-
-
-def first_metric(log_density: Callable[[Floats], Floats], point: Floats, dense: bool) -> Floats:
-    """Return an inverse metric from the curvature at ``point``. ``log_density`` takes rows.
-
-    Stan starts with every scale at 1, and first updates them after 100 iterations. Where the data
-    fix one parameter to 1%, those iterations take more gradients than the rest of the run
-    together.
-    """
-    axes = np.arange(len(point))
-    axes = np.union1d(axes[:_AT_EACH_END], axes[-_AT_EACH_END:])
-    moves = _STEP * (np.arange(len(point)) == axes[:, None])
-    heights = log_density(np.vstack([point, point + moves, point - moves]))
-    curvature = np.abs(heights[1:].reshape(2, -1).sum(axis=0) - 2 * heights[0]) / _STEP**2
-    # Away from the mode a flat spot says little, so no scale starts above Stan's own.
-    variances = np.ones(len(point))
-    variances[axes] /= np.where(np.isfinite(curvature), np.maximum(curvature, 1.0), 1.0)
-    return np.diag(variances) if dense else variances

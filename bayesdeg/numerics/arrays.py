@@ -16,7 +16,7 @@ Mask = NDArray[np.bool_]
 Labelled = dict[str, tuple[tuple[str, ...], Floats]]
 
 _CHUNK_ELEMENTS = 2_000_000
-_MOST_ELEMENTS = 250_000_000
+MOST_ELEMENTS = 250_000_000
 
 
 def chunks(count: int, elements_each: int) -> Iterator[slice]:
@@ -84,7 +84,7 @@ def compress(rows: Floats) -> Floats:
 
 def check_size(what: str, elements: int, remedy: str) -> None:
     """Refuse an array of over 2 GB."""
-    if elements > _MOST_ELEMENTS:
+    if elements > MOST_ELEMENTS:
         raise ValueError(f"This {what} needs {8 * elements / 1e9:.1f} GB of memory. {remedy}")
 
 

@@ -117,9 +117,7 @@ def stan_data(stem, verb):
     ):
         getattr(fit.model, verb)(*inputs(fit), seed=1, engine="stanli", progress=False)
     job = sample.call_args.args[0]
-    given = {**job.data, **{f"start {name}": value for name, value in job.inits[0].items()}}
-    given |= {"target_accept": job.target_accept, "dense": job.metric == "dense_e"}
-    return {name: np.array(value, float).ravel() for name, value in given.items()}
+    return {name: np.array(value, float).ravel() for name, value in job.data.items()}
 
 
 def signature(function):

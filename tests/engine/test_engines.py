@@ -4,6 +4,7 @@ import dataclasses
 import os
 import shutil
 import signal
+import sys
 import time
 from pathlib import Path
 
@@ -58,6 +59,18 @@ def test_engines_agree_within_monte_carlo_error(program):
             assert (np.abs(share - p) < 5 * error)[free].all(), name
 
 
+@pytest.mark.parametrize("program", [pytest.param(name, marks=CMDSTAN) for name in PROBLEMS])
+def test_engines_weight_the_laplace_approximation_alike(program):
+    options = {"seed": 1, "method": "laplace", "progress": False}
+    one, other = (
+        solve(PROBLEMS[program](), check_options(options | {"engine": engine}))
+        for engine in ENGINES
+    )
+    assert (one.run["engine"], other.run["engine"]) == ("cmdstan", "stanli")
+    assert one.run["pareto_k"] == pytest.approx(other.run["pareto_k"], abs=1e-3)
+    xr.testing.assert_allclose(one.posterior.mean(), other.posterior.mean(), rtol=1e-3)
+
+
 def test_one_chain_gives_the_same_draws_in_any_thread():
     code = FIT.format("chains=1, engine='stanli', progress=False")
     code += """
@@ -77,9 +90,12 @@ def test_failure_in_stan_is_an_engine_error(engine):
 
 
 @each_engine
-def test_progress_bar_goes_to_standard_error_and_ends_full(engine, capfd):
-    before = dict(os.environ)
-    fit = bd.FrailtyModel().fit(lines([1, 1.2, 1.4, 1.6]), seed=1, engine=engine)
+def test_progress_bar_goes_to_standard_error_and_ends_full(engine, capfd, monkeypatch):
+    model, paths, before = bd.FrailtyModel(), lines([1, 1.2, 1.4, 1.6]), dict(os.environ)
+    model.fit(paths, seed=1, engine=engine)
+    assert capfd.readouterr() == ("", "")  # a log or a pipe gets no bar
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    fit = model.fit(paths, seed=1, engine=engine)
     out, err = capfd.readouterr()
     assert (fit.engine, out) == (engine, "")
     assert "Sampling: 100%" in err
@@ -116,14 +132,15 @@ def test_two_silent_fits_from_a_read_only_awkward_path_on_a_cold_cache(engine, t
 
 @pytest.mark.skipif(os.name == "nt", reason="sends a POSIX signal")
 @each_engine
-def test_ctrl_c_stops_sampling_and_leaves_nothing(engine, tmp_path):
+@pytest.mark.parametrize("endless", ["warmup=10**8", "draws=10**6"])
+def test_ctrl_c_stops_sampling_and_leaves_nothing(engine, endless, tmp_path):
     run_python(FIT.format(f"engine={engine!r}"))  # compiles
     handler = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
-    endless = handler + FIT.format(f"engine={engine!r}, warmup=10**8")
-    process = start_python(endless, TMPDIR=tmp_path)
+    handler += "; import sys; sys.stderr.isatty = lambda: True"
+    process = start_python(handler + FIT.format(f"engine={engine!r}, {endless}"), TMPDIR=tmp_path)
     try:
         shown = ""
-        while shown.count("Sampling") < 5:  # the bar is redrawn only once the chains run
+        while shown.count("Sampling") < 12:  # the bar is redrawn only once the chains run
             character = process.stderr.read(1)
             assert character, shown
             shown += character

@@ -274,7 +274,6 @@ def addt_problem(
         label=partial(_label, table, scales),
         context=context_of(batches, pilot.baseline, end),
         priors=priors,
-        metric="dense_e",
         # Where the roughness is high, a few steps carry the path and the density bends sharply.
         target_accept=0.98 if spline else 0.95,
     )

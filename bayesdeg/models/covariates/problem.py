@@ -318,8 +318,6 @@ def covariates_problem(
         label=restate,
         context=_context(form, covariates, starts, series),
         priors=priors,
-        # Learning a dense metric pays only for a few parameters.
-        metric="dense_e" if len(names) ** 2 * form.lags <= 9 else "diag_e",
         target_accept=accept,
     )
 

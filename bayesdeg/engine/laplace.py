@@ -1,0 +1,225 @@
+"""A quick posterior: the mode and curvature of a density, corrected by importance sampling.
+
+The proposal is a Student-t that starts from the curvature at the mode. It is then matched to the
+weighted draws a few times, in its mean, its covariance and each axis's skew. The last proposal's
+draws get Pareto-smoothed weights (Vehtari et al. 2024), and are resampled by those.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesdeg.engine.density import Density
+from bayesdeg.engine.interface import Draws, Engine, Job, Progress, Weighting
+from bayesdeg.engine.warmup import first_metric
+from bayesdeg.errors import EngineError
+from bayesdeg.numerics.arrays import Floats
+from bayesdeg.numerics.seeds import stream
+
+_TRIALS = 1000  # draws in each round of matching
+_DEAR_TRIALS = 800
+_ROUNDS = 5  # at most
+_FEWEST = 3  # effective draws, from which anything can be learnt
+_BATCHES = 6  # at most, of as many draws as were asked for
+_ENOUGH = 600  # effective draws
+_WIDEST = 5.0  # sd of a coordinate, since a mode can be flat where the posterior is not
+_GOOD_K = 0.6
+_BEND = 1.5  # standard deviations, over which a skewed coordinate's slope changes
+_MOST_DIMENSIONS = 1500
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A multivariate t, each of whose coordinates is then skewed."""
+
+    centre: Floats
+    scale: Floats
+    skew: Floats  # a coordinate's slope runs from 1 - skew on its left to 1 + skew on its right
+    root: Floats  # of the scatter matrix, before the skew
+    freedom: float
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Return points, and their log density up to a constant."""
+        normals = rng.standard_normal((count, len(self.centre)))
+        t = normals / np.sqrt(rng.chisquare(self.freedom, (count, 1)) / self.freedom)
+        plain = t @ self.root.T
+        height = -(self.freedom + t.shape[1]) / 2 * np.log1p(np.sum(t**2, axis=1) / self.freedom)
+        height -= np.log1p(self.skew * plain / np.hypot(plain, _BEND)).sum(axis=1)
+        skewed = plain + self.skew * (np.hypot(plain, _BEND) - _BEND)
+        return self.centre + self.scale * skewed, height
+
+    def matched(self, points: Floats, weights: Floats) -> Proposal:
+        """Move towards the weighted points, as far as their effective number warrants."""
+        size, effective = points.shape[1], 1 / np.sum(weights**2)
+        x = (points - self.centre) / self.scale
+        mean = weights @ x
+        third = weights @ (x - mean) ** 3 / (weights @ (x - mean) ** 2) ** 1.5
+        trust = effective / (effective + 30)
+        skew = np.clip(self.skew + trust * (third / 2.2 - self.skew), -0.7, 0.7)
+        plain = _unskewed(x, skew)
+        shift = weights @ plain
+        scatter = (weights * (plain - shift).T) @ (plain - shift)
+        # A variance needs fewer draws than the correlations do.
+        before = self.root @ self.root.T
+        ratio = np.sqrt(1 + trust * (np.diag(scatter) / np.diag(before) - 1))
+        before *= np.outer(ratio, ratio)
+        scatter = before + effective / (effective + 6 * size) * (scatter - before)
+        sd = np.sqrt(np.diag(scatter))
+        centre = self.centre + self.scale * trust * (
+            shift + skew * (np.hypot(shift, _BEND) - _BEND)
+        )
+        root = np.linalg.cholesky(scatter / np.outer(sd, sd))
+        return Proposal(centre, self.scale * sd, skew, root, self.freedom)
+
+
+def _unskewed(x: Floats, skew: Floats) -> Floats:
+    """Solve x = plain + skew * (hypot(plain, bend) - bend) for plain."""
+    y = x + skew * _BEND
+    return (y - skew * np.sqrt(y**2 + (1 - skew**2) * _BEND**2)) / (1 - skew**2)
+
+
+def approximate(
+    job: Job,
+    density: Density,
+    log_density: Callable[[Floats], Floats],  # the engine's own, which gives the final weights
+    engine: Engine,
+    progress: Progress,
+) -> Draws:
+    """Return as many draws as NUTS would. Copies of one draw lie side by side."""
+    rng, chains = stream(job.seed, "laplace"), len(job.inits)
+    wanted = chains * job.draws
+    progress.describe("Approximating")
+    proposal = _first_proposal(density, density.free(job.inits), rng)
+    # Large data make each density dear, but the posterior nearly normal: try the mode's own t.
+    sample = _weighted(proposal, log_density, _DEAR_TRIALS, 1, rng) if density.is_dear else None
+    if sample is None or not sample.suffices:
+        proposal = _match(density, proposal, rng)
+        progress.advance(chains * job.warmup)
+        sample = _weighted(proposal, log_density, max(wanted, 2 * _TRIALS), _BATCHES, rng)
+    points, heights, weights = sample.points, sample.heights, sample.weights
+    places = (np.arange(wanted) + rng.uniform()) / wanted
+    picked = np.minimum(np.searchsorted(np.cumsum(weights), places), len(weights) - 1)
+    variables = density.variables(points[picked], job.seed)
+    progress.advance(wanted)
+    return Draws(
+        {name: one.reshape(chains, job.draws, *one.shape[1:]) for name, one in variables.items()},
+        {"lp": heights[picked].reshape(chains, job.draws)},
+        engine.name,
+        engine.versions(),
+        Weighting(
+            sample.pareto_k, float(wanted**2 / np.sum(np.bincount(picked) ** 2)), len(points)
+        ),
+    )
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """A proposal's points, with their log densities and their weights."""
+
+    points: Floats
+    heights: Floats
+    weights: Floats
+    pareto_k: float
+
+    @property
+    def effective(self) -> float:
+        return float(1 / np.sum(self.weights**2))
+
+    @property
+    def suffices(self) -> bool:
+        return self.effective >= _ENOUGH and self.pareto_k <= _GOOD_K
+
+
+def _weighted(
+    proposal: Proposal,
+    log_density: Callable[[Floats], Floats],
+    count: int,
+    most_batches: int,
+    rng: np.random.Generator,
+) -> _Sample:
+    """Draw batches of this many points until they suffice."""
+    points, heights, ratios = np.empty((0, len(proposal.centre))), np.empty(0), np.empty(0)
+    for _ in range(most_batches):
+        more, proposed = proposal.draw(count, rng)
+        points, heights = np.vstack([points, more]), np.r_[heights, log_density(more)]
+        ratios = np.r_[ratios, heights[-count:] - proposed]
+        sample = _Sample(points, heights, *smoothed_weights(ratios))
+        if sample.suffices:
+            break
+    return sample
+
+
+def smoothed_weights(log_ratios: Floats) -> tuple[Floats, float]:
+    """Return Pareto-smoothed weights that sum to 1, and the shape k of their tail."""
+    from arviz_stats.base import array_stats
+
+    finite = np.isfinite(log_ratios)
+    if finite.sum() < 50:
+        raise EngineError("The Laplace approximation missed the posterior. Use method='nuts'.")
+    with np.errstate(all="ignore"):
+        # ArviZ takes log likelihoods, whose negatives are the log ratios of leave-one-out.
+        smoothed, shape = array_stats.psislw(-log_ratios[finite])
+    if not np.isfinite(smoothed + shape).all():  # a few ratios dwarf the rest, so no tail fits
+        smoothed, shape = log_ratios[finite], np.inf
+    weights = np.zeros(len(log_ratios))
+    weights[finite] = np.exp(smoothed - smoothed.max())
+    return weights / weights.sum(), float(shape)
+
+
+def _first_proposal(density: Density, starts: Floats, rng: np.random.Generator) -> Proposal:
+    """Return the t at the mode. If the mode is a spike, as in a funnel, stay at the best start."""
+    starts = np.vstack([starts, starts.mean(axis=0)])
+    start, size = starts[density.log_density(starts).argmax()], starts.shape[1]
+    if size > _MOST_DIMENSIONS:
+        raise EngineError(
+            f"This posterior has {size} dimensions, far too many for importance sampling. Use "
+            "method='nuts', or a model that integrates its units out, such as FPCAModel."
+        )
+    # In many dimensions a heavy tail wastes most draws on radii that the posterior never has.
+    unit = np.sqrt(first_metric(density.gradients, start))
+    plain = Proposal(start, unit, np.zeros(size), np.eye(size), freedom=6 + size)
+
+    def merit(proposal: Proposal) -> float:  # about the log of the mass that it holds
+        volume = np.log(proposal.scale * np.diag(proposal.root)).sum()
+        return float(np.median(density.log_density(proposal.draw(21, rng)[0])) + volume)
+
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        return max(plain, _at_mode(density, plain), key=merit)
+    return plain
+
+
+def _at_mode(density: Density, plain: Proposal) -> Proposal:
+    """Climb from a proposal's centre, and give it the curvature at the top."""
+    from scipy.optimize import minimize
+
+    start, unit = plain.centre, plain.scale
+
+    def loss(move: Floats) -> tuple[float, Floats]:
+        height, gradient = density.with_gradient(start + unit * move)
+        return min(-height, 1e100), -unit * gradient
+
+    found = minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options={"ftol": 1e-11})
+    mode, moves = start + unit * found.x, 1e-3 * np.diag(unit)
+    curvature = (density.gradients(mode - moves) - density.gradients(mode + moves)) * unit / 2e-3
+    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+    precision = vectors * np.abs(values) @ vectors.T + np.diag((unit / _WIDEST) ** 2)
+    covariance = np.linalg.inv(precision)
+    sd = np.sqrt(np.diag(covariance))
+    root = np.linalg.cholesky(covariance / np.outer(sd, sd))
+    return replace(plain, centre=mode, scale=unit * sd, root=root)
+
+
+def _match(density: Density, proposal: Proposal, rng: np.random.Generator) -> Proposal:
+    """Match the proposal to its own weighted draws, until a good share of them count."""
+    for done in range(1, _ROUNDS + 1):
+        trial = _weighted(proposal, density.log_density, _TRIALS, 1, rng)
+        if trial.effective < _FEWEST:
+            continue
+        proposal = proposal.matched(trial.points, trial.weights)
+        if trial.effective > _TRIALS * (1 / 4 if done > 1 else 2 / 3):
+            break
+    return proposal
