@@ -23,6 +23,7 @@ plugins:
               # What models, fits and data offer to the rest of the package.
               - "!^(parameters|check.*|problem|estimate|law|restore|describe|encode|decode)$"
               - "!^(prior_table|.*_class|incomparable|extrapolation|conditioned|lives_of)$"
+              - "!^(against_runs|form|definitions|periods)$"
               - "!^(record|questions|outcome|outline|main_table|inputs|replicates|source)$"
               - "!^(forecaster|figures|as_future|point|estimator|function|samples)$"
               - "!^(content|.*_dataset|saved_extras|provenance|starts|source_rows|wide|ids)$"

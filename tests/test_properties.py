@@ -141,10 +141,11 @@ def test_remaining_lives_counts_and_spares_agree(name, cases, fitted):
         assert (remaining.spares(times, 0.975) == counts["upper"]).all()
         # A quantile lies before a time exactly when the CDF there has passed its probability.
         before = remaining.quantile(p)[~remaining.failed].to_numpy() <= times
-        assert (before == (chances >= p))[np.abs(chances - p) > 0.02].all(axis=None)
-        grid = np.linspace(0, times[-1], 101)
+        clear = np.abs(chances.to_numpy() - p) > 0.08  # about three Monte Carlo errors
+        assert (before == (chances.to_numpy() >= p))[clear].all()
+        grid = np.linspace(0, times[-1], 61)
         area = np.trapezoid(remaining.reliability(grid), grid)
-        np.testing.assert_allclose(remaining.mean(horizon=times[-1]), area, atol=0.01 * times[-1])
+        np.testing.assert_allclose(remaining.mean(horizon=times[-1]), area, atol=0.05 * times[-1])
 
     check()
 

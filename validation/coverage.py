@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 import bayesdeg as bd
-from bayesdeg.life.remaining import count_distribution
+from bayesdeg.life.counts import count_distribution
 from validation.runner import Rows, Study
 
 # One short chain per data set; everything else is the default.

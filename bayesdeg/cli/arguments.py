@@ -98,17 +98,20 @@ FLAGS: dict[str, dict[str, Any]] = {
     "time_unit": _flag("seconds, minutes, hours, days (the default for dates), weeks or years"),
     "dayfirst": _switch("whether 01/02/2024 is in February"),
     "timezone": _flag("of dates that state none, as in Europe/Berlin"),
+    "method": _flag("default: nuts; laplace is a quick approximation", choices=["nuts", "laplace"]),
     "seed": _flag("fixes the draws and every prediction", type=int),
     "chains": _flag("default: 4", type=int),
     "draws": _flag("per chain; default: 1000", type=int),
-    "warmup": _flag("per chain; default: 500", type=int),
+    "warmup": _flag("per chain; default: 200", type=int),
     "target_accept": _flag("nearer 1 means fewer divergences", type=float),
     "engine": _flag("default: auto", choices=["auto", "cmdstan", "stanli"]),
-    "progress": _switch("show progress on standard error, as is the default"),
+    "progress": _switch("show progress in a terminal, as is the default"),
     "threshold": _flag("the value at which a unit fails, or a share such as 70%%", type=threshold),
     "at": _numbers("fractions of life to predict from; default: 0.2 0.5 0.7 0.9"),
     "folds": _flag("default: 4", type=int),
     "jobs": _flag("folds to run at once; default: 1", type=int, default=1),
+    "workers": _flag("split the units over this many processes", type=int, metavar="N"),
+    "scheduler": _flag("split them over the Dask cluster at this address", metavar="ADDRESS"),
     "level": _flag("the probability of intervals; default: 0.95", type=float, default=0.95),
     "units": _flag(
         "readings or lives of new units, with the columns that were fitted", metavar="FILE"
@@ -130,7 +133,7 @@ FLAGS: dict[str, dict[str, Any]] = {
 }
 
 READING = ["sheet", "encoding", "separator", "decimal", "time_unit", "dayfirst", "timezone"]
-SAMPLING = ["seed", "chains", "draws", "warmup", "target_accept", "engine", "progress"]
+SAMPLING = ["method", "seed", "chains", "draws", "warmup", "target_accept", "engine", "progress"]
 PREDICTING = [
     "threshold",
     "level",
@@ -277,7 +280,9 @@ def _add_model(models: Any, verb: str, name: str, model: ModelFlags) -> None:
     if verb == "fit":
         one.add_argument("-o", "--output", required=True, help="the saved fit (netCDF)")
     else:
-        one.add_argument("-o", "--output", help="the scores as .csv or .json (default: print)")
+        one.add_argument(
+            "-o", "--output", help="the scores as .csv, .json or .parquet (default: print)"
+        )
         future = ["future", "constant"] if model.conditioned else []
         _add(one, ["threshold!", "at", "folds", "level", "jobs", *future])
     _add(one, model.columns, "columns")
@@ -308,7 +313,10 @@ def build_parser() -> argparse.ArgumentParser:
     predict = _command(
         commands, "predict", "answer a question from a saved fit", _EXAMPLES["predict"]
     )
-    predict.add_argument("-o", "--output", help="a .csv or .json file (default: print CSV)")
+    predict.add_argument(
+        "-o", "--output", help="a .csv, .json or .parquet file (default: print CSV)"
+    )
+    _add(predict, ["workers", "scheduler"], "large fleets")
     _add(predict, ["times", "quantiles", "horizons", "steps"], "other answers than the default")
     report = _command(
         commands, "report", "write one HTML page about a saved fit", _EXAMPLES["report"]

@@ -7,8 +7,9 @@ import math
 import platform
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import nullcontext
+from contextlib import contextmanager
 from importlib.metadata import PackageNotFoundError, version
 from multiprocessing import get_context
 from pathlib import Path
@@ -27,7 +28,7 @@ from bayesdeg.errors import check_count
 from bayesdeg.files import cache_folder, replacing
 from bayesdeg.version import __version__
 
-_SUFFIXES = (".csv", ".json")
+_SUFFIXES = (".csv", ".json", ".parquet")
 _FAILURE_INCHES = 1.6  # of the demo's cracks
 _LIBRARIES = ["arviz", "numpy", "pandas", "scipy", "xarray", "matplotlib", "pooch", "rdata"]
 
@@ -48,8 +49,34 @@ def predict(arguments: Namespace) -> None:
     if len(given(arguments, ["times", "quantiles", "horizons", "life"])) > 1:
         raise ValueError("Give only one of --times, --quantiles, --horizons and --life.")
     fit = load(arguments.fit)
-    asked = Question(fit, question(arguments, fit), arguments.level, arguments.steps)
-    _write_table(_answer(asked, arguments), arguments.output)
+    keywords, spread = question(arguments, fit), given(arguments, ["workers", "scheduler"])
+    if len(spread) > 1:
+        raise ValueError("Give only one of --workers and --scheduler.")
+    if spread and (arguments.times or arguments.quantiles or "remaining_life" not in fit.questions):
+        raise ValueError(f"--{next(iter(spread))} splits units in service, and this asks of none.")
+    with _executor("--workers", arguments.workers, arguments.scheduler) as executor:
+        asked = Question(fit, keywords | {"executor": executor}, arguments.level, arguments.steps)
+        _write_table(_answer(asked, arguments), arguments.output)
+
+
+@contextmanager
+def _executor(flag: str, processes: int | None, scheduler: str | None = None) -> Iterator[Any]:
+    """Yield a Dask cluster's executor, a pool of processes, or None to work in this one."""
+    if scheduler is not None:
+        try:
+            from distributed import Client
+        except ImportError as error:
+            raise ValueError("--scheduler needs Dask: pip install 'bayesdeg[dask]'.") from error
+        with Client(scheduler) as client:
+            yield client.get_executor()
+        return
+    if processes is not None:
+        check_count(flag, processes, 1)
+    if processes in (None, 1):
+        yield None
+        return
+    with ProcessPoolExecutor(processes, get_context("spawn")) as pool:
+        yield pool
 
 
 def _answer(asked: Question, arguments: Namespace) -> pd.DataFrame:
@@ -78,15 +105,11 @@ def report(arguments: Namespace) -> None:
 def backtest(arguments: Namespace) -> None:
     """Print the scores, and write them if asked."""
     check_output(arguments, _SUFFIXES)
-    check_count("--jobs", arguments.jobs, 1)
     model, paths, conditions = model_and_data(arguments)
     if conditions:
         conditions |= future(arguments, conditions["covariates"])
     keywords = given(arguments, ["at", "folds", "level", *SAMPLING]) | conditions
-    pool: Any = nullcontext()
-    if arguments.jobs > 1:
-        pool = ProcessPoolExecutor(arguments.jobs, get_context("spawn"))
-    with pool as executor:
+    with _executor("--jobs", arguments.jobs) as executor:
         result = bayesdeg.backtest(model, paths, arguments.threshold, executor=executor, **keywords)
     print(result, *result.notes, sep="\n")
     if arguments.output:
@@ -104,7 +127,7 @@ def demo(arguments: Namespace) -> None:
     print(f"Fatigue cracks, which fail at {_FAILURE_INCHES} inches")
     print(f"Data: {cracks.attrs['credit']}\n", flush=True)
 
-    fit = bayesdeg.FrailtyModel(transform="log").fit(
+    fit = bayesdeg.FrailtyModel(transform="log", residual="brownian").fit(
         paths, seed=arguments.seed, engine=arguments.engine
     )
     life, remaining = fit.failure_time(_FAILURE_INCHES), fit.remaining_life(_FAILURE_INCHES)
@@ -152,6 +175,11 @@ def doctor(arguments: Namespace) -> None:
 def _write_table(table: pd.DataFrame, output: str | None) -> None:
     """Write to a file, whole or not at all, or as CSV to standard output."""
     flat = table.reset_index(allow_duplicates=True)
+    if output and output.lower().endswith(".parquet"):
+        with replacing(output) as partial:
+            flat.rename(columns=str).to_parquet(partial, index=False)
+        print(f"Wrote {output}", file=sys.stderr)
+        return
     if output and output.lower().endswith(".json"):
         rows = [
             {name: _finite(value) for name, value in row.items()} for row in flat.to_dict("records")

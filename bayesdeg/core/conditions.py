@@ -20,6 +20,7 @@ from bayesdeg.errors import DataError, check_choice, check_count, check_data, co
 from bayesdeg.life.crossing import interpolate
 from bayesdeg.life.distribution import TabledCdf
 from bayesdeg.numerics.arrays import Floats, Ints
+from bayesdeg.parallel import threaded
 
 _FORMS = "a fitted CovariateModel, a Covariates schedule or a dict of constants"
 _GROUPS = 10
@@ -257,7 +258,12 @@ def _entering(start: Start, simulations: int) -> Origin:
     )
 
 
-def tabulate(future: Future, grid: Floats, shares: Callable[[Ints], Iterator[Floats]]) -> TabledCdf:
+def tabulate(
+    future: Future,
+    grid: Floats,
+    shares: Callable[[Ints, np.random.Generator], Iterator[Floats]],
+    rng: np.random.Generator,
+) -> TabledCdf:
     """Return a population's CDFs, from some draws' ``shares`` failed by each time of the grid.
 
     Each share is an average over inner simulations of units. Were each draw given simulations of
@@ -270,12 +276,16 @@ def tabulate(future: Future, grid: Floats, shares: Callable[[Ints], Iterator[Flo
     )
     groups = [np.arange(first, future.count, count) for first in range(min(count, future.count))]
     table = np.empty((future.count, len(grid)))
-    for draws in groups:
-        for column, failed in enumerate(shares(draws)):
+
+    def fill(group: tuple[Ints, np.random.Generator]) -> None:
+        draws = group[0]
+        for column, failed in enumerate(shares(*group)):
             table[draws, column] = failed
             if failed.mean() > 1 - (_DONE if future.simulated else 1e-9):
                 table[draws, column:] = _tail(grid, table[draws, : column + 1])
                 break
+
+    list(threaded(fill, zip(groups, rng.spawn(len(groups)), strict=True)))
     if future.random and len(groups[-1]) >= _LEAST_GROUP:
         overall = table.mean(axis=0)
         for draws in groups:

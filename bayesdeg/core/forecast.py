@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesdeg.core.first_passage import first_passage
+from bayesdeg.core.fleet import affordable, by_pieces, unit_pieces
 from bayesdeg.core.futures import NO_COVARIATES, Future
 from bayesdeg.core.outliers import name_outliers, series_of
 from bayesdeg.core.path_law import MOST_DRAWS, Outlook, PathLaw, Readings, UnitPaths
@@ -22,9 +24,12 @@ from bayesdeg.errors import DataWarning, check_data, counted, extrapolating, lis
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.crossing import default_horizon, first_crossing, time_grid
 from bayesdeg.life.threshold import Threshold, ThresholdLike, read_threshold
-from bayesdeg.numerics.arrays import Floats, Mask, check_size, chunks, spaced
-from bayesdeg.numerics.intervals import interval_table, queries
+from bayesdeg.numerics.arrays import Floats, Mask, spaced
+from bayesdeg.numerics.intervals import interval_table, quantiles, queries
+from bayesdeg.numerics.seeds import Streams
 from bayesdeg.numerics.transforms import TRANSFORMS, Transform
+
+_Result = TypeVar("_Result")
 
 _LATE = 0.2  # of the longest record: readings that begin after it do not show the start
 _RUNS = 0.3  # correlation of neighbouring residuals, from which the model is doubted
@@ -80,9 +85,16 @@ class Forecaster:
     @cached_property
     def fitted_paths(self) -> UnitPaths:
         """The fitted units' paths, for every draw."""
-        size = 4 * self.record.count * len(self.data.units)
-        check_size("fit's own paths", size, "Fit with fewer draws.")
         return self.law.fitted_paths(self.readings(self.data, self.histories), self.record.streams)
+
+    @cached_property
+    def shown_paths(self) -> UnitPaths:
+        """The same for plots and residuals, which can do with fewer draws if the units are many."""
+        draws = self.draws_for(None, None, 4 * len(self.data.units))[0]
+        if draws == self.record.count:
+            return self.fitted_paths
+        readings = self.readings(self.data, self.histories)
+        return self.thinned(draws).fitted_paths(readings, self.record.streams)
 
     def threshold(self, given: ThresholdLike, draws: int | None = None) -> Threshold:
         """Check a user's threshold, and return it for at most this many draws."""
@@ -143,22 +155,20 @@ class Forecaster:
         horizon: float | None,
         draws: int | None,
         future: Future = NO_COVARIATES,
+        executor: Executor | None = None,
     ) -> RemainingLife:
         """Return the time left to each unit after its last reading."""
         threshold, asked = self.threshold(given, draws), self.asked(units)
         outlook, notes = self._look_ahead(self.thinned(draws), threshold, future, horizon)
-        draws = self._draws_for(units, draws)
+        draws, cut = self.draws_for(units, draws, len(asked.units))
         threshold = self.threshold(given, draws).follow(asked.ages.max() + outlook.horizon)
-        lives = np.hstack(
-            [
-                paths.failure_ages(paths.limits(threshold), outlook)
-                for paths in self._batches(units, draws, future)
-            ]
-        )
+        lives, medians = np.empty((draws, len(asked.units))), np.empty(len(asked.units))
+        work = partial(_lives_of, threshold, replace(outlook, future=NO_COVARIATES))
+        for part, own in self._by_pieces(work, units, draws, outlook.future, executor):
+            lives[:, part], medians[part] = own
 
-        alive = np.mean(lives > asked.ages, axis=0) > 0.5
-        late = np.mean(lives > self.duration, axis=0)[alive]
-        medians = np.hstack([np.median(lives[:, p], axis=0) for p in chunks(*lives.shape[::-1])])
+        late = np.mean(lives > self.duration, axis=0)[medians > asked.ages]
+        notes += cut
         notes += outlook.future.note_end(np.isinf(lives).mean())
         notes += self._note_domain(float(late.mean()) if late.size else 0.0, units)
         notes += self._note_threshold(threshold, np.minimum(medians, asked.ages + outlook.horizon))
@@ -185,12 +195,15 @@ class Forecaster:
         """Summarise each unit's true path at these ages, in the measured units."""
         if ages.max() > self.asked(units).ages.min():
             self.note_readings(units)
-        draws = self._draws_for(units, draws)
-        check_size("table", len(ages) * len(self.record.pick(draws)), "Ask for fewer times.")
-        return pd.concat(
-            self.level_table(paths, np.tile(ages, (len(paths.readings.units), 1)), level, future)
-            for paths in self._batches(units, draws, future)
-        )
+        draws = self.draws_for(units, draws, len(ages), "times")[0]
+
+        def table(paths: UnitPaths, own: Future) -> pd.DataFrame:
+            return self.level_table(
+                paths, np.tile(ages, (len(paths.readings.units), 1)), level, own
+            )
+
+        pieces = self._by_pieces(table, units, draws, future, None, len(ages))
+        return pd.concat(one for _, one in pieces)
 
     def level_table(
         self, paths: UnitPaths, ages: Floats, level: float, future: Future | None = None
@@ -237,6 +250,13 @@ class Forecaster:
             "A backtest measures how well the intervals hold.",
         )
 
+    def draws_for(
+        self, units: Paths | None, draws: int | None, each: int, what: str = "units"
+    ) -> tuple[int, list[str]]:
+        """Settle the number of draws, if each takes this many numbers, and note any cut."""
+        count = self.record.count
+        return affordable(draws, count if units is None else MOST_DRAWS, count, each, what)
+
     def asked(self, units: Paths | None) -> Paths:
         """Return the units that a prediction is for."""
         return self.data if units is None else check_data("units", units, Paths)
@@ -246,33 +266,30 @@ class Forecaster:
         """The default draws for new units, kept since a law may build tables on first use."""
         return self.law.take(self.record.pick(MOST_DRAWS))
 
-    @staticmethod
-    def _draws_for(units: Paths | None, draws: int | None) -> int | None:
-        return MOST_DRAWS if draws is None and units is not None else draws
+    def _by_pieces(
+        self,
+        work: Callable[[UnitPaths, Future], _Result],
+        units: Paths | None,
+        draws: int,
+        future: Future,
+        executor: Executor | None,
+        width: int = 1,  # of the work's arrays, for each draw and unit
+    ) -> Iterator[tuple[slice, _Result]]:
+        """Work on the paths of some units at a time, and warn of new ones that look strange."""
+        law, asked = self.thinned(draws), self.asked(units)
+        readings, is_new = self.readings(asked, future.origin.past), units is not None
+        if is_new:
+            self.model.check_units(asked, self.record)
+        parts = unit_pieces(len(asked.units), len(law) * max(width // 10, 1))
 
-    def _batches(
-        self, units: Paths | None, draws: int | None, future: Future
-    ) -> Iterator[UnitPaths]:
-        """Yield the paths of some units at a time, and warn of new ones that look strange."""
-        law, streams, histories = self.thinned(draws), self.record.streams, future.origin.past
-        asked = self.asked(units)
-        remedy = "Ask for fewer units or draws."
-        if histories is not None:  # units that may share their future are followed together
-            check_size("prediction", 10 * len(law) * len(asked.units), remedy)
-            yield law.condition(self.readings(asked, histories), streams)
-            return
-        if units is None:
-            whole = law is self.law
-            yield self.fitted_paths if whole else law.fitted_paths(self.readings(asked), streams)
-            return
-        check_size("prediction", len(law) * len(units.units), remedy)
-        self.model.check_units(units, self.record)
+        def piece(part: slice) -> _Piece:
+            own = law if is_new else law.of_fitted(part)
+            return _Piece(own, readings.part(part), future.part(part), self.record.streams, is_new)
+
         strange: list[str] = []
-        for part in chunks(len(units.units), 8 * len(law)):
-            some = units.keep((units.unit_index >= part.start) & (units.unit_index < part.stop))
-            paths = law.condition(self.readings(some), streams)
-            strange += np.array(some.units)[paths.strange()].tolist()
-            yield paths
+        for part, (result, odd) in by_pieces(partial(_work_on, work), piece, parts, executor):
+            strange += odd
+            yield part, result
         if strange and not self.record.prior_only:
             warn(
                 f"The readings of {counted(len(strange), 'new unit')} ({listing(strange)}) are "
@@ -380,6 +397,36 @@ class Forecaster:
             "the threshold but the fitted path is not. Check with fit.plot_residuals() that this "
             "is noise."
         ]
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """All that a worker needs to know of some units."""
+
+    law: PathLaw
+    readings: Readings
+    future: Future
+    streams: Streams
+    is_new: bool
+
+
+def _work_on(
+    work: Callable[[UnitPaths, Future], _Result], piece: _Piece
+) -> tuple[_Result, list[str]]:
+    """Return the work's result, and the names of any strange new units."""
+    law, readings = piece.law, piece.readings
+    if not piece.is_new:
+        return work(law.fitted_paths(readings, piece.streams), piece.future), []
+    paths = law.condition(readings, piece.streams)
+    return work(paths, piece.future), np.array(readings.units)[paths.strange()].tolist()
+
+
+def _lives_of(
+    threshold: Threshold, outlook: Outlook, paths: UnitPaths, future: Future
+) -> tuple[Floats, Floats]:
+    """Return the ages at failure (draw, unit), and their medians."""
+    lives = paths.failure_ages(paths.limits(threshold), replace(outlook, future=future))
+    return lives, quantiles(lives, [0.5])[0]
 
 
 def finite_ages(times: ArrayLike) -> Floats:

@@ -37,6 +37,7 @@ _MARGIN = 0.1  # of a covariate's fitted range; values further out are well outs
 # Past the first of these a default horizon is cut to a third, and it never passes the second.
 _FEW_STEPS, _MANY_STEPS = 2000, 20_000
 _MOST_STEPS = 200_000
+_SHARING = 4
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,13 @@ class Origin:
                 "A new unit needs one schedule, but future= has one for each of several units."
             )
         return np.zeros(len(self), np.intp)
+
+    def part(self, units: slice) -> Origin:
+        """Keep a run of units."""
+        start = None if self.start is None else self.start[units]
+        return Origin(
+            self.units[units], self.age[units], start, self.past and self.past.take(units)
+        )
 
     def repeated(self, count: int) -> Origin:
         """Copy the first unit, for inner simulations."""
@@ -115,6 +123,11 @@ class Future(ABC):
         stop: Floats | float = np.inf,  # (n,): nothing accumulates after it
     ) -> Iterator[Floats]:
         """Yield the integral of the rate up to each time: (draw, n)."""
+
+    def part(self, units: slice) -> Self:
+        """Keep a run of units. Any weather that they share with the others stays the same."""
+        held = {name: values[units] for name, values in self.held.items()}
+        return replace(self, origin=self.origin.part(units), held=held)
 
     def until(self, horizon: float | None, default: float) -> Self:
         """Return this future up to a user's horizon, or else as near ``default`` as it can go."""
@@ -209,6 +222,10 @@ class Schedule(Future):
         """How much of the plan each unit has before it."""
         return self.plan.time[self.plan.bounds[self.series + 1] - 1] - self.now
 
+    def part(self, units: slice) -> Self:
+        """Keep a run of units."""
+        return replace(super().part(units), series=self.series[units], now=self.now[units])
+
     def until(self, horizon: float | None, default: float) -> Self:
         """Stop where the schedule does, unless the user asked for more."""
         shortest = float(self.left.min())
@@ -293,6 +310,8 @@ class Simulated(Future):
     now: Floats  # (n,): each unit's present, on the clock of the seasons
     past: tuple[Series, Floats] | None  # the units' records, and their levels (draw, covariate, n)
     gaps: tuple[str, ...]  # what those records lack, as sentences for warnings
+    days: Floats  # the distinct steps of the calendar at which the whole fleet's futures begin
+    seed: int  # of shared weather
 
     simulated = True
     tolerated = 0.1  # normal errors always stray a little
@@ -325,6 +344,8 @@ class Simulated(Future):
             now=origin.age + shift,
             past=past,
             gaps=tuple(gaps),
+            days=np.unique(_days(origin, process.step)),
+            seed=int(rng.integers(2**32)),
         )
 
     @property
@@ -336,6 +357,11 @@ class Simulated(Future):
     def least(self) -> dict[str, float]:
         """The least record of each simulated covariate."""
         return dict(zip(self.records.names, self.records.values.min(axis=0).tolist(), strict=True))
+
+    def part(self, units: slice) -> Self:
+        """Keep a run of units."""
+        past = self.past and (self.past[0].part(units), self.past[1][..., units])
+        return replace(super().part(units), now=self.now[units], past=past)
 
     def note_range(self, until: float) -> list[str]:
         """Warn also if the forecast cannot go on from the units' own records."""
@@ -367,6 +393,9 @@ class Simulated(Future):
         stop: Floats | float = np.inf,
     ) -> Iterator[Floats]:
         """Yield the integral of the rate up to each time."""
+        # Simulating weather costs more than its effects, so a population's draws take it in fours.
+        sharing = _SHARING if self.noise == "common" and len(draws) >= 10 * _SHARING else 1
+        wanted, draws = len(draws), draws[::sharing]
         process, names, count = self.process.take(draws), self.records.names, len(self.origin)
         if self.past is not None:
             series, levels = self.past
@@ -381,11 +410,15 @@ class Simulated(Future):
         run = process.run(
             now,
             state,
-            self._shocks(len(draws), rng),
+            self._shocks(draws, rng),
             self._recorded if self.keep_recorded else None,
         )
-        rates = (rate(dict(zip(names, values.swapaxes(0, 1), strict=True))) for values in run)
-        total, current, taken = np.zeros((len(draws), count)), next(rates), 0
+        run = (values.swapaxes(0, 1) for values in run)
+        if sharing > 1:
+            run = (values.repeat(sharing, axis=1)[:, :wanted] for values in run)
+        rates = (rate(dict(zip(names, values, strict=True))) for values in run)
+        total, current, taken = np.zeros((wanted, count)), next(rates), 0
+        stop = np.inf if np.isinf(stop).all() else stop
         for time in times:
             while time > (taken + 1) * process.step * (1 + 1e-12):
                 total += current * np.clip(stop - taken * process.step, 0, process.step)
@@ -395,10 +428,15 @@ class Simulated(Future):
     def _steps(self, reach: float) -> int:
         return int(np.ceil(reach / self.process.step)) + 1
 
-    def _shocks(self, draws: int, rng: np.random.Generator) -> Callable[[int], Floats]:
+    def _shocks(self, draws: Ints, rng: np.random.Generator) -> Callable[[int], Floats]:
         width, count = len(self.records.names), len(self.origin)
         if self.noise == "independent":
-            return lambda _: rng.standard_normal((draws, width, count))
+
+            def opposed(_: int) -> Floats:  # pairs of draws, for half the work
+                half = rng.standard_normal(((len(draws) + 1) // 2, width, count))
+                return np.concatenate([half, -half])[: len(draws)]
+
+            return opposed
         if self.noise == "common":  # in opposite pairs, which cancel most of their noise
 
             def paired(_: int) -> Floats:
@@ -407,11 +445,12 @@ class Simulated(Future):
 
             return paired
         # One long series of shocks, which each unit enters at its own place on the calendar.
-        origin, steps = self.origin, self._steps(self.reach)
-        calendar = origin.age if origin.start is None else origin.age + origin.start
-        days, place = np.unique(np.rint(calendar / self.process.step), return_inverse=True)
-        offset = np.r_[0, np.cumsum(np.minimum(np.diff(days), steps))].astype(int)[place]
-        table = rng.standard_normal((draws, width, offset.max() + steps), dtype=np.float32)
+        steps = self._steps(self.reach)
+        offsets = np.r_[0, np.cumsum(np.minimum(np.diff(self.days), steps))].astype(int)
+        offset = offsets[np.searchsorted(self.days, _days(self.origin, self.process.step))]
+        shape = (width, offsets[-1] + steps)
+        weathers = (np.random.default_rng([self.seed, draw]) for draw in draws.tolist())
+        table = np.array([own.standard_normal(shape, np.float32) for own in weathers])
         return lambda step: table[..., offset + step].astype(float)
 
     def _recorded(self, time: Floats) -> Floats:
@@ -419,6 +458,10 @@ class Simulated(Future):
         data, half = self.records, self.process.step / 2
         row = np.minimum(np.searchsorted(data.time, time - half), len(data) - 1)
         return np.where(np.abs(data.time[row] - time) <= half, data.values[row].T, np.nan)
+
+
+def _days(origin: Origin, step: float) -> Floats:
+    return np.rint((origin.age if origin.start is None else origin.age + origin.start) / step)
 
 
 def _completed(origin: Origin, records: Covariates) -> Histories:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,7 @@ from bayesdeg.core.fit import Fit, Outcome, with_bootstrap
 from bayesdeg.core.forecast import Forecaster, finite_ages
 from bayesdeg.core.outliers import name_outliers, series_of
 from bayesdeg.core.outline import Figure, Outline, Question
+from bayesdeg.core.path_law import UnitPaths
 from bayesdeg.data import Paths
 from bayesdeg.errors import counted
 from bayesdeg.life import LifeDistribution, RemainingLife
@@ -86,6 +88,7 @@ class PathFit(Fit):
         *,
         horizon: float | None = None,
         draws: int | None = None,
+        executor: Executor | None = None,
     ) -> RemainingLife:
         """Return the time left to each unit after its last reading.
 
@@ -100,7 +103,10 @@ class PathFit(Fit):
             Remaining lives beyond this count as infinite. The default is ten typical lives,
             within 10 to 100 times the longest fitted record.
         draws : int, optional
-            The most posterior draws to use: by default all, or 1,000 for new units.
+            The most posterior draws to use: by default all, or 1,000 for new units. A fleet too
+            large for that many gets fewer, with a note.
+        executor : concurrent.futures.Executor, optional
+            Takes the units in pieces. The results do not depend on it.
 
         Returns
         -------
@@ -123,7 +129,7 @@ class PathFit(Fit):
         >>> remaining.quantile([0.1, 0.5]).shape
         (2, 2)
         """
-        return self.forecaster.remaining_life(threshold, units, horizon, draws)
+        return self.forecaster.remaining_life(threshold, units, horizon, draws, executor=executor)
 
     def predict_level(
         self,
@@ -197,7 +203,7 @@ class PathFit(Fit):
             the reading before.
         """
         forecaster, measured = self.forecaster, self._measured
-        fitted, residual = forecaster.fitted_paths.residuals()
+        fitted, residual = forecaster.shown_paths.residuals()
         columns = {"unit": measured.ids, "time": measured.time, "observed": measured.value}
         columns |= {"fitted": forecaster.values(fitted), "residual": forecaster.sign * residual}
         return pd.DataFrame(columns)
@@ -223,7 +229,7 @@ class PathFit(Fit):
 
         forecaster = self.forecaster
         ages = np.linspace(0, self.data.ages, 60, axis=1)
-        bands = forecaster.level_table(forecaster.fitted_paths, ages, level)
+        bands = forecaster.level_table(forecaster.shown_paths, ages, level)
         line = self._threshold_line(threshold, forecaster.duration)
         return plot_fitted(self.data.to_frame(), bands, line, level, ax)
 
@@ -310,7 +316,9 @@ class PathFit(Fit):
         measured = self._measured
         tables = [
             interval_table(values, pd.RangeIndex(values.shape[1]), level)
-            for values in self._replicate(self.record.streams("replicate"))
+            for values in self._replicate(
+                self.forecaster.shown_paths, self.record.streams("replicate")
+            )
         ]
         table = pd.concat(tables, ignore_index=True)
         table = table.assign(observed=measured.value, time=measured.time)
@@ -348,7 +356,9 @@ class PathFit(Fit):
             self.law.point,
             xr.DataArray(measured.value.copy(), coords),
             xr.Dataset({name: ("reading", values) for name, values in columns.items()}, coords),
-            replicate=lambda rng: np.hstack(list(self._replicate(rng))),
+            replicate=lambda rng: np.hstack(
+                list(self._replicate(self.forecaster.fitted_paths, rng))
+            ),
             log_likelihood=self._log_likelihood,
         )
 
@@ -385,8 +395,8 @@ class PathFit(Fit):
     def _measured(self) -> Paths:
         return self.data.keep_in_place(self.forecaster.is_measured(self.data))
 
-    def _replicate(self, rng: np.random.Generator) -> Iterator[Floats]:
-        return map(self.forecaster.values, self.forecaster.fitted_paths.replicate(rng))
+    def _replicate(self, paths: UnitPaths, rng: np.random.Generator) -> Iterator[Floats]:
+        return map(self.forecaster.values, paths.replicate(rng))
 
     def _log_likelihood(self) -> Floats:
         terms = self.forecaster.fitted_paths.log_likelihood()

@@ -18,7 +18,7 @@ from bayesdeg.core.futures import Future
 from bayesdeg.data.histories import Histories
 from bayesdeg.life.distribution import Cdf
 from bayesdeg.life.threshold import Threshold
-from bayesdeg.numerics.arrays import Floats, Ints, Mask, group_index
+from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks, group_index
 from bayesdeg.numerics.seeds import Streams
 
 MOST_DRAWS = 1000  # for predictions that cost a grid for every draw
@@ -53,6 +53,25 @@ class Readings:
     def unit_index(self) -> Ints:
         """Each reading's unit."""
         return group_index(self.bounds)
+
+    def part(self, units: slice) -> Readings:
+        """Keep a run of units."""
+        bounds = self.bounds[units.start : units.stop + 1]
+        rows = slice(bounds[0], bounds[-1])
+        return Readings(
+            self.units[units],
+            bounds - bounds[0],
+            self.time[rows],
+            self.level[rows],
+            self.is_measured[rows],
+            self.ages[units],
+            self.sign,
+            self.histories and self.histories.take(units),
+        )
+
+    def pieces(self, elements_each: int) -> Iterator[slice]:
+        """Split the units so that work arrays of this many elements per reading stay in cache."""
+        return chunks(len(self.units), 8 * elements_each * int(np.diff(self.bounds).max()))
 
     def rows(self, unit: int) -> slice:
         """Return where one unit's readings are."""
@@ -150,8 +169,12 @@ class PathLaw(ABC):
         return len(self.initial_level)
 
     def fitted_paths(self, readings: Readings, streams: Streams) -> UnitPaths:
-        """Return the fitted units' paths. A law overrides this if the sampler drew them."""
+        """Return the fitted units' paths. If the sampler drew them, a law has its own."""
         return self.condition(readings, streams)
+
+    def of_fitted(self, units: slice) -> Self:
+        """Return the law whose ``fitted_paths`` are those of a run of the fitted units."""
+        return self
 
     def is_endless(self, threshold: Threshold) -> bool:
         """Say whether ``life_cdf`` holds at any age, and so needs no horizon."""

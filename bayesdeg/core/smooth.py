@@ -12,7 +12,7 @@ import numpy as np
 from bayesdeg.core.futures import Future
 from bayesdeg.core.path_law import Outlook, Readings, UnitPaths
 from bayesdeg.core.record import Record
-from bayesdeg.life.crossing import passage_ages, past_ages, time_grid
+from bayesdeg.life.crossing import passage_ages, past_ages, time_grid, wandered_ages
 from bayesdeg.life.threshold import Threshold
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks
 from bayesdeg.numerics.brownian import Residual
@@ -82,12 +82,14 @@ class SmoothPaths(UnitPaths):
         for unit, name in enumerate(readings.units):
             limit, (time, level) = threshold.of_units(slice(unit, unit + 1)), readings.of(unit)
             gap, rng = partial(gap_of, unit, limit), self.streams("passage", name)
-            highest = time[(level - limit.at(time, slice(1))[0]).argmax()]
-            past = past_ages(gap, count, readings.ages[unit], highest, limit.refine)
-            residual = np.zeros((count, 1))
             if noise.wanders:
-                mean, sd = noise.given(*self._rest(unit), past)
-                residual = mean + sd * rng.standard_normal((count, 1))
+                time, rest = self._rest(unit)
+                past = wandered_ages(gap, noise, time, rest, readings.ages[unit], limit.refine)
+                residual = noise.drawn(time, rest, past, rng)
+            else:
+                highest = time[(level - limit.at(time, slice(1))[0]).argmax()]
+                past = past_ages(gap, count, readings.ages[unit], highest, limit.refine)
+                residual = np.zeros((count, 1))
             lives[:, unit] = passage_ages(gap, past, residual, further, noise, rng, limit.refine)
         return lives
 
@@ -148,3 +150,24 @@ class SmoothPaths(UnitPaths):
                 yield curve + noise.given(time, rest, time)[0], *noise.left_out(time, rest)
             else:
                 yield curve, rest / noise.sigma, noise.sigma
+
+
+class RisingCurves(Curves, Protocol):
+    """Curves that cross any level at most once."""
+
+    def time_to(self, level: Floats, units: slice) -> Floats:
+        """Return the age at which each of these units reaches a fixed level: (draw, unit)."""
+
+
+@dataclass(frozen=True)
+class RisingPaths(SmoothPaths):
+    """Smooth paths whose crossings can have a closed form."""
+
+    curves: RisingCurves
+
+    def failure_ages(self, threshold: Threshold, outlook: Outlook) -> Floats:
+        """Invert the curves where that will do, and else follow each path."""
+        if threshold.fixed is None or self.noise.wanders:
+            return super().failure_ages(threshold, outlook)
+        parts = chunks(len(self.readings.units), 4 * len(self.noise.sigma))
+        return np.hstack([self.curves.time_to(threshold.of_units(p).at_start, p) for p in parts])

@@ -109,11 +109,11 @@ def default_horizon(typical: float, duration: float) -> float:
     return float(f"{10 * np.clip(typical, duration, 10 * duration):.10g}")
 
 
-_FEWEST, _MOST = 28, 56  # points there; each costs random numbers under a residual process
+_FEWEST, _MOST = 20, 56  # points there; each costs random numbers under a residual process
 
 
 def past_ages(gap: Gap, draws: int, age: float, highest: float, refine: Refine) -> Floats:
-    """Return the few ages at which a path may have crossed unseen, and lastly ``age``.
+    """Return the few ages at which a smooth path may have crossed unseen, and lastly ``age``.
 
     They are where the smooth path came nearest the threshold, and the time of the ``highest``
     reading.
@@ -123,10 +123,25 @@ def past_ages(gap: Gap, draws: int, age: float, highest: float, refine: Refine) 
     return np.unique([peak, highest, age])
 
 
+def wandered_ages(
+    gap: Gap, noise: Residual, time: Floats, rest: Floats, age: float, refine: Refine
+) -> Floats:
+    """Return ages close enough to follow a wandering path, from when it first came near the limit.
+
+    ``rest`` is the readings at ``time`` less the smooth path. The last age is the present.
+    """
+    ages, scouts = refine(np.union1d(age * _PAST, time)), _scouts(len(rest))
+    few, steps = noise.take(scouts), np.diff(noise.ticks(ages), append=0).clip(0)
+    mean, sd = few.given(time, rest[scouts], ages)
+    margin = _MARGIN * np.sqrt(sd**2 + few.sd**2 * steps / 2)
+    near = np.flatnonzero((gap(ages, scouts) + mean + margin >= 0).any(axis=0))
+    return ages[max(near[0] - 1, 0) :] if len(near) else ages[-1:]
+
+
 def passage_ages(
     gap: Gap,
     past: Floats,  # increasing ages, of which the last is the present
-    residual: Floats,  # (draw, past)
+    residual: Floats,  # (draw, past), drawn jointly
     further: Floats,  # increasing times from 0 to the horizon
     noise: Residual,
     rng: np.random.Generator,
@@ -134,15 +149,20 @@ def passage_ages(
 ) -> Floats:
     """Return each draw's age at the first crossing. One in the past is at most the present."""
     age, now = past[-1], residual[:, -1:]
-    scouted = refine(age + np.r_[further[:-1:3], further[-1]])
+    scouted = refine(age + np.append(further[:-1:3], further[-1]))
     future = refine(_future_ages(gap, scouted, now, noise))
-    before, gaps = np.split(gap(np.r_[past, future], slice(None)), [len(past)], axis=1)
-    if noise.wanders:
-        gaps = gaps + now + noise.walk(future, age, rng)
-        later = _brownian_crossing(future, gaps, noise, rng)
+    before, gaps = np.split(gap(np.concatenate([past, future]), slice(None)), [len(past)], axis=1)
+    before = before + residual
+    crossed = before >= 0
+    if noise.wanders:  # it may also have touched the limit between two ages of the past
+        variance = noise.sd**2 * np.diff(noise.ticks(past))
+        luck = rng.standard_exponential(variance.shape)
+        near = np.clip(before, -1e100, 1e100)
+        crossed[:, 1:] |= near[:, :-1] * near[:, 1:] < variance * luck / 2
+        later = _brownian_crossing(future, np.add(gaps, now, out=gaps), noise, rng)
     else:
         later = first_crossing(future, gaps)
-    return np.minimum(np.where(before + residual >= 0, past, np.inf).min(axis=1), later)
+    return np.minimum(np.where(crossed, past, np.inf).min(axis=1), later)
 
 
 def _scouts(draws: int) -> slice:
@@ -172,18 +192,33 @@ def _future_ages(gap: Gap, times: Floats, now: Floats, noise: Residual) -> Float
 def _brownian_crossing(
     times: Floats, gaps: Floats, noise: Residual, rng: np.random.Generator
 ) -> Floats:
-    """Find the first crossing of a path that is a Brownian bridge from each time to the next.
+    """Add Brownian motion from the first time on to (draw, time) gaps, and find the crossing.
 
-    A bridge between gaps a and b touches 0 with probability exp(-2 a b / variance), and the odds
-    of the share of the step at which it does are inverse Gaussian.
+    From each time to the next the path is a Brownian bridge. One between gaps a and b touches 0
+    with probability exp(-2 a b / variance), and the odds of the share of the step at which it does
+    are inverse Gaussian. The search is in single precision, and in units of each draw's sd.
     """
-    gaps = np.clip(gaps, -1e100, 1e100)
-    variance = noise.sd**2 * np.diff(noise.ticks(times)) + 1e-300
-    luck = rng.standard_exponential(variance.shape, np.float32)
-    touched = gaps[:, :-1] * gaps[:, 1:] <= variance * luck / 2
-    draw, step = np.arange(len(gaps)), touched.argmax(axis=1)
-    a, b = np.abs(gaps[draw, step]) + 1e-100, np.abs(gaps[draw, step + 1]) + 1e-100
-    ratio, sharpness = a / b, np.clip(np.log(a * b) - np.log(variance[draw, step]), -12, 20)
-    odds = ratio * np.maximum(rng.wald(1.0, np.exp(sharpness)), 1e-12)
+    count, sd = len(gaps), noise.sd[:, 0] + 1e-100
+    variance = np.maximum(np.diff(noise.ticks(times)), 1e-12)
+    adding_up = np.tri(len(times), len(variance), -1, np.float32)  # quicker than cumsum
+    half = rng.standard_normal((len(variance), (count + 1) // 2), np.float32)
+    half = adding_up * np.sqrt(variance, dtype=np.float32) @ half
+    walk = np.hstack([half, -half])[:, :count]  # opposite pairs are as good, and half the work
+    path = np.empty(walk.shape, np.float32)
+    with np.errstate(over="ignore"):
+        np.divide(gaps.T, sd, out=path, casting="same_kind")
+    path = np.clip(path + walk, -1e10, 1e10, out=path)
+    spared = path[:-1] * path[1:]  # becomes the log probability of passing each step untouched
+    spared *= (-2 / variance[:, None]).astype(np.float32)
+    np.exp(np.clip(spared, -20, 0, out=spared), out=spared)
+    np.log(np.clip(1 - spared, 1e-30, 1, out=spared), out=spared)
+    alive = adding_up[1:] @ spared > -rng.standard_exponential(count, np.float32)
+    draw, step = np.arange(count), alive[:-1].sum(axis=0, dtype=np.int32)
+
+    a, b = (
+        np.clip(np.abs(gaps[draw, i] / sd + walk[i, draw]), 1e-100, 1e100) for i in (step, step + 1)
+    )
+    sharpness = np.clip(a * b / variance[step], 1e-5, 1e9)
+    odds = a / b * np.maximum(rng.wald(1.0, sharpness), 1e-12)
     crossing = times[step] + np.diff(times)[step] * odds / (1 + odds)
-    return np.where(gaps[:, 0] >= 0, times[0], np.where(touched[draw, step], crossing, np.inf))
+    return np.where(gaps[:, 0] >= 0, times[0], np.where(alive[-1], np.inf, crossing))

@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 from bayesdeg.errors import ExtrapolationWarning, check_choice, check_positive, warn
 from bayesdeg.life.crossing import interpolate
-from bayesdeg.numerics.arrays import Floats, Mask, check_size, chunks
+from bayesdeg.numerics.arrays import Floats, Mask, chunks
 from bayesdeg.numerics.intervals import interval_table, queries, shares
 
 if TYPE_CHECKING:
@@ -214,10 +214,11 @@ class LifeDistribution:
     def _probabilities(self, times: ArrayLike, level: float, failed: bool) -> pd.DataFrame:
         ages = queries("times", times)
         check_horizon(ages, self.horizon)
-        check_size("table", len(ages) * len(self.function(ages[None, :1])), "Ask for fewer times.")
-        cdf = self._cdf(ages[None, :])
-        index = pd.Index(ages, name=self.time_name)
-        return interval_table(cdf if failed else 1 - cdf, index, level, mean=True)
+        tables = []
+        for part in chunks(len(ages), 4000):
+            cdf, index = self._cdf(ages[None, part]), pd.Index(ages[part], name=self.time_name)
+            tables.append(interval_table(cdf if failed else 1 - cdf, index, level, mean=True))
+        return pd.concat(tables)
 
     def _explain_infinite(self, infinite: Mask, left: Floats) -> None:
         """Warn of the draws with no mean, given each one's share left when the search ended."""

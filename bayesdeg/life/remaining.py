@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,9 +19,11 @@ from bayesdeg.errors import (
     listing,
     warn,
 )
+from bayesdeg.life.counts import count_distribution, count_quantile
 from bayesdeg.life.distribution import check_horizon, is_negligible
 from bayesdeg.numerics.arrays import Floats, Mask, check_size, chunks
 from bayesdeg.numerics.intervals import quantiles, queries, shares, tails
+from bayesdeg.parallel import threaded
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,11 +32,9 @@ if TYPE_CHECKING:
 CLEARLY_FAILED = 0.99  # above this probability a unit is treated as already failed
 
 # From increasing further times, and each unit's last time that counts, to the probabilities of
-# failing by then: (time, draw, unit), for some draws at a time.
-Chances = Callable[[Floats, Floats], Iterator[Floats]]
+# failing by then. For some draws at a time, it yields an iterator of (draw, unit) over the times.
+Chances = Callable[[Floats, Floats], Iterator[Iterator[Floats]]]
 _LEAST_POWER = 1.3  # of a tail; at 1 the mean is infinite, and near 1 no sample shows it
-_TINY = 1e-13
-_DIRECT = 24  # longer distributions are convolved by FFT
 
 
 class RemainingLife:
@@ -67,7 +68,9 @@ class RemainingLife:
 
     def __init__(
         self,
-        lives: Floats,  # (draw, unit): ages at failure, which may have passed
+        # (draw, unit) ages at failure, which may have passed. The array is taken over. A model
+        # whose units all survive may give a function instead, as counts need only ``chances``.
+        lives: Floats | Callable[[], Floats],
         *,
         units: Sequence[str],
         ages: Floats,
@@ -82,10 +85,16 @@ class RemainingLife:
         self._units = pd.Index(list(units), name="unit")
         self._ages, self.time_name, self.failure = ages, time_name, failure
         self.horizon, self.notes = horizon, tuple(notes)
-        left = lives - ages
-        self._p_failed = np.mean(left <= 0, axis=0)
+        self._lives, self._rng = lives, rng
+        self._p_failed = np.zeros(len(ages)) if callable(lives) else np.mean(lives <= ages, axis=0)
         self.failed = self._p_failed > CLEARLY_FAILED
-        left[left > horizon] = np.inf
+
+    @cached_property
+    def samples(self) -> Floats:
+        """Draws of the remaining lives, given survival: (draw, unit)."""
+        left = self._lives() if callable(self._lives) else self._lives
+        left -= self._ages
+        left[left > self.horizon] = np.inf
         left[:, self.failed] = 0.0
         # A row keeps the units of one posterior draw together, as fleet counts need. To
         # condition on survival, a unit's failed draws are refilled evenly from its others.
@@ -93,8 +102,8 @@ class RemainingLife:
             gone = left[:, unit] <= 0
             others = np.sort(left[~gone, unit])
             places = (np.arange(gone.sum()) + 0.5) * len(others) / gone.sum()
-            left[gone, unit] = rng.permutation(others[places.astype(int)])
-        self.samples = left  # (draw, unit)
+            left[gone, unit] = self._rng.permutation(others[places.astype(int)])
+        return left
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return each unit's remaining life.
@@ -131,8 +140,8 @@ class RemainingLife:
         """
         index = self._further("times", times)
         distinct, place = np.unique(index, return_inverse=True)
-        total = sum(part.sum(axis=1) for part in self._chances(distinct, self._stops(None)))
-        chances = np.maximum(np.asarray(total)[place] / len(self.samples), self.failed)
+        average = self._averaged(lambda chances: chances.sum(axis=0), distinct, None, False)
+        chances = np.maximum(average[place], self.failed)
         return pd.DataFrame(chances.T, index=self._units, columns=index)
 
     def reliability(self, times: ArrayLike) -> pd.DataFrame:
@@ -189,11 +198,11 @@ class RemainingLife:
         if horizon is not None:
             check_positive("horizon", horizon)
             check_horizon(np.array([horizon]), self.horizon)
-            return pd.Series(np.minimum(self.samples, horizon).mean(0), self._units, name="mean")
-        means = np.minimum(self.samples, self.horizon).mean(axis=0)
+            return pd.Series(self._restricted_means(horizon), self._units, name="mean")
+        means = self._restricted_means(self.horizon)
         left = np.isinf(self.samples).mean(axis=0)
         outlive = (left > 0) & ~is_negligible(left, min(self.horizon, 1e300), means)
-        endless = outlive | _has_heavy_tail(self.samples)
+        endless = outlive | self._by_unit(_has_heavy_tail)
         if endless.any():
             reason = (
                 "may outlive the horizon" if outlive.any() else "have too heavy a tail of lives"
@@ -258,13 +267,9 @@ class RemainingLife:
         if per_period and not (np.diff(index) > 0).all():
             raise ValueError("Counts per period need horizons that increase.")
         distinct, place = np.unique(index, return_inverse=True)
-        total = np.zeros((len(distinct), len(self._units) + 1))
-        for part in self._chances(distinct, self._stops(warranty)):
-            if per_period:
-                part = np.diff(part, axis=0, prepend=np.zeros_like(part[:1]))
-            total += [count_distribution(chances) for chances in part]
+        average = self._averaged(count_distribution, distinct, warranty, per_period)
         counts = pd.RangeIndex(int((~self.failed).sum()) + 1, name="failures")
-        return pd.DataFrame(total[place, : len(counts)].T / len(self.samples), counts, index)
+        return pd.DataFrame(average[place, : len(counts)].T, counts, index)
 
     def spares(
         self, horizons: ArrayLike, probability: float = 0.95, *, warranty: float | None = None
@@ -364,9 +369,35 @@ class RemainingLife:
         title = f"Remaining {self.time_name} until {self.failure}, with 95% {kind}intervals"
         return "\n".join([title, table, *self.notes])
 
-    def _quantiles(self, probabilities: list[float]) -> Floats:
+    def _averaged(
+        self,
+        total: Callable[[Floats], Floats],  # sums something over the draws of (draw, unit) chances
+        times: Floats,
+        warranty: float | None,
+        per_period: bool,
+    ) -> Floats:
+        """Average over all draws, for each of these increasing times."""
+
+        def totals(by_time: Iterator[Floats]) -> tuple[Floats, int]:
+            parts = _increments(by_time) if per_period else by_time
+            rows, counts = zip(*((total(part), len(part)) for part in parts), strict=True)
+            return np.array(rows, float), counts[0]
+
+        summed, draws = np.zeros((1, 1)), 0
+        for rows, count in threaded(totals, self._chances(times, self._stops(warranty))):
+            summed, draws = summed + rows, draws + count
+        return summed / draws
+
+    def _by_unit(self, statistic: Callable[[Floats], Any]) -> Any:
+        """Reduce the draws of a few units at a time, so that no copy of them all is made."""
         parts = chunks(len(self._units), len(self.samples))
-        return np.hstack([quantiles(self.samples[:, part], probabilities) for part in parts])
+        return np.hstack([statistic(self.samples[:, part]) for part in parts])
+
+    def _quantiles(self, probabilities: list[float]) -> Floats:
+        return self._by_unit(lambda left: quantiles(left, probabilities))
+
+    def _restricted_means(self, horizon: float) -> Floats:
+        return self._by_unit(lambda left: np.minimum(left, horizon).mean(axis=0))
 
     def _further(self, name: str, times: ArrayLike) -> pd.Index:
         further = queries(name, times)
@@ -380,10 +411,19 @@ class RemainingLife:
         check_positive("warranty", warranty)
         return np.maximum(warranty - self._ages, 0.0)
 
-    def _sampled_chances(self, times: Floats, stops: Floats) -> Iterator[Floats]:
-        limits = np.where(self.failed, -1.0, np.minimum(times[:, None], stops))[:, None]
-        parts = chunks(len(self.samples), limits.size)
-        return (self.samples[part] <= limits for part in parts)  # type: ignore[misc]
+    def _sampled_chances(self, times: Floats, stops: Floats) -> Iterator[Iterator[Floats]]:
+        stops = np.where(self.failed, -1.0, stops)
+        for part in chunks(*self.samples.shape):
+            limits = (np.minimum(time, stops) for time in times)
+            yield map(partial(np.less_equal, self.samples[part]), limits)
+
+
+def _increments(by_time: Iterator[Floats]) -> Iterator[Floats]:
+    """Turn the chances of failing by each time into those of doing so since the time before."""
+    before = None
+    for now in by_time:
+        yield now if before is None else np.diff([before, now], axis=0)[0]
+        before = now
 
 
 def _has_heavy_tail(samples: Floats) -> Mask:
@@ -395,37 +435,3 @@ def _has_heavy_tail(samples: Floats) -> Mask:
     with np.errstate(divide="ignore", invalid="ignore"):
         excess = np.log(top[1:] / top[:1])  # its mean is Hill's estimate of 1 / power
     return np.nan_to_num(excess, posinf=0.0).mean(axis=0) > 1 / _LEAST_POWER
-
-
-def count_distribution(chances: Floats) -> Floats:
-    """Sum the Poisson-binomial distributions of the rows of (draw, unit): (count,)."""
-    total = np.zeros(chances.shape[1] + 1)
-    if chances.dtype == bool or not chances.size:
-        return total + np.bincount(chances.sum(axis=1).astype(int), minlength=len(total))
-    # (count, group of units, draw): groups are joined in pairs until one is left.
-    table = np.stack([1 - chances.T, chances.T])
-    while table.shape[1] > 1:
-        if table.shape[1] % 2:
-            table = np.pad(table, ((0, 0), (0, 1), (0, 0)))
-            table[0, -1] = 1.0
-        table = _convolve(*np.split(table, 2, axis=1))
-        table = table[: np.flatnonzero(table.max(axis=(1, 2)) > _TINY)[-1] + 1]
-    summed = np.maximum(table[: len(total), 0], 0).sum(axis=1)
-    total[: len(summed)] = summed
-    return total
-
-
-def _convolve(one: Floats, other: Floats) -> Floats:
-    if len(one) > _DIRECT:
-        from scipy.signal import fftconvolve
-
-        return fftconvolve(one, other, axes=0)
-    joined = np.zeros((2 * len(one) - 1, *one.shape[1:]))
-    for count, chance in enumerate(one):
-        joined[count : count + len(other)] += chance * other
-    return joined
-
-
-def count_quantile(distributions: Floats, probability: float) -> np.ndarray:
-    """Return the least count of each row (query, count) that is this likely to be enough."""
-    return (np.cumsum(distributions, axis=1) < probability - 1e-12).sum(axis=1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,7 +21,7 @@ from bayesdeg.core.path_law import MOST_DRAWS, Outlook, PathLaw, Readings
 from bayesdeg.core.record import Context, Record
 from bayesdeg.core.sampling import Problem
 from bayesdeg.core.scaling import MIN_SIGMA, Scaling, noisy_readings, scale_paths
-from bayesdeg.core.smooth import SmoothPaths, noise_of
+from bayesdeg.core.smooth import RisingPaths, SmoothPaths, noise_of
 from bayesdeg.data import Paths
 from bayesdeg.errors import DataError, check_choice, listing
 from bayesdeg.life.crossing import first_crossing, time_grid
@@ -44,7 +44,7 @@ _PARAMETERS = {
 _NODES = 64  # for the coefficients that are not integrated exactly
 _MOST_NODES = 2**14
 _SHARP = 0.15  # sd of the exact part, over that of the rest
-_PARTICLES = 800
+_PARTICLES = 800  # for up to 1,000 draws, and in proportion beyond
 _MOVES = 5
 _FEW_UNITS = 8  # with no more, the means' spread hangs on the sds, and steps must be small
 _TAILS = 6.0  # degrees of freedom of the particles' distribution
@@ -164,6 +164,10 @@ class FormulaLaw(PathLaw):
             return self.condition(readings, streams)
         return self._paths(self.sampled, readings, streams)
 
+    def of_fitted(self, units: slice) -> FormulaLaw:
+        """Keep the sampled coefficients of these units."""
+        return self if self.sampled is None else replace(self, sampled=self.sampled[units])
+
     def typical_life(self, threshold: Threshold, future: Future) -> float:
         """Return the life of a unit with the mean coefficients."""
         grid = time_grid(self.scales.duration, 10 * self.scales.duration)
@@ -235,7 +239,7 @@ class FormulaLaw(PathLaw):
         return nodes.swapaxes(0, 1), root[:, -1:, -1]
 
     def _paths(self, coefficients: Floats, readings: Readings, streams: Streams) -> SmoothPaths:
-        return SmoothPaths(FormulaCurves(self, coefficients), self.noise, readings, streams, False)
+        return RisingPaths(FormulaCurves(self, coefficients), self.noise, readings, streams, False)
 
     def _update(self, readings: Readings, streams: Streams) -> Floats:
         """Draw units' coefficients given their readings: (unit, K, draw).
@@ -252,12 +256,15 @@ class FormulaLaw(PathLaw):
         precision = np.linalg.inv(spread)
         fits = fit_units(formula, bounds, time, level, middle, middle, variance * precision)
         roots = np.linalg.cholesky(np.linalg.inv(fits.weight / variance + precision))
-        whiten, size = np.linalg.inv(self.root).transpose(1, 2, 0), len(middle)
+        whiten, size = np.linalg.inv(self.root).transpose(1, 2, 0).copy(), len(middle)
+        count = max(_PARTICLES, _PARTICLES * len(self.mean) // MOST_DRAWS)
+        centres = self.mean.T[:, None].copy()
+        shares = np.linspace(0, 1, _MOVES * len(self.mean) + 2)[1:-1]
         drawn = np.empty((len(roots), size, len(self.mean)))
         for i, rows in enumerate(map(slice, bounds[:-1], bounds[1:])):
             rng = streams("unit", readings.units[i])
-            shocks = rng.standard_normal((size, _PARTICLES)) / np.sqrt(
-                rng.chisquare(_TAILS, _PARTICLES) / _TAILS
+            shocks = rng.standard_normal((size, count)) / np.sqrt(
+                rng.chisquare(_TAILS, count) / _TAILS
             )
             particles = fits.coefficients[i][:, None] + roots[i] @ shocks
             squares = np.sum(
@@ -270,10 +277,9 @@ class FormulaLaw(PathLaw):
             average = -(squares - squares.min()) / (2.4 * variance) - 15 * np.log1p(distance / 30)
             weight = average + (_TAILS + size) / 2 * np.log1p(np.sum(shocks**2, axis=0) / _TAILS)
             mass = np.cumsum(np.exp(weight - weight.max()))
-            tries = rng.permutation(
-                np.searchsorted(mass, np.linspace(0, mass[-1], _MOVES * len(self.mean) + 2)[1:-1])
-            ).reshape(_MOVES, -1)
-            white = np.einsum("jkd,kmd->jmd", whiten, particles[:, tries] - self.mean.T[:, None])
+            tries = rng.permutation(np.searchsorted(mass, mass[-1] * shares)).reshape(_MOVES, -1)
+            apart = particles.take(tries, axis=1) - centres
+            white = sum(whiten[:, k, None] * apart[k] for k in range(size))
             merit = -(np.sum(white**2, axis=0) + squares[tries] / sigma**2) / 2 - average[tries]
             chosen, best = tries[0], merit[0]
             for other, new, luck in zip(
@@ -304,6 +310,11 @@ class FormulaCurves:
     def at(self, unit: Ints, time: Floats) -> Floats:
         """Evaluate at pairs of a unit's position and an age: (draw, pair)."""
         return self._evaluate(self.coefficients[unit].transpose(1, 2, 0), time)
+
+    def time_to(self, level: Floats, units: slice) -> Floats:
+        """Return the age at which each of these units reaches a fixed level: (draw, unit)."""
+        scales, coefficients = self.law.scales, self.coefficients[units].transpose(1, 2, 0)
+        return scales.duration * scales.formula.time_to(coefficients, self.law.scaled(level))
 
     def _evaluate(self, coefficients: Floats, time: Floats) -> Floats:
         scales = self.law.scales

@@ -37,6 +37,7 @@ from bayesdeg.numerics.arrays import (
     rounded,
     spaced,
 )
+from bayesdeg.numerics.grids import draw_on_grid, zoom
 from bayesdeg.numerics.seeds import Streams, stratified
 from bayesdeg.numerics.transforms import TRANSFORMS
 from bayesdeg.priors import LogNormal, Normal
@@ -426,14 +427,13 @@ class ProcessLaw(PathLaw):
         """Draw each unit's rate from a grid over its posterior."""
         steps, rates = self._steps(readings), np.repeat(self.rate, len(readings.units), axis=1)
         if self.sd_log_rate.any():
-            for unit, name in enumerate(readings.units):
-                own, rng = steps.of_unit(unit), streams("unit", name)
-                grid = self.rate_grid(own)
-                density = self.log_joint(own, grid)[0]
-                mass = np.cumsum(np.exp(density - density.max(axis=1, keepdims=True)), axis=1)
-                cell = (mass < stratified(rng, len(self), 1) * mass[:, -1:]).sum(axis=1)
-                within = rng.uniform(-0.5, 0.5, len(self)) * (grid[0, 1] - grid[0, 0])
-                rates[:, unit] = np.exp(grid[0, cell] + within)
+            parts = readings.pieces(_NODES * _SCOUTS)
+            grids = np.vstack([self.rate_grid(self._steps(readings.part(part))) for part in parts])
+            grids = np.linspace(grids[:, 0], grids[:, -1], 2 * _NODES // 3, axis=1)
+            for unit, (name, grid) in enumerate(zip(readings.units, grids, strict=True)):
+                density = self.log_joint(steps.of_unit(unit), grid[None])[0].T
+                uniforms = stratified(streams("unit", name), len(self), 1)[:, 0]
+                rates[:, unit] = np.exp(draw_on_grid(grid, density, uniforms))
         return ProcessPaths(self, rates, readings, steps, streams)
 
     def fitted_paths(self, readings: Readings, streams: Streams) -> ProcessPaths:
@@ -441,6 +441,10 @@ class ProcessLaw(PathLaw):
         if self.sampled is None:
             return self.condition(readings, streams)
         return ProcessPaths(self, self.sampled, readings, self._steps(readings), streams)
+
+    def of_fitted(self, units: slice) -> ProcessLaw:
+        """Keep the sampled rates of these units."""
+        return self if self.sampled is None else replace(self, sampled=self.sampled[:, units])
 
     def typical_life(self, threshold: Threshold, future: Future) -> float:
         """Return when the median unit's mean path crosses."""
@@ -486,6 +490,8 @@ class ProcessLaw(PathLaw):
 
     def clock(self, ages: Floats) -> Floats:
         """Return the time by which the process goes: (draw, age)."""
+        if (self.power == 1).all():
+            return ages * self.power
         return self.duration * (ages / self.duration) ** self.power
 
     def age_at(self, clock: Floats) -> Floats:
@@ -496,7 +502,8 @@ class ProcessLaw(PathLaw):
     def moments(self, rates: Floats, clock: Floats) -> tuple[Floats, Floats]:
         """Return the mean and the variance of a change over a stretch of the clock."""
         clock = np.maximum(clock, 1e-30 * self.duration)
-        return rates * clock, self.sigma**2 * (rates / self.rate) ** self.process.power * clock
+        variance = self.sigma**2 / self.rate**self.process.power * clock
+        return rates * clock, variance * rates**self.process.power
 
     def stretches(self, steps: Steps) -> Floats:
         """Return the length of each step on the clock: (draw, step)."""
@@ -543,15 +550,7 @@ class ProcessLaw(PathLaw):
         grid = np.tile(
             np.log(self.rate).mean() + np.linspace(-reach, reach, _NODES), (len(units), 1)
         )
-        for _ in range(12):
-            density = scouts.log_joint(steps, grid)
-            alive = (density > density.max(axis=2, keepdims=True) - 20).any(axis=1)
-            first, last = alive.argmax(axis=1), _NODES - 1 - alive[:, ::-1].argmax(axis=1)
-            step = grid[:, 1] - grid[:, 0]
-            grid = np.linspace(grid[units, first] - step, grid[units, last] + step, _NODES, axis=1)
-            if (last - first > _NODES / 3).all():
-                break
-        return grid
+        return zoom(partial(scouts.log_joint, steps), grid, 20)
 
     def share_passed(self, distance: Floats, clock: Floats) -> Floats:
         """Return the share of units that have gone a (draw, 1) distance by (draw, n) clocks."""
@@ -696,7 +695,10 @@ class ProcessPaths(UnitPaths):
 
     def residuals(self) -> tuple[Floats, Floats]:
         """Return what the reading before leads one to expect, and the error's normal quantile."""
-        draws, steps = spaced(len(self.law), 200), self.steps
+        return self._residuals(spaced(len(self.law), 200))
+
+    def _residuals(self, draws: Ints) -> tuple[Floats, Floats]:
+        steps = self.steps
         law, first, rest = self.law.take(draws), steps.is_first, ~steps.is_first
         mean, variance = law.moments(self.rates[draws][:, steps.unit], law.stretches(steps))
         mean[:, first] += law.start
@@ -734,7 +736,7 @@ class ProcessPaths(UnitPaths):
 
     def strange(self) -> Mask:
         """Mark the units with far too large errors, or a rate over 5 sd from the median."""
-        squares = self.steps.sums(self.residuals()[1] ** 2)
+        squares = self.steps.sums(self._residuals(spaced(len(self.law), 9))[1] ** 2)
         distance = np.abs(np.log(self.rates / self.law.rate)) - 5 * self.law.sd_log_rate
         return (squares > 9 * (np.diff(self.steps.bounds) + 1)) | (np.median(distance, axis=0) > 0)
 
@@ -760,9 +762,18 @@ class ProcessPaths(UnitPaths):
         return path
 
     def _passage(self, distance: Floats, rates: Floats, uniforms: Floats) -> Floats:
-        """Invert the first passage's CDF by bisection, for the clock's time that it takes."""
-        law = self.law
+        """Invert the first passage's CDF, for the clock's time that it takes."""
+        law, sought = self.law, ndtri(uniforms)
         distance = np.maximum(distance, 1e-12 * rates * law.duration)
+        # Birnbaum and Saunders' approximation is so close that a few corrections mostly do.
+        spread, z = np.sqrt(law.moments(rates, distance / rates)[1]) / distance, sought
+        for _ in range(6):
+            clock = distance / rates * np.exp(2 * np.arcsinh(spread * z / 2))
+            passed = law.process.passed(distance, *law.moments(rates, clock))
+            miss = sought - ndtri(np.clip(passed, 1e-15, 1 - 1e-15))
+            if np.abs(miss).max() < 1e-3:
+                return clock
+            z = z + miss
         log_clock, step = np.log(distance / rates), 16.0
         while step > 1e-6:
             passed = law.process.passed(distance, *law.moments(rates, np.exp(log_clock)))

@@ -28,6 +28,12 @@ class Series:
         """Each record's unit."""
         return group_index(self.bounds)
 
+    def part(self, units: slice) -> Series:
+        """Keep a run of units."""
+        bounds = self.bounds[units.start : units.stop + 1]
+        rows = slice(bounds[0], bounds[-1])
+        return Series(bounds - bounds[0], self.time[rows], self.values[rows], self.step)
+
     @cached_property
     def run_length(self) -> Ints:
         """How many records come before each one without a gap."""
@@ -213,13 +219,14 @@ class Autoregression:
             shock = noise(step)
             errors = np.broadcast_to(errors, (*errors.shape[:2], shock.shape[2]))
             phi, root = self.predictors[lags]
-            error = phi @ errors + root @ shock
+            error = _times(phi, errors) + _times(root, shock)
             for known in range(step + state.depth.min(), lags):
                 phi, root = self.predictors[known]
                 shorter = phi @ errors[:, : known * width] + root @ shock
                 error = np.where(state.depth + step == known, shorter, error)
             yield error
-            errors = np.concatenate([error, errors[:, :-width]], axis=1) if lags else errors
+            if lags:
+                errors = np.concatenate([error, errors[:, :-width]], axis=1) if lags > 1 else error
 
     def run(
         self,
@@ -230,9 +237,15 @@ class Autoregression:
     ) -> Iterator[Floats]:
         """Yield the values of one step after another, keeping any that were recorded."""
         for step, error in enumerate(self.errors(state, noise), 1):
-            mean, scale = self.seasons(now + step * self.step)
-            mean = mean if self.parameters.sd_level is None else mean + state.level
+            if step == 1 or self.period or self.trend:
+                mean, scale = self.seasons(now + step * self.step)
+                mean = mean if self.parameters.sd_level is None else mean + state.level
             if recorded is not None:
                 seen = recorded(now + step * self.step)
                 np.copyto(error, (seen - mean) / scale, where=~np.isnan(seen))
-            yield mean + scale * error
+            yield mean + (error if scale.size == 1 and scale == 1 else scale * error)
+
+
+def _times(matrices: Floats, columns: Floats) -> Floats:
+    """Multiply stacks of matrices. NumPy is slow at this when they are 1 by 1."""
+    return matrices * columns if matrices.shape[-1] == 1 else matrices @ columns

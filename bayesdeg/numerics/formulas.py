@@ -73,6 +73,17 @@ class Formula:
             size = np.abs(ratio) * (exprel(-c * ratio) if self.path == "paris" else 1.0)
             return np.log(np.where(np.isnan(size), np.inf, size)) - np.log(time)
 
+    def time_to(self, coefficients: Floats, level: Floats) -> Floats:
+        """Return when the path first reaches ``level``, or infinity."""
+        _, b, c = self._split(coefficients)
+        needed = self.needed(coefficients, np.ones(1), level)
+        if self.path == "linear":
+            return np.where(
+                needed <= 0, 0.0, np.where(b > 0, needed / np.maximum(b, 1e-100), np.inf)
+            )
+        with np.errstate(over="ignore"):
+            return np.exp((needed - b) / (_exp(c) if self.path == "power" else 1.0))
+
     def _split(self, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
         a = coefficients[0] if self.free_start else np.zeros(1)
         return (
@@ -124,16 +135,19 @@ def fit_units(
 
     fits = linearised(np.broadcast_to(start, (len(bounds) - 1, size)))
     current, damping = loss(fits.coefficients), np.full(len(bounds) - 1, 1e-4)
+    done = np.full(len(bounds) - 1, False)
     for _ in range(100):
         system = (fits.weight + penalty) * (
             1 + damping[:, None, None] * np.eye(size)
         ) + 1e-14 * np.eye(size)
         slope = fits.push - (fits.coefficients - mean) @ penalty
         step = np.linalg.solve(system, slope[..., None])[..., 0]
-        if (np.sum(step * slope, axis=1) <= 1e-7 * current + 1e-18).all():
+        # A unit stops when it is done, so that its fit does not depend on the others.
+        done |= np.sum(step * slope, axis=1) <= 1e-10 * current + 1e-18
+        if done.all():
             break
         trial = fits.coefficients + step / np.maximum(1, np.abs(step).max(axis=1, keepdims=True))
-        better = (new := loss(trial)) < current
+        better = ((new := loss(trial)) < current) & ~done
         current = np.where(better, new, current)
         damping = np.clip(damping * np.where(better, 0.1, 10), 1e-10, 1e12)
         fits = linearised(np.where(better[:, None], trial, fits.coefficients))

@@ -33,14 +33,14 @@ class MonotoneSpline:
         """The change of slope per unit after each knot: (curve, knot)."""
         return np.pad(np.diff(self.slope, axis=1) / np.diff(self.knots), ((0, 0), (0, 1)))
 
-    def _at(self, piece: Ints) -> list[Floats]:
-        tables = (self.heights, self.slope, self.curvature)
-        return [np.take_along_axis(table, piece, axis=1) for table in tables]
+    def _at(self, piece: Ints, curves: slice = slice(None)) -> list[Floats]:
+        place = piece + np.arange(0, self.slope.size, len(self.knots))[curves, None]
+        return [table.take(place) for table in (self.heights, self.slope, self.curvature)]
 
-    def __call__(self, x: Floats) -> Floats:
-        """Evaluate the curves at ``x >= 0``."""
+    def __call__(self, x: Floats, curves: slice = slice(None)) -> Floats:
+        """Evaluate these curves at ``x >= 0``."""
         piece = np.searchsorted(self.knots, x, side="right") - 1
-        height, slope, curvature = self._at(piece)
+        height, slope, curvature = self._at(piece, curves)
         past = x - self.knots[piece]
         return height + past * (slope + curvature * past / 2)
 
@@ -62,7 +62,8 @@ def slope_basis(x: Floats, knots: Floats) -> Floats:
     height, slope, curvature = _basis_tables(knots.astype(float).tobytes())
     piece = np.searchsorted(knots, x, side="right") - 1
     past = (x - knots[piece])[:, None]
-    return height[piece] + past * (slope[piece] + curvature[piece] * (past / 2))
+    height, slope, curvature = (table.take(piece, axis=0) for table in (height, slope, curvature))
+    return height + past * (slope + curvature * (past / 2))
 
 
 @lru_cache(maxsize=8)

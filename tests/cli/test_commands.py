@@ -16,7 +16,7 @@ def test_demo(tmp_path, capsys):
     out, err = capsys.readouterr()
     for part in ("Hudak", "Diagnostics ok", "Reliability of a new", "Remaining life of each"):
         assert part in out
-    assert "100%" in err
+    assert "100%" not in err  # no bar in a pipe
     assert imread(tmp_path / "cracks.png").std() > 0.05
     assert "B10 life" in (tmp_path / "cracks.html").read_text(encoding="utf-8")
 
@@ -73,7 +73,7 @@ def test_fit_and_predict_equal_the_library(name, cases, fitted, run):
     for i, data in enumerate(cases[name][1]):
         data.to_frame().to_csv(f"{i}.csv", index=False)
     status, _, err = run(f"fit {name} 0.csv {COLUMNS[name]} --seed 1 -o fit.nc")
-    assert (status, "100%" in err) == (0, True)
+    assert (status, err) == (0, "Wrote fit.nc\n")
     pd.testing.assert_frame_equal(bd.load("fit.nc").summary(), fitted(name).summary())
     threshold = cases[name][2].get("threshold")
     question = QUESTIONS.get(name, "") + f" --threshold {threshold}" * bool(threshold)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayesdeg.life import RemainingLife
+from bayesdeg.life import RemainingLife, counts
 from bayesdeg.life.remaining import count_distribution
 
 RATES = np.random.default_rng(0).lognormal(-2, 1, (3, 7))  # (draw, unit)
@@ -55,4 +55,23 @@ def test_large_fleet_is_binomial(chance):
         count_distribution(np.full((1, 3001), chance)),
         stats.binom.pmf(range(3002), 3001, chance),
         atol=1e-9,
+    )
+
+
+@pytest.mark.parametrize(
+    ("units", "low", "high"),
+    [(300, 0, 0.001), (2000, 0, 0.2), (3000, 0, 1), (300, 0.999, 1)],
+)
+def test_the_series_for_large_fleets_equals_the_convolution(units, low, high):
+    chances = np.random.default_rng(0).uniform(low, high, (5, units))
+    assert counts._by_series(chances) is not None
+    exact = counts._by_convolution(chances)[: units + 1]
+    found = counts.count_distribution(chances)
+    np.testing.assert_allclose(found, np.pad(exact, (0, units + 1 - len(exact))), atol=5e-7)
+
+
+def test_a_few_even_chances_in_a_large_fleet_are_convolved():
+    chances = np.r_[np.full(4, 0.5), np.zeros(400)][None]
+    np.testing.assert_allclose(
+        counts.count_distribution(chances)[:6] * 16, [1, 4, 6, 4, 1, 0], atol=1e-9
     )

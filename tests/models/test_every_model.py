@@ -69,16 +69,10 @@ def test_huge_arrays_are_left_out_of_idata(fitted, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
 @pytest.mark.parametrize("name", ["frailty", "general-path", "exposure"])
-def test_requests_too_large_for_memory_are_refused(name, cases, fitted, monkeypatch):
+def test_only_an_answer_that_is_itself_too_large_is_refused(name, cases, fitted, monkeypatch):
     fit, keywords = fitted(name), cases[name][2]
     life, remaining = fit.failure_time(**keywords), fit.remaining_life(**keywords)
-    monkeypatch.setattr("bayesdeg.numerics.arrays._MOST_ELEMENTS", 5000)
-    for request in (
-        fit.log_likelihood,
-        fit.posterior_predictive,
-        lambda: fit.remaining_life(units=fit.data, **keywords),
-        lambda: life.cdf(np.linspace(0, 1, 100)),
-        lambda: remaining.cdf(np.linspace(0, 1, 1000)),
-    ):
-        with pytest.raises(ValueError, match=r"GB of memory\. .* fewer"):
-            request()
+    monkeypatch.setattr("bayesdeg.numerics.arrays.MOST_ELEMENTS", 5000)
+    assert len(life.cdf(np.linspace(0, 1, 600))) == 600
+    with pytest.raises(ValueError, match=r"GB of memory\. .* fewer"):
+        remaining.cdf(np.linspace(0, 1, 1000))

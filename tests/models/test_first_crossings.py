@@ -69,6 +69,26 @@ def test_the_life_distribution_and_its_band_against_fine_steps(name, wandering):
     np.testing.assert_allclose((table["upper"] - table["lower"]) / 2, spread, rtol=0.3)
 
 
+@pytest.mark.parametrize("name", ["frailty-brownian", "fpca"])
+def test_a_path_may_have_crossed_between_its_readings(name, wandering):
+    fit, rng = wandering(name), np.random.default_rng(2)
+    time, level = np.array([0, 0.2, 0.4, 0.6]), np.array([0, 0.42, 0.44, 0.3])
+    unit, grid = paths_of(["new"] * 4, time, level), np.linspace(0, 0.6, 301)[1:]
+    law = fit.law.take(fit.record.pick(1000))
+    curves = law.condition(fit.forecaster.readings(unit), fit.record.streams).curves
+    smooth, read, ticks = curves.of_unit(0, grid), [99, 199, 299], law.noise.ticks(grid)
+    steps, crossed = np.sqrt(np.diff(ticks, prepend=0)), []
+    for path, sd, sigma in zip(smooth, law.noise.sd[:, 0], law.noise.sigma[:, 0], strict=True):
+        link = sd**2 * np.minimum.outer(ticks, ticks[read])
+        paths = path + sd * np.cumsum(steps * rng.standard_normal((8, 300)), axis=1)
+        misses = level[1:] - rng.normal(paths[:, read], sigma)
+        paths += misses @ np.linalg.solve(link[read] + sigma**2 * np.eye(3), link.T)
+        crossed.append(np.mean((paths + 0.5826 * sd * steps).max(axis=1) >= 0.5))
+    assert np.mean(crossed) > 0.3
+    found = fit.remaining_life(0.5, unit, draws=4000).summary()["p_failed"].item()
+    assert found == pytest.approx(np.mean(crossed), abs=0.03)
+
+
 def dip(age):
     return 1.2 if 0.080 <= age <= 0.081 else 1.6
 

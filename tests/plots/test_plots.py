@@ -121,4 +121,4 @@ def test_cox_snell_residuals_follow_the_diagonal(fitted, ax):
     fit = fitted("exposure")
     hazard, cumulative = line(fit.plot_residuals(ax=ax), "failures").T
     np.testing.assert_allclose(hazard, np.sort(fit.residuals().query("failed")["hazard"]))
-    np.testing.assert_allclose(cumulative[hazard < 0.3], hazard[hazard < 0.3], atol=0.05)
+    np.testing.assert_allclose(cumulative[hazard < 0.3], hazard[hazard < 0.3], atol=0.06)

@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesdeg.core.fit import Fit, Outcome, with_bootstrap
+from bayesdeg.core.fleet import affordable
 from bayesdeg.core.outliers import aging_outliers, name_aging_outliers
 from bayesdeg.core.outline import Figure, Outline, Question, number, ranged
 from bayesdeg.data import AgingTest
@@ -18,7 +19,7 @@ from bayesdeg.errors import check_positive, extrapolating
 from bayesdeg.life import LifeDistribution
 from bayesdeg.life.threshold import Threshold, read_threshold
 from bayesdeg.models.addt.law import ADDTLaw, stress_axis
-from bayesdeg.numerics.arrays import Floats, check_size, group_sums
+from bayesdeg.numerics.arrays import Floats, group_sums
 from bayesdeg.numerics.intervals import interval_table, queries
 from bayesdeg.numerics.transforms import (
     TRANSFORMS,
@@ -67,8 +68,8 @@ class ADDTFit(Fit):
         DataFrame
             By stress and age: ``estimate`` (the median), ``lower`` and ``upper``.
         """
-        law, ages, stresses = self._thinned(draws), queries("times", times), self._stresses(stress)
-        check_size("table", len(ages) * len(stresses) * len(law.start), "Ask for fewer times.")
+        ages, stresses, count = queries("times", times), self._stresses(stress), self.record.count
+        law = self._thinned(affordable(draws, count, count, len(ages) * len(stresses), "times")[0])
         clock = np.hstack([speed[:, None] * ages for speed in self._speed(law, stresses).T])
         self._note_beyond(law, clock, "the path is asked for later")
         names = [self.data.stress_name, self.data.time_name]

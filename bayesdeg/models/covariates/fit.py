@@ -14,13 +14,14 @@ import xarray as xr
 from bayesdeg.core.classical import ClassicalFit, same_as
 from bayesdeg.core.conditions import fitted_covariates
 from bayesdeg.core.fit import Fit, Outcome, with_bootstrap
+from bayesdeg.core.fleet import affordable
 from bayesdeg.core.futures import FittedProcess
 from bayesdeg.core.outline import Outline, Question, number, ranged
 from bayesdeg.data import Covariates
 from bayesdeg.data.tables.table import unit_id
 from bayesdeg.errors import check_choice, check_count, counted, listing
 from bayesdeg.models.covariates.problem import series_of
-from bayesdeg.numerics.arrays import Floats, check_size, chunks
+from bayesdeg.numerics.arrays import Floats, chunks
 from bayesdeg.numerics.autoregression import Autoregression, Series
 from bayesdeg.numerics.intervals import interval_table
 
@@ -63,9 +64,10 @@ class CovariateFit(Fit):
             By draw, time and covariate.
         """
         check_count("steps", steps, 1)
+        count = self.record.count
+        draws = affordable(draws, count, count, len(self.data.names) * steps, "steps")[0]
         process, rng = self.law.take(self.record.pick(draws)), self.record.streams("simulate")
         shape = (len(process), len(self.data.names), 1)
-        check_size("simulation", shape[0] * shape[1] * steps, "Ask for fewer steps or draws.")
         if unit is not None and (start is not None or not self.data.units):
             raise ValueError("unit= goes on from a fitted unit's history, and takes no start.")
         if unit is None and (start is not None or self.data.units):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ import xarray as xr
 
 from bayesdeg.core.conditions import Conditions, FutureLike, Start, fitted_covariates, records_in
 from bayesdeg.core.fit import OUTCOME, Fit, Outcome, with_bootstrap
+from bayesdeg.core.fleet import affordable
 from bayesdeg.core.futures import Future
 from bayesdeg.core.outline import Outline, Question
 from bayesdeg.data import Covariates, Lifetimes
@@ -19,9 +21,9 @@ from bayesdeg.data.histories import Starts
 from bayesdeg.errors import DataError, check_data, counted, listing
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.families import kaplan_meier
-from bayesdeg.models.exposure.law import ExposureLaw, Survivors, population_cdf
+from bayesdeg.models.exposure.law import ExposureLaw, Survivors, fleet_lives, population_cdf
 from bayesdeg.models.exposure.likelihood import ExposedLives
-from bayesdeg.numerics.arrays import Floats, check_size, chunks
+from bayesdeg.numerics.arrays import Floats, chunks
 from bayesdeg.numerics.intervals import interval_table
 
 if TYPE_CHECKING:
@@ -103,6 +105,7 @@ class ExposureFit(Fit):
         shared: bool | None = None,
         horizon: float | None = None,
         draws: int | None = None,
+        executor: Executor | None = None,
     ) -> RemainingLife:
         """Return the time left to each surviving unit, and with it the fleet's forecast.
 
@@ -119,7 +122,10 @@ class ExposureFit(Fit):
             Remaining lives beyond this count as infinite. Steady conditions need none; otherwise
             the default is three times the longest fitted age.
         draws : int, optional
-            The most posterior draws to use: by default 1,000 for a large fleet, and up to all.
+            The most posterior draws to use: by default 1,000 for a large fleet, and up to all. A
+            fleet too large for that many gets fewer, with a note.
+        executor : concurrent.futures.Executor, optional
+            Takes the units in pieces. The results do not depend on it.
 
         Returns
         -------
@@ -132,25 +138,26 @@ class ExposureFit(Fit):
             )
         working = lives.keep(~lives.failed)
         ages = working.time
-        law = self.law.take(
-            self.record.pick(max(1000, _CELLS // len(ages)) if draws is None else draws)
-        )
-        check_size("forecast", 5 * len(law) * len(ages), "Ask for fewer units or draws.")
+        usual = max(1000, _CELLS // len(ages))
+        draws, cut = affordable(draws, usual, self.record.count, len(ages))
         origin = self._conditions.origin(working, covariates, starts)
-        assert origin.past is not None
-        coming = self._conditions.future(future, origin, len(law), shared)
+        coming = self._conditions.future(future, origin, draws, shared)
         coming, notes = self._look_ahead(coming, horizon, 3)
-        survivors = Survivors(law, law.exposure(origin.past, ages), coming, self.record.streams)
-        left = survivors.remaining()
+        survivors = Survivors(self.law.take(self.record.pick(draws)), coming, self.record.streams)
+        # Counts need no lives, so those wait until they are asked for, if nothing here needs them.
+        ages_at_failure: Any = partial(fleet_lives, survivors, executor)
+        if executor is not None or coming.ending is not None:
+            ages_at_failure = ages_at_failure()
+            notes += coming.note_end(np.isinf(ages_at_failure).mean())
         return RemainingLife(
-            ages + np.maximum(left, 1e-12 * ages),
+            ages_at_failure,
             units=working.units,
             ages=ages,
             horizon=coming.reach,
             time_name=lives.time_name,
             failure="failure",
             rng=self.record.streams("survival"),
-            notes=notes + coming.note_end(np.isinf(left).mean()),
+            notes=notes + cut,
             chances=survivors.chances,
         )
 

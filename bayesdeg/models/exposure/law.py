@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from bayesdeg.core.conditions import tabulate
+from bayesdeg.core.fleet import by_pieces, unit_pieces
 from bayesdeg.core.futures import Future
 from bayesdeg.core.record import Record
 from bayesdeg.data.histories import Histories
 from bayesdeg.life.crossing import follow_to_crossing, time_grid
 from bayesdeg.life.distribution import Cdf
 from bayesdeg.life.families import Family
-from bayesdeg.models.exposure.likelihood import ExposedLives, spells_of
-from bayesdeg.numerics.arrays import Floats, Ints, check_size, chunks, spaced
+from bayesdeg.models.exposure.likelihood import ExposedLives, Spells, spells_of
+from bayesdeg.numerics.arrays import Floats, Ints, chunks, spaced
 from bayesdeg.numerics.seeds import Streams, stratified
 from bayesdeg.numerics.transforms import ZERO_CELSIUS, stress_scale
 
@@ -68,7 +70,10 @@ class ExposureLaw:
 
     def exposure(self, histories: Histories, ages: Floats) -> Floats:
         """Return each unit's exposure up to an age: (draw, unit)."""
-        spells = spells_of(histories, self.effects, np.arange(len(ages)), ages)
+        return self.exposure_in(spells_of(histories, self.effects, np.arange(len(ages)), ages))
+
+    def exposure_in(self, spells: Spells) -> Floats:
+        """Return the exposure in each spell: (draw, spell)."""
         log_exposure = spells.log_exposure(self.beta) - self.beta @ self.centre[:, None]
         return np.exp(np.minimum(log_exposure, 600)) / self.scale
 
@@ -121,51 +126,62 @@ class ExposureLaw:
 
 @dataclass(frozen=True)
 class Survivors:
-    """Units in service. Every question replays the same simulated futures."""
+    """Units in service, with their histories in ``future.origin``."""
 
     law: ExposureLaw
-    exposure: Floats  # (draw, unit) so far
     future: Future
     streams: Streams
 
-    def chances(self, times: Floats, stops: Floats) -> Iterator[Floats]:
-        """Yield (time, draw, unit) probabilities of failing, for some draws at a time."""
-        for draws, gains in self._gains(times, stops):
-            check_size("forecast", len(times) * self.exposure[draws].size, "Ask for fewer times.")
-            thinned, so_far = self.law.take(draws), self.exposure[draws]
-            now = thinned.log_survival(so_far)
-            yield np.array(
-                [
-                    -np.expm1(np.minimum(thinned.log_survival(so_far + gain) - now, 0))
-                    for gain in gains
-                ]
-            )
+    def part(self, units: slice) -> Survivors:
+        """Keep a run of units."""
+        return replace(self, future=self.future.part(units))
 
-    def remaining(self) -> Floats:
-        """Draw the time to each failure: (draw, unit)."""
-        uniforms = stratified(self.streams("lives"), *self.exposure.shape)
-        needed = np.maximum(
-            self.law.fatal(self.exposure, uniforms) - self.exposure, 1e-12 * self.exposure + 1e-300
-        )
-        grid, horizon = np.ones(1), self.future.reach
+    def chances(self, times: Floats, stops: Floats) -> Iterator[Iterator[Floats]]:
+        """Yield, for some draws at a time, the (draw, unit) chances of failing by each time."""
+        for _, law, so_far, gains in self._pieces(times, stops):
+            yield map(partial(_chance, law, so_far, law.log_survival(so_far)), gains)
+
+    def lives(self) -> Floats:
+        """Draw the age at each failure: (draw, unit)."""
+        origin, grid, horizon = self.future.origin, np.ones(1), self.future.reach
         if not self.future.steady:
             grid = np.r_[time_grid(horizon / 4, horizon)[:-1:3], horizon]
-        for draws, gains in self._gains(grid, np.inf):
-            own = needed[draws]
+        left = stratified(self.streams("lives", origin.units[0]), len(self.law), len(origin))
+        for part, law, so_far, gains in self._pieces(grid, np.inf):
+            needed = np.maximum(law.fatal(so_far, left[part]) - so_far, 1e-12 * so_far + 1e-300)
             if self.future.steady:
                 with np.errstate(over="ignore", divide="ignore"):
-                    needed[draws] = own / next(gains)
+                    left[part] = needed / next(gains)
             else:
-                needed[draws] = follow_to_crossing(grid, (gain - own for gain in gains))
-        return needed
+                left[part] = follow_to_crossing(grid, (gain - needed for gain in gains))
+        return origin.age + np.maximum(left, 1e-12 * origin.age + 1e-300)
 
-    def _gains(
+    def _pieces(
         self, times: Floats, stops: Floats | float
-    ) -> Iterator[tuple[Ints, Iterator[Floats]]]:
-        for part in chunks(len(self.law), 50 * self.exposure.shape[1]):
+    ) -> Iterator[tuple[slice, ExposureLaw, Floats, Iterator[Floats]]]:
+        """Yield some draws at a time: their law, the exposure so far, and its gain by each time."""
+        origin = self.future.origin
+        assert origin.past is not None
+        spells = spells_of(origin.past, self.law.effects, np.arange(len(origin)), origin.age)
+        for part in chunks(len(self.law), 50 * len(origin)):
             draws = np.arange(part.start, part.stop)
-            rng = self.streams("usage", str(part.start))
-            yield draws, self.law.gains(self.future, draws, times, rng, stops)
+            law, rng = self.law.take(draws), self.streams("usage", origin.units[0], str(part.start))
+            gains = self.law.gains(self.future, draws, times, rng, stops)
+            yield part, law, law.exposure_in(spells), gains
+
+
+def _chance(law: ExposureLaw, so_far: Floats, log_survival: Floats, gain: Floats) -> Floats:
+    """Return the chance of failing within a gain of exposure, given survival so far."""
+    return -np.expm1(np.minimum(law.log_survival(so_far + gain) - log_survival, 0))
+
+
+def fleet_lives(survivors: Survivors, executor: Executor | None) -> Floats:
+    """Draw the ages at failure, for some units at a time: (draw, unit)."""
+    lives = np.empty((len(survivors.law), len(survivors.future.origin)))
+    parts = unit_pieces(*lives.shape[::-1])
+    for part, own in by_pieces(Survivors.lives, survivors.part, parts, executor):
+        lives[:, part] = own
+    return lives
 
 
 def population_cdf(
@@ -182,9 +198,9 @@ def population_cdf(
     grid = time_grid(float(np.interp(4, spent, times)), horizon)
     grid = np.union1d(grid, grid[1] * np.geomspace(1e-3, 8, 40))
 
-    def shares(draws: Ints) -> Iterator[Floats]:
+    def shares(draws: Ints, rng: np.random.Generator) -> Iterator[Floats]:
         thinned = law.take(draws)
         for gain in law.gains(future, draws, grid, rng):
             yield -np.expm1(thinned.log_survival(gain)).mean(axis=1)
 
-    return tabulate(future, grid, shares)
+    return tabulate(future, grid, shares, rng)

@@ -56,7 +56,7 @@ class FPCALaw(PathLaw):
         return cls(
             Components(grid, np.column_stack([mean, eigenfunctions])),
             Components(grid, np.column_stack([mean, modes, eigenfunctions])),
-            np.column_stack([np.ones(record.count), normals.T]),
+            np.vstack([np.ones(record.count), normals]).T,
             sign * record.draws("score_mean"),
             covariance_root(record.draws("sd_score"), record.draws),
             noise_of(record),
@@ -88,7 +88,7 @@ class FPCALaw(PathLaw):
         """Keep these draws."""
         return replace(
             self,
-            weights=self.weights[draws],
+            weights=np.asfortranarray(self.weights[draws]),
             mean=self.mean[draws],
             root=self.root[draws],
             noise=self.noise.take(draws),
@@ -131,7 +131,7 @@ class FPCALaw(PathLaw):
 
     def path(self, scores: Floats, time: Floats, draws: slice = slice(None)) -> Floats:
         """Return the smooth curve that has these draws' (draw, component) scores: (draw, time)."""
-        return np.hstack([self.weights[draws], scores]) @ self.shapes(time).T
+        return (self.shapes(time) @ np.vstack([self.weights[draws].T, scores.T])).T
 
     def update(self, time: Floats, level: Floats, normals: Floats) -> Floats:
         """Turn standard normals (component, draw) into one unit's scores, by Proposition 1."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy.special import exprel, ndtr, ndtri
@@ -11,19 +11,20 @@ from scipy.special import exprel, ndtr, ndtri
 from bayesdeg.core.futures import Future
 from bayesdeg.core.path_law import MOST_DRAWS, Outlook, PathLaw, Readings
 from bayesdeg.core.record import Record
-from bayesdeg.core.smooth import SmoothPaths, noise_of
+from bayesdeg.core.smooth import RisingPaths, noise_of
 from bayesdeg.life.crossing import interpolate
 from bayesdeg.life.distribution import Cdf
 from bayesdeg.life.threshold import Threshold
-from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks, spaced
-from bayesdeg.numerics.brownian import Residual
+from bayesdeg.numerics.arrays import Floats, Ints, Mask, group_sums, spaced
+from bayesdeg.numerics.brownian import Noise, Residual
+from bayesdeg.numerics.grids import draw_on_grid, zoom
 from bayesdeg.numerics.seeds import Streams, stratified
 from bayesdeg.numerics.splines import MonotoneSpline, slope_basis
 
 _POWERS = np.linspace(0, 1, 5)
-_GRID_POINTS, _FINAL_POINTS = 32, 48
+_GRID_POINTS, _FINAL_POINTS = 18, 40
 _NEGLIGIBLE = 12.0  # log density below the peak
-_SCOUTS = 40  # draws used to find where a new unit's posterior lies
+_SCOUTS = 25  # draws used to find where a new unit's posterior lies
 _HUGE, _TINY = 1e150, 1e-150  # stand in for infinity and 0 where those would give NaN
 
 
@@ -58,13 +59,13 @@ class Population:
             total += share[:, None] * ndtr((centre[:, None] - log_frailty) / width[:, None])
         return total
 
-    def log_density(self, log_frailty: Floats, draws: slice) -> Floats:
-        """Return the log density of a new unit's log frailty: (draw, point), up to a constant."""
+    def log_density(self, log_frailty: Floats, draws: slice = slice(None)) -> Floats:
+        """Return the log density of a new unit's log frailty: (..., draw), up to a constant."""
         grid, table = self._densities
         place = np.interp(log_frailty, grid, np.arange(len(grid)))
         left = np.minimum(place.astype(np.intp), len(grid) - 2)
-        low, high = table[left, draws], table[left + 1, draws]
-        return (low + (place - left)[:, None] * (high - low)).T
+        low, high = table[:, draws][left], table[:, draws][left + 1]
+        return low + (place - left).astype(np.float32)[..., None] * (high - low)
 
     @cached_property
     def _densities(self) -> tuple[Floats, Floats]:
@@ -84,7 +85,7 @@ class Population:
             z = (grid[near] - centre[:, None]) / width[:, None]
             kernels[:, near] += (share / width)[:, None] * np.exp(-(z**2) / 2)
         with np.errstate(divide="ignore"):
-            return grid, np.logaddexp(table, np.log(kernels)).T.copy()
+            return grid, np.logaddexp(table, np.log(kernels)).T.astype(np.float32, order="C")
 
 
 def lognormal(mean: Floats, sd: Floats) -> Population:
@@ -184,9 +185,13 @@ class FrailtyLaw(PathLaw):
 
     @cached_property
     def weights(self) -> tuple[Floats, Floats]:
-        """The slopes, the start less the first draw's, and 1; then their products in pairs."""
-        weights = np.hstack([self.rise.slope, self.start - self.start[0], np.ones_like(self.start)])
-        return weights, (weights[:, :, None] * weights[:, None, :]).reshape(len(weights), -1)
+        """(term, draw): 1, the start less the first draw's and the slopes; then their products.
+
+        The pairs run through a lower triangle by rows, and those off its diagonal count twice.
+        """
+        weights = np.vstack([np.ones(len(self)), (self.start - self.start[0]).T, self.rise.slope.T])
+        row, column = _triangle(len(weights))
+        return weights, weights[row] * weights[column] * (1 + (row != column))[:, None]
 
     def take(self, draws: Ints) -> FrailtyLaw:
         """Keep these draws."""
@@ -200,19 +205,27 @@ class FrailtyLaw(PathLaw):
             self.prior_only,
         )
 
-    def condition(self, readings: Readings, streams: Streams) -> FrailtyPaths:
+    def condition(self, readings: Readings, streams: Streams) -> RisingPaths:
         """Draw each unit's frailty and offset."""
         frailty, offset = np.empty((2, len(self), len(readings.units)))
-        for i, name in enumerate(readings.units):
-            unit = _NewUnit(self, *readings.measured.of(i))
-            frailty[:, i], offset[:, i] = unit.sample(streams("new unit", name))
+        for part in readings.pieces(_GRID_POINTS * _SCOUTS):
+            some = readings.part(part).measured
+            for i, (name, grid) in enumerate(zip(some.units, _grids(self, some), strict=True)):
+                drawn = _NewUnit(self, *some.of(i)).sample(grid, streams("new unit", name))
+                frailty[:, part.start + i], offset[:, part.start + i] = drawn
         return self._paths(frailty, offset, readings, streams)
 
-    def fitted_paths(self, readings: Readings, streams: Streams) -> FrailtyPaths:
+    def fitted_paths(self, readings: Readings, streams: Streams) -> RisingPaths:
         """Use the frailties that the sampler drew."""
         if self.sampled is None:
             return self.condition(readings, streams)
         return self._paths(*self.sampled, readings, streams)
+
+    def of_fitted(self, units: slice) -> FrailtyLaw:
+        """Keep the sampled frailties of these units."""
+        if self.sampled is None:
+            return self
+        return replace(self, sampled=(self.sampled[0][:, units], self.sampled[1][:, units]))
 
     def typical_life(self, threshold: Threshold, future: Future) -> float:
         """Return the life of a unit with a frailty of 1."""
@@ -256,9 +269,9 @@ class FrailtyLaw(PathLaw):
 
     def _paths(
         self, frailty: Floats, offset: Floats, readings: Readings, streams: Streams
-    ) -> FrailtyPaths:
+    ) -> RisingPaths:
         curves = FrailtyCurves(self, frailty, offset)
-        return FrailtyPaths(curves, self.noise, readings, streams, self.prior_only)
+        return RisingPaths(curves, self.noise, readings, streams, self.prior_only)
 
 
 def _share_failed(
@@ -311,11 +324,8 @@ class FrailtyCurves:
 
     def of_unit(self, unit: int, time: Floats, draws: slice = slice(None)) -> Floats:
         """Evaluate one unit: (draw, time)."""
-        rise = self.law.rise
-        if draws != slice(None):  # the whole spline keeps its tables
-            rise = MonotoneSpline(rise.knots, rise.slope[draws])
         start = self.law.start[draws] + self.offset[draws, unit, None]
-        return start + rise(self.frailty[draws, unit, None] * time)
+        return start + self.law.rise(self.frailty[draws, unit, None] * time, draws)
 
     def at(self, unit: Ints, time: Floats) -> Floats:
         """Evaluate at pairs of a unit's position and an age: (draw, pair)."""
@@ -325,21 +335,6 @@ class FrailtyCurves:
         """Return the age at which each of these units reaches a fixed level: (draw, unit)."""
         clock = self.law.rise.inverse(level - self.law.start - self.offset[:, units])
         return clock / np.maximum(self.frailty[:, units], 1e-100)
-
-
-@dataclass(frozen=True)
-class FrailtyPaths(SmoothPaths):
-    """Smooth paths whose crossings can have a closed form."""
-
-    curves: FrailtyCurves
-
-    def failure_ages(self, threshold: Threshold, outlook: Outlook) -> Floats:
-        """Invert the baseline where that will do, and else follow each path."""
-        law = self.curves.law
-        if not law.is_endless(threshold):
-            return super().failure_ages(threshold, outlook)
-        parts = chunks(len(self.readings.units), len(law))
-        return np.hstack([self.curves.time_to(threshold.of_units(p).at_start, p) for p in parts])
 
 
 @dataclass(frozen=True)
@@ -362,62 +357,79 @@ class _NewUnit:
         """
         noise, count = self.law.noise, len(self.time)
         if not (noise.wanders and count):
-            return np.eye(count), noise.sigma**2
+            return np.eye(count), noise.sigma[:, 0] ** 2
         axes, weight = noise.precision(self.time)
         typical = 1 / np.mean(1 / weight, axis=0)
-        return (axes * np.sqrt(typical)).T, np.mean(typical / weight, axis=1, keepdims=True)
+        return (axes * np.sqrt(typical)).T, np.mean(typical / weight, axis=1)
 
-    def misfit(self, log_frailty: Floats, draws: slice) -> Floats:
-        """Return chi-square (draw, point) as a quadratic form in the slopes and the start."""
-        law, count = self.law, len(self.time)
-        origin = law.start[0, 0]  # taken off both sides, to keep the squares small
+    def misfit(self, log_frailty: Floats) -> Floats:
+        """Return chi-square (point, draw) as a quadratic form in the slopes and the start."""
+        law, (whiten, noise), knots = self.law, self._whitening, self.law.rise.knots
         clock = np.exp(log_frailty)[:, None] * self.time
-        basis = slope_basis(clock.ravel(), law.rise.knots).reshape(
-            *clock.shape, len(law.rise.knots)
-        )
-        extra = np.column_stack([np.ones(count), origin - self.level])
-        design = np.concatenate([basis, np.broadcast_to(extra, (len(clock), count, 2))], axis=2)
-        whiten, noise = self._whitening[0], self._whitening[1][draws]
-        design, ones = whiten @ design, whiten.sum(axis=1)
-        weights, pairs = (table[draws] for table in law.weights)
-        squares = pairs @ (design.transpose(0, 2, 1) @ design).reshape(len(clock), -1).T
-        if not law.sd_offset.any():
-            return squares / noise
-        sums = weights @ (ones @ design).T
-        spread = law.sd_offset[draws] ** 2
-        return (squares - sums**2 * spread / (noise + ones @ ones * spread)) / noise
+        # The slopes past the furthest reading play no part.
+        size = 2 + min(int(np.searchsorted(knots, clock.max(initial=0))) + 1, len(knots))
+        design = np.ones((*clock.shape, size))
+        design[..., 0] = law.start[0, 0] - self.level  # off both sides, to keep the squares small
+        basis = slope_basis(clock.ravel(), knots)[:, : size - 2]
+        design[..., 2:] = basis.reshape(*clock.shape, size - 2)
+        if law.noise.wanders:
+            design = whiten @ design
+        (weights, pairs), (row, column) = law.weights, _triangle(size)
+        squares = (design.swapaxes(1, 2) @ design)[:, row, column] @ pairs[: len(row)]
+        if law.sd_offset.any():
+            ones, spread = whiten.sum(axis=1), law.sd_offset[:, 0] ** 2
+            sums = ones @ design @ weights[:size]
+            squares -= sums**2 * (spread / (noise + ones @ ones * spread))
+        return squares / noise
 
-    def log_posterior(self, log_frailty: Floats, draws: slice = slice(None)) -> Floats:
-        """Return the log density relative to each draw's peak: (draw, point)."""
-        prior = self.law.population.log_density(log_frailty, draws)
-        density = prior - self.misfit(log_frailty, draws) / 2
-        return density - density.max(axis=1, keepdims=True)
-
-    def grid(self) -> Floats:
-        """Zoom in from a wide range until the grid just spans the posterior."""
-        population = self.law.population
-        scouts = slice(None, None, max(1, len(self.law) // _SCOUTS))
-        reach = max(10.0, 8 * float(np.median(population.sd)))
-        grid = population.mean.mean() + np.linspace(-reach, reach, _GRID_POINTS)
-        for _ in range(16):
-            alive = np.flatnonzero((self.log_posterior(grid, scouts) > -_NEGLIGIBLE).any(axis=0))
-            step = grid[1] - grid[0]
-            grid = np.linspace(grid[alive[0]] - step, grid[alive[-1]] + step, _GRID_POINTS)
-            if grid[1] - grid[0] > step / 3:
-                break
-        return np.linspace(grid[0], grid[-1], _FINAL_POINTS)
-
-    def sample(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Return a frailty and an offset for each draw."""
-        law, grid = self.law, self.grid()
-        mass = np.cumsum(np.exp(self.log_posterior(grid)), axis=1)
-        cell = (mass < rng.random((len(law), 1)) * mass[:, -1:]).sum(axis=1)
-        frailty = np.exp(grid[cell] + rng.uniform(-0.5, 0.5, len(cell)) * (grid[1] - grid[0]))
+    def sample(self, grid: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Return a frailty and an offset for each draw, given a grid of log frailties."""
+        law = self.law
+        density = law.population.log_density(grid) - self.misfit(grid) / 2
+        frailty = np.exp(draw_on_grid(grid, density, rng.random(len(law))))
         if not law.sd_offset.any():
             return frailty, np.zeros_like(frailty)
         residual = self.level - law.start - law.rise(frailty[:, None] * self.time)
-        whiten, noise = self._whitening
+        (whiten, noise), spread = self._whitening, law.sd_offset[:, 0] ** 2
         pull = whiten.sum(axis=1) @ whiten
-        variance = law.sd_offset**2 / (1 + pull.sum() * law.sd_offset**2 / noise)
-        offset = rng.normal(residual @ pull[:, None] * variance / noise, np.sqrt(variance))
-        return frailty, offset[:, 0]
+        variance = spread / (1 + pull.sum() * spread / noise)
+        return frailty, rng.normal(residual @ pull * variance / noise, np.sqrt(variance))
+
+
+@cache
+def _triangle(size: int) -> tuple[Ints, Ints]:
+    return np.tril_indices(size)
+
+
+def _grids(law: FrailtyLaw, readings: Readings) -> Floats:
+    """Find where each new unit's log frailty may lie, from a few draws: (unit, node)."""
+    scouts, time, bounds = (
+        slice(None, None, max(1, len(law) // _SCOUTS)),
+        readings.time,
+        readings.bounds,
+    )
+    sigma, sd, spread = (
+        float(np.sqrt(np.mean(one**2))) for one in (law.noise.sigma, law.noise.sd, law.sd_offset)
+    )
+    noise, unit = Noise(sigma, sd if time.size else 0.0, law.noise.bend), readings.unit_index
+
+    def whiten(columns: Floats) -> Floats:
+        return noise.whiten(columns, time / law.noise.duration, unit)[0]
+
+    ones, rest = whiten(np.ones((len(time), 1))), readings.level[:, None] - law.start[scouts, 0]
+    shrink = spread**2 / (1 + spread**2 * group_sums(ones**2, bounds))
+
+    def log_posterior(grid: Floats) -> Floats:
+        basis = slope_basis((np.exp(grid)[unit] * time[:, None]).ravel(), law.rise.knots)
+        rise = (basis @ law.rise.slope[scouts].T).reshape(len(time), _GRID_POINTS, rest.shape[1])
+        errors = whiten((rest[:, None] - rise).reshape(len(time), _GRID_POINTS * rest.shape[1]))
+        squares = group_sums(errors**2, bounds)
+        if spread:
+            squares -= shrink * group_sums(ones * errors, bounds) ** 2
+        prior = law.population.log_density(grid, scouts)
+        return (prior - squares.reshape(prior.shape) / 2).swapaxes(1, 2)
+
+    reach = max(10.0, 8 * float(np.median(law.population.sd)))
+    wide = law.population.mean.mean() + np.linspace(-reach, reach, _GRID_POINTS)
+    grid = zoom(log_posterior, np.tile(wide, (len(bounds) - 1, 1)), _NEGLIGIBLE)
+    return np.linspace(grid[:, 0], grid[:, -1], _FINAL_POINTS, axis=1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -142,6 +143,7 @@ class GeneralPathFit(PathFit):
         shared: bool | None = None,
         horizon: float | None = None,
         draws: int | None = 1000,
+        executor: Executor | None = None,
     ) -> RemainingLife:
         """Return the time left to each unit, given its readings, its history and its survival.
 
@@ -157,6 +159,8 @@ class GeneralPathFit(PathFit):
         shared : bool, optional
             Whether all units meet the same simulated weather. By default they do if ``future``
             was fitted to a calendar series.
+        executor : concurrent.futures.Executor, optional
+            Takes the units in pieces. The results do not depend on it.
 
         Returns
         -------
@@ -164,7 +168,7 @@ class GeneralPathFit(PathFit):
         """
         origin = self._conditions.origin(self.forecaster.asked(units), covariates, starts)
         coming = self._future(future, origin, draws, shared)
-        return self.forecaster.remaining_life(threshold, units, horizon, draws, coming)
+        return self.forecaster.remaining_life(threshold, units, horizon, draws, coming, executor)
 
     @with_bootstrap
     def remaining_life_distribution(

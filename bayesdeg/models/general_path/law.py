@@ -20,11 +20,12 @@ from bayesdeg.life.crossing import first_crossing, follow_to_limit, time_grid
 from bayesdeg.life.distribution import Cdf
 from bayesdeg.life.threshold import Threshold
 from bayesdeg.models.general_path.effects import Effect, exposures, rotate
-from bayesdeg.numerics.arrays import Floats, Ints, Mask, check_size, chunks, spaced
+from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks, spaced
 from bayesdeg.numerics.brownian import Residual
 from bayesdeg.numerics.seeds import Streams
 
 _TABLE = 1024  # points at which a spline is tabulated
+_FINE = 2**15
 
 
 @dataclass(frozen=True)
@@ -161,15 +162,18 @@ class GeneralPathLaw(PathLaw):
         Given a simulated weather and level, a unit has failed if its slope exceeds the least that
         would have done. A unit in service is conditioned on being short of the threshold now.
         """
-        future, rng = outlook.future, streams("population")
+        future = outlook.future
         lines = self.present or replace(self.lines.from_own_limit(threshold), level=self.start)
         count, age = len(future.origin), future.origin.age[:1]
         limit = threshold.follow(age[0] + outlook.horizon)
-        grid = limit.refine(age + _grid(outlook)) - age
+        grid = _grid(outlook)
+        if future.simulated:  # the shares are smooth, and each costs as much as a step of weather
+            grid = np.append(grid[:-1:2], grid[-1])
+        grid = limit.refine(age + grid) - age
         nodes = ndtri((np.arange(count) + 0.5) / count)
         nodes /= nodes.std() or 1.0
 
-        def shares(draws: Ints) -> Iterator[Floats]:
+        def shares(draws: Ints, rng: np.random.Generator) -> Iterator[Floats]:
             level, slope = lines.level[draws], lines.slope[draws]
             own, along, rest = (part[draws] for part in lines.root)
             if rest.any():
@@ -189,7 +193,7 @@ class GeneralPathLaw(PathLaw):
                     already = failed
                 yield 1 - (1 - failed) / np.maximum(1 - already, 1e-12)
 
-        return tabulate(future, grid, shares)
+        return tabulate(future, grid, shares, streams("population"))
 
     def gains(
         self, future: Future, draws: Ints, times: Floats, rng: np.random.Generator
@@ -248,9 +252,14 @@ class GeneralPathLaw(PathLaw):
         if len(x) == 1:
             return terms @ effect.basis(x[0]).T
         # Simulated values are many and noisy, so the nearest entry of a table will do.
-        ends = np.linspace(0.5, _TABLE - 0.5, len(effect.knots))
-        place = np.interp(x, effect.knots, ends).astype(np.intp)
-        return self._tables[effect.name].ravel()[place + _TABLE * np.arange(len(self))[:, None]]
+        (low, high), (places, table) = effect.range, self._tables[effect.name]
+        if np.diff(effect.knots).min() > _TABLE / 4 * (high - low) / _FINE:
+            fine = np.clip((x - low) * (_FINE / (high - low)), 0, _FINE - 1)
+            place = places.take(fine.astype(np.intp))
+        else:  # knots too close for the fine steps need a search, which is slower
+            ends = np.linspace(0.5, _TABLE - 0.5, len(effect.knots))
+            place = np.interp(x, effect.knots, ends).astype(np.intp)
+        return table.take(place + _TABLE * np.arange(len(self))[:, None])
 
     def effects_of(
         self, values: Mapping[str, Floats], without: Mapping[str, Floats] | None = None
@@ -261,13 +270,19 @@ class GeneralPathLaw(PathLaw):
         return sum(each, np.zeros_like(self.rate))
 
     @cached_property
-    def _tables(self) -> dict[str, Floats]:
-        """Tabulate the splines evenly between each pair of knots, which skew packs together."""
-        places = np.linspace(0, 1, _TABLE)
-        grids = {
-            e: np.interp(places, np.linspace(0, 1, len(e.knots)), e.knots) for e in self.effects
-        }
-        return {e.name: self.terms[e.name] @ e.basis(x).T for e, x in grids.items()}
+    def _tables(self) -> dict[str, tuple[np.ndarray, Floats]]:
+        """Tabulate the splines evenly between each pair of knots, which skew packs together.
+
+        Each table comes with the entry for every fine step across the covariate's range.
+        """
+        tables = {}
+        for effect in self.effects:
+            shares, knots = np.linspace(0, 1, len(effect.knots)), effect.knots
+            grid = np.interp(np.linspace(0, 1, _TABLE), shares, knots)
+            steps = np.linspace(*effect.range, 2 * _FINE + 1)[1::2]
+            places = np.rint(np.interp(steps, knots, shares) * (_TABLE - 1)).astype(np.int16)
+            tables[effect.name] = places, self.terms[effect.name] @ effect.basis(grid).T
+        return tables
 
     @cached_property
     def _weights(self) -> Floats:
@@ -316,13 +331,13 @@ class GeneralPaths(SmoothPaths):
         further = ages - known
         if future is None or not further.any():
             return super().levels(known, None)
-        check_size("prediction", count * ages.size, "Ask for fewer units, times or draws.")
         levels = curves.at(np.repeat(np.arange(len(ages)), ages.shape[1]), known.ravel())
         levels = levels.reshape(count, *ages.shape)
         grid = np.unique(np.r_[0.0, further.ravel()])
         grid = grid if len(grid) <= 500 else np.linspace(0, grid[-1], 500)
         before = np.zeros(curves.slope.shape)
-        gains = curves.law.gains(future, np.arange(count), grid[1:], self.streams("weather"))
+        rng = self.streams("weather", self.readings.units[0])
+        gains = curves.law.gains(future, np.arange(count), grid[1:], rng)
         for start, end, gain in zip(grid[:-1], grid[1:], gains, strict=True):
             unit, column = np.nonzero((further > start) & (further <= end))
             share = (further[unit, column] - start) / (end - start)
@@ -333,9 +348,8 @@ class GeneralPaths(SmoothPaths):
 
     def failure_ages(self, threshold: Threshold, outlook: Outlook) -> Floats:
         """Return the age at the first crossing, within the history or after it: (draw, unit)."""
-        later = self.later_failures(
-            threshold, outlook.future, _grid(outlook), self.streams("weather")
-        )
+        rng = self.streams("weather", self.readings.units[0])  # pieces of a fleet differ in luck
+        later = self.later_failures(threshold, outlook.future, _grid(outlook), rng)
         return np.minimum(self.past_failures(threshold, 20), later)
 
     def past_failures(self, threshold: Threshold, points: int) -> Floats:
