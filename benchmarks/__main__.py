@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import os
 import platform
 import re
@@ -10,10 +11,12 @@ import sys
 from collections.abc import Iterable
 from importlib.metadata import version
 from pathlib import Path
+from statistics import geometric_mean
 
 import pandas as pd
 
 from benchmarks import work
+from benchmarks.baseline import baseline
 from benchmarks.measure import measure
 
 _ROOT = Path(__file__).parents[1]
@@ -41,25 +44,30 @@ def _startup(*arguments: str) -> float:
     ).seconds
 
 
-fits: dict[str, object] = {}
-unit = work.yardstick().seconds
-posteriors, forecasts = _table(work.posteriors(unit, fits)), _table(work.forecasts(fits))
-scaled = list(work.scaling())
-page = (
-    (_ROOT / "benchmarks" / "page.md")
-    .read_text(encoding="utf-8")
-    .format(
+def write(commit: str) -> None:
+    """Fill the page's template, with this commit as the baseline."""
+    unit = work.yardstick().seconds
+    with baseline(commit) as before:
+        posteriors = list(work.posteriors(unit, before))
+        tables = {"posteriors": _table(posteriors), "heavy": _table(work.heavy(before))}
+    tables |= {"engines": _table(work.engines()), "batches": _table(work.batches())}
+    tables["fleets"] = _table(work.fleets(unit))
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("stanli", "numpy", "surpyval"))
+    template = (_ROOT / "benchmarks" / "page.md").read_text(encoding="utf-8")
+    page = template.format(
         hardware=f"{os.cpu_count()} cores of {_processor()}, {platform.system()}",
-        versions=f"Python {platform.python_version()}, "
-        + ", ".join(f"{name} {version(name)}" for name in ("stanli", "numpy", "surpyval")),
+        versions=f"Python {platform.python_version()}, {libraries}",
+        commit=commit,
         yardstick=unit,
-        replicates=work.REPLICATES,
-        posteriors=posteriors,
-        forecasts=forecasts,
-        batch=_table(row for kind, row in scaled if kind == "batch"),
-        growth=_table(row for kind, row in scaled if kind == "growth"),
+        gain=geometric_mean(row["Gain"] for row in posteriors),
         imported=_startup("-c", "import bayesdeg"),
         helped=_startup("-m", "bayesdeg", "--help"),
+        **tables,
     )
-)
-(_ROOT / "docs" / "performance.md").write_text(page, encoding="utf-8")
+    (_ROOT / "docs" / "performance.md").write_text(page, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", default="73104c1", help="the commit to compare with")
+    write(parser.parse_args().against)

@@ -7,15 +7,12 @@ import gc
 import statistics
 import threading
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import psutil
-
-from bayesdeg.errors import collecting_warnings
-
-_REPEATS = 3
 
 
 class Cost(NamedTuple):
@@ -26,8 +23,8 @@ class Cost(NamedTuple):
     result: Any
 
 
-def measure(call: Callable[[], Any]) -> Cost:
-    """Run the call three times, sampling this process's resident memory meanwhile."""
+def measure(call: Callable[[], Any], repeats: int = 3) -> Cost:
+    """Run the call a few times, sampling this process's resident memory meanwhile."""
     gc.collect()
     with suppress(OSError, AttributeError):  # or freed memory would be reused unseen
         ctypes.CDLL("libc.so.6").malloc_trim(0)
@@ -40,9 +37,9 @@ def measure(call: Callable[[], Any]) -> Cost:
 
     watcher = threading.Thread(target=watch, daemon=True)
     watcher.start()
-    for _ in range(_REPEATS):
+    for _ in range(repeats):
         result, start = None, time.perf_counter()
-        with collecting_warnings():
+        with warnings.catch_warnings(action="ignore"):
             result = call()
         times.append(time.perf_counter() - start)
     done.set()

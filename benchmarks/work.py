@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from distributed import Client
 from surpyval import WeibullAFT
 from surpyval.degradation import DegradationAnalysis
 
 import bayesdeg as bd
 from bayesdeg.engine import ENGINES
+from benchmarks.fits import HEAVY, POSTERIORS, QUIET, fitting
 from benchmarks.measure import Cost, measure
 from validation import data
 
-QUIET: dict[str, Any] = {"seed": 1, "progress": False, "engine": "stanli"}
-BATCH, REPLICATES = 10_000, 50
 Row = dict[str, Any]
-
-
-def _met(value: float, target: float) -> str:
-    return f"{value:.2g} of {target:g}" + ("" if value <= target else " **missed**")
 
 
 def yardstick() -> Cost:
@@ -33,68 +31,55 @@ def yardstick() -> Cost:
     return measure(
         partial(
             WeibullAFT.fit_tvc, usage.unit_index, usage.since, usage.time, censored, usage.values
-        )
+        ),
+        9,
     )
 
 
-def posteriors(unit: float, fits: dict[str, Any]) -> Iterator[Row]:
-    """Fit each published set, and keep the fits."""
-    cases = {
-        "Exposure, Product 2": (bd.CumulativeExposureModel(), data.product2(), 3),
-        "Frailty, cracks": (bd.FrailtyModel(transform="log"), [data.cracks()], 5),
-        "General path, coatings": (data.COATING, data.coating(), 5),
-        **{
-            f"ADDT, {name}": (bd.ADDTModel(transform=t), [data.aging(name)], 5)
-            for name, t in data.TRANSFORMS.items()
-        },
-        "Weather": (data.WEATHER, [data.weather()], 12),
-        "FPCA, Virkler": (bd.FPCAModel(transform="log"), [data.virkler()], 16),
-    }
-    for name, (model, inputs, target) in cases.items():
-        cost = measure(partial(model.fit, *inputs, **QUIET))
-        fits[name] = cost.result
-        row = {
+def posteriors(unit: float, before: Callable[[str], float]) -> Iterator[Row]:
+    """Fit each published set by NUTS, now and before, and by the Laplace approximation."""
+    for name in POSTERIORS:
+        earlier, exact = before(name), measure(fitting(name))
+        quick = measure(fitting(name, method="laplace"))
+        yield {
             "Posterior": name,
-            "Seconds": cost.seconds,
-            "Yardsticks": _met(cost.seconds / unit, target),
-            "MB": round(cost.megabytes),
+            "Before, s": earlier,
+            "NUTS, s": exact.seconds,
+            "Gain": earlier / exact.seconds,
+            "ESS": round(exact.result.diagnostics.min_ess),
+            "MB": round(exact.megabytes),
+            "Laplace, s": quick.seconds,
+            "In yardsticks": quick.seconds / unit,
+            "Its ESS": round(quick.result.diagnostics.min_ess),
+            "Pareto k": round(quick.result.diagnostics.pareto_k, 2),
         }
-        row["Gradients per draw"] = round(cost.result.record.sample_stats["n_steps"].mean().item())
-        row["ESS/s, stanli"] = round(cost.result.diagnostics.min_ess / cost.seconds)
-        if ENGINES["cmdstan"].problem() is None:
-            other = QUIET | {"engine": "cmdstan"}
-            measure(partial(model.fit, *inputs, **other, chains=1, warmup=20, draws=20))  # compiles
-            compiled = measure(partial(model.fit, *inputs, **other))
-            row["ESS/s, CmdStan"] = round(compiled.result.diagnostics.min_ess / compiled.seconds)
-        alone, some = (
-            measure(
-                partial(model.fit_classical, *inputs, bootstrap=n, seed=1, progress=False)
-            ).seconds
-            for n in (0, REPLICATES)
-        )
-        yield row | {"1,000 replicates, s": alone + (some - alone) * 1000 / REPLICATES}
 
 
-def forecasts(fits: dict[str, Any]) -> Iterator[Row]:
-    """Predict under simulated covariates."""
-    coating, exposure = fits["General path, coatings"], fits["Exposure, Product 2"]
-    usage = bd.CovariateModel().fit(exposure.covariates, **QUIET)
-    three = bd.datasets.simulate_exposure(
-        units=1800, weeks=70, mu=7, beta={"a": 1, "b": -0.5, "c": 0.3}, seed=1
-    )
-    for name, call in {
-        "Coatings' CDF: 1,000 draws x 200 simulated paths": partial(
-            coating.failure_time, -0.4, future=fits["Weather"], start=(161, 190)
-        ),
-        "Product 2: 1,731 survivors over 50 steps": lambda: exposure.remaining_life(
-            future=usage, horizon=50
-        ).failure_count(range(1, 51)),
-        f"Exposure fit: 3 covariates, {len(three.covariates):,} simulated records": partial(
-            exposure.model.fit, three.lifetimes, three.covariates, **QUIET
-        ),
-    }.items():
-        cost = measure(call)
-        yield {"Work": name, "Seconds": cost.seconds, "MB": round(cost.megabytes)}
+def engines() -> Iterator[Row]:
+    """Fit the cracks on each engine that is installed, and by the classical bootstrap."""
+    for name, engine in ENGINES.items():
+        if engine.problem() is None:
+            call = fitting("Frailty, cracks", engine=name)
+            call()  # compiles
+            yield {"The cracks": f"NUTS on {name}", "Seconds": measure(call, 5).seconds}
+    model, inputs = POSTERIORS["Frailty, cracks"]()
+    call = partial(model.fit_classical, *inputs, bootstrap=1000, seed=1, progress=False)
+    yield {"The cracks": "1,000 bootstrap replicates", "Seconds": measure(call, 1).seconds}
+
+
+def heavy(before: Callable[[str], float]) -> Iterator[Row]:
+    """Predict under simulated covariates, and make the slowest fit."""
+    for name, (prepare, repeats) in HEAVY.items():
+        earlier, cost = before(name), measure(prepare(), repeats)
+        checks = getattr(cost.result, "diagnostics", "")
+        yield {
+            "Work": name,
+            "Before, s": earlier,
+            "Now, s": cost.seconds,
+            "Gain": earlier / cost.seconds,
+            "MB": round(cost.megabytes),
+            "Diagnostics": str(checks),
+        }
 
 
 def _signals(units: int, until: float, readings: int = 20) -> bd.Paths:
@@ -116,98 +101,86 @@ def _load(paths: bd.Paths) -> dict[str, Any]:
     return {"covariates": bd.read_covariates(table, unit="unit", time="t", columns="load")}
 
 
-def scaling() -> Iterator[tuple[str, Row]]:
-    """Yield rows for "batch", "fit" and "predict" with ten times the units."""
-    training, field, few = _signals(10, 2, 10), _signals(BATCH, 0.8), _signals(BATCH // 10, 0.8)
+def batches() -> Iterator[Row]:
+    """Predict for 1,000 new units and for 10,000, between two timings of surpyval."""
+    training, few, many = _signals(30, 2, 10), _signals(1000, 0.8), _signals(10_000, 0.8)
     theirs = DegradationAnalysis.fit(
         training.time, training.value, training.unit_index, threshold=4, path="exponential"
     )
-    each = (
-        measure(
-            lambda: [
-                theirs.predict_rul(few.time[rows], few.value[rows]) for rows in few.slices[:200]
-            ]
-        ).seconds
-        / 200
-    )
-    yield (
-        "batch",
-        {
-            "Model": "surpyval `predict_rul`",
-            "ms per unit": 1000 * each,
-            "Times surpyval": "",
-            "MB": "",
-        },
-    )
+
+    def peer() -> list[Any]:
+        return [theirs.predict_rul(few.time[rows], few.value[rows]) for rows in few.slices[:100]]
+
     for model in (
         bd.FrailtyModel(),
         bd.FPCAModel(),
         bd.ParametricPathModel("exponential"),
+        bd.ProcessModel(),
         bd.GeneralPathModel({"load": "increasing"}),
     ):
-        name, extra = type(model).__name__, _load if hasattr(model, "effects") else lambda _: {}
-        fitted = [
-            measure(partial(model.fit, paths, **extra(paths), **QUIET))
-            for paths in (training, _signals(100, 2, 10))
-        ]
-        future = {"future": {"load": 2.0}} if extra(few) else {}
-        asked = [
-            measure(partial(_summary, fitted[1].result, 4, units, **extra(units), **future))
-            for units in (few, field)
-        ]
-        per_unit = asked[1].seconds / BATCH
-        yield (
-            "batch",
-            {
-                "Model": name,
-                "ms per unit": 1000 * per_unit,
-                "Times surpyval": _met(per_unit / each, 2),
-                "MB": round(asked[1].megabytes),
-            },
-        )
-        yield from [
-            _growth(f"{name} fit, 10 to 100 units", fitted, 20),
-            _growth(f"{name} prediction, 1,000 to 10,000", asked, 12),
-        ]
-    fleets = [bd.datasets.simulate_exposure(units=n, weeks=30, mu=4.5, seed=1) for n in (500, 5000)]
-    fitted = [
-        measure(partial(bd.CumulativeExposureModel().fit, f.lifetimes, f.covariates, **QUIET))
-        for f in fleets
-    ]
-    asked = [
-        measure(partial(_summary, cost.result, future={"usage": 0}, draws=1000)) for cost in fitted
-    ]
-    yield from [
-        _growth("Exposure fit, 500 to 5,000 units", fitted, 20),
-        _growth("Exposure prediction, the same", asked, 12),
-    ]
-    yield _growth(
-        "Covariate fit, the same",
-        [measure(partial(bd.CovariateModel().fit, f.covariates, **QUIET)) for f in fleets],
-        20,
+        records = _load if model.conditioned else lambda _: {}
+        fit = model.fit(training, **records(training), **QUIET)
+        future = {"future": {"load": 2.0}} if model.conditioned else {}
+        small, large = (partial(_summary, fit, 4, u, **records(u), **future) for u in (few, many))
+        first, cost, second = measure(peer), measure(small, 2), measure(peer)
+        each, whole = (first.seconds + second.seconds) / 200, measure(large, 1)
+        yield {
+            "Model": type(model).__name__,
+            "ms per unit": cost.seconds,
+            "surpyval's": 1000 * each,
+            "Ratio": cost.seconds / 1000 / each,
+            "10,000 units, s": whole.seconds,
+            "MB": round(whole.megabytes),
+        }
+
+
+def _drives(count: int) -> tuple[bd.Lifetimes, bd.Covariates]:
+    """Simulate left-truncated lives, in 30% of which an alarm comes on and speeds ageing."""
+    rng, unit, speed, scale, shape = np.random.default_rng(0), np.arange(count), 4.5, 3e5, 1.3
+    entry = rng.uniform(1, 30_000, count)
+    end = entry + rng.uniform(2000, 8760, count)
+    alarm = np.where(rng.random(count) < 0.3, rng.random(count), 2) * end
+    survived = entry + (speed - 1) * np.maximum(entry - alarm, 0)
+    fatal = scale * ((survived / scale) ** shape + rng.exponential(size=count)) ** (1 / shape)
+    life = np.minimum(fatal, alarm + (fatal - alarm) / speed)
+    time = np.minimum(life, end)
+    lives = pd.DataFrame({"unit": unit, "time": time, "failed": life < end, "entry": entry})
+    quiet = pd.DataFrame({"unit": unit, "time": alarm, "alarm": 0})[alarm < time]
+    records = pd.concat([quiet, lives[["unit", "time"]].assign(alarm=1 * (alarm < time))])
+    return (
+        bd.read_lifetimes(lives, unit="unit", time="time", event="failed", entry="entry"),
+        bd.read_covariates(records, unit="unit", time="time", columns="alarm"),
     )
-    table = bd.datasets.simulate_addt("linear", seed=1).test.to_frame()
-    tests = [
-        bd.read_aging_test(pd.concat([table] * n), time="hours", stress="celsius", value="strength")
-        for n in (1, 10)
-    ]
-    yield _growth(
-        "ADDT fit, 85 to 850 specimens",
-        [measure(partial(bd.ADDTModel().fit, test, **QUIET)) for test in tests],
-        20,
+
+
+def fleets(unit: float) -> Iterator[Row]:
+    """Fit and count 100,000 lives, and predict for a million units on a local Dask cluster."""
+
+    def row(work: str, cost: Cost, remark: str) -> Row:
+        sizes = {"Seconds": cost.seconds, "Yardsticks": round(cost.seconds / unit)}
+        return {"Work": work, **sizes, "MB": round(cost.megabytes), "Notes": remark}
+
+    model, options = bd.CumulativeExposureModel(), QUIET | {"method": "laplace"}
+    fit = measure(partial(model.fit, *_drives(100_000), **options), 1)
+    yield row("Exposure: Laplace fit of 100,000 lives", fit, str(fit.result.diagnostics))
+    counts = measure(
+        lambda: fit.result.remaining_life(future={"alarm": 0}).failure_count([1000, 4000, 8760]), 1
     )
+    yield row("Their failures within three horizons", counts, "")
+
+    paths = bd.ParametricPathModel("exponential").fit(_signals(30, 2, 10), **QUIET)
+    field, local = _signals(1_000_000, 0.8, 5), {"host": "127.0.0.1", "dashboard_address": None}
+    with Client(n_workers=2, threads_per_worker=1, **local) as client:
+        call = partial(paths.remaining_life, 4, field, executor=client.get_executor())
+        cost, peaks = measure(call, 1), client.run(_peak_megabytes).values()
+    remark = f"{len(cost.result.samples)} draws; each worker peaked at {max(peaks):.0f} MB or less"
+    yield row("Parametric: a million units of 5 readings, 2 Dask workers", cost, remark)
+
+
+def _peak_megabytes() -> float:
+    """Return the most that this process has held, as Linux keeps it."""
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1000
 
 
 def _summary(fit: Any, *args: Any, **keywords: Any) -> pd.DataFrame:
     return fit.remaining_life(*args, **keywords).summary()
-
-
-def _growth(name: str, costs: list[Cost], target: float) -> tuple[str, Row]:
-    small, large = costs
-    return "growth", {
-        "Work": name,
-        "Seconds": f"{small.seconds:.2g}, {large.seconds:.2g}",
-        "Time ratio": _met(large.seconds / small.seconds, target),
-        "MB": f"{small.megabytes:.0f}, {large.megabytes:.0f}",
-        "Memory ratio": _met(large.megabytes / max(small.megabytes, 1), 12),
-    }
