@@ -50,12 +50,26 @@ def _sample(folder: Path, task: dict[str, Any]) -> None:
 def _evaluate(folder: Path, task: dict[str, Any]) -> None:
     """Find the log density at many unconstrained points. cmdstanpy takes one at a time."""
     model = cmdstanpy.CmdStanModel(exe_file=task["executable"])  # puts its libraries on the path
-    (folder / "points.json").write_text(json.dumps({"params_r": task["points"]}))
     arguments = "log_prob unconstrained_params=points.json data file=data.json"
     arguments += " output file=heights.csv sig_figs=17"
-    subprocess.run([str(model.exe_file), *arguments.split()], cwd=folder, check=True)
-    lines = [line for line in (folder / "heights.csv").read_text().splitlines() if line[0] != "#"]
-    np.save(folder / "heights.npy", [float(line.partition(",")[0]) for line in lines[1:]])
+
+    def heights_at(points: Any) -> list[float]:
+        (folder / "points.json").write_text(json.dumps({"params_r": points.tolist()}))
+        if subprocess.run([str(model.exe_file), *arguments.split()], cwd=folder).returncode:
+            return []
+        lines = (folder / "heights.csv").read_text().splitlines()
+        return [float(line.partition(",")[0]) for line in lines if line[0] not in "#l"]
+
+    # CmdStan 2.36 takes a table's values by columns for its rows. One point alone has no such
+    # doubt, so it shows which layout this version reads rightly.
+    points = np.array(task["points"])
+    alone = heights_at(points[1])
+    for table in (points.reshape(points.shape[::-1]).T, points):
+        heights = heights_at(table)
+        if alone and heights[1:2] == alone:
+            np.save(folder / "heights.npy", heights)
+            return
+    sys.exit("CmdStan's log_prob did not evaluate the points.")
 
 
 if __name__ == "__main__":
