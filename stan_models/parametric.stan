@@ -11,6 +11,7 @@
  */
 functions {
   #include functions/pooled_vectors.stan
+  #include functions/soft_positive.stan
 }
 data {
   int<lower=1> N;                                  // readings
@@ -38,18 +39,20 @@ data {
   matrix[n_units, K] pull;
   vector[K] guess;                                 // of the means, and of its standard error
   vector<lower=0>[K] guess_sd;
+  vector<lower=0>[K] knee;                         // of the sds; see soft_positive.stan
 }
 transformed data {
   vector[N] log_time = log(time + 1e-100);
 }
 parameters {
   vector<offset=guess, multiplier=guess_sd>[K] means;
-  vector<lower=0>[K] sds;
+  vector[K] free_sds;
   cholesky_factor_corr[K] correlation_root;
   real<lower=min_sigma> sigma;                     // measurement noise
   matrix[n_units, K] raw;                          // about standard normal
 }
 transformed parameters {
+  vector[K] sds = soft_positive(free_sds, knee);
   matrix[n_units, K] coefficient;
   real log_population;                             // density of the coefficients, with the Jacobian
   {
@@ -65,9 +68,9 @@ transformed parameters {
   }
 }
 model {
-  target += log_population;
+  target += log_population + soft_log_slope(free_sds);
   means ~ normal(prior_mean[ : , 1], prior_mean[ : , 2]);
-  sds ~ normal(prior_sd[ : , 1], prior_sd[ : , 2]);
+  target += normal_lpdf(sds | prior_sd[ : , 1], prior_sd[ : , 2]);
   correlation_root ~ lkj_corr_cholesky(2);
   sigma ~ normal(prior_sigma[1], prior_sigma[2]);
 

@@ -32,7 +32,7 @@ from bayesdeg.numerics.brownian import Residual
 from bayesdeg.numerics.formulas import TERMS, Formula, UnitFits, fit_units
 from bayesdeg.numerics.normals import covariance_root, far_out, label_correlation, pair_names
 from bayesdeg.numerics.seeds import Streams
-from bayesdeg.numerics.transforms import TRANSFORMS
+from bayesdeg.numerics.transforms import TRANSFORMS, soft_free
 from bayesdeg.priors import Normal
 
 # Each coefficient has a scale of its own for these defaults; see _PRIORS.
@@ -438,6 +438,10 @@ def parametric_problem(data: FormulaData, table: PriorTable, use_likelihood: boo
     pull = fits.push + np.einsum("ukl,ul->uk", fits.weight, fits.coefficients)
     guess, sd = fits.coefficients.mean(axis=0), np.sqrt(np.diag(covariance))
     error = np.sqrt((sd**2 + sigma**2) / len(pull))
+    unit_variance = np.diag(
+        np.linalg.inv(fits.weight.mean(axis=0) / sigma**2 + np.diag(spread**-2))
+    )
+    knee = 0.5 * (np.sqrt(sd**2 + unit_variance) if use_likelihood else spread)
     stan_data = {
         "N": len(data.time),
         "n_units": len(pull),
@@ -456,6 +460,7 @@ def parametric_problem(data: FormulaData, table: PriorTable, use_likelihood: boo
         **stan_priors,
         "weight": use_likelihood * fits.weight.reshape(len(pull), -1),
         "pull": use_likelihood * pull,
+        "knee": knee,
         "guess": guess,
         "guess_sd": error if use_likelihood else spread,
     }
@@ -463,7 +468,7 @@ def parametric_problem(data: FormulaData, table: PriorTable, use_likelihood: boo
     def start(rng: np.random.Generator) -> dict[str, Any]:
         return {
             "means": guess + error * rng.uniform(-2, 2, len(sd)),
-            "sds": sd * np.exp(rng.uniform(-0.5, 0.5, len(sd))),
+            "free_sds": soft_free(sd * np.exp(rng.uniform(-0.5, 0.5, len(sd))), knee),
             "correlation_root": np.eye(len(sd)),
             "sigma": sigma * np.exp(rng.uniform(-0.3, 0.3)),
             "raw": rng.uniform(-1, 1, pull.shape),
