@@ -71,7 +71,7 @@ def write(count: int, executor: Executor | None) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data-sets", type=int, default=200, help="per study, at most 1000")
+    parser.add_argument("--data-sets", type=int, default=100, help="per study, at most 1000")
     parser.add_argument("--workers", type=int, help="run on a local Dask cluster of this size")
     parser.add_argument("--scheduler", help="run on the Dask cluster at this address")
     arguments = parser.parse_args()

@@ -265,7 +265,9 @@ def covariates_problem(
     prior_coefficient = np.stack(terms, axis=1)  # (covariate, term, 2)
 
     guess = pilot_or_plain(partial(_guess, series, x, basis), partial(_plain_guess, x, basis))
-    accept = 0.9 if levels else 0.8
+    accept = 0.8
+    if levels:  # with few units, the mean's spread hangs on theirs
+        accept = 0.9 if len(covariates.units) > 10 else 0.97
     if form.lags:
         _warn_of_short_gaps(series, guess.errors)
         accept = 0.99 if _is_slow(series, guess.errors) else accept

@@ -27,7 +27,6 @@ from bayesdeg.numerics.seeds import stream
 TOLERANCE = 0.02  # the most by which the shortcut may change the log likelihood of a draw
 _TRIED = 30  # points on which a shortcut is chosen
 _CHECKED = 20  # draws spread over the run, and as many of the most extreme
-_FEW_FAILURES = 20  # with no more, the posterior is skewed and needs small steps
 _REACH = 6.0  # posterior standard deviations in which the shortcut is fitted
 _MOST_TERMS = 130
 _LOG_SIGMA_RANGE = (-9.0, 4.0)  # of the pilot
@@ -135,7 +134,7 @@ class ExposureProblem:
             label=lives.label,
             context=lives.context,
             priors=self._priors,
-            target_accept=0.85 if likelihood.n_failed > _FEW_FAILURES else 0.98,
+            target_accept=_target_accept(likelihood.n_failed),
             approximation=None if shortcut is None else _CheckedShortcut(self, shortcut),
         )
 
@@ -153,6 +152,13 @@ class _CheckedShortcut:
 
     def exact(self) -> Problem:
         return self.posed.problem(None)
+
+
+def _target_accept(failures: int) -> float:
+    """Ask for smaller steps where few failures leave the posterior skewed."""
+    if failures > 20:
+        return 0.85
+    return 0.98 if failures > 5 else 0.997
 
 
 def from_free(free: Floats, coupled: float) -> tuple[Floats, Floats, Floats]:
