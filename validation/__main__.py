@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import argparse
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
+from itertools import repeat
 from pathlib import Path
 
 import pandas as pd
@@ -39,9 +40,12 @@ def write(count: int, executor: Executor | None) -> None:
         name: sweep.summarise(run(f"sweep {name}", study, count))
         for name, study in sweep.SWEEPS.items()
     }
-    backtests = {
-        name: run(name, study, 1).iloc[0].drop("replicate") for name, study in BACKTESTS.items()
-    }
+    singles = BACKTESTS | TABLES
+    with ThreadPoolExecutor(1 if executor is None else len(singles)) as threads:  # they only wait
+        once = dict(
+            zip(singles, threads.map(run, singles, singles.values(), repeat(1)), strict=True)
+        )
+    backtests = {name: once[name].iloc[0].drop("replicate") for name in BACKTESTS}
     page = (
         (_ROOT / "validation" / "page.md")
         .read_text(encoding="utf-8")
@@ -50,8 +54,8 @@ def write(count: int, executor: Executor | None) -> None:
             half=count // 2,
             replicates=REPLICATES,
             published="\n\n".join(
-                f"### {name}\n\n" + _table(run(name, study, 1).drop(columns="replicate"), False)
-                for name, study in TABLES.items()
+                f"### {name}\n\n" + _table(once[name].drop(columns="replicate"), False)
+                for name in TABLES
             ),
             backtests=_table(pd.DataFrame(backtests).T),
             calibration=_table(
