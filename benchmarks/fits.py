@@ -43,14 +43,8 @@ def _survivors() -> Callable[[], Any]:
     return lambda: fit.remaining_life(future=usage, horizon=50).failure_count(range(1, 51))
 
 
-def _wandering() -> Callable[[], Any]:
-    model = bd.FrailtyModel(residual="brownian", offset=True)
-    return partial(model.fit, data.coating()[0], **QUIET)
-
-
 # Each prepares a call, and says how many times to make it.
 HEAVY: dict[str, tuple[Callable[[], Callable[[], Any]], int]] = {
     "Coatings' CDF: 1,000 draws x 200 simulated paths": (_coatings, 2),
     "Product 2: counts of 1,731 survivors over 50 simulated steps": (_survivors, 2),
-    "Frailty fit with a Brownian residual and offsets, coatings": (_wandering, 1),
 }

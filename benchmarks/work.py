@@ -68,17 +68,15 @@ def engines() -> Iterator[Row]:
 
 
 def heavy(before: Callable[[str], float]) -> Iterator[Row]:
-    """Predict under simulated covariates, and make the slowest fit."""
+    """Predict under simulated covariates, now and before."""
     for name, (prepare, repeats) in HEAVY.items():
         earlier, cost = before(name), measure(prepare(), repeats)
-        checks = getattr(cost.result, "diagnostics", "")
         yield {
             "Work": name,
             "Before, s": earlier,
             "Now, s": cost.seconds,
             "Gain": earlier / cost.seconds,
             "MB": round(cost.megabytes),
-            "Diagnostics": str(checks),
         }
 
 
