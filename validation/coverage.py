@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.stats import invgauss
 
 import bayesdeg as bd
 from bayesdeg.life.counts import count_distribution
@@ -151,9 +151,8 @@ def _wiener(number: int) -> Rows:
     life, ages = fit.failure_time(6), fit.mean().index
     rows = _rows(fit, "Mean path", fit.mean, 10 * ages)
     for share in (0.1, 0.5, 0.9):
-        # The age at which this share of paths is past 6 solves a quadratic in its square root.
-        z = 2 * ndtri(share)
-        truth = ((np.sqrt(z**2 + 4 * 10 * 6) + z) / (2 * 10)) ** 2
+        # The first passage to 6 is inverse Gaussian, with mean 6 / 10 and shape (6 / 2) ** 2.
+        truth = invgauss.ppf(share, 0.6 / 9, scale=9)
         rows += _rows(fit, f"B{100 * share:g} life", partial(life.quantile, share), truth)
     return rows
 

@@ -441,7 +441,9 @@ def parametric_problem(data: FormulaData, table: PriorTable, use_likelihood: boo
     unit_variance = np.diag(
         np.linalg.inv(fits.weight.mean(axis=0) / sigma**2 + np.diag(spread**-2))
     )
-    knee = 0.5 * (np.sqrt(sd**2 + unit_variance) if use_likelihood else spread)
+    # Few units leave an sd a long upper tail, which wants the log scale below the knee.
+    knee = 0.5 * (1 + (12 / len(pull)) ** 2) * np.sqrt(sd**2 + unit_variance)
+    knee = knee if use_likelihood else spread / 2
     stan_data = {
         "N": len(data.time),
         "n_units": len(pull),
