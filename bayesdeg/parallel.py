@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import os
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeVar
 
 from tqdm import tqdm
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
+
+_LIMIT_LOCK, _limited = threading.Lock(), 0
+_limits: Any = None
 
 _MOST_THREADS = 4
 _AHEAD = 256  # tasks that may be waiting on an executor, or waiting to be read
@@ -52,10 +58,34 @@ def run_tasks(
             yield result
 
 
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS from starting threads, which spin after each call and hold up our own."""
+    global _limited, _limits
+    with _LIMIT_LOCK:  # the setting is the process's, so the last to leave restores it
+        _limits = _limits if _limited else _blas().limit(limits=1, user_api="blas")
+        _limited += 1
+    try:
+        yield
+    finally:
+        with _LIMIT_LOCK:
+            _limited -= 1
+            if not _limited:
+                _limits.restore_original_limits()
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (it loads a BLAS of its own)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 def threaded(function: Callable[[_Task], _Result], tasks: Iterable[_Task]) -> Iterator[_Result]:
     """Map in a few threads, in order. It pays for work on large arrays, which frees the GIL."""
     threads = min(os.cpu_count() or 1, _MOST_THREADS)
-    with ThreadPoolExecutor(threads) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
         yield from _on(pool, function, tasks, 2 * threads)
 
 

@@ -37,6 +37,7 @@ from bayesdeg.data import Paths
 from bayesdeg.errors import DataError, check_choice, check_data
 from bayesdeg.files import PathLike
 from bayesdeg.numerics.transforms import TRANSFORMS
+from bayesdeg.parallel import one_blas_thread
 from bayesdeg.priors import Prior
 
 _Fit = TypeVar("_Fit", bound=Fit)
@@ -231,7 +232,8 @@ class Model(ABC, Generic[_Fit, _Classical]):
     def _sample(self, data: tuple[Any, ...], options: dict[str, Any], use_likelihood: bool) -> _Fit:
         checked = self.check(*data, **_take(options, _data_parameters(type(self))))
         settings = check_options(cast(SamplerOptions, options))  # before any pilot fit
-        fit = self.restore(solve(self.problem(checked, use_likelihood), settings))
+        with one_blas_thread():
+            fit = self.restore(solve(self.problem(checked, use_likelihood), settings))
         fit.check_sampler()
         return fit
 

@@ -24,7 +24,7 @@ _TRIALS = 1000  # draws in each round of matching
 _DEAR_TRIALS = 800
 _ROUNDS = 5  # at most
 _FEWEST = 3  # effective draws, from which anything can be learnt
-_BATCHES = 6  # at most, of as many draws as were asked for
+_BATCHES = (2, 2, 4)  # the most in each attempt, each of as many draws as were asked for
 _ENOUGH = 600  # effective draws
 _WIDEST = 5.0  # sd of a coordinate, since a mode can be flat where the posterior is not
 _GOOD_K = 0.6
@@ -99,7 +99,14 @@ def approximate(
     if sample is None or not sample.suffices:
         proposal = _match(density, proposal, rng)
         progress.advance(chains * job.warmup)
-        sample = _weighted(proposal, log_density, max(wanted, 2 * _TRIALS), _BATCHES, rng)
+        for batches in _BATCHES:
+            sample = _weighted(proposal, log_density, max(wanted, 2 * _TRIALS), batches, rng)
+            if sample.suffices or sample.effective < _FEWEST:
+                break
+            # Try again, with what all those draws have shown and with heavier tails.
+            proposal = proposal.matched(sample.points, sample.weights)
+            proposal = replace(proposal, freedom=proposal.freedom / 2 + 1)
+    assert sample is not None
     points, heights, weights = sample.points, sample.heights, sample.weights
     places = (np.arange(wanted) + rng.uniform()) / wanted
     picked = np.minimum(np.searchsorted(np.cumsum(weights), places), len(weights) - 1)

@@ -275,7 +275,7 @@ class GeneralPathLaw(PathLaw):
 
         Each table comes with the entry for every fine step across the covariate's range.
         """
-        tables = {}
+        tables: dict[str, tuple[np.ndarray, Floats]] = {}
         for effect in self.effects:
             shares, knots = np.linspace(0, 1, len(effect.knots)), effect.knots
             grid = np.interp(np.linspace(0, 1, _TABLE), shares, knots)
