@@ -27,6 +27,7 @@ _FEWEST = 3  # effective draws, from which anything can be learnt
 _BATCHES = (2, 2, 4)  # the most in each attempt, each of as many draws as were asked for
 _ENOUGH = 600  # effective draws
 _WIDEST = 5.0  # sd of a coordinate, since a mode can be flat where the posterior is not
+_HEAVIEST = 0.01  # weight of one draw; a heavier one could set the end of an interval alone
 _GOOD_K = 0.6
 _BEND = 1.5  # standard deviations, over which a skewed coordinate's slope changes
 _MOST_DIMENSIONS = 1500
@@ -138,7 +139,8 @@ class _Sample:
 
     @property
     def suffices(self) -> bool:
-        return self.effective >= _ENOUGH and self.pareto_k <= _GOOD_K
+        is_even = self.pareto_k <= _GOOD_K and self.weights.max() <= _HEAVIEST
+        return bool(self.effective >= _ENOUGH and is_even)
 
 
 def _weighted(

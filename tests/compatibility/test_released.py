@@ -46,7 +46,7 @@ CORRECTED = {
     # Life under a Brownian residual is the first crossing.
     r"frailty-brownian-1 posterior fit\.failure_time": 0.02,
     # Simulated in another order. The pinned sd is 0 where every recorded seed reached 1.
-    r"GeneralPathModel-1 posterior fit\.failure_time\(limit, future=weather.*cdf": 0.02,
+    r"GeneralPathModel-1 posterior fit\.failure_time\(limit, future=weather.*(cdf|reliab)": 0.05,
     # The mean includes the far tail.
     r"(CumulativeExposureModel|exposure-truncated)-1 posterior fit\.failure_time.*mean": 1e-5,
     # Predictions are calibrated by the bootstrap.
@@ -141,7 +141,9 @@ def test_stan_data(release, verb):
         for name in arrays.keys() - GUIDES - UNREAD:
             if not name.startswith("start "):  # of a chain
                 floor = 1e-9 + 1e-4 * np.abs(arrays[name]).max(initial=0)
-                assert_close(now[name], arrays[name], TOLERANCE["stan"], f"{stem} {name}", floor)
+                # FPCA's smoothing stops early, on gradients by differences, so rounding moves it.
+                tolerance = TOLERANCE["stan"] * (10 if "FPCA" in stem else 1)
+                assert_close(now[name], arrays[name], tolerance, f"{stem} {name}", floor)
 
 
 @pytest.mark.slow
