@@ -100,7 +100,7 @@ def _load(paths: bd.Paths) -> dict[str, Any]:
 
 
 def batches() -> Iterator[Row]:
-    """Predict for 1,000 new units and for 10,000, between two timings of surpyval."""
+    """Predict for 1,000 new units, between two timings of surpyval."""
     training, few, many = _signals(30, 2, 10), _signals(1000, 0.8), _signals(10_000, 0.8)
     theirs = DegradationAnalysis.fit(
         training.time, training.value, training.unit_index, threshold=4, path="exponential"
@@ -121,14 +121,15 @@ def batches() -> Iterator[Row]:
         future = {"future": {"load": 2.0}} if model.conditioned else {}
         small, large = (partial(_summary, fit, 4, u, **records(u), **future) for u in (few, many))
         first, cost, second = measure(peer), measure(small, 2), measure(peer)
-        each, whole = (first.seconds + second.seconds) / 200, measure(large, 1)
+        each = (first.seconds + second.seconds) / 200
+        whole = measure(large, 1) if model.conditioned else None  # the others hold no histories
         yield {
             "Model": type(model).__name__,
             "ms per unit": cost.seconds,
             "surpyval's": 1000 * each,
             "Ratio": cost.seconds / 1000 / each,
-            "10,000 units, s": whole.seconds,
-            "MB": round(whole.megabytes),
+            "MB": round(cost.megabytes),
+            "10,000 units": f"{whole.seconds:.1f} s, {whole.megabytes:.0f} MB" if whole else "",
         }
 
 
