@@ -45,6 +45,6 @@ def _survivors() -> Callable[[], Any]:
 
 # Each prepares a call, and says how many times to make it.
 HEAVY: dict[str, tuple[Callable[[], Callable[[], Any]], int]] = {
-    "Coatings' CDF: 1,000 draws x 200 simulated paths": (_coatings, 2),
-    "Product 2: counts of 1,731 survivors over 50 simulated steps": (_survivors, 2),
+    "Coatings' CDF: 1,000 draws x 200 simulated paths": (_coatings, 1),
+    "Product 2: counts of 1,731 survivors over 50 simulated steps": (_survivors, 1),
 }

@@ -61,7 +61,7 @@ def engines() -> Iterator[Row]:
         if engine.problem() is None:
             call = fitting("Frailty, cracks", engine=name)
             call()  # compiles
-            yield {"The cracks": f"NUTS on {name}", "Seconds": measure(call, 5).seconds}
+            yield {"The cracks": f"NUTS on {name}", "Seconds": measure(call).seconds}
     model, inputs = POSTERIORS["Frailty, cracks"]()
     call = partial(model.fit_classical, *inputs, bootstrap=1000, seed=1, progress=False)
     yield {"The cracks": "1,000 bootstrap replicates", "Seconds": measure(call, 1).seconds}
