@@ -23,15 +23,15 @@ plugins:
               # What models, fits and data offer to the rest of the package.
               - "!^(parameters|check.*|problem|estimate|law|restore|describe|encode|decode)$"
               - "!^(prior_table|.*_class|incomparable|extrapolation|conditioned|lives_of)$"
-              - "!^(against_runs|form|definitions|periods)$"
+              - "!^(against_runs|form|definitions|periods|run|remarks|expects_surprises|basis)$"
               - "!^(record|questions|outcome|outline|main_table|inputs|replicates|source)$"
               - "!^(forecaster|figures|as_future|point|estimator|function|samples)$"
               - "!^(content|.*_dataset|saved_extras|provenance|starts|source_rows|wide|ids)$"
               - "!^(bounds|slices|ages|positions|keep.*|levels|fixed|on_calendar|step|since)$"
-              - "!^(only|series_of|stresses|batch|.*_celsius)$"
+              - "!^(only|beginnings|series_of|stresses|batch|.*_celsius)$"
 nav:
   - Choosing a model: index.md
-  - Models: [frailty.md, fpca.md, parametric.md, process.md, general-path.md, covariates.md, exposure.md, addt.md]
+  - Models: [auto.md, state-space.md, frailty.md, fpca.md, parametric.md, process.md, general-path.md, covariates.md, exposure.md, addt.md]
   - Using them: [data.md, results.md, priors.md, warnings.md, evaluation.md, classical.md, command-line.md]
   - Evidence: [validation.md, performance.md]
   - Reference: [engines.md, saving.md, api.md, architecture.md]

@@ -1,5 +1,6 @@
 from . import datasets as datasets
 from . import priors as priors
+from .auto import AutoModel as AutoModel
 from .core.fit import Fit as Fit
 from .core.model import load as load
 from .data import AgingTest as AgingTest
@@ -28,4 +29,5 @@ from .models.frailty import FrailtyModel as FrailtyModel
 from .models.general_path import GeneralPathModel as GeneralPathModel
 from .models.parametric import ParametricPathModel as ParametricPathModel
 from .models.process import ProcessModel as ProcessModel
+from .models.state_space import StateSpaceModel as StateSpaceModel
 from .version import __version__ as __version__

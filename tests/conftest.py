@@ -5,6 +5,7 @@ import matplotlib
 import pytest
 
 import bayesdeg as bd
+from bayesdeg.cli.arguments import MODELS
 from tests import examples
 
 matplotlib.use("agg")
@@ -63,6 +64,9 @@ def offset_fit(offset_simulation, isolated):
 
 QUIET = {"seed": 1, "progress": False}
 
+# The models that have a classical fit. They are also those whose default is NUTS.
+TWO_WAY = [name for name in MODELS if name not in ("auto", "state-space")]
+
 # For fits with white noise to real cracks and coatings, which rightly warn that residuals run.
 allow_runs = pytest.mark.filterwarnings("ignore:Each unit's readings stray:bayesdeg.DataWarning")
 
@@ -73,12 +77,12 @@ def cases(isolated):
     sets = bd.datasets
     coatings = sets.simulate_general_path(units=10, readings=12, seed=1)
     fleet = sets.simulate_exposure(seed=1)
+    paths = sets.simulate_frailty(units=8, seed=1).paths
+    candidates = [bd.StateSpaceModel(), bd.ParametricPathModel(transform="log"), bd.ProcessModel()]
     return {
-        "frailty": (
-            bd.FrailtyModel(),
-            (sets.simulate_frailty(units=8, seed=1).paths,),
-            {"threshold": 4},
-        ),
+        "auto": (bd.AutoModel(candidates), (paths,), {"threshold": 4}),
+        "state-space": (bd.StateSpaceModel(), (paths,), {"threshold": 4}),
+        "frailty": (bd.FrailtyModel(), (paths,), {"threshold": 4}),
         "parametric": (
             bd.ParametricPathModel("paris", transform="log"),
             (examples.cracks(),),

@@ -110,6 +110,9 @@ PROBLEMS = {
         bd.ProcessModel("inverse_gaussian", "power"),
         process_paths("inverse_gaussian", sd_start=0.1, gauge=0.05),
     ),
+    "state_space": lambda: problem_of(
+        bd.StateSpaceModel(), bd.datasets.simulate_frailty(units=5, readings=6, seed=1).paths
+    ),
     "parametric": lambda: problem_of(bd.ParametricPathModel("paris", transform="log"), cracks()),
 }
 

@@ -102,7 +102,7 @@ def test_a_cdf_never_falls_and_bounds_are_ordered(name, cases, fitted):
     check()
 
 
-@pytest.mark.parametrize("name", ["frailty", "fpca", "parametric", "process"])
+@pytest.mark.parametrize("name", ["state-space", "frailty", "fpca", "parametric", "process"])
 @pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
 @settings(seeded, max_examples=4)
 @given(st.lists(st.integers(1, 8), min_size=1, unique=True))
@@ -151,7 +151,7 @@ def test_remaining_lives_counts_and_spares_agree(name, cases, fitted):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["frailty", "fpca", "parametric", "process"])
+@pytest.mark.parametrize("name", ["auto", "frailty", "fpca", "parametric", "process"])
 @pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
 def test_a_further_threshold_lengthens_life_and_a_constant_function_is_its_number(
     name, cases, fitted

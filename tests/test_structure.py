@@ -12,7 +12,7 @@ import bayesdeg as bd
 from bayesdeg.cli.arguments import MODELS
 from bayesdeg.core.comparison import Comparison
 from bayesdeg.core.model import Model
-from bayesdeg.evaluate.backtest import Backtest
+from bayesdeg.evaluate.scores import Backtest
 
 ROOT = Path(bd.__file__).parent
 TREES = {
@@ -24,7 +24,7 @@ TREES = {
 CLASSES = [getattr(bd, flags.name) for flags in MODELS.values()]
 
 # What a fit or a data type offers to the rest of the package, and not to users.
-INTERNAL = {"describe", "outline", "main_table", "figures", "check_sampler", "as_future"}
+INTERNAL = {"describe", "outline", "basis", "main_table", "figures", "check_sampler", "as_future"}
 
 
 def imported(tree):

@@ -7,7 +7,8 @@ from validation.programs import CASES
 
 
 def test_every_program_is_calibrated():
-    assert {name.partition(",")[0] for name in CASES} == set(program_names())
+    """The state-space posterior is approximate, so a study of its coverage stands in."""
+    assert {name.partition(",")[0] for name in CASES} == set(program_names()) - {"state_space"}
 
 
 @pytest.mark.slow

@@ -98,7 +98,10 @@ FLAGS: dict[str, dict[str, Any]] = {
     "time_unit": _flag("seconds, minutes, hours, days (the default for dates), weeks or years"),
     "dayfirst": _switch("whether 01/02/2024 is in February"),
     "timezone": _flag("of dates that state none, as in Europe/Berlin"),
-    "method": _flag("default: nuts; laplace is a quick approximation", choices=["nuts", "laplace"]),
+    "method": _flag(
+        "laplace is a quick approximation; default: nuts, but laplace for state-space",
+        choices=["nuts", "laplace"],
+    ),
     "seed": _flag("fixes the draws and every prediction", type=int),
     "chains": _flag("default: 4", type=int),
     "draws": _flag("per chain; default: 1000", type=int),
@@ -108,6 +111,8 @@ FLAGS: dict[str, dict[str, Any]] = {
     "progress": _switch("show progress in a terminal, as is the default"),
     "threshold": _flag("the value at which a unit fails, or a share such as 70%%", type=threshold),
     "at": _numbers("fractions of life to predict from; default: 0.2 0.5 0.7 0.9"),
+    "ages": _numbers("ages to predict at instead, which scores the survivors too"),
+    "stop": _flag("fit only the readings up to this age", type=float),
     "folds": _flag("default: 4", type=int),
     "jobs": _flag("folds to run at once; default: 1", type=int, default=1),
     "workers": _flag("split the units over this many processes", type=int, metavar="N"),
@@ -168,6 +173,22 @@ _PATHS, _MEASURED = ["unit", "time!", "value", "start"], ["transform", "directio
 _CRACKS = "cracks.csv --unit specimen --time megacycles --value inches --transform log"
 
 MODELS = {
+    "auto": ModelFlags(
+        "AutoModel",
+        "repeated readings, with no model to choose",
+        "read_paths",
+        _PATHS,
+        _MEASURED,
+        _CRACKS.removesuffix(" --transform log"),
+    ),
+    "state-space": ModelFlags(
+        "StateSpaceModel",
+        "one shape of any form, on a clock whose speed wanders",
+        "read_paths",
+        _PATHS,
+        _MEASURED,
+        _CRACKS,
+    ),
     "frailty": ModelFlags(
         "FrailtyModel",
         "one path of unknown shape, at a speed that differs by unit",
@@ -240,7 +261,7 @@ MODELS = {
 
 
 _EXAMPLES = {
-    "fit": "fit frailty cracks.csv --unit specimen --time megacycles --value inches -o fit.nc",
+    "fit": "fit auto cracks.csv --unit specimen --time megacycles --value inches -o fit.nc",
     "predict": "predict fit.nc --threshold 1.6 --units field.csv -o rul.csv",
     "report": "report fit.nc --threshold 1.6 -o report.html",
     "backtest": "backtest fpca cracks.csv --unit id --time cycles --value mm --threshold 27",
@@ -284,7 +305,7 @@ def _add_model(models: Any, verb: str, name: str, model: ModelFlags) -> None:
             "-o", "--output", help="the scores as .csv, .json or .parquet (default: print)"
         )
         future = ["future", "constant"] if model.conditioned else []
-        _add(one, ["threshold!", "at", "folds", "level", "jobs", *future])
+        _add(one, ["threshold!", "at", "ages", "stop", "folds", "level", "jobs", *future])
     _add(one, model.columns, "columns")
     _add(one, model.settings + (COVARIATES if model.conditioned else []), "model")
     _add(one, READING, "reading files")

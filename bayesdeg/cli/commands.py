@@ -108,7 +108,7 @@ def backtest(arguments: Namespace) -> None:
     model, paths, conditions = model_and_data(arguments)
     if conditions:
         conditions |= future(arguments, conditions["covariates"])
-    keywords = given(arguments, ["at", "folds", "level", *SAMPLING]) | conditions
+    keywords = given(arguments, ["at", "ages", "stop", "folds", "level", *SAMPLING]) | conditions
     with _executor("--jobs", arguments.jobs) as executor:
         result = bayesdeg.backtest(model, paths, arguments.threshold, executor=executor, **keywords)
     print(result, *result.notes, sep="\n")
@@ -127,9 +127,7 @@ def demo(arguments: Namespace) -> None:
     print(f"Fatigue cracks, which fail at {_FAILURE_INCHES} inches")
     print(f"Data: {cracks.attrs['credit']}\n", flush=True)
 
-    fit = bayesdeg.FrailtyModel(transform="log", residual="brownian").fit(
-        paths, seed=arguments.seed, engine=arguments.engine
-    )
+    fit = bayesdeg.AutoModel().fit(paths, seed=arguments.seed, engine=arguments.engine)
     life, remaining = fit.failure_time(_FAILURE_INCHES), fit.remaining_life(_FAILURE_INCHES)
     tables = {
         "Reliability of a new specimen": life.reliability([0.08, 0.10, 0.12, 0.14, 0.16, 0.18]),

@@ -20,6 +20,10 @@ MAX_R_HAT = 1.01
 MIN_ESS = 400
 MAX_PARETO_K = 0.7
 INFLUENTIAL = 0.25  # posterior standard deviations
+ROUGH = (
+    "The state-space model's posterior is a rough approximation here. In simulations its life "
+    "intervals held all the same, but those of its own parameters may be too narrow."
+)
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,9 @@ class Diagnostics:
         "nuts" or "laplace". The latter has no chains, and so no divergences and no R-hat.
     pareto_k : float or None
         For "laplace": how heavy the tail of the importance weights is. It should be at most 0.7.
+    capped : bool
+        Whether heavy weights are capped, as for ``StateSpaceModel``. A larger Pareto k then makes
+        the posterior rough, which its life intervals are known to bear, and is no failure.
     """
 
     divergences: int
@@ -48,16 +55,22 @@ class Diagnostics:
     tree_depth_hits: int
     method: str = "nuts"
     pareto_k: float | None = None
+    capped: bool = False
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether capped weights stand in for ones that were too uneven to use."""
+        return self.capped and self.pareto_k is not None and self.pareto_k > MAX_PARETO_K
 
     @property
     def ok(self) -> bool:
         """Whether every figure is as it should be."""
         if self.pareto_k is not None:
-            return self.pareto_k <= MAX_PARETO_K and self.min_ess >= MIN_ESS
+            return (self.pareto_k <= MAX_PARETO_K or self.capped) and self.min_ess >= MIN_ESS
         return not self.divergences and self.max_r_hat <= MAX_R_HAT and self.min_ess >= MIN_ESS
 
     def __str__(self) -> str:
-        verdict = "ok" if self.ok else "NOT OK"
+        verdict = ("ok, but rough" if self.is_rough else "ok") if self.ok else "NOT OK"
         if self.pareto_k is not None:
             return (
                 f"{verdict}: Laplace approximation, Pareto k {self.pareto_k:.2f}, "
@@ -100,7 +113,8 @@ def mixing_table(record: Record) -> pd.DataFrame:
 def diagnose(table: pd.DataFrame, record: Record) -> Diagnostics:
     """Reduce a ``mixing_table``, and the sampler's statistics, to the worst."""
     if record.approximate:
-        return Diagnostics(0, np.nan, record.run["ess"], 0, "laplace", record.run["pareto_k"])
+        run = record.run
+        return Diagnostics(0, np.nan, run["ess"], 0, "laplace", run["pareto_k"], "capped" in run)
     sample_stats = record.sample_stats
     return Diagnostics(
         divergences=int(sample_stats["diverging"].sum()),
@@ -113,6 +127,11 @@ def diagnose(table: pd.DataFrame, record: Record) -> Diagnostics:
 def advice(found: Diagnostics, table: pd.DataFrame) -> str:
     """Say what is wrong with a run and what to try."""
     parts = ["The draws may not represent the posterior."]
+    if found.capped:
+        return (
+            f"{parts[0]} The effective sample size (ESS) is {found.min_ess:.0f} (the aim is "
+            f"{MIN_ESS}): try more draws, or method='nuts'."
+        )
     if found.pareto_k is not None:
         return (
             f"{parts[0]} The Laplace approximation has a Pareto k of {found.pareto_k:.2f} (the "

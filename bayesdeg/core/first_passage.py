@@ -16,6 +16,12 @@ _SHARES = ndtr(np.linspace(-3, 3, 41))  # failed, at which the formula meets the
 _CLEAR = 4.0  # standard errors of the simulation
 
 
+def life_cdf(law: PathLaw, threshold: Threshold, outlook: Outlook, streams: Streams) -> Cdf:
+    """Return a law's CDFs of life, corrected if it asks for that."""
+    cdf = law.life_cdf(threshold, outlook, streams)
+    return first_passage(cdf, law, threshold, outlook, streams) if law.comes_back else cdf
+
+
 def first_passage(
     cdf: Cdf, law: PathLaw, threshold: Threshold, outlook: Outlook, streams: Streams
 ) -> Cdf:
@@ -49,8 +55,6 @@ def _cumulative_hazard(failed: Floats) -> Floats:
 
 def _simulate(law: PathLaw, threshold: Threshold, outlook: Outlook, streams: Streams) -> Floats:
     """Return the lives of units that have not been read: (draw, unit)."""
-    draws, zeros = np.resize(spaced(len(law), MOST_DRAWS), MOST_DRAWS), np.zeros(_UNITS)
-    names = tuple(f"(new {number})" for number in range(_UNITS))
-    unread = Readings(names, np.arange(_UNITS + 1), zeros, zeros, np.full(_UNITS, False), zeros, 1)
-    paths = law.take(draws).condition(unread, streams)
+    draws = np.resize(spaced(len(law), MOST_DRAWS), MOST_DRAWS)
+    paths = law.take(draws).condition(Readings.unread(_UNITS), streams)
     return paths.failure_ages(paths.limits(threshold.take(draws)), outlook)

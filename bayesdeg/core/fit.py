@@ -226,7 +226,7 @@ class Fit(ABC):
         from bayesdeg.report import write_report
 
         question = Question(self, {"threshold": threshold, **keywords}, level)
-        write_report(question, lambda: self._basis(level, bootstrap), path, title)
+        write_report(question, lambda: self.basis(level, bootstrap), path, title)
 
     def __repr__(self) -> str:
         table = self.record.brief(self.summary()).to_string(**_FORMAT)
@@ -306,6 +306,30 @@ class Fit(ABC):
         if not self.diagnostics.ok:
             warn(checks.advice(self.diagnostics, self._mixing), ConvergenceWarning)
 
+    def basis(self, level: float, bootstrap: int | None) -> Basis:
+        """Tell a report how the model was fitted."""
+        influence = checks.prior_influence(self.record, self.model.parameters())
+        sections = [self._priors_section(influence), self._diagnostics_section(level)]
+        if bootstrap is not None:
+            sections.append(frequentist_section(self, bootstrap, level))
+        # A spline's roughness is meant to lean on its prior.
+        swayed = influence.index[influence > checks.INFLUENTIAL].drop("roughness", errors="ignore")
+        doubts = [f"The prior noticeably sways {listing(swayed)}."] if len(swayed) else []
+        doubts += [checks.ROUGH] if self.diagnostics.is_rough else []
+        computation = "The computation"
+        if self.record.approximate:
+            computation = "The computation, a quick Laplace approximation,"
+        verdict, cause = f"{computation} passed its checks", []
+        if self.record.prior_only:
+            verdict = "These are draws of the prior: the data have not been used"
+        elif not self.diagnostics.ok:
+            verdict = f"{computation} did not pass its checks"
+            cause = [checks.advice(self.diagnostics, self._mixing)]
+        sound = self.diagnostics.ok and not self.record.prior_only
+        return Basis(
+            self._run(), "Posterior predictive checks", sections, verdict, doubts, sound, cause
+        )
+
     @cached_property
     def _mixing(self) -> pd.DataFrame:
         return checks.mixing_table(self.record)
@@ -339,28 +363,6 @@ class Fit(ABC):
             "Medians and 95% intervals; summary() has every parameter",
         ]
 
-    def _basis(self, level: float, bootstrap: int | None) -> Basis:
-        influence = checks.prior_influence(self.record, self.model.parameters())
-        sections = [self._priors_section(influence), self._diagnostics_section(level)]
-        if bootstrap is not None:
-            sections.append(frequentist_section(self, bootstrap, level))
-        # A spline's roughness is meant to lean on its prior.
-        swayed = influence.index[influence > checks.INFLUENTIAL].drop("roughness", errors="ignore")
-        doubts = [f"The prior noticeably sways {listing(swayed)}."] if len(swayed) else []
-        computation = "The computation"
-        if self.record.approximate:
-            computation = "The computation, a quick Laplace approximation,"
-        verdict, cause = f"{computation} passed its checks", []
-        if self.record.prior_only:
-            verdict = "These are draws of the prior: the data have not been used"
-        elif not self.diagnostics.ok:
-            verdict = f"{computation} did not pass its checks"
-            cause = [checks.advice(self.diagnostics, self._mixing)]
-        sound = self.diagnostics.ok and not self.record.prior_only
-        return Basis(
-            self._run(), "Posterior predictive checks", sections, verdict, doubts, sound, cause
-        )
-
     def _priors_section(self, influence: pd.Series) -> Section:
         about = (
             "Influence is how far the estimate would move, in posterior standard deviations, if "
@@ -378,6 +380,8 @@ class Fit(ABC):
             f"There should be {wanted} and an effective sample size (ESS) of at least 400. The "
             f"result is {self.diagnostics}."
         )
+        if self.diagnostics.is_rough:
+            about += f" {checks.ROUGH}"
         estimates = self.record.brief(self.summary(level)).round({"ess": 0, "r_hat": 3})
         table = Table(f"The main parameters, with {100 * level:g}% intervals", estimates)
         return Section("Diagnostics", [about], tables=[table])

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdeg.core.first_passage import first_passage
+from bayesdeg.core.first_passage import life_cdf
 from bayesdeg.core.fleet import affordable, by_pieces, unit_pieces
 from bayesdeg.core.futures import NO_COVARIATES, Future
 from bayesdeg.core.outliers import name_outliers, series_of
@@ -129,9 +129,7 @@ class Forecaster:
         outlook, notes = self._look_ahead(law, threshold, future, horizon)
         threshold = threshold.follow(future.origin.age.max(initial=0) + outlook.horizon)
         outlook = replace(outlook, grid=threshold.refine(outlook.grid))
-        cdf = law.life_cdf(threshold, outlook, self.record.streams)
-        if law.comes_back:
-            cdf = first_passage(cdf, law, threshold, outlook, self.record.streams)
+        cdf = life_cdf(law, threshold, outlook, self.record.streams)
         times = np.array([[min(self.duration, outlook.horizon), outlook.horizon]])
         after_test, after_horizon = 1 - cdf(times).mean(axis=0)
         notes += outlook.future.note_end(after_horizon) + self._note_domain(after_test, None)
@@ -183,6 +181,17 @@ class Forecaster:
             rng=self.record.streams("survival"),
             notes=notes + self._note_disagreement(asked, threshold, medians),
         )
+
+    def ages_at(self, limits: Floats, units: Paths, horizon: float) -> Floats:
+        """Return when new units each reach a measured limit, without notes: (draw, unit)."""
+        self.model.check_units(units, self.record)
+        law, start = self.law, float(np.median(self.law.initial_level))
+        fixed = np.tile(limits, (len(law), 1))
+        threshold = Threshold(float(limits[0]), self.transform, self.sign, fixed, start)
+        grid = time_grid(2 * self.duration, horizon)
+        outlook = Outlook(NO_COVARIATES.until(horizon, horizon), self.duration, grid)
+        paths = law.condition(self.readings(units), self.record.streams)
+        return paths.failure_ages(threshold, outlook)
 
     def levels(
         self,

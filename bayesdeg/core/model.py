@@ -53,6 +53,10 @@ def _estimator_parameters(model: type[Model]) -> list[inspect.Parameter]:
     return list(inspect.signature(model.estimate).parameters.values())[2:]
 
 
+def _run_parameters(model: type[Model]) -> list[inspect.Parameter]:
+    return list(inspect.signature(model.run).parameters.values())[3:]
+
+
 def _take(keywords: dict[str, Any], parameters: list[inspect.Parameter]) -> dict[str, Any]:
     """Move these parameters' values out of ``keywords``."""
     return {p.name: keywords.pop(p.name) for p in parameters if p.name in keywords}
@@ -78,6 +82,8 @@ def _signed(method: Callable[..., Any], owner: type[Model]) -> Callable[..., Any
     own = _data_parameters(owner)
     if method.__name__ == "fit_classical":
         own += _estimator_parameters(owner)
+    elif method.__name__ == "fit":
+        own += _run_parameters(owner)
     model, _, options = inspect.signature(method).parameters.values()
     verb.__signature__ = inspect.Signature([model, *own, options])  # type: ignore[attr-defined]
     return verb
@@ -111,7 +117,8 @@ class Model(ABC, Generic[_Fit, _Classical]):
             The data, as the model's class describes them.
         method : {"nuts", "laplace"}
             "laplace" is a quick approximation, corrected by importance sampling. It says how good
-            it is in ``fit.diagnostics.pareto_k``.
+            it is in ``fit.diagnostics.pareto_k``. The default is "nuts", except for
+            ``StateSpaceModel``.
         seed : int, optional
             Fixes the draws and every prediction from them.
         chains, draws, warmup : int
@@ -189,13 +196,20 @@ class Model(ABC, Generic[_Fit, _Classical]):
     def problem(self, data: Any, use_likelihood: bool) -> Problem:
         """Prepare checked data for the Stan program."""
 
-    @abstractmethod
     def estimate(self, data: Any) -> Estimated:
         """Run the classical estimator on checked data. It may take keywords of its own."""
+        raise ValueError(
+            f"{type(self).__name__} has no frequentist counterpart. For a comparison, fit a model "
+            "that has one, such as FrailtyModel."
+        )
 
     @abstractmethod
     def law(self, record: Record) -> Any:
         """Turn a fit's draws into the object that does the model's mathematics."""
+
+    def run(self, data: Any, options: SamplerOptions) -> Record:
+        """Sample the posterior. A model with several overrides this, and may take keywords."""
+        return solve(self.problem(data, use_likelihood=True), options)
 
     # What it can use.
 
@@ -231,9 +245,13 @@ class Model(ABC, Generic[_Fit, _Classical]):
 
     def _sample(self, data: tuple[Any, ...], options: dict[str, Any], use_likelihood: bool) -> _Fit:
         checked = self.check(*data, **_take(options, _data_parameters(type(self))))
+        keywords = _take(options, _run_parameters(type(self)))
         settings = check_options(cast(SamplerOptions, options))  # before any pilot fit
         with one_blas_thread():
-            fit = self.restore(solve(self.problem(checked, use_likelihood), settings))
+            if use_likelihood:
+                fit = self.restore(self.run(checked, settings, **keywords))
+            else:
+                fit = self.restore(solve(self.problem(checked, use_likelihood), settings))
         fit.check_sampler()
         return fit
 
@@ -259,6 +277,7 @@ class PathModel(MeasuredModel[_Fit, _Classical]):
     classical_class = ClassicalPathFit
     extrapolation: ClassVar[str]  # how paths go on past the data, as a sentence for warnings
     conditioned: ClassVar[bool] = False  # it takes covariates, starts and a future
+    expects_surprises: ClassVar[bool] = False  # past the data, its paths may change their form
 
     def check(self, paths: Paths) -> Any:
         """Take the readings."""
@@ -267,6 +286,14 @@ class PathModel(MeasuredModel[_Fit, _Classical]):
     def against_runs(self) -> str:
         """Name the remedy for residuals that run, as a sentence for warnings."""
         return "FPCAModel() and FrailtyModel(residual='brownian') allow for runs."
+
+    def remarks(self, paths: Paths) -> list[str]:
+        """Say what else a printout should tell of how these readings were fitted."""
+        return []
+
+    def check_readings(self, paths: Paths) -> None:
+        """Refuse readings that the model clearly cannot fit, without trying to."""
+        paths.levels(TRANSFORMS[self.transform])
 
     def check_units(self, units: Paths, record: Record) -> None:
         """Refuse new units that a fit cannot predict from. Most models take any."""
@@ -285,6 +312,14 @@ def check_effects(effects: object, forms: Sequence[str]) -> dict[str, str] | Non
     for name, form in effects.items():
         check_choice(f"The effect of {name!r}", form, forms)
     return {str(name): form for name, form in effects.items()}
+
+
+def model_named(name: str) -> type[Model]:
+    """Find a model by the name under which the package exports it, as files hold it."""
+    model = getattr(importlib.import_module("bayesdeg"), str(name), None)
+    if not (isinstance(model, type) and issubclass(model, Model)):
+        raise KeyError(name)
+    return model
 
 
 def load(path: PathLike) -> Any:
@@ -307,10 +342,12 @@ def load(path: PathLike) -> Any:
         If the file is cut off, damaged, not a fit, or from a newer bayesdeg.
     """
     name, settings, record = read_record(path)
-    # Files hold the name under which the package exports the model.
-    model = getattr(importlib.import_module("bayesdeg"), str(name), None)
-    if not (isinstance(model, type) and issubclass(model, Model)):
-        raise DataError(f"{path} holds a {name}, which needs a newer bayesdeg. Upgrade it.")
+    try:
+        model = model_named(name)
+    except KeyError:
+        raise DataError(
+            f"{path} holds a {name}, which needs a newer bayesdeg. Upgrade it."
+        ) from None
     try:
         return model.decode(settings).restore(record)
     except (KeyError, TypeError, ValueError) as error:

@@ -91,6 +91,7 @@ class Outline:
     remaining: RemainingLife | None = None
     sentences: list[str] = field(default_factory=list)  # further answers, in plain words
     doubts: list[str] = field(default_factory=list)  # beside the warnings that predictions give
+    evidence: list[str] = field(default_factory=list)  # on whether the answers can be trusted
     outliers: pd.DataFrame | None = None  # the rows of the data that are gross ones
 
 

@@ -14,16 +14,19 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesdeg.core.classical import ClassicalFit, same_as
+from bayesdeg.core.evidence import describe_held_out, describe_reach
 from bayesdeg.core.fit import Fit, Outcome, with_bootstrap
 from bayesdeg.core.forecast import Forecaster, finite_ages
 from bayesdeg.core.outliers import name_outliers, series_of
 from bayesdeg.core.outline import Figure, Outline, Question
 from bayesdeg.core.path_law import UnitPaths
+from bayesdeg.core.sampling import SamplerOptions
+from bayesdeg.core.trials import held_out, try_model
 from bayesdeg.data import Paths
 from bayesdeg.errors import counted
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.threshold import ThresholdLike
-from bayesdeg.numerics.arrays import Floats, group_index, ranges, spaced
+from bayesdeg.numerics.arrays import Floats, spaced
 from bayesdeg.numerics.intervals import interval_table
 
 if TYPE_CHECKING:
@@ -44,6 +47,22 @@ class PathFit(Fit):
     def direction(self) -> str:
         """Whether the paths are ``"increasing"`` or ``"decreasing"``."""
         return "increasing" if self.record.constants["sign"] > 0 else "decreasing"
+
+    @cached_property
+    def held_out(self) -> pd.DataFrame:
+        """How the model forecasts readings of these units that it has not seen.
+
+        It is found on first use, from five brief fits. ``across units`` holds out some units' later
+        readings, and ``forward in time`` those of all. Each row has the number of ``cases``, the
+        ``coverage`` of 90% intervals for the age at which a unit reaches a further level, and the
+        ``median_error`` and the mean CRPS (``score``) as shares of that age. The table is empty for
+        a prior, a classical fit or a model with covariates, and if the readings are too few.
+        """
+        if self.record.prior_only or self.record.classical or self.model.conditioned:
+            return held_out([], [])
+        model = replace(self.model, direction=self.direction)
+        options: SamplerOptions = {"seed": self.seed, "engine": "stanli"}
+        return try_model(model, self.data, self.forecaster.sign, options)
 
     @with_bootstrap
     def failure_time(
@@ -373,17 +392,22 @@ class PathFit(Fit):
         if starts:
             start = data.value[data.time.argmin()]
             lines.append(f"All {starts} readings at time 0 are {start:g}: taken as exact")
-        return lines
+        return lines + self.model.remarks(data)
 
     def outline(self, question: Question) -> Outline:
         """Report a new unit's life, the remaining lives, and any gross outliers."""
         series = series_of(self.data, self.forecaster.readings(self.data).level)
         plot = partial(self.plot, question.threshold(), level=question.level)
+        life = question.ask("failure_time")
+        evidence, doubts = describe_held_out(self.held_out)
+        if not self.record.prior_only:
+            evidence.append(describe_reach(self.forecaster, question.threshold(), life))
         return Outline(
             [("The measurements and the fitted paths.", plot), *self.figures(question.level)],
-            life=question.ask("failure_time"),
+            life=life,
             remaining=question.ask("remaining_life"),
-            doubts=name_outliers(self.data, series),
+            doubts=name_outliers(self.data, series) + doubts,
+            evidence=evidence,
             outliers=self.data.to_frame()[series.outliers()],
         )
 
@@ -427,16 +451,7 @@ def _stages(one: Paths) -> Paths:
     """Repeat one unit, with its readings up to each of at most 40 of their times."""
     ages = np.unique(one.time)
     counts = np.searchsorted(one.time, ages[spaced(len(ages), 40)], side="right")
-    rows = ranges(np.zeros_like(counts), counts)
-    return replace(
-        one,
-        units=one.units * len(counts),
-        unit_index=group_index(np.r_[0, np.cumsum(counts)]),
-        time=one.time[rows],
-        value=one.value[rows],
-        source_rows=None if one.source_rows is None else one.source_rows[rows],
-        starts=None if one.starts is None else one.starts.repeat(len(counts)),
-    )
+    return one.beginnings(np.zeros_like(counts), counts)
 
 
 class ClassicalPathFit(ClassicalFit):

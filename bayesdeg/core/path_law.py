@@ -37,6 +37,12 @@ class Readings:
     sign: int  # 1 if the measured value rises, and -1 if it falls
     histories: Histories | None = None  # the units' covariates, for a model that has any
 
+    @classmethod
+    def unread(cls, count: int) -> Readings:
+        """Make up new units that have not been read."""
+        names, zeros = tuple(f"(new {number})" for number in range(count)), np.zeros(count)
+        return cls(names, np.arange(count + 1), zeros, zeros, np.full(count, False), zeros, 1)
+
     @cached_property
     def measured(self) -> Readings:
         """The readings that are measurements. A unit keeps its place even if it has none."""

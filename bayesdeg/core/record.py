@@ -78,6 +78,7 @@ class Record:
     priors: dict[str, Prior]
     run: dict[str, Any]  # the seed, sampler settings, engine and versions
     estimation: Estimation | None = None
+    members: tuple[Record, ...] = ()  # of a mixture
 
     @property
     def prior_only(self) -> bool:
@@ -178,23 +179,10 @@ def saved_conditions(covariates: Covariates | None, starts: Floats | None) -> di
 
 def write_record(path: PathLike, model: str, settings: dict[str, Any], record: Record) -> None:
     """Save a fit atomically, in the oldest version that can hold it."""
-    header = {
-        _MARK: 1 if record.estimation is None and not record.approximate else 2,
-        "model": model,
-        "settings": json.dumps(settings),
-        "priors": json.dumps(encode_priors(record.priors)),
-        "run": json.dumps(record.run),
-    }
-    groups = {
-        "/posterior": record.posterior,
-        "/sample_stats": record.sample_stats,
-        "/constants": record.constants,
-        **{f"/data/{name}": table for name, table in record.data.items()},
-    }
-    if record.estimation is not None:
-        header["estimation"] = _encode_estimation(record.estimation)
-        if record.estimation.replicates is not None:
-            groups["/replicates"] = record.estimation.replicates
+    is_plain = record.estimation is None and not record.approximate and not record.members
+    header = {_MARK: 1 if is_plain else 2, "model": model, "settings": json.dumps(settings)}
+    groups = _groups(record, "")
+    groups["/"].attrs |= header
     # Checksums turn a damaged block into an error, where it would have given wrong draws.
     encoding = {
         group: {
@@ -204,7 +192,7 @@ def write_record(path: PathLike, model: str, settings: dict[str, Any], record: R
         }
         for group, table in groups.items()
     }
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=header), **groups})
+    tree = xr.DataTree.from_dict(groups)
     with replacing(path) as partial:
         tree.to_netcdf(partial, engine="h5netcdf", encoding=encoding)
 
@@ -220,16 +208,7 @@ def read_record(path: PathLike) -> tuple[str, dict[str, Any], Record]:
         _check_version(file)
         with xr.open_datatree(file, engine="h5netcdf") as lazy:
             tree = lazy.load()
-        record = Record(
-            _plain(tree["posterior"]),
-            _plain(tree["sample_stats"]),
-            _plain(tree["constants"]),
-            data={name: _plain(node) for name, node in tree["data"].children.items()},
-            priors=decode_priors(json.loads(tree.attrs["priors"])),
-            run=json.loads(tree.attrs["run"]),
-            estimation=_decode_estimation(tree) if "estimation" in tree.attrs else None,
-        )
-        return tree.attrs["model"], json.loads(tree.attrs["settings"]), record
+        return tree.attrs["model"], json.loads(tree.attrs["settings"]), _from_tree(tree)
     except DataError:
         raise
     except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
@@ -242,6 +221,38 @@ def is_netcdf(path: PathLike) -> bool:
     """Say whether a file begins as a saved fit does."""
     with Path(path).expanduser().open("rb") as file:
         return file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
+
+
+def _groups(record: Record, root: str) -> dict[str, xr.Dataset]:
+    """Lay a record out under this group, and its members' in the same way under that."""
+    header = {"priors": json.dumps(encode_priors(record.priors)), "run": json.dumps(record.run)}
+    groups = {
+        f"{root}/posterior": record.posterior,
+        f"{root}/sample_stats": record.sample_stats,
+        f"{root}/constants": record.constants,
+        **{f"{root}/data/{name}": table for name, table in record.data.items()},
+    }
+    if record.estimation is not None:
+        header["estimation"] = _encode_estimation(record.estimation)
+        if record.estimation.replicates is not None:
+            groups[f"{root}/replicates"] = record.estimation.replicates
+    for position, member in enumerate(record.members):
+        groups |= _groups(member, f"{root}/members/{position}")
+    return {root or "/": xr.Dataset(attrs=header)} | groups
+
+
+def _from_tree(tree: Any) -> Record:
+    members = tree["members"].children if "members" in tree.children else {}
+    return Record(
+        _plain(tree["posterior"]),
+        _plain(tree["sample_stats"]),
+        _plain(tree["constants"]),
+        data={name: _plain(node) for name, node in tree["data"].children.items()},
+        priors=decode_priors(json.loads(tree.attrs["priors"])),
+        run=json.loads(tree.attrs["run"]),
+        estimation=_decode_estimation(tree) if "estimation" in tree.attrs else None,
+        members=tuple(_from_tree(members[str(position)]) for position in range(len(members))),
+    )
 
 
 def _encode_estimation(estimation: Estimation) -> str:

@@ -22,7 +22,7 @@ from bayesdeg.version import __version__
 class SamplerOptions(TypedDict, total=False):
     """The keywords that every model's ``fit`` and ``prior_predictive`` take."""
 
-    method: str
+    method: str | None
     seed: int | None
     chains: int
     draws: int
@@ -33,7 +33,7 @@ class SamplerOptions(TypedDict, total=False):
 
 
 _DEFAULTS: SamplerOptions = {
-    "method": "nuts",
+    "method": None,
     "seed": None,
     "chains": 4,
     "draws": 1000,
@@ -66,13 +66,15 @@ class Problem:
     priors: dict[str, Prior]
     target_accept: float = 0.95  # unless the user gives one
     approximation: Approximation | None = None
+    is_rugged: bool = False  # NUTS is slow on it, so the default is Laplace with capped weights
 
 
 def check_options(given: SamplerOptions) -> SamplerOptions:
     """Fill in the defaults, choose a seed if there is none, and refuse what cannot work."""
     check_keywords(given, _DEFAULTS)
     options = _DEFAULTS | given
-    check_choice("method", options["method"], METHODS)
+    if options["method"] is not None:  # which leaves it to the problem
+        check_choice("method", options["method"], METHODS)
     check_count("chains", options["chains"], 1)
     check_count("draws", options["draws"], 8)
     check_count("warmup", options["warmup"], 1)
@@ -104,7 +106,8 @@ def _sample(problem: Problem, options: SamplerOptions) -> Record:
         draws=int(options["draws"]),
         warmup=int(options["warmup"]),
         target_accept=options["target_accept"] or problem.target_accept,
-        method=options["method"],
+        method=options["method"] or ("laplace" if problem.is_rugged else "nuts"),
+        is_rugged=problem.is_rugged,
     )
     draws = sample(job, options["engine"], options["progress"])
     index = {"chain": np.arange(chains), "draw": np.arange(job.draws)}
@@ -125,4 +128,5 @@ def _sample(problem: Problem, options: SamplerOptions) -> Record:
         run |= {"warmup": job.warmup, "target_accept": job.target_accept}
     else:
         run |= {"method": job.method, **asdict(draws.weighting)}
+        run |= {"capped": True} if job.is_rugged else {}
     return Record(posterior, statistics, context.constants, context.data, problem.priors, run)

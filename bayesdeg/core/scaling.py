@@ -56,7 +56,11 @@ class Scaling:
 
 
 def scale_paths(
-    paths: Paths, transform: str | None, direction: str | None, min_units: int = 3
+    paths: Paths,
+    transform: str | None,
+    direction: str | None,
+    min_units: int = 3,
+    may_turn: bool = False,  # the paths may begin the other way, as some cells' capacity does
 ) -> Scaling:
     """Transform the readings, or say why no path can be fitted to them."""
     level = paths.levels(TRANSFORMS[transform])
@@ -85,7 +89,7 @@ def scale_paths(
     first = paths.time == 0
     enough = len(np.unique(paths.unit_index[first])) >= max(2, len(paths.units) / 2)
     exact = bool(enough and not np.ptp(paths.value[first]))
-    sign = find_sign(paths.unit_index, paths.time, level, direction)
+    sign = find_sign(paths.unit_index, paths.time, level, direction, may_turn)
     for caution in name_outliers(paths, series_of(paths, sign * level)):
         warn(caution, DataWarning)
     return Scaling(
@@ -134,11 +138,19 @@ def check_length(residual: str, paths: Paths) -> None:
         )
 
 
-def find_sign(unit: Ints, time: Floats, level: Floats, direction: str | None) -> int:
+def find_sign(
+    unit: Ints, time: Floats, level: Floats, direction: str | None, may_turn: bool = False
+) -> int:
     """Return 1 for rising paths and -1 for falling ones, and warn where the data leave doubt."""
     trend = _trend(unit, time, level)
     if abs(trend) < _CLEAR:  # with few readings per unit, the comparison between units may tell
         trend = max(trend, _trend(np.zeros_like(unit), time, level), key=abs)
+    if may_turn:
+        ends = np.zeros(unit.max() + 1)
+        np.maximum.at(ends, unit, time)
+        late = time >= ends[unit] / 2
+        ending = _trend(np.unique(unit[late], return_inverse=True)[1], time[late], level[late])
+        trend = ending if abs(ending) > 2 * _CLEAR else trend
     found = "increasing" if trend >= 0 else "decreasing"
     if direction is None and abs(trend) < _CLEAR:
         warn(

@@ -18,7 +18,7 @@ from bayesdeg.data.tables.options import ReadOptions
 from bayesdeg.data.tables.source import Source
 from bayesdeg.data.tables.table import Table, number_units, unit_id
 from bayesdeg.errors import DataError, DataWarning, counted, listing, rows_named, warn
-from bayesdeg.numerics.arrays import Floats, Ints, Mask
+from bayesdeg.numerics.arrays import Floats, Ints, Mask, ranges
 from bayesdeg.numerics.transforms import Transform
 
 if TYPE_CHECKING:
@@ -175,6 +175,19 @@ class Paths(Checked):
             value=self.value[keep],
             source_rows=None if self.source_rows is None else self.source_rows[keep],
             starts=None if self.starts is None else self.starts[present],
+        )
+
+    def beginnings(self, units: Ints, counts: Ints) -> Paths:
+        """Make a unit of the first so many readings of each of these. Ids repeat as they do."""
+        rows = ranges(self.bounds[units], self.bounds[units] + counts)
+        return replace(
+            self,
+            units=tuple(self.units[i] for i in units),
+            unit_index=np.repeat(np.arange(len(units)), counts),
+            time=self.time[rows],
+            value=self.value[rows],
+            source_rows=None if self.source_rows is None else self.source_rows[rows],
+            starts=None if self.starts is None else self.starts[units],
         )
 
     def keep_in_place(self, keep: Mask) -> Paths:

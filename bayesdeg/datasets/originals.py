@@ -1,4 +1,4 @@
-"""Get the authors' original R data files: from a local folder, the cache or a download."""
+"""Get the authors' original data files: from a local folder, the cache or a download."""
 
 from __future__ import annotations
 
@@ -15,12 +15,15 @@ from bayesdeg.files import cache_folder
 
 HOST = "https://raw.githubusercontent.com"
 
-_ADDT = "cran/ADDT/cc65fd0604f7071cd692bd431192ab6b6e1b88c1"
-_BAPRESTOPRO = "cran/BaPreStoPro/f3e8f06b07ec4b4ca0be9de3d481734d5e154c31"
-_SMRD = "Auburngrads/SMRD.data/e1bd42d8ac9ef6b329e1941b87ae91430d73e431"
-_SPREDA = "cran/SPREDA/ac0af27e65cd6d477f6f0c18fdd978388dbc0e56"
+_ADDT = "cran/ADDT/cc65fd0604f7071cd692bd431192ab6b6e1b88c1/data"
+_BAPRESTOPRO = "cran/BaPreStoPro/f3e8f06b07ec4b4ca0be9de3d481734d5e154c31/data"
+_SMRD = "Auburngrads/SMRD.data/e1bd42d8ac9ef6b329e1941b87ae91430d73e431/data"
+_SPREDA = "cran/SPREDA/ac0af27e65cd6d477f6f0c18fdd978388dbc0e56/data"
+_KNEEPOINT = (
+    "valentinsulzer/kneepoint-review/dd68204ab8e58bd3b81ac3453b1b07bf9402e175/code/data/variability"
+)
 
-# Each file's repository with its commit, and its SHA-256.
+# Each file's repository, commit and folder, and its SHA-256.
 FILES = {
     "AdhesiveBondB.rda": (
         _ADDT,
@@ -42,6 +45,10 @@ FILES = {
         "5b67428ebbf3883ed4ff8038ee34b837a292c263578078c5e22a08cde9961098",
     ),
     "gaaslaser.rda": (_SMRD, "ad39b0c49c5a6855d6a4478dcf60ea6d0d7caf8b74174899af4d0a9a5939ae90"),
+    "harris2017.xlsx": (
+        _KNEEPOINT,
+        "c398136fe6c0fcc16559ddd3d35122a2c5ca16cf1ef94d62467aa8a164e2794a",
+    ),
     "shock.rda": (_SPREDA, "5b82a55698ca3ce07a1cb34f228268b6eb92f88bc1c97b888a3a80b5c19440d2"),
     "testdata.rda": (_SPREDA, "15b8e3cb63ad24a7cbcdebe19b7e0d8e0ced83acbcdf7180810d7aa2239918c5"),
     "Virkler.RData": (
@@ -52,15 +59,15 @@ FILES = {
 
 
 def read_original(file: str) -> pd.DataFrame:
-    """Return the one table in an original file."""
+    """Return the one table in an original R file."""
     (table,) = _extra("rdata").read_rda(locate(file), default_encoding="utf-8").values()
     return table.rename(columns=str).reset_index(drop=True)
 
 
 def locate(file: str) -> Path:
     """Return a copy of the file whose hash is right, downloading it on first use."""
-    repository, digest = FILES[file]
-    url = f"{HOST}/{repository}/data/{file}"
+    folder, digest = FILES[file]
+    url = f"{HOST}/{folder}/{file}"
     local = os.environ.get("BAYESDEG_DATA")
     if local:
         path = Path(local).expanduser() / file

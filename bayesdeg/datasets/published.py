@@ -8,7 +8,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-from bayesdeg.datasets.originals import read_original
+from bayesdeg.datasets.originals import locate, read_original
 from bayesdeg.errors import listing
 
 _WEATHER = ["UV", "TEMP", "RH"]
@@ -123,6 +123,17 @@ def _virkler() -> pd.DataFrame:
     return pd.DataFrame({"specimen": specimen, **columns})
 
 
+def _harris_cells() -> pd.DataFrame:
+    """Return every sixth of each cell's readings, and its last."""
+    sheet = pd.read_excel(locate("harris2017.xlsx"), "ZP2A")
+    sheet = sheet[sheet["Cycles"].notna()]  # a block of summaries lies below the data
+    long = sheet.melt("Cycles", var_name="cell", value_name="capacity").dropna()
+    cells = long.groupby("cell")
+    long = long[(cells.cumcount() % 6 == 0) | (cells.cumcount(ascending=False) == 0)]
+    columns = {"cycle": long["Cycles"].astype("int64"), "capacity": long["capacity"].astype(float)}
+    return pd.DataFrame({"cell": long["cell"].str.strip("'"), **columns}).reset_index(drop=True)
+
+
 _NIST = "NIST; Hong et al. (2015)"
 _PRODUCT_2 = "Hong and Meeker (2013)"
 
@@ -138,6 +149,11 @@ _TABLES: dict[str, tuple[Callable[[], pd.DataFrame], str, str]] = {
         _gaas_laser,
         "Percent increase in the current of 15 lasers, which fail at 10",
         "Meeker and Escobar (1998)",
+    ),
+    "harris_cells": (
+        _harris_cells,
+        "Relative capacity of 24 lithium-ion cells, at every sixth cycle",
+        "Harris, Harris and Li (2017)",
     ),
     "nist_coating_damage": (_coating_damage, "Damage of 36 coatings, which fail at -0.4", _NIST),
     "nist_coating_covariates": (_coating_covariates, "Each coating's daily weather", _NIST),

@@ -94,20 +94,12 @@ def approximate(
     rng, chains = stream(job.seed, "laplace"), len(job.inits)
     wanted = chains * job.draws
     progress.describe("Approximating")
-    proposal = _first_proposal(density, density.free(job.inits), rng)
-    # Large data make each density dear, but the posterior nearly normal: try the mode's own t.
-    sample = _weighted(proposal, log_density, _DEAR_TRIALS, 1, rng) if density.is_dear else None
-    if sample is None or not sample.suffices:
-        proposal = _match(density, proposal, rng)
-        progress.advance(chains * job.warmup)
-        for batches in _BATCHES:
-            sample = _weighted(proposal, log_density, max(wanted, 2 * _TRIALS), batches, rng)
-            if sample.suffices or sample.effective < _FEWEST:
-                break
-            # Try again, with what all those draws have shown and with heavier tails.
-            proposal = proposal.matched(sample.points, sample.weights)
-            proposal = replace(proposal, freedom=proposal.freedom / 2 + 1)
-    assert sample is not None
+    starts = density.free(job.inits)
+    if job.is_rugged:
+        sample = _over_rugged(density, log_density, starts, wanted, rng)
+    else:
+        sample = _over_smooth(density, log_density, starts, wanted, rng)
+    progress.advance(chains * job.warmup)
     points, heights, weights = sample.points, sample.heights, sample.weights
     places = (np.arange(wanted) + rng.uniform()) / wanted
     picked = np.minimum(np.searchsorted(np.cumsum(weights), places), len(weights) - 1)
@@ -141,6 +133,82 @@ class _Sample:
     def suffices(self) -> bool:
         is_even = self.pareto_k <= _GOOD_K and self.weights.max() <= _HEAVIEST
         return bool(self.effective >= _ENOUGH and is_even)
+
+
+def _over_smooth(
+    density: Density,
+    log_density: Callable[[Floats], Floats],
+    starts: Floats,
+    wanted: int,
+    rng: np.random.Generator,
+) -> _Sample:
+    """Match a proposal to the posterior, and draw until the weights suffice or hope is lost."""
+    proposal = _first_proposal(density, starts, rng)
+    # Large data make each density dear, but the posterior nearly normal: try the mode's own t.
+    if density.is_dear:
+        sample = _weighted(proposal, log_density, _DEAR_TRIALS, 1, rng)
+        if sample.suffices:
+            return sample
+    proposal = _match(density, proposal, rng)
+    for batches in _BATCHES:
+        sample = _weighted(proposal, log_density, max(wanted, 2 * _TRIALS), batches, rng)
+        if sample.suffices or sample.effective < _FEWEST:
+            break
+        # Try again, with what all those draws have shown and with heavier tails.
+        proposal = proposal.matched(sample.points, sample.weights)
+        proposal = replace(proposal, freedom=proposal.freedom / 2 + 1)
+    return sample
+
+
+def _over_rugged(
+    density: Density,
+    log_density: Callable[[Floats], Floats],
+    starts: Floats,
+    wanted: int,
+    rng: np.random.Generator,
+) -> _Sample:
+    """Do so for a density with kinks and lesser modes, in a time that the draws wanted bound.
+
+    It climbs from every start. Where a few weights would dwarf the rest they are capped, which
+    leaves the draws between the proposal and the posterior. The Pareto k is that before capping.
+    """
+    climbed = [_first_proposal(density, start[None], rng) for start in starts]
+    proposal = max(climbed, key=lambda one: density.log_density(one.centre[None])[0])
+    with suppress(np.linalg.LinAlgError):
+        proposal = _over_one_sd(density, proposal)
+    proposal = replace(proposal, freedom=proposal.freedom / 2 + 1)
+    for _ in range(min(wanted // _TRIALS, 3)):
+        trial = _weighted(proposal, density.log_density, _TRIALS, 1, rng)
+        proposal = proposal.matched(trial.points, _capped(trial.weights, _TRIALS / 15))
+    sample = _weighted(proposal, log_density, max(wanted, 300), 1 + (wanted >= _TRIALS), rng)
+    return replace(sample, weights=_capped(sample.weights, min(_ENOUGH, len(sample.points) / 4)))
+
+
+def _capped(weights: Floats, effective: float) -> Floats:
+    """Lower the heaviest weights to a common cap, until the effective number is as given."""
+    order = np.sort(weights[weights > 1e-150])[::-1]
+    capped = np.arange(len(order))
+    total, squares = (capped * one + np.cumsum(one[::-1])[::-1] for one in (order, order**2))
+    enough = np.flatnonzero(total**2 >= effective * squares)
+    weights = np.minimum(weights, order[enough[0] if enough.size else -1])
+    return weights / weights.sum()
+
+
+def _over_one_sd(density: Density, proposal: Proposal) -> Proposal:
+    """Measure the curvature again over a standard deviation, so that no kink can fool it."""
+    axes = proposal.scale[:, None] * proposal.root
+    change = density.gradients(proposal.centre - axes.T) - density.gradients(
+        proposal.centre + axes.T
+    )
+    curvature = change @ axes / 2
+    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+    axes = axes @ vectors / np.sqrt(np.abs(values).clip(0.25, 16))
+    return _with_covariance(proposal, axes @ axes.T)
+
+
+def _with_covariance(proposal: Proposal, covariance: Floats) -> Proposal:
+    sd = np.sqrt(np.diag(covariance))
+    return replace(proposal, scale=sd, root=np.linalg.cholesky(covariance / np.outer(sd, sd)))
 
 
 def _weighted(
@@ -216,10 +284,8 @@ def _at_mode(density: Density, plain: Proposal) -> Proposal:
     curvature = (density.gradients(mode - moves) - density.gradients(mode + moves)) * unit / 2e-3
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
     precision = vectors * np.abs(values) @ vectors.T + np.diag((unit / _WIDEST) ** 2)
-    covariance = np.linalg.inv(precision)
-    sd = np.sqrt(np.diag(covariance))
-    root = np.linalg.cholesky(covariance / np.outer(sd, sd))
-    return replace(plain, centre=mode, scale=unit * sd, root=root)
+    covariance = np.linalg.inv(precision) * np.outer(unit, unit)
+    return _with_covariance(replace(plain, centre=mode), covariance)
 
 
 def _match(density: Density, proposal: Proposal, rng: np.random.Generator) -> Proposal:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,6 @@ from bayesdeg.errors import (
     ConvergenceWarning,
     DataError,
     DataWarning,
-    check_choice,
     check_count,
     check_data,
     check_level,
@@ -31,15 +30,14 @@ from bayesdeg.errors import (
     listing,
     warn,
 )
-from bayesdeg.life import RemainingLife
+from bayesdeg.evaluate.scores import Backtest, forecast_rows
 from bayesdeg.life.threshold import ThresholdLike
 from bayesdeg.numerics.arrays import Floats
 from bayesdeg.numerics.intervals import queries
 from bayesdeg.numerics.seeds import resolve_seed, stream
 from bayesdeg.parallel import run_tasks
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+_AT = (0.2, 0.5, 0.7, 0.9)
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,8 @@ class _Fold:
     held_out: Paths
     threshold: ThresholdLike
     lives: Floats | None
-    at: Floats
+    cuts: Floats
+    by_age: bool  # the cuts are ages, and not fractions of life
     level: float
     conditions: dict[str, Any]  # covariates and starts
     future: dict[str, Any]
@@ -63,7 +62,9 @@ def backtest(
     paths: Paths,
     threshold: ThresholdLike,
     *,
-    at: Sequence[float] | float = (0.2, 0.5, 0.7, 0.9),
+    at: Sequence[float] | float = _AT,
+    ages: Sequence[float] | float | None = None,
+    stop: float | None = None,
     folds: int | Mapping[Any, Any] = 4,
     level: float = 0.95,
     lives: Mapping[Any, float] | None = None,
@@ -85,13 +86,19 @@ def backtest(
     threshold : float, str or callable
     at : list of float
         Predict from the readings up to these fractions of each unit's actual life.
+    ages : list of float, optional
+        Predict at these ages instead, for every unit that still works then. That also scores the
+        units that outlive their records.
+    stop : float, optional
+        Fit only the readings up to this age, as if the test had ended there. Without ``at`` or
+        ``ages`` there are no folds: one fit of all units predicts the survivors' lives.
     folds : int or dict
         How many groups the units are dealt into, in their order; or each unit's group.
     level : float
         The probability of the intervals that are tested.
     lives : dict, optional
         The actual ages at failure. By default, where the readings first cross the threshold.
-        Units without one are trained on, counted and reported, but cannot be scored.
+        Units without one are trained on, but ``at`` cannot score them.
     training : Paths, optional
         Other readings of the same units to train on, such as a sparse sample.
     alpha : float
@@ -122,11 +129,15 @@ def backtest(
     training = paths if training is None else check_data("training", training, Paths)
     check_level(level)
     check_positive("alpha", alpha)
-    fractions, options = np.unique(queries("at", at)), check_options(options)
-    if not 0 < fractions[0] <= fractions[-1] < 1:
-        raise ValueError(
-            f"at must be fractions of life between 0 and 1, such as 0.5; it is {at!r}."
-        )
+    options = check_options(options)
+    is_whole_test = stop is not None and ages is None and at is _AT
+    if stop is not None:
+        check_positive("stop", stop)
+        if not (training.time <= stop).any():
+            raise DataError(f"There is no reading up to stop={stop:g} {paths.time_name}.")
+        training = training.keep(training.time <= stop)
+    ages = stop if is_whole_test else ages
+    cuts = _check_cuts(at, ages)
     conditions: dict[str, Any] = {"covariates": covariates, "starts": starts}
     if not model.conditioned:
         if any(given is not None for given in (covariates, starts, future)):
@@ -140,14 +151,16 @@ def backtest(
         paths,
         threshold,
         None,
-        fractions,
+        cuts,
+        ages is not None,
         level,
         conditions,
         conditions | {"future": future} if conditions else {},
         options | {"progress": False},
     )
     tasks = []
-    for number, members in enumerate(_groups(folds, paths)):
+    groups = [np.arange(len(paths.units))] if is_whole_test else _groups(folds, paths)
+    for number, members in enumerate(groups):
         names = [paths.units[i] for i in members]
         own = template.options | {"seed": int(stream(seed, "fold", str(number)).integers(2**32))}
         rest = sorted(set(training.units) - set(names))
@@ -155,7 +168,7 @@ def backtest(
         tasks.append(
             replace(
                 template,
-                training=training.select(rest),
+                training=training if is_whole_test else training.select(rest),
                 held_out=paths.select(names),
                 lives=known,
                 options=own,
@@ -163,8 +176,8 @@ def backtest(
         )
     results = list(run_tasks(_run_fold, tasks, executor, "Folds" if options["progress"] else None))
 
-    table = pd.concat([rows.assign(fold=k) for k, (rows, _) in enumerate(results)])
-    order = pd.MultiIndex.from_product([fractions, paths.units], names=["at", "unit"])
+    order = pd.MultiIndex.from_product([cuts, paths.units], names=["at", "unit"])
+    table = pd.concat([rows.assign(fold=k) for k, (rows, _) in enumerate(results)]).reindex(order)
     notes = [
         (f"Fold {k}: {text}", kind)
         for k, (_, cautions) in enumerate(results)
@@ -174,16 +187,30 @@ def backtest(
         if kind is ConvergenceWarning:
             warn(text, kind)
     result = Backtest(
-        table.reindex(order),
+        table.drop(columns="is_due"),
         model.describe(),
         paths.time_name,
         level,
         alpha,
         seed,
         tuple(text for text, _ in notes),
+        by_age=ages is not None,
     )
-    _report_unscored(result)
+    _report_unscored(result, table["is_due"])
     return result
+
+
+def _check_cuts(at: Any, ages: Any) -> Floats:
+    if ages is not None and at is not _AT:
+        raise ValueError("Give at, for fractions of life, or ages, but not both.")
+    cuts = np.unique(queries("at", at) if ages is None else queries("ages", ages))
+    if ages is None and not 0 < cuts[0] <= cuts[-1] < 1:
+        raise ValueError(
+            f"at must be fractions of life between 0 and 1, such as 0.5; it is {at!r}."
+        )
+    if np.isinf(cuts).any():
+        raise ValueError("ages must be finite.")
+    return cuts
 
 
 def _groups(folds: int | Mapping[Any, Any], paths: Paths) -> list[np.ndarray]:
@@ -223,6 +250,8 @@ def _run_fold(fold: _Fold) -> tuple[pd.DataFrame, list[Caution]]:
         try:
             fit = fold.model.fit(fold.training, **fold.conditions, **fold.options)
         except DataError as error:
+            if set(held_out.units) & set(fold.training.units):  # nothing is held out
+                raise DataError(f"The readings up to stop cannot be fitted. {error}") from error
             raise DataError(
                 f"With unit {listing(held_out.units)} held out, the rest cannot be fitted, so "
                 f"more folds may be needed. {error}"
@@ -230,142 +259,42 @@ def _run_fold(fold: _Fold) -> tuple[pd.DataFrame, list[Caution]]:
         lives = fold.lives
         if lives is None:
             lives = fit.forecaster.observed_lives(fold.threshold, held_out)
-        actual = pd.Series(lives, list(held_out.units))
-        for fraction in fold.at:
-            cutoff = fraction * lives[held_out.unit_index]
-            early = np.isfinite(cutoff) & (cutoff > 0) & (held_out.time <= cutoff)
-            table = actual.to_frame("actual")
+        known = pd.DataFrame({"actual": lives, "read_until": held_out.ages}, list(held_out.units))
+        last = np.where(np.isfinite(lives), lives, held_out.ages)  # at which it is known to work
+        for cut in fold.cuts:
+            cutoff = np.full(len(lives), cut) if fold.by_age else cut * lives
+            is_due = cutoff < last if fold.by_age else np.isfinite(cutoff) & (cutoff > 0)
+            early = is_due[held_out.unit_index] & (held_out.time <= cutoff[held_out.unit_index])
+            tables[cut] = known.assign(is_due=is_due)
             if early.any():
                 remaining = fit.remaining_life(fold.threshold, held_out.keep(early), **fold.future)
-                table = table.join(score(remaining, actual, fold.level))
-            tables[fraction] = table
+                working = pd.Series(cutoff if fold.by_age else 0.0, known.index)
+                rows = forecast_rows(remaining, known, working, fold.level)
+                tables[cut] = tables[cut].join(rows)
     return pd.concat(tables, names=["at", "unit"]), cautions
 
 
-def _report_unscored(result: Backtest) -> None:
+def _report_unscored(result: Backtest, is_due: pd.Series) -> None:
     table = result.predictions
+    if "median" not in table and result.by_age:
+        raise DataError(
+            "No unit can be scored: none is read both before and after a cut-off and still works "
+            "then. Check the ages and the threshold."
+        )
     if "median" not in table:
         raise DataError(
             f"No unit can be scored: {len(result.never_failed)} never fail, and the others have no "
             "reading by the cut-offs. Check the threshold, or give lives=."
         )
-    early = table.index[table["median"].isna() & np.isfinite(table["actual"])].unique("unit")
+    is_scored = table["median"].notna()
+    scored = set(table.index[is_scored].unique("unit"))
+    never = "never failed, had no reading after a cut-off" if result.by_age else "never failed"
     for names, why in [
-        (result.never_failed, "never failed"),
-        (early, "had no reading by a cut-off"),
+        ([unit for unit in result.never_failed if unit not in scored], never),
+        (table.index[is_due & ~is_scored].unique("unit"), "had no reading by a cut-off"),
     ]:
         if len(names):
             warn(
                 f"{counted(len(names), 'unit')} ({listing(names)}) {why} and went unscored.",
                 DataWarning,
             )
-
-
-def crps(draws: Floats, actual: Floats) -> Floats:
-    """Return the continuous ranked probability score of each column of (draw, unit)."""
-    weights = (2 * np.arange(len(draws)) + 1 - len(draws)) / len(draws) ** 2
-    return np.abs(draws - actual).mean(axis=0) - weights @ np.sort(draws, axis=0)
-
-
-def score(remaining: RemainingLife, actual: pd.Series, level: float) -> pd.DataFrame:
-    """Return each unit's predicted age at failure and its CRPS, which stops at the horizon."""
-    table = remaining.summary(level)
-    left = np.minimum(actual[table.index] - table["age"], remaining.horizon).to_numpy()
-    ages = table[["median", "lower", "upper"]].add(table["age"], axis=0)
-    return (
-        table[["age"]]
-        .join(ages)
-        .assign(crps=crps(np.minimum(remaining.samples, remaining.horizon), left))
-    )
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Backtest:
-    """The result of ``bayesdeg.backtest``.
-
-    Attributes
-    ----------
-    predictions : DataFrame
-        By ``at`` and unit: the ``actual`` life, the ``age`` at the last reading used, the
-        ``median``, ``lower`` and ``upper`` predicted life, its ``crps``, and the ``fold``.
-    notes : tuple of str
-        The cautions that the folds' fits and predictions gave.
-    """
-
-    predictions: pd.DataFrame
-    model: str
-    time_name: str
-    level: float
-    alpha: float
-    seed: int
-    notes: tuple[str, ...]
-
-    @property
-    def never_failed(self) -> tuple[str, ...]:
-        """The units with no actual life."""
-        return tuple(self.predictions.index[np.isinf(self.predictions["actual"])].unique("unit"))
-
-    def summary(self) -> pd.DataFrame:
-        """Return the scores.
-
-        Returns
-        -------
-        DataFrame
-            By fraction of life. ``median_error`` is of ``|predicted - actual| / actual`` life, so
-            0.02 is 2%. ``coverage`` is the share of intervals that held the actual life, ``width``
-            their median width and ``crps`` the mean score, both in the data's time unit.
-            ``alpha_lambda`` is the share of medians within ``alpha`` of the remaining life, and
-            ``units`` how many were scored.
-        """
-        rows = self._scored
-        miss = (rows["median"] - rows["actual"]).abs()
-        left = rows["actual"] * (1 - rows.index.get_level_values("at"))
-        columns = {
-            "median_error": (miss / rows["actual"]).groupby("at").median(),
-            "coverage": rows["actual"].between(rows["lower"], rows["upper"]).groupby("at").mean(),
-            "width": (rows["upper"] - rows["lower"]).fillna(np.inf).groupby("at").median(),
-            "crps": rows["crps"].groupby("at").mean(),
-            "alpha_lambda": (miss <= self.alpha * left).groupby("at").mean(),
-            "units": miss.groupby("at").size(),
-        }
-        table = pd.DataFrame(columns).reindex(self.predictions.index.unique("at"))
-        return table.assign(units=table["units"].fillna(0).astype(int))
-
-    def plot(self, kind: str = "error", *, ax: Axes | None = None) -> Axes:
-        """Draw the scores against the fraction of life.
-
-        Parameters
-        ----------
-        kind : {"error", "coverage", "alpha_lambda"}
-            The last is each unit's prediction in the cone of accuracy.
-        ax : Axes, optional
-
-        Returns
-        -------
-        Axes
-        """
-        from bayesdeg.plots import evaluation
-
-        check_choice("kind", kind, ["error", "coverage", "alpha_lambda"])
-        if kind == "coverage":
-            return evaluation.plot_coverage(self.summary(), self.level, self.model, ax)
-        if kind == "error":
-            return evaluation.plot_errors(self._scored, ax)
-        return evaluation.plot_cone(self._scored, self.alpha, ax)
-
-    @property
-    def _scored(self) -> pd.DataFrame:
-        return self.predictions.dropna(subset="median")
-
-    def __repr__(self) -> str:
-        lines = [
-            f"Backtest of {self.model}, with {100 * self.level:g}% intervals in {self.time_name}"
-        ]
-        lines.append(self.summary().to_string(float_format="{:.4g}".format))
-        if self.never_failed:
-            lines.append(
-                f"{counted(len(self.never_failed), 'unit')} never failed and went unscored"
-            )
-        if self.notes:
-            lines.append(f"{counted(len(self.notes), 'caution')} in .notes")
-        return "\n".join(lines)

@@ -23,7 +23,16 @@ from bayesdeg.core.record import Context, Record
 from bayesdeg.core.sampling import Problem
 from bayesdeg.core.scaling import MIN_SIGMA, Scaling, drop_known_start, noisy_readings, scale_paths
 from bayesdeg.data import Paths
-from bayesdeg.errors import DataError, DataWarning, check_choice, counted, listing, rows_named, warn
+from bayesdeg.errors import (
+    DataError,
+    DataWarning,
+    check_choice,
+    collecting_warnings,
+    counted,
+    listing,
+    rows_named,
+    warn,
+)
 from bayesdeg.life.crossing import first_crossing, follow_to_crossing, time_grid
 from bayesdeg.life.distribution import Cdf, TabledCdf
 from bayesdeg.life.threshold import Threshold
@@ -186,6 +195,11 @@ class ProcessModel(PathModel[PathFit, ClassicalPathFit]):
             sampled=record.draws("unit_rate") if "unit_rate" in record.posterior else None,
             prior_only=record.prior_only,
         )
+
+    def check_readings(self, paths: Paths) -> None:
+        """Refuse readings that repeat a time, or that go back in a monotone process."""
+        with collecting_warnings():  # a fit gives them
+            self._scale(paths)
 
     def check_units(self, units: Paths, record: Record) -> None:
         """Refuse new units whose readings the process cannot give."""

@@ -91,3 +91,12 @@ def check_size(what: str, elements: int, remedy: str) -> None:
 def group_products(left: Floats, right: Floats, bounds: Ints) -> Floats:
     """Return each group's cross-products: (group, left column, right column)."""
     return np.stack([group_sums(column[:, None] * right, bounds) for column in left.T], axis=1)
+
+
+def side_by_side(bounds: Ints, *columns: Floats) -> tuple[Any, ...]:
+    """Lay groups out as (position, group), padded with 0. A mask of what is there comes first."""
+    counts = np.diff(bounds)
+    is_there = np.arange(max(counts.max(), 1))[:, None] < counts
+    tables = np.zeros((len(columns), *is_there.T.shape))
+    tables[:, is_there.T] = columns
+    return is_there, *tables.swapaxes(1, 2)

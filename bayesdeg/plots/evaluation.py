@@ -11,11 +11,22 @@ from bayesdeg.plots.style import ALERT, MAIN, NEUTRAL, axes, percent, plain
 _AT = "share of life seen"
 
 
-def plot_errors(rows: pd.DataFrame, ax: Axes | None) -> Axes:
+def _cut_label(time_name: str | None) -> str:
+    """Cut-offs are ages if they have a time's name, and else shares of life."""
+    return _AT if time_name is None else f"cut-off, {time_name}"
+
+
+def _cut(at: float, time_name: str | None) -> str:
+    return percent(at) if time_name is None else f"{at:g}"
+
+
+def plot_errors(rows: pd.DataFrame, time_name: str | None, ax: Axes | None) -> Axes:
     """Draw box plots of the relative error of life."""
-    ax = axes(ax, _AT, "error of predicted life, %")
+    ax = axes(ax, _cut_label(time_name), "error of predicted life, %")
     errors = 100 * (rows["median"] / rows["actual"] - 1).abs()
-    groups = {percent(at): values[np.isfinite(values)] for at, values in errors.groupby("at")}
+    groups = {
+        _cut(at, time_name): values[np.isfinite(values)] for at, values in errors.groupby("at")
+    }
     ax.boxplot(
         list(groups.values()),
         tick_labels=list(groups),
@@ -26,21 +37,34 @@ def plot_errors(rows: pd.DataFrame, ax: Axes | None) -> Axes:
     return ax
 
 
-def plot_coverage(table: pd.DataFrame, level: float, name: str, ax: Axes | None) -> Axes:
+def plot_coverage(
+    table: pd.DataFrame, level: float, name: str, time_name: str | None, ax: Axes | None
+) -> Axes:
     """Draw the intervals' coverage with its standard error. Calls can share the axes."""
-    ax = axes(ax, _AT, f"coverage of {percent(level)} intervals")
+    ax = axes(ax, _cut_label(time_name), f"coverage of {percent(level)} intervals")
     error = np.sqrt(table["coverage"] * (1 - table["coverage"]) / table["units"])
     ax.errorbar(table.index, table["coverage"], error, marker="o", capsize=3, label=plain(name))
     ax.axhline(level, color=NEUTRAL, ls="--", lw=0.8)
-    ax.set(xlim=(0, 1), ylim=(0, 1.03))
+    ax.set(xlim=(0, 1 if time_name is None else None), ylim=(0, 1.03))
     ax.legend(frameon=False, fontsize="small", loc="lower left")
+    return ax
+
+
+def plot_calibration(table: pd.DataFrame, time_name: str | None, ax: Axes | None) -> Axes:
+    """Draw the share of lives that ended before each predicted quantile."""
+    ax = axes(ax, "predicted probability of having failed", "share that had failed")
+    for at in table:
+        ax.plot(table.index, table[at], marker=".", label=_cut(at, time_name))
+    ax.plot([0, 1], [0, 1], color=NEUTRAL, ls="--", lw=0.8)
+    ax.text(0.97, 0.03, "below the line: units outlast the forecast", ha="right", fontsize="small")
+    ax.legend(title=plain(_cut_label(time_name)), frameon=False, loc="upper left")
     return ax
 
 
 def plot_cone(rows: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
     """Draw each unit's predicted remaining life, as a share of its life, in the accuracy cone."""
     ax = axes(ax, _AT, "predicted remaining share of life")
-    left = (rows["median"] / rows["actual"]).sub(rows.index.get_level_values("at"))
+    left = rows["median"] / rows["actual"] - rows["seen"]
     ax.fill_between(
         [0, 1],
         [1 - alpha, 0],
@@ -50,8 +74,15 @@ def plot_cone(rows: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
         lw=0,
         label=f"within {percent(alpha)}",
     )
-    table = left.unstack("unit")
-    ax.plot(table.index, table.to_numpy(), ".-", color=MAIN, lw=0.4, ms=3, alpha=0.5)
+    ax.plot(
+        rows["seen"].unstack("unit").to_numpy(),
+        left.unstack("unit").to_numpy(),
+        ".-",
+        color=MAIN,
+        lw=0.4,
+        ms=3,
+        alpha=0.5,
+    )
     ax.plot([0, 1], [1, 0], color=ALERT, lw=1, label="actual")
     ax.legend(frameon=False)
     _note_infinite(ax, left)

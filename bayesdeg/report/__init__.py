@@ -55,6 +55,7 @@ def write_report(
             grade=grade,
             verdict=verdict,
             doubts=list(dict.fromkeys(doubts)),
+            evidence=outline.evidence,
             sections=rendered,
         )
         unfinished.write_text(page, encoding="utf-8")

@@ -9,9 +9,8 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import bayesdeg as bd
-from bayesdeg.cli.arguments import MODELS
 from bayesdeg.core.outline import Question
-from tests.conftest import QUIET
+from tests.conftest import QUIET, TWO_WAY
 from tests.examples import published
 from tests.models.frailty.test_reference import FAILURES, TABLE_3
 from tests.models.test_addt import PAPER, aging, reread
@@ -121,7 +120,7 @@ def test_semors_bootstrap_gives_table_3(cracks):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", TWO_WAY)
 def test_beside_the_posterior(name, cases, fitted, estimated):
     fit, classical, keywords = fitted(name), estimated(name), cases[name][2]
     assert set(classical.summary().index.str.split("[").str[0]) <= set(

@@ -11,7 +11,7 @@ import bayesdeg as bd
 from bayesdeg.cli.arguments import MODELS
 from bayesdeg.core.outline import Question
 from bayesdeg.numerics.intervals import bias_shift, shifted_interval
-from tests.conftest import QUIET
+from tests.conftest import QUIET, TWO_WAY
 from tests.models.test_exposure import reference_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
@@ -160,7 +160,7 @@ def test_product_2_counts_carry_the_replicates_spread():
     np.testing.assert_allclose(row[ENDS], [125, 352], rtol=0.2)
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if MODELS[name].reader == "read_paths"])
+@pytest.mark.parametrize("name", [name for name in TWO_WAY if MODELS[name].reader == "read_paths"])
 def test_plug_in_intervals_say_so(name, cases, estimated):
     fit, keywords = estimated(name), cases[name][2]
     remaining = Question(fit, keywords).ask("remaining_life", draws=20)

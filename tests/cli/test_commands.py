@@ -14,7 +14,7 @@ from tests.examples import run_python
 def test_demo(tmp_path, capsys):
     assert main(["demo", "-o", str(tmp_path / "cracks.png")]) == 0
     out, err = capsys.readouterr()
-    for part in ("Hudak", "Diagnostics ok", "Reliability of a new", "Remaining life of each"):
+    for part in ("Hudak", "worst member ok", "Reliability of a new", "Remaining life of each"):
         assert part in out
     assert "100%" not in err  # no bar in a pipe
     assert imread(tmp_path / "cracks.png").std() > 0.05
@@ -38,6 +38,7 @@ def test_heavy_libraries_load_only_when_used():
 
 COLUMNS = {
     "frailty": "--unit unit --time time --value value",
+    "state-space": "--unit unit --time time --value value",
     "fpca": "--unit unit --time time --value value",
     "process": "--unit unit --time time --value value --process gamma",
     "parametric": "--unit specimen --time megacycles --value inches --transform log --path paris",

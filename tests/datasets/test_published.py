@@ -15,6 +15,7 @@ from bayesdeg.datasets import originals
 SHAPES = {
     "virkler": (68 * 164, "specimen cycles crack_mm"),
     "gaas_laser": (15 * 17, "unit hours increase"),
+    "harris_cells": (2400, "cell cycle capacity"),
     "nist_coating_damage": (930, "specimen day damage"),
     "nist_coating_covariates": (3865, "specimen day UV TEMP RH"),
     "nist_coating_weather": (676, "day UV TEMP RH"),
@@ -69,7 +70,7 @@ def server(tmp_path, monkeypatch):
         threading.Thread(target=httpd.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setattr(originals, "HOST", f"http://127.0.0.1:{httpd.server_port}")
         digest = hashlib.sha256(file.read_bytes()).hexdigest()
-        monkeypatch.setitem(originals.FILES, "shock.rda", ("repository", digest))
+        monkeypatch.setitem(originals.FILES, "shock.rda", ("repository/data", digest))
         monkeypatch.delenv("BAYESDEG_DATA", raising=False)
         monkeypatch.setenv("BAYESDEG_CACHE", str(tmp_path / "cache"))
         monkeypatch.setenv("no_proxy", "127.0.0.1")

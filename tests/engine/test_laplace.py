@@ -6,10 +6,9 @@ import pytest
 from scipy import stats
 
 import bayesdeg as bd
-from bayesdeg.cli.arguments import MODELS
 from bayesdeg.engine import density
 from bayesdeg.engine.laplace import Proposal, smoothed_weights
-from tests.conftest import QUIET
+from tests.conftest import QUIET, TWO_WAY
 
 QUICK = QUIET | {"method": "laplace"}
 
@@ -48,7 +47,7 @@ def assert_agrees(quick, exact):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", TWO_WAY)
 def test_every_model_agrees_with_nuts(name, cases, fitted):
     quick, exact = cases[name][0].fit(*cases[name][1], **QUICK), fitted(name)
     assert type(quick) is type(exact)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import bayesdeg as bd
-from bayesdeg.evaluate.backtest import crps
+from bayesdeg.numerics.scores import crps
 from tests.conftest import QUIET
 from tests.examples import lines
 
@@ -124,6 +124,8 @@ def test_general_path_model(cases):
     ("keywords", "message"),
     [
         ({"at": 50}, "fractions of life"),
+        ({"at": 0.5, "ages": 1}, "not both"),
+        ({"stop": 0.01}, "no reading up to stop"),
         ({"folds": 1}, "folds must"),
         ({"lives": {"x": 1}}, "no unit x"),
         ({"future": {}}, "takes no covariates"),
@@ -132,3 +134,34 @@ def test_general_path_model(cases):
 def test_bad_arguments(keywords, message):
     with pytest.raises(ValueError, match=message):
         bd.backtest(MODEL, PATHS, 2, **keywords)
+
+
+def test_fixed_ages_score_the_survivors_too():
+    result = bd.backtest(MODEL, PATHS, 2, ages=[0.3, 0.6], folds=2, level=0.8, **QUIET)
+    table, rows = result.summary(), result.predictions.loc[0.6].dropna(subset="median")
+    working = (result.predictions.loc[0.6, "actual"] > 0.6).sum()
+    assert (list(table["units"]), list(table["censored"])) == ([12, working], [1, 1])
+    assert (rows["age"] == 0.6).all()
+    # The survivor is rightly expected to outlast its record, and loses nothing.
+    assert rows.loc["11", ["p_earlier", "crps", "interval_score"]].max() < 1e-3
+    actual, lower, upper = rows.drop("11")[["actual", "lower", "upper"]].to_numpy().T
+    misses = (lower - actual).clip(0) + (actual - upper).clip(0)
+    np.testing.assert_allclose(rows["interval_score"].drop("11"), upper - lower + 10 * misses)
+    calibration = result.calibration()
+    assert calibration.at[0.5, 0.6] == pytest.approx(
+        (np.sum(rows["actual"] <= rows["median"]) + 0.5) / working
+    )
+    drawn = result.plot("calibration", ax=Figure().subplots()).lines[1].get_xydata()
+    np.testing.assert_allclose(drawn, calibration[0.6].reset_index())
+
+
+@pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
+def test_a_stopped_test_sees_nothing_later():
+    lives = pd.Series(1 / SPEEDS, PATHS.units)
+    spoilt = dataclasses.replace(PATHS, value=PATHS.value + (PATHS.time > 0.45))
+    one, other = (
+        bd.backtest(MODEL, paths, 2, stop=0.45, lives=lives, **QUIET) for paths in (PATHS, spoilt)
+    )
+    pd.testing.assert_frame_equal(one.predictions, other.predictions)
+    assert one.summary().at[0.45, "units"] == 12
+    assert one.summary().at[0.45, "median_error"] < 0.08

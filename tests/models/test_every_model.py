@@ -17,7 +17,8 @@ every_model = pytest.mark.parametrize("name", MODELS)
 def test_arviz_takes_the_fit_and_replicates_cover_the_data(name, fitted):
     idata, arviz = fitted(name).idata, import_arviz()
     assert np.isfinite(arviz.loo(idata, pointwise=True).se)
-    assert np.isfinite(idata["log_prior"]["sigma" if name != "covariates" else "sd"]).all()
+    if name != "auto":  # whose members have the parameters
+        assert np.isfinite(idata["log_prior"]["sigma" if name != "covariates" else "sd"]).all()
     observed, replicated = idata["observed_data"]["y"], idata["posterior_predictive"]["y"]
     if name == "exposure":  # as many simulated lives end early as real ones did
         survived = idata["constant_data"]["y"] == 0
@@ -31,7 +32,7 @@ def test_arviz_takes_the_fit_and_replicates_cover_the_data(name, fitted):
         assert 0.72 < np.mean((lower < observed.values) & (observed.values < upper)) < 0.93
 
 
-@every_model
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "auto"])
 @pytest.mark.slow
 def test_prior_predictive_follows_a_users_prior(name, cases):
     model, data, _ = cases[name]
@@ -40,7 +41,8 @@ def test_prior_predictive_follows_a_users_prior(name, cases):
         if name == "covariates"
         else ("sigma", bd.priors.Normal(0.05, 0.004))
     )
-    prior = bd.priors.LogNormal(0.05, 0.08) if name in ("exposure", "process") else prior
+    if name in ("exposure", "process", "state-space"):
+        prior = bd.priors.LogNormal(0.05, 0.08)
     model = type(model)(**model.encode() | {"priors": {parameter: prior}})
     fit = model.prior_predictive(*data, **QUIET)
     assert fit.summary().at[parameter, "estimate"] == pytest.approx(

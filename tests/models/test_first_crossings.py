@@ -24,6 +24,7 @@ MODELS = {
     "fpca-white": bd.FPCAModel(residual="white"),
     "parametric": bd.ParametricPathModel(),
     "wiener": bd.ProcessModel(),
+    "state-space": bd.StateSpaceModel(),
 }
 
 

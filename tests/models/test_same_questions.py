@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 import bayesdeg as bd
 from bayesdeg.cli.arguments import MODELS
 from bayesdeg.core.outline import Question
-from tests.conftest import QUIET
+from tests.conftest import QUIET, TWO_WAY
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")]
 
@@ -196,10 +196,15 @@ QUESTIONS = {
 }
 
 
-@pytest.mark.parametrize("kind", ["fitted", "estimated"])
 @pytest.mark.parametrize(
-    ("question", "name"),
-    [(question, name) for question, names in QUESTIONS.items() for name in names],
+    ("question", "name", "kind"),
+    [
+        (question, name, kind)
+        for name in MODELS
+        for kind in (["fitted", "estimated"] if name in TWO_WAY else ["fitted"])
+        for question, names in QUESTIONS.items()
+        if name in names
+    ],
 )
 def test_question(question, name, kind, cases, request, tmp_path):
     question(Question(request.getfixturevalue(kind)(name), cases[name][2]), tmp_path)
@@ -230,7 +235,8 @@ def test_a_classical_future_serves_as_a_bayesian_one(name, kind, cases, request)
 
 def test_every_bootstrap_runs_in_a_process_pool(cases, estimated):
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        for name, (model, data, _) in cases.items():
+        for name in TWO_WAY:
+            model, data, _ = cases[name]
             pooled = model.fit_classical(*data, bootstrap=40, executor=pool, **QUIET)
             pd.testing.assert_frame_equal(pooled.summary(), estimated(name).summary())
         model, data, _ = cases["addt"]

@@ -10,6 +10,7 @@ import xarray as xr
 import bayesdeg as bd
 from bayesdeg.cli.arguments import MODELS
 from bayesdeg.core.record import FORMAT_VERSION
+from tests.conftest import TWO_WAY
 from tests.examples import run_python
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -21,6 +22,10 @@ tables = [
 ]
 print(fit, *(table.to_csv() for table in tables), fit.posterior_predictive().sum().item())
 """
+
+
+def by_name(column):
+    return {str(name): value for name, value in column.items()}
 
 
 @pytest.fixture
@@ -36,13 +41,16 @@ def test_loaded_fit_predicts_identically_in_a_process_with_no_engine(offset_fit,
     assert run_python(load + ANSWERS, cwd=tmp_path)[0] == capsys.readouterr().out
 
 
-@pytest.mark.parametrize("model", [model.name for model in MODELS.values()])
-def test_posterior_of_every_model_opens_whole_from_version_1(model):
-    fit = bd.load(FIXTURES / f"{model}-1.nc")
-    expected = json.loads((FIXTURES / f"{model}-1.json").read_text())
+@pytest.mark.parametrize(
+    "stem", [f"{flags.name}-{1 if name in TWO_WAY else 2}" for name, flags in MODELS.items()]
+)
+@pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
+def test_posterior_of_every_model_opens_whole(stem):
+    fit = bd.load(FIXTURES / f"{stem}.nc")
+    expected = json.loads((FIXTURES / f"{stem}.json").read_text())
     assert repr(fit.model) == expected["model"]
-    assert fit.summary()["estimate"].to_dict() == pytest.approx(expected["estimates"])
-    assert fit.prior_summary()["prior"].to_dict() == expected["priors"]
+    assert by_name(fit.summary()["estimate"]) == pytest.approx(expected["estimates"])
+    assert by_name(fit.prior_summary()["prior"]) == expected["priors"]
     assert fit.idata["log_likelihood"]["y"].sum().item() == pytest.approx(
         expected["log_likelihood"]
     )
@@ -50,7 +58,7 @@ def test_posterior_of_every_model_opens_whole_from_version_1(model):
         np.testing.assert_allclose(eval(question, {"fit": fit}), answer, rtol=1e-6)
 
 
-@pytest.mark.parametrize("model", [model.name for model in MODELS.values()])
+@pytest.mark.parametrize("model", [MODELS[name].name for name in TWO_WAY])
 def test_classical_fit_of_every_model_opens_whole_from_version_2(model):
     fit = bd.load(FIXTURES / f"{model}-2.nc")
     expected = json.loads((FIXTURES / f"{model}-2.json").read_text())

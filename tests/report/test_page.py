@@ -6,7 +6,7 @@ import pytest
 
 import bayesdeg as bd
 from bayesdeg.cli.arguments import MODELS
-from tests.conftest import QUIET
+from tests.conftest import QUIET, TWO_WAY
 from tests.examples import lines
 
 pytestmark = pytest.mark.slow
@@ -15,11 +15,13 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
 def test_every_model_opens_with_the_answer_and_needs_no_network(name, cases, fitted, tmp_path):
-    fitted(name).report(tmp_path / "page.html", bootstrap=0, **cases[name][2])
+    bootstrap = 0 if name in TWO_WAY else None
+    fitted(name).report(tmp_path / "page.html", bootstrap=bootstrap, **cases[name][2])
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     headings = re.findall("<h2>(.*)</h2>", page)
     assert headings[:3] == ["The answer", "Can it be trusted?", "The data as read"]
-    assert headings[-3:] == ["Diagnostics", "Frequentist comparison", "Versions and seed"]
+    last = ["Diagnostics", *["Frequentist comparison"] * (name in TWO_WAY), "Versions and seed"]
+    assert [heading.partition(":")[0] for heading in headings[-len(last) :]] == last
     assert ("B10 life" in page) == (name != "covariates")
     assert set(re.findall('(?:src|href)="(.{5})', page)) == {"data:"}
 

@@ -1,0 +1,226 @@
+"""The fit of a mixture: its candidates, and answers from the members that can give them."""
+
+from __future__ import annotations
+
+import html
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdeg.auto.mixture import MixtureLaw
+from bayesdeg.core import diagnostics as checks
+from bayesdeg.core.forecast import Forecaster
+from bayesdeg.core.outline import Basis, Section, Table
+from bayesdeg.core.path_fit import PathFit
+from bayesdeg.data import Paths
+from bayesdeg.errors import ConvergenceWarning, DataWarning, collecting_warnings, warn
+from bayesdeg.life import LifeDistribution, RemainingLife
+from bayesdeg.life.threshold import ThresholdLike
+from bayesdeg.numerics.arrays import Floats
+
+_FORMAT: dict[str, Any] = {"float_format": "{:.3g}".format, "na_rep": "-", "index_names": False}
+
+
+class AutoFit(PathFit):
+    """A weighted mixture of fits. Each of its draws is one member's."""
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """Every candidate, the heaviest first.
+
+        ``score`` is its held-out CRPS as a share of the actual age, so lower is better, and
+        ``coverage`` that of its 90% intervals. ``diagnostics`` are of its full fit, which only one
+        that earns a weight gets. ``note`` says why one was ruled out, or gives its cautions.
+        """
+        table = pd.DataFrame.from_dict(self.record.run["candidates"], orient="tight")
+        table = table.sort_values(["weight", "score"], ascending=[False, True])
+        return table.rename_axis("candidate")
+
+    @cached_property
+    def members(self) -> dict[str, PathFit]:
+        """The fits of the candidates that have a weight, under their names in ``candidates``."""
+        members = self.model.members(self.record)
+        return {label: model.restore(record) for label, (model, record) in members.items()}
+
+    @cached_property
+    def held_out(self) -> pd.DataFrame:
+        """How the mixture forecast held-out readings; see ``PathFit.held_out``.
+
+        The same cases set the weights, so the figures are a little optimistic.
+        """
+        return pd.DataFrame.from_dict(self.record.run["held_out"], orient="tight")
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the members' parameters.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the interval.
+
+        Returns
+        -------
+        DataFrame
+            By candidate and parameter, with the columns of ``Fit.summary``.
+        """
+        tables = {label: fit.summary(level) for label, fit in self.members.items()}
+        return pd.concat(tables, names=["candidate"])
+
+    def prior_summary(self) -> pd.DataFrame:
+        """Return the members' priors.
+
+        Returns
+        -------
+        DataFrame
+            By candidate and parameter, with the columns of ``Fit.prior_summary``.
+        """
+        tables = {label: fit.prior_summary() for label, fit in self.members.items()}
+        return pd.concat(tables, names=["candidate"])
+
+    @cached_property
+    def diagnostics(self) -> checks.Diagnostics:
+        """The diagnostics of the member that did worst."""
+        each = [fit.diagnostics for fit in self.members.values()]
+        return min(each, key=lambda one: (one.ok, not one.is_rough, one.min_ess))
+
+    @cached_property
+    def forecaster(self) -> Forecaster:
+        """What turns the mixture into answers."""
+        members = {label: fit.forecaster for label, fit in self.members.items()}
+        return MixtureForecaster(self.model, self.record, self.law, self.data, members=members)
+
+    def check_sampler(self) -> None:
+        """Warn of each member whose sampler did badly, and if nothing could be held out."""
+        for label, fit in self.members.items():
+            with collecting_warnings() as cautions:
+                fit.check_sampler()
+            for text, _ in cautions:
+                warn(f"{label}: {text}", ConvergenceWarning)
+        if self.held_out.empty:
+            warn(
+                "There are too few readings of each unit to try the candidates on, so the weights "
+                "are not earned, and nothing shows how well the forecasts hold.",
+                DataWarning,
+            )
+
+    def basis(self, level: float, bootstrap: int | None) -> Basis:
+        """Give a report the candidates, and then each member's priors and diagnostics."""
+        if bootstrap is not None:
+            self.model.estimate(self.data)  # which explains that there is none
+        about = (
+            "Each candidate forecast readings that it had not seen. Its score is its error as a "
+            "share of the age, so lower is better, and its coverage is that of 90% intervals."
+        )
+        table, each = self.candidates, {}
+        left_out = [f"{label}: {note}" for label, note in table["note"].items() if note]
+        shown = Table("The candidates", table[["weight", "score", "coverage"]].round(3))
+        sections = [Section("The models behind the answer", [about, *left_out], tables=[shown])]
+        for label, fit in self.members.items():
+            each[label] = fit.basis(level, None)
+            sections += [replace(s, title=f"{s.title}: {label}") for s in each[label].sections]
+        worst = next(
+            each[k] for k, fit in self.members.items() if fit.diagnostics is self.diagnostics
+        )
+        cause = [f"{label}: {text}" for label, basis in each.items() for text in basis.cause]
+        doubts = [checks.ROUGH] if self.diagnostics.is_rough else []
+        return replace(
+            worst, run=self._describe_run(), sections=sections, doubts=doubts, cause=cause
+        )
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._lines(), self._weights.to_string(**_FORMAT)])
+
+    def _repr_html_(self) -> str:
+        title, *rest = map(html.escape, self._lines())
+        heading = "<br>".join([f"<strong>{title}</strong>", *rest])
+        return f"<div><p>{heading}</p>{self._weights.to_html(border=0, **_FORMAT)}</div>"
+
+    @property
+    def _weights(self) -> pd.DataFrame:
+        return self.candidates[["weight", "score", "coverage"]]
+
+    def _describe_run(self) -> str:
+        source = f"{len(self.members)} of the candidates"
+        return f"{self.record.count} draws from {source}, on {self.engine}"
+
+    def _lines(self) -> list[str]:
+        is_approximate = any(fit.record.approximate for fit in self.members.values())
+        kind = "a mixture of posteriors" + (", partly approximate" if is_approximate else "")
+        return [
+            f"{self.model.describe()}: {kind}",
+            *self.describe(),
+            f"{self._describe_run()}, seed {self.seed}",
+            f"Diagnostics of the worst member {self.diagnostics}",
+            "Held-out scores and coverage of 90% intervals; candidates has more",
+        ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixtureForecaster(Forecaster):
+    """Leaves out, with a warning, the members that cannot take a question.
+
+    A gamma process cannot take a new unit whose readings go back, nor a log scale a value of 0.
+    """
+
+    members: dict[str, Forecaster]
+
+    def failure_time(self, given: ThresholdLike, *args: Any, **keywords: Any) -> LifeDistribution:
+        """Return the life distribution of a new unit."""
+        able, notes = self._able(given, None)
+        life = Forecaster.failure_time(able, given, *args, **keywords)
+        life.notes += notes
+        return life
+
+    def remaining_life(
+        self, given: ThresholdLike, units: Paths | None, *args: Any, **keywords: Any
+    ) -> RemainingLife:
+        """Return the time left to each unit after its last reading."""
+        able, notes = self._able(given, units)
+        remaining = Forecaster.remaining_life(able, given, units, *args, **keywords)
+        remaining.notes += notes
+        return remaining
+
+    def levels(
+        self, ages: Floats, units: Paths | None, *args: Any, **keywords: Any
+    ) -> pd.DataFrame:
+        """Summarise each unit's true path at these ages."""
+        return Forecaster.levels(self._able(None, units)[0], ages, units, *args, **keywords)
+
+    @cached_property
+    def runs(self) -> tuple[str, ...]:
+        """Nothing: the trials have measured what runs cost."""
+        return ()
+
+    def _able(
+        self, given: ThresholdLike | None, units: Paths | None
+    ) -> tuple[Forecaster, tuple[str, ...]]:
+        """Return this without the members that refuse, and notes that say which."""
+        if given is not None:
+            self.threshold(given)
+        asked, able, refusals = self.asked(units), [], {}
+        for position, (label, member) in enumerate(self.members.items()):
+            try:
+                if isinstance(given, int | float | np.number):
+                    member.threshold(given)
+                if units is not None:
+                    member.readings(asked)
+                    member.model.check_units(asked, member.record)
+            except ValueError as error:
+                refusals[label] = error
+            else:
+                able.append(position)
+        if not refusals:
+            return self, ()
+        if not able:
+            raise next(iter(refusals.values()))
+        notes = tuple(
+            f"This answer leaves out the candidate {label}; the others share its weight. {error}"
+            for label, error in refusals.items()
+        )
+        for note in notes:
+            warn(note, DataWarning)
+        assert isinstance(self.law, MixtureLaw)
+        return replace(self, law=self.law.only(able)), notes

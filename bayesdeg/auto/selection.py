@@ -1,0 +1,181 @@
+"""Try the candidates, weigh them, and fit those that earn a weight."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from bayesdeg.auto.weights import share_out, stack
+from bayesdeg.core.model import PathModel
+from bayesdeg.core.record import Record
+from bayesdeg.core.sampling import SamplerOptions
+from bayesdeg.core.trials import DRAWS, FAILURES, Trial, held_out, plan_trials, run_trial
+from bayesdeg.data import Paths
+from bayesdeg.errors import DataError, DataWarning, collecting_warnings
+from bayesdeg.numerics.arrays import Floats, spaced
+from bayesdeg.parallel import progress_bar, run_tasks, threaded
+
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
+
+_FULL_RUN = 4000  # draws; a shorter run was the user's choice, and may fail its checks for that
+
+
+@dataclass
+class Candidate:
+    """A model, and what has become of it so far."""
+
+    label: str
+    model: PathModel
+    forecasts: list[Floats | str]  # by trial: its ages, or why it has none
+    reason: str = ""  # why it is out
+    record: Record | None = None
+    diagnostics: str = ""
+    cautions: str = ""
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The candidates, their weights, and how their mixture did on the held-out cases."""
+
+    candidates: list[Candidate]
+    weights: Floats
+    table: pd.DataFrame
+    held_out: pd.DataFrame
+
+
+def select(
+    models: dict[str, PathModel],
+    paths: Paths,
+    sign: int,
+    options: SamplerOptions,
+    executor: Executor | None,
+) -> Selection:
+    """Run every trial of every model, and then the full fits."""
+    run = partial(_run_all, executor=executor, shown=options["progress"])
+    candidates = [Candidate(label, model, []) for label, model in models.items()]
+    for one in candidates:
+        one.reason = _refusal(one.model, paths)
+    trials, fit = plan_trials(paths, sign), partial(_fit, paths, options)
+    tasks = [(one, trial) for one in candidates if not one.reason for trial in trials]
+    results = run(partial(_try, options), [(one.model, trial) for one, trial in tasks], "Trying")
+    for (one, _), result in zip(tasks, results, strict=True):
+        one.forecasts.append(result)
+    trials = _keep_shared(trials, [one for one in candidates if not one.reason])
+
+    while True:
+        weights = _weigh(candidates, trials)
+        due = [c for c, weight in zip(candidates, weights, strict=True) if weight and not c.record]
+        if not due:
+            break
+        for one, fitted in zip(due, run(fit, [one.model for one in due], "Fitting"), strict=True):
+            one.record, one.diagnostics, one.cautions, one.reason = fitted
+
+    rows = {c.label: _row(c, weight, trials) for c, weight in zip(candidates, weights, strict=True)}
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    mixed = [_mixed(candidates, weights, i) for i in range(len(trials))]
+    return Selection(candidates, weights, table, held_out(trials, mixed))
+
+
+def _run_all(
+    work: Callable[[_Task], _Result],
+    tasks: list[_Task],
+    activity: str,
+    executor: Executor | None,
+    shown: bool,
+) -> Iterator[_Result]:
+    results: Iterable[_Result] = (
+        threaded(work, tasks) if executor is None else run_tasks(work, tasks, executor)
+    )
+    with progress_bar(f"{activity} candidates" if shown else None, len(tasks)) as bar:
+        for result in results:
+            bar.update()
+            yield result
+
+
+def _refusal(model: PathModel, paths: Paths) -> str:
+    """Say why a model cannot take these readings, where that shows without a fit."""
+    try:
+        model.check_readings(paths)
+    except DataError as error:
+        return f"It does not apply. {error}"
+    return ""
+
+
+def _try(options: SamplerOptions, task: tuple[PathModel, Trial]) -> Floats | str:
+    try:
+        return run_trial(*task, options)
+    except FAILURES as error:
+        return str(error)
+
+
+def _fit(paths: Paths, options: SamplerOptions, model: Any) -> tuple[Record | None, str, str, str]:
+    """Return a full fit's record, its diagnostics, its cautions, and any reason to leave it out."""
+    try:
+        with collecting_warnings() as cautions:
+            fit = model.fit(paths, **options | {"progress": False})
+    except FAILURES as error:
+        return None, "", "", f"Its fit failed. {error}"
+    is_unsound = not fit.diagnostics.ok and fit.record.count >= _FULL_RUN
+    doubts = " ".join(text for text, kind in cautions if kind is DataWarning)
+    return fit.record, str(fit.diagnostics), doubts, is_unsound * "Its sampler failed its checks."
+
+
+def _keep_shared(trials: list[Trial], candidates: list[Candidate]) -> list[Trial]:
+    """Keep the trials that at least half could run, and rule out the candidates that could not."""
+    ran = np.array([[not isinstance(one, str) for one in c.forecasts] for c in candidates], float)
+    kept = np.flatnonzero(ran.mean(axis=0) >= 0.5) if ran.size else np.arange(0)
+    for one in candidates:
+        one.forecasts = [one.forecasts[i] for i in kept]
+        failures = [result for result in one.forecasts if isinstance(result, str)]
+        if failures:
+            one.reason = f"It could not be tried on part of the data. {failures[0]}"
+    return [trials[i] for i in kept]
+
+
+def _weigh(candidates: list[Candidate], trials: list[Trial]) -> Floats:
+    is_in = np.array([not one.reason for one in candidates])
+    if not is_in.any():  # an unsound posterior, with its warning, is better than none
+        is_in = np.array([one.record is not None for one in candidates])
+    if not is_in.any():
+        reasons = " ".join(f"{one.label}: {one.reason}" for one in candidates)
+        raise DataError(f"No candidate can fit these readings. {reasons}")
+    running: list[Any] = [one for one, counts in zip(candidates, is_in, strict=True) if counts]
+    is_anchor = np.array([one.model.expects_surprises for one in running])
+    weights = np.zeros(len(candidates))
+    if trials:
+        weights[is_in] = stack(trials, [one.forecasts for one in running], is_anchor)
+    else:
+        weights[is_in] = is_anchor if is_anchor.any() else 1.0
+    return weights / weights.sum()
+
+
+def _mixed(candidates: Sequence[Any], weights: Floats, trial: int) -> Floats:
+    """Return the mixture's draws of one trial's cases."""
+    counts = np.bincount(share_out(weights, DRAWS), minlength=len(weights))
+    return np.vstack(
+        [
+            one.forecasts[trial][spaced(DRAWS, count)]
+            for one, count in zip(candidates, counts, strict=True)
+            if count
+        ]
+    )
+
+
+def _row(candidate: Any, weight: float, trials: list[Trial]) -> dict[str, Any]:
+    scores = pd.Series(np.nan, ["score", "coverage"])
+    if candidate.forecasts and not any(isinstance(one, str) for one in candidate.forecasts):
+        scores = held_out(trials, candidate.forecasts)[scores.index].mean()
+    unfitted = "" if candidate.reason else "not fitted in full"
+    return {
+        "weight": weight,
+        **scores,
+        "diagnostics": candidate.diagnostics or unfitted,
+        "note": candidate.reason or candidate.cautions,
+    }

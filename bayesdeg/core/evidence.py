@@ -1,0 +1,60 @@
+"""What a report says of whether a fit of readings can be trusted, in plain words."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from bayesdeg.core.forecast import Forecaster
+from bayesdeg.core.outline import number
+from bayesdeg.core.trials import LEVEL
+from bayesdeg.life import LifeDistribution
+from bayesdeg.life.threshold import ThresholdLike
+
+_POOR = 0.7  # coverage of 90% intervals
+_TRIALS = {
+    "across units": "With some units' later readings hidden",
+    "forward in time": "With the whole test stopped early",
+}
+
+
+def describe_held_out(table: pd.DataFrame) -> tuple[list[str], list[str]]:
+    """Return a sentence for each row of ``fit.held_out``, and a doubt if the coverage is poor."""
+    if table.empty:
+        return ["These forecasts were not tested on readings hidden from the fit."], []
+    sentences = []
+    for trial, row in table.iterrows():
+        error = row["median_error"]
+        sentences.append(
+            f"{_TRIALS[str(trial)]}, {LEVEL:.0%} intervals for the age at which a unit would reach "
+            f"a further level held in {row['coverage']:.0%} of {row['cases']:.0f} cases."
+            + (f" The typical error was {error:.1%} of that age." if np.isfinite(error) else "")
+        )
+    doubt = (
+        "On readings hidden from the fit, the intervals held less often than they should, so take "
+        "those here as too narrow."
+    )
+    return sentences, [doubt] if table["coverage"].min() < _POOR else []
+
+
+def describe_reach(forecaster: Forecaster, given: ThresholdLike, life: LifeDistribution) -> str:
+    """Say how far the threshold and the median life lie beyond the readings."""
+    data, median = forecaster.data, life.quantile(0.5)["estimate"].item()
+    reached = np.isfinite(forecaster.observed_lives(given, data)).sum()
+    levels = f"The readings of {reached} of the {len(data.units)} units reached the threshold."
+    if not reached:
+        threshold = forecaster.threshold(given)
+        limit = np.median(threshold.values(np.array([min(median, life.horizon)])))
+        start, furthest = forecaster.values(
+            np.array([threshold.start, forecaster.readings(data).level.max()])
+        )
+        levels = (
+            "No reading reached the threshold: the furthest got "
+            f"{(furthest - start) / (limit - start):.0%} of the way."
+        )
+    if median <= forecaster.duration:
+        return f"{levels} The median life lies within the longest record."
+    if np.isinf(median):
+        return f"{levels} The median life lies far beyond the longest record."
+    times = number(median / forecaster.duration)
+    return f"{levels} The median life is {times} times the longest record."

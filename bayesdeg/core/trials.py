@@ -1,0 +1,178 @@
+"""Try models on readings that they have not seen, without a threshold and without failures.
+
+A case cuts one unit's record, and asks at what age it will have risen by a further amount: one that
+most units did go on to gain. Neither the cut nor the amount depends on that unit's own future.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import isotonic_regression
+
+from bayesdeg.core.outliers import series_of
+from bayesdeg.core.sampling import SamplerOptions
+from bayesdeg.data import Paths
+from bayesdeg.errors import EngineError, collecting_warnings
+from bayesdeg.life.crossing import first_crossing
+from bayesdeg.numerics.arrays import Floats, Mask, spaced
+from bayesdeg.numerics.intervals import quantiles, tails
+from bayesdeg.numerics.scores import crps, share_below
+from bayesdeg.parallel import threaded
+
+DRAWS = 200  # of each trial's fit
+LEVEL = 0.9  # of the intervals that are tested
+FAILURES = (ArithmeticError, EngineError, ValueError)  # by which a model may fail on some data
+
+_FOLDS = 3
+_CUTS = (0.3, 0.5, 0.7)  # shares of the median record, at which held-out units are cut
+_STOPS = (0.5, 0.7)  # and at which the whole test is stopped
+_MOST_UNITS, _MOST_READINGS = 45, 40  # in a trial, and of each of its units
+
+
+@dataclass(frozen=True)
+class Cases:
+    """Questions, each with a unit of its own in ``seen``, and their answers."""
+
+    seen: Paths
+    limits: Floats  # measured values
+    actual: Floats  # the age at which the limit was met, or else at which the record ends
+    ends: Floats  # the age past which nothing is known, so that forecasts are cut there too
+
+    def ratios(self, ages: Floats) -> Floats:
+        """Return forecast ages (draw, case) over the actual ones, as far as the records tell."""
+        return np.minimum(ages, self.ends) / self.actual
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Some readings to fit, and the cases that test the fit."""
+
+    training: Paths
+    cases: Cases
+    is_forward: bool  # no unit is known beyond the cut
+
+
+def plan_trials(paths: Paths, sign: int) -> list[Trial]:
+    """Hold out the later readings of a third of the units in turn, and then of all at once."""
+    paths = _sampled(paths)
+    is_sound = ~series_of(paths, sign * paths.value).outliers()
+    length, unit = float(np.median(paths.ages)), np.arange(len(paths.units))
+    trials = []
+
+    def add(is_held: Mask, cuts: list[float], shares: list[float], is_forward: bool) -> None:
+        asked = [
+            case
+            for cut in cuts
+            for share in shares
+            for case in _cases_at(paths.keep_in_place(is_sound), sign, cut * length, share)
+            if is_held[case[0]]
+        ]
+        if asked:
+            training = paths.keep(~is_held[paths.unit_index] | (paths.time <= cuts[0] * length))
+            trials.append(Trial(training, _gather(paths, asked), is_forward))
+
+    for fold in range(_FOLDS):
+        add(unit % _FOLDS == fold, list(_CUTS), [0.7], is_forward=False)
+    for stop in _STOPS:
+        add(unit >= 0, [stop], [0.75, 0.5], is_forward=True)
+    return trials
+
+
+def run_trial(model: Any, trial: Trial, options: SamplerOptions) -> Floats:
+    """Fit briefly, and return draws of each case's age: (draw, case)."""
+    brief = {"chains": 2, "draws": DRAWS // 2, "warmup": 80, "progress": False}
+    cases = trial.cases
+    with collecting_warnings():  # so short a run always warns of its sampler
+        fit = model.fit(trial.training, seed=options["seed"], engine=options["engine"], **brief)
+        ages = fit.forecaster.ages_at(cases.limits, cases.seen, 3 * float(cases.ends.max()))
+    if np.isnan(ages).any():
+        raise FloatingPointError("Its forecasts are not numbers.")
+    return np.maximum(ages, cases.seen.ages)
+
+
+def held_out(trials: Sequence[Trial], forecasts: Sequence[Floats]) -> pd.DataFrame:
+    """Score one model's forecasts, across units and forward in time."""
+    tables = []
+    for trial, ages in zip(trials, forecasts, strict=True):
+        cases = trial.cases
+        is_censored, earlier = cases.actual >= cases.ends, np.mean(ages <= cases.actual, axis=0)
+        low, high = (share_below(earlier, is_censored, one) for one in tails(LEVEL))
+        error = np.abs(quantiles(ages, [0.5])[0] / cases.actual - 1)
+        columns = {
+            "trial": "forward in time" if trial.is_forward else "across units",
+            "coverage": high - low,
+            "median_error": np.where(is_censored, np.nan, error),
+            "score": crps(cases.ratios(ages), np.ones(len(error))),
+        }
+        tables.append(pd.DataFrame(columns))
+    if not tables:
+        return pd.DataFrame(columns=["cases", "coverage", "median_error", "score"], dtype=float)
+    return (
+        pd.concat(tables)
+        .groupby("trial")
+        .agg(
+            cases=("score", "size"),
+            coverage=("coverage", "mean"),
+            median_error=("median_error", "median"),
+            score=("score", "mean"),
+        )
+    )
+
+
+def try_model(model: Any, paths: Paths, sign: int, options: SamplerOptions) -> pd.DataFrame:
+    """Return ``held_out`` for those of the trials that one model can run."""
+
+    def attempt(trial: Trial) -> tuple[Trial, Floats] | None:
+        with suppress(*FAILURES):
+            return trial, run_trial(model, trial, options)
+        return None
+
+    done = list(filter(None, threaded(attempt, plan_trials(paths, sign))))
+    return held_out([trial for trial, _ in done], [ages for _, ages in done])
+
+
+def _sampled(paths: Paths) -> Paths:
+    """Spread a bounded number of readings over the units and their records."""
+    units = spaced(len(paths.units), _MOST_UNITS)
+    keep = np.full(len(paths), False)
+    for first, count in zip(paths.bounds[units], np.diff(paths.bounds)[units], strict=True):
+        keep[first + spaced(count, _MOST_READINGS)] = True
+    return paths.keep(keep)
+
+
+_Case = tuple[int, float, float, float, float]  # unit, cut, limit, actual age, end
+
+
+def _cases_at(paths: Paths, sign: int, cut: float, share: float) -> list[_Case]:
+    """Ask of each unit when it gains what this share of the units gained after the cut."""
+    courses = {}
+    for unit, rows in enumerate(paths.slices):
+        time, level = paths.time[rows], sign * paths.value[rows]
+        seen = np.searchsorted(time, cut, side="right")
+        if 0 < seen < len(time):
+            # The first noisy reading past a limit comes early, so the later ones are smoothed.
+            later = isotonic_regression(level[seen:]).x
+            courses[unit] = time[seen - 1 :], np.r_[level[seen - 1], later]
+    gains = [level[-1] - level[0] for _, level in courses.values()]
+    gain = 0.98 * np.quantile(gains, 1 - share) if gains else 0.0
+    cases = []
+    for unit, (time, level) in courses.items() if gain > 0 else ():
+        age = float(first_crossing(time, level - level[0] - gain))
+        end = paths.time.max() if np.isfinite(age) else time[-1]
+        cases.append((unit, cut, sign * (level[0] + gain), min(age, end), end))
+    return cases
+
+
+def _gather(paths: Paths, asked: list[_Case]) -> Cases:
+    number, cuts, limits, actual, ends = np.transpose(asked)
+    unit = number.astype(np.intp)
+    counts = [np.sum(paths.time[paths.slices[i]] <= cut) for i, cut in zip(unit, cuts, strict=True)]
+    names = tuple(map(str, range(len(unit))))
+    seen = replace(paths.beginnings(unit, np.array(counts)), units=names)
+    return Cases(seen, limits, actual, ends)

@@ -1,0 +1,209 @@
+"""Prepare readings for state_space.stan: find how far the clock runs, and place the knots."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesdeg.core.outliers import Series
+from bayesdeg.core.parameters import PriorTable, Scale
+from bayesdeg.core.pilots import check_finite, pilot_or_plain
+from bayesdeg.core.record import Context
+from bayesdeg.core.sampling import Problem
+from bayesdeg.core.scaling import MIN_SIGMA, Scaling, drop_known_start, noisy_readings
+from bayesdeg.data import Paths
+from bayesdeg.models.state_space.filter import FIRST_SURPRISE, PATIENCE, TAILS, Shape, passes
+from bayesdeg.numerics.arrays import Floats, Ints, Labelled, group_index, rounded, side_by_side
+
+FLAT = 0.25  # slopes well above this share of the average are smoothed on a log scale
+MOST_STEPS = 50  # readings of one unit; more are averaged with their neighbours for the fit
+
+_KNOTS = 10
+_REACH = 0.95  # share of the units whose records end before the last knot
+_CHANGE, _BEND = 0.6, 0.4  # prior sd of the first and second differences of the steepness
+_LOG_SPEEDS = np.linspace(-3, 3, 121)
+_OWN_START = 0.95  # share of a unit's mean error that the pilot puts down to its start
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """A rough fit with constant speeds, on the scaled data."""
+
+    log_speeds: Floats
+    reach: float  # the age at which a unit of median speed passes the last knot
+    shape: Shape
+    start: float
+    noise: float
+
+    @property
+    def rise(self) -> float:
+        """The range of the shape, unless that is lost in the noise."""
+        heights = self.shape(np.linspace(0, 1, 50)[None])[0]
+        return max(float(np.ptp(heights)), 2 * self.noise, 1e-3)
+
+
+def fit_pilot(unit: Ints, time: Floats, level: Floats, units: int) -> Pilot:
+    """Alternate between a smooth shape and each unit's best speed."""
+    counts, ends = np.bincount(unit, minlength=units).clip(1), np.zeros(units)
+    np.maximum.at(ends, unit, time)
+
+    def within(columns: Floats) -> Floats:
+        means = np.transpose([np.bincount(unit, one, units) for one in columns.T]) / counts[:, None]
+        return columns - _OWN_START * means[unit]
+
+    log_speeds, variance = np.zeros(units), 0.3
+    roughness = np.diff(np.eye(_KNOTS + 1)[1:], axis=0)
+    for _ in range(10):
+        reach = float(np.quantile((ends * np.exp(log_speeds))[ends > 0], _REACH))
+        clock = time * np.exp(log_speeds[unit]) / reach
+        knots = _place_knots(clock)
+        basis = Shape(knots, np.eye(_KNOTS))(clock[None].repeat(_KNOTS, axis=0))[0]
+        table = within(np.c_[np.ones(len(time)), basis.T, level])
+        design, target = table[:, :-1], table[:, -1]
+        penalty = (0.3 * variance * len(time) / units + 1e-6) * roughness.T @ roughness
+        start, *slopes = solved = np.linalg.solve(design.T @ design + penalty, design.T @ target)
+        variance = float(np.mean((target - design @ solved) ** 2)) + MIN_SIGMA**2
+        pilot = Pilot(log_speeds, reach, Shape(knots, np.array([slopes])), start, variance**0.5)
+
+        tried = np.outer(time / reach, np.exp(_LOG_SPEEDS))
+        errors = within(
+            level[:, None] - start - pilot.shape(tried.reshape(1, -1))[0].reshape(tried.shape)
+        )
+        squares = np.transpose([np.bincount(unit, one**2, units) for one in errors.T])
+        # Neighbouring errors are alike, so a unit's readings count as three.
+        loss = 3 * squares / (variance * counts[:, None]) + _LOG_SPEEDS**2
+        log_speeds = _LOG_SPEEDS[loss.argmin(axis=1)]
+        log_speeds = log_speeds - log_speeds.mean()
+    check_finite(pilot.shape.slopes, pilot.noise)
+    return pilot
+
+
+def _plain_pilot(units: int) -> Pilot:
+    shape = Shape(np.linspace(0, 1, _KNOTS) ** 1.5, np.ones((1, _KNOTS)))
+    return Pilot(np.zeros(units), 1.0, shape, 0.0, 0.1)
+
+
+def _place_knots(clock: Floats) -> Floats:
+    """Follow the readings, and lean towards the start, where shapes often turn sharply."""
+    shares = np.linspace(0, 1, _KNOTS)
+    return shares * np.sqrt(np.quantile(np.r_[clock[(clock > 0) & (clock < 1)], 1], shares))
+
+
+def slope_precision() -> Floats:
+    """Return the precision of the prior on the steepness. It is looser at the first knots."""
+    changes, bends = (np.diff(np.eye(_KNOTS), order, axis=0) for order in (1, 2))
+    changes[0] /= 2
+    bends[:2] /= [[4], [2]]
+    mean = np.full((1, _KNOTS), 1 / _KNOTS)
+    rows = np.vstack([changes / _CHANGE, bends / _BEND, mean / 2])
+    return rows.T @ rows
+
+
+def _averaged(series: Series) -> tuple[Series, Floats]:
+    """Average neighbours until no unit has too many readings, and say how many each mean has."""
+    counts, unit = np.diff(series.bounds), group_index(series.bounds)
+    position, kept = np.arange(len(unit)) - series.bounds[unit], np.minimum(counts, MOST_STEPS)
+    bounds = np.r_[0, np.cumsum(kept)]
+    block = bounds[unit] + position * kept[unit] // counts[unit]
+    sizes = np.bincount(block).astype(float)
+    time, level = (np.bincount(block, one) / sizes for one in (series.time, series.level))
+    return Series(bounds, time, level), sizes
+
+
+def state_space_problem(
+    paths: Paths, scaling: Scaling, table: PriorTable, use_likelihood: bool
+) -> Problem:
+    """Run the pilot fit and assemble Stan's data."""
+    units, time = len(paths.units), rounded(paths.time / scaling.duration)
+    # A gross outlier should set no scale. It is fitted, and the filter doubts it.
+    is_sound = ~Series(paths.bounds, time, scaling.rising).outliers()
+    scaling = replace(scaling, span=float(np.ptp(scaling.level[is_sound])) or scaling.span)
+
+    def series(keep: Any, time: Floats) -> Series:
+        bounds = np.searchsorted(paths.unit_index[keep], np.arange(units + 1))
+        return Series(bounds, time[keep], rounded(scaling.rising[keep]))
+
+    sound = _averaged(series(is_sound, time))[0]
+    pilot = pilot_or_plain(
+        partial(fit_pilot, group_index(sound.bounds), sound.time, sound.level, units),
+        partial(_plain_pilot, units),
+    )
+    scaling = replace(
+        scaling, span=scaling.span * pilot.rise, duration=scaling.duration * pilot.reach
+    )
+    measured = series(noisy_readings(paths, scaling.exact_start), rounded(time / pilot.reach))
+    fitted, sizes = _averaged(measured)
+    is_read, times, levels, shares = side_by_side(
+        fitted.bounds, fitted.time, fitted.level, 1 / sizes
+    )
+    priors, stan_priors = table.choose(scaling.scales)
+    drop_known_start(priors, table.given, paths, scaling, ["initial_level", "sd_initial"])
+    stan_data = {
+        "n_units": units,
+        "steps": len(times),
+        "gap": np.diff(times, axis=0, prepend=0).clip(0) * is_read,
+        "level": levels,
+        "is_read": is_read.astype(float),
+        "noise_share": shares,
+        "passes": [passes(step) for step in range(len(times))],
+        # The noise may change along the clock, so its typical size counts for a few readings only.
+        "scatter": measured.noise(),
+        "scatter_weight": min(len(measured.time) - len(fitted.time), 20),
+        "K": _KNOTS,
+        "knots": rounded(pilot.shape.knots),
+        "slope_precision": slope_precision(),
+        "stretch": rounded(2 * (pilot.log_speeds.std() + 0.1) / np.sqrt(units)),
+        "flat": FLAT,
+        "tails": TAILS,
+        "patience": PATIENCE,
+        "first_surprise": FIRST_SURPRISE,
+        "min_sigma": MIN_SIGMA,
+        "free_start": int(not scaling.exact_start),
+        "use_likelihood": int(use_likelihood),
+        **stan_priors,
+    }
+    firsts = levels[0, is_read[0]]
+
+    def start(rng: np.random.Generator) -> dict[str, Any]:
+        noise, free = max(pilot.noise / pilot.rise, 1e-3), stan_data["free_start"]
+        spreads = {
+            "sd_initial": np.full(free, firsts.std() + noise / 2),
+            "sd_log_speed": pilot.log_speeds.std() + 0.05,
+            "sigma": noise / 2,
+            "sd_level_steps": noise,
+            "sd_clock_steps": 0.05,
+            "sd_speed_steps": 0.1,
+        }
+        steepness = np.arcsinh(pilot.shape.slopes[0] / pilot.rise / FLAT)
+        return {
+            **{name: rounded(sd * np.exp(rng.uniform(-1, 1))) for name, sd in spreads.items()},
+            "initial_level": rounded([pilot.start / pilot.rise] * free),
+            "correlation": [0.0] * free,
+            "mean_log_speed": 0.0,
+            "noise_growth": rng.uniform(-0.5, 0.5),
+            "wander_growth": rng.uniform(-0.5, 0.5),
+            "steepness": rounded(steepness + rng.uniform(-0.05, 0.05, _KNOTS)),
+        }
+
+    def label(draws: dict[str, Floats]) -> Labelled:
+        labelled = table.label(scaling.scales, draws)
+        labelled["mean_log_speed"] = ((), draws["mean_log_speed"])
+        if "correlation" in draws:
+            labelled["correlation"] = ((), draws["correlation"][..., 0])
+        rate = Scale(scaling.sign * scaling.span / scaling.duration)
+        return labelled | {"slope": (("knot",), rate(draws["slope"]))}
+
+    constants = scaling.constants | {
+        "origin": scaling.origin,
+        "span": scaling.span,
+        "reach": scaling.duration,
+        "knot_age": ("knot", scaling.duration * stan_data["knots"]),
+    }
+    context = Context(
+        {"knot": np.arange(_KNOTS)}, xr.Dataset(constants), {"paths": paths.to_dataset()}
+    )
+    return Problem("state_space", stan_data, start, label, context, priors, is_rugged=True)
