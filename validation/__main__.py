@@ -1,23 +1,48 @@
-"""Run every study that is not yet in .validation, and write docs/validation.md."""
+"""Run the studies that are not yet in .validation, and write their tables into the page."""
 
 from __future__ import annotations
 
 import argparse
+import re
+from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import partial
-from itertools import repeat
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from validation import calibration, coverage, sweep
+from validation import calibration, coverage, forecasts, sweep
 from validation.backtests import BACKTESTS
 from validation.programs import CASES
-from validation.published import REPLICATES, TABLES
-from validation.runner import replicate
+from validation.published import TABLES
+from validation.runner import Study, replicate
 
 _ROOT = Path(__file__).parents[1]
+_PAGE = _ROOT / "docs" / "validation.md"
+
+
+@dataclass(frozen=True)
+class Runs:
+    """How studies are run."""
+
+    count: int  # the usual number of data sets
+    executor: Executor | None
+
+    def __call__(self, name: str, study: Study, share: float = 1.0) -> pd.DataFrame:
+        """Run a study on this share of the usual number of data sets."""
+        count = max(round(share * self.count), 1)
+        return replicate(name, study, count, _ROOT / ".validation", self.executor)
+
+    def once(self, studies: dict[Any, Study]) -> dict[Any, pd.DataFrame]:
+        """Run each study a single time, side by side."""
+        with ThreadPoolExecutor(1 if self.executor is None else len(studies)) as threads:  # waiting
+            tables = threads.map(lambda name: self(str(name), studies[name], 0), studies)
+            return {
+                k: one.drop(columns="replicate") for k, one in zip(studies, tables, strict=True)
+            }
 
 
 def _table(frame: pd.DataFrame, index: bool = True) -> str:
@@ -25,56 +50,84 @@ def _table(frame: pd.DataFrame, index: bool = True) -> str:
     return text.to_markdown(index=index, disable_numparse=True)
 
 
-def write(count: int, executor: Executor | None) -> None:
-    """Fill the page's template."""
-    run = partial(replicate, cache=_ROOT / ".validation", executor=executor)
-    ranks = {
-        name: calibration.summarise(
-            run(f"calibration {name}", partial(calibration.ranks, name), count)
-        )
-        for name in CASES
-    }
-    covered = {name: run(name, study, count) for name, study in coverage.STUDIES.items()}
-    predictions = run("classical predictions", coverage.classical_predictions, count // 2)
-    swept = {
-        name: sweep.summarise(run(f"sweep {name}", study, count))
-        for name, study in sweep.SWEEPS.items()
-    }
-    singles = BACKTESTS | TABLES
-    with ThreadPoolExecutor(1 if executor is None else len(singles)) as threads:  # they only wait
-        once = dict(
-            zip(singles, threads.map(run, singles, singles.values(), repeat(1)), strict=True)
-        )
-    backtests = {name: once[name].iloc[0].drop("replicate") for name in BACKTESTS}
-    page = (
-        (_ROOT / "validation" / "page.md")
-        .read_text(encoding="utf-8")
-        .format(
-            count=count,
-            half=count // 2,
-            replicates=REPLICATES,
-            published="\n\n".join(
-                f"### {name}\n\n" + _table(once[name].drop(columns="replicate"), False)
-                for name in TABLES
-            ),
-            backtests=_table(pd.DataFrame(backtests).T),
-            calibration=_table(
-                pd.DataFrame.from_dict(ranks, orient="index").rename_axis("Program")
-            ),
-            sweep=_table(pd.DataFrame.from_dict(swept, orient="index").rename_axis("Model")),
-            predictions=_table(predictions.drop(columns="replicate").groupby("Interval").mean()),
-            coverage="\n\n".join(
-                f"### {name}\n\n{_table(coverage.summarise(rows))}\n\nRuns with a divergence: "
-                f"{rows['divergent'].mean():.1%}."
-                for name, rows in covered.items()
-            ),
-        )
+def _rows(rows: dict[Any, Any], heading: str | None = None) -> str:
+    return _table(pd.DataFrame.from_dict(rows, orient="index").rename_axis(heading))
+
+
+def _forecasts(run: Runs) -> str:
+    results = run.once(forecasts.FORECASTS)
+    return "\n\n".join(
+        f"### {protocol.capitalize()}\n\n{_table(forecasts.summarise(results, protocol))}"
+        for protocol in ("new units", "early stop")
     )
-    (_ROOT / "docs" / "validation.md").write_text(page, encoding="utf-8")
+
+
+def _approximate(run: Runs) -> str:
+    rows = {}
+    for (model, shape), (study, share) in coverage.APPROXIMATE.items():
+        results = run(f"{model} {shape}", study, share)
+        covered = results.groupby("quantity", sort=False)["covered90"].mean().map("{:.2f}".format)
+        rows[f"`{model}`, {shape}"] = {"Data sets": results["replicate"].nunique(), **covered}
+    return _rows(rows, "Model and shape")
+
+
+def _published(run: Runs) -> str:
+    tables = run.once(TABLES).items()
+    return "\n\n".join(f"### {name}\n\n{_table(table, False)}" for name, table in tables)
+
+
+def _backtests(run: Runs) -> str:
+    return _rows({name: dict(table.iloc[0]) for name, table in run.once(BACKTESTS).items()})
+
+
+def _calibration(run: Runs) -> str:
+    ranks = {name: run(f"calibration {name}", partial(calibration.ranks, name)) for name in CASES}
+    return _rows({name: calibration.summarise(rows) for name, rows in ranks.items()}, "Program")
+
+
+def _predictions(run: Runs) -> str:
+    rows = run("classical predictions", coverage.classical_predictions, 0.5)
+    return _table(rows.drop(columns="replicate").groupby("Interval").mean())
+
+
+def _sweep(run: Runs) -> str:
+    swept = {name: run(f"sweep {name}", study) for name, study in sweep.SWEEPS.items()}
+    return _rows({name: sweep.summarise(rows) for name, rows in swept.items()}, "Model")
+
+
+def _coverage(run: Runs) -> str:
+    covered = {name: run(name, study) for name, study in coverage.STUDIES.items()}
+    return "\n\n".join(
+        f"### {name}\n\n{_table(coverage.summarise(rows))}\n\nRuns with a divergence: "
+        f"{rows['divergent'].mean():.1%}."
+        for name, rows in covered.items()
+    )
+
+
+# Each fills the page from its own marker, such as <!-- sweep -->, to the next <!-- end -->.
+PARTS: dict[str, Callable[[Runs], str]] = {
+    "forecasts": _forecasts,
+    "approximate": _approximate,
+    "published": _published,
+    "backtests": _backtests,
+    "calibration": _calibration,
+    "predictions": _predictions,
+    "sweep": _sweep,
+    "coverage": _coverage,
+}
+
+
+def write(part: str, run: Runs) -> None:
+    """Replace one part's tables in the page."""
+    tables = PARTS[part](run)
+    page = _PAGE.read_text(encoding="utf-8")
+    before, after = re.split(f"(?s)<!-- {part} -->.*?<!-- end -->", page)
+    _PAGE.write_text(f"{before}<!-- {part} -->\n\n{tables}\n\n<!-- end -->{after}", "utf-8")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="these parts")
     parser.add_argument("--data-sets", type=int, default=100, help="per study, at most 1000")
     parser.add_argument("--workers", type=int, help="run on a local Dask cluster of this size")
     parser.add_argument("--scheduler", help="run on the Dask cluster at this address")
@@ -90,4 +143,5 @@ if __name__ == "__main__":
                 else {"n_workers": arguments.workers, "threads_per_worker": 1}
             )
             pool = stack.enter_context(Client(arguments.scheduler, **local)).get_executor()
-        write(arguments.data_sets, pool)
+        for name in arguments.only:
+            write(name, Runs(arguments.data_sets, pool))

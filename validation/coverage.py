@@ -204,6 +204,28 @@ STUDIES: dict[str, Study] = {
 }
 
 
+def _stopped(model: Any, shape: str, number: int) -> Rows:
+    """Stop the test at 60% of the median life, and predict its own units too."""
+    simulated = bd.datasets.simulate_frailty(shape, readings=20, seed=number)
+    seen = simulated.paths.until(0.6 * simulated.lives.median())
+    fit = model.fit(seen, seed=number, **SAMPLER)
+    remaining = fit.remaining_life(simulated.threshold)
+    left = simulated.lives - remaining.summary()["age"]
+    return _rows(fit, "Remaining life, test stopped", remaining.summary, left)
+
+
+def _approximate(model: Any, shape: str, number: int) -> Rows:
+    return _paths(model, shape, number) + _stopped(model, shape, number)
+
+
+# With the share of the usual number of data sets that each gets.
+APPROXIMATE: dict[tuple[str, str], tuple[Study, float]] = {
+    (type(model).__name__, shape): (partial(_approximate, model, shape), share)
+    for model, share in [(bd.StateSpaceModel(), 0.4), (bd.AutoModel(), 0.15)]
+    for shape in ("convex", "s-shaped", "concave")
+}
+
+
 def summarise(rows: pd.DataFrame) -> pd.DataFrame:
     """Return each quantity's coverage with its Monte Carlo error, its width and its error."""
     groups = rows.groupby("quantity", sort=False)

@@ -22,10 +22,10 @@ def cracks() -> bd.Paths:
     )
 
 
-def virkler() -> bd.Paths:
-    """Virkler's cracks, every 4,600 cycles up to 230,000."""
+def virkler(step: int = 4600, end: int = 230_000) -> bd.Paths:
+    """Virkler's cracks, at even steps of cycles."""
     paths = bd.read_paths(load("virkler"), unit="specimen", time="cycles", value="crack_mm")
-    return bd.datasets.resampled(paths, 4600 * np.arange(1, 51))
+    return bd.datasets.resampled(paths, np.arange(step, end + 1, step))
 
 
 def coating() -> tuple[bd.Paths, bd.Covariates, Any]:
@@ -73,3 +73,10 @@ def aging(name: str) -> bd.AgingTest:
 def lasers() -> bd.Paths:
     """Read the GaAs lasers."""
     return bd.read_paths(load("gaas_laser"), unit="unit", time="hours", value="increase")
+
+
+def cells() -> bd.Paths:
+    """Read Harris's cells, at every third reading."""
+    table = load("harris_cells")
+    table = table[table.groupby("cell").cumcount() % 3 == 0]
+    return bd.read_paths(table, unit="cell", time="cycle", value="capacity")

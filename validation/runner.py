@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
@@ -23,7 +24,7 @@ def replicate(
     name: str, study: Study, count: int, cache: Path, executor: Executor | None = None
 ) -> pd.DataFrame:
     """Return the rows of replicates 0 to ``count - 1``, running those that are not in the cache."""
-    folder = cache / name.replace(" ", "-").replace(",", "")
+    folder = cache / "-".join(re.findall(r"\w+", name))
     folder.mkdir(parents=True, exist_ok=True)
     missing = [number for number in range(count) if not (folder / f"{number}.json").exists()]
     results = run_tasks(partial(_quietly, study), missing, executor, name if missing else None)
