@@ -24,14 +24,15 @@ plugins:
               - "!^(parameters|check.*|problem|estimate|law|restore|describe|encode|decode)$"
               - "!^(prior_table|.*_class|incomparable|extrapolation|conditioned|lives_of)$"
               - "!^(against_runs|form|definitions|periods|run|remarks|expects_surprises|basis)$"
+              - "!^(pilot_clock|clock_law|describe_stress|outline_stress|invert)$"
               - "!^(record|questions|outcome|outline|main_table|inputs|replicates|source)$"
               - "!^(forecaster|figures|as_future|point|estimator|function|samples)$"
               - "!^(content|.*_dataset|saved_extras|provenance|starts|source_rows|wide|ids)$"
               - "!^(bounds|slices|ages|positions|keep.*|levels|fixed|on_calendar|step|since)$"
-              - "!^(only|beginnings|series_of|stresses|batch|.*_celsius)$"
+              - "!^(only|beginnings|with_stress_of|stress_schedule|series_of|stresses|batch)$"
 nav:
   - Choosing a model: index.md
   - Models: [auto.md, state-space.md, frailty.md, fpca.md, parametric.md, process.md, general-path.md, covariates.md, exposure.md, addt.md]
-  - Using them: [data.md, results.md, priors.md, warnings.md, evaluation.md, classical.md, command-line.md]
+  - Using them: [data.md, stress.md, results.md, priors.md, warnings.md, evaluation.md, classical.md, command-line.md]
   - Evidence: [validation.md, performance.md]
   - Reference: [engines.md, saving.md, api.md, architecture.md]

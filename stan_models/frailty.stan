@@ -7,6 +7,8 @@
  *   W_i          = sd_residual * Brownian motion on a bent clock that ends at 1, or 0
  *   log slope[k] ~ normal(log slope[k - 1], roughness), at the spline's knots
  *
+ * Under stress, t is a power of equivalent time on the stress clock.
+ *
  * The data arrive scaled: times end at 1, and levels rise from about 0 over a range of 1.
  */
 functions {
@@ -15,6 +17,7 @@ functions {
   #include functions/random_offset.stan
   #include functions/brownian_filter.stan
   #include functions/soft_positive.stan
+  #include functions/stress_clock.stan
 }
 data {
   int<lower=1> N;                                  // readings, sorted by unit
@@ -29,6 +32,20 @@ data {
   int<lower=0> n_steps;                            // the most readings of a unit; 0 without W
   array[n_units * n_steps] int<lower=1, upper=N> reading;   // see brownian_filter.stan
   matrix[n_units, n_steps] ticks;
+  real bend;                                       // of W's clock
+
+  // The stress clock; see stress_clock.stan.
+  int<lower=0> n_stress;
+  matrix[n_stress, 2] prior_beta;                  // normal: mean, sd
+  vector[n_stress] pilot_beta;
+  vector<lower=0>[n_stress] shift_scale;           // only sets the sampler's coordinates
+  matrix[n_units, n_stress] unit_stress;
+  int<lower=0> n_legs;                             // 0 unless some unit's stress changed
+  vector<lower=0>[n_legs] leg;
+  matrix[n_legs, n_stress] leg_stress;
+  array[n_legs] int<lower=1> first_leg;
+  array[n_legs > 0 ? N : 0] int<lower=1> time_leg; // of each time, among the stretches
+  real<lower=0> time_power;                        // `time` is this power of the clock
 
   int<lower=0, upper=1> free_start;                // 0: every path starts at exactly 0
   int<lower=0, upper=1> has_offset;                // 1: units differ in level too
@@ -83,8 +100,14 @@ parameters {
   real<lower=0> roughness;                         // typical change of log slope per knot
   real<lower=0> sd_log_frailty;                    // spread of speeds between units
   vector[1 + has_offset + (n_steps > 0)] free_scale;
+  vector[n_stress] shift_raw;                      // about standard normal
 }
 transformed parameters {
+  vector[n_stress] shift = shift_scale .* shift_raw;   // of beta from the pilot's
+  vector[n_units] haste = zeros_vector(n_units);   // of each unit's log clock, by the shift
+  if (n_stress) {
+    haste = unit_stress * shift;
+  }
   vector[1 + has_offset + (n_steps > 0)] scales = soft_positive(free_scale, knee);
   real sigma = min_sigma + scales[1];              // measurement noise
   vector[has_offset] sd_offset = segment(append_row(scales, 0), 2, has_offset);   // between units
@@ -103,8 +126,10 @@ transformed parameters {
 
     vector[n_units] frailty_sd = pooled_sd(frailty_weight, noise, sd_log_frailty);
     vector[n_units] free = pooled_mean(frailty_pull - coupling * log_slope, frailty_sd, noise)
+                           + pooled_mean(haste, frailty_sd, sd_log_frailty)
                            + frailty_sd .* frailty_raw;
-    log_frailty = free - dot_product(anchor_share, free) + anchor;
+    // The data fix frailty and haste together, so their sum is what is sampled.
+    log_frailty = free - dot_product(anchor_share, free) + anchor - haste;
 
     // The constraint discards one direction of frailty_raw, which is made standard normal.
     vector[n_units] spare = anchor_share .* frailty_sd;
@@ -112,13 +137,23 @@ transformed parameters {
                    + normal_lpdf(dot_product(spare, frailty_raw) | 0, sqrt(dot_self(spare)));
   }
   if (use_likelihood) {
-    vector[n_units] speed = exp(log_frailty);
-    vector[N] rest = level - monotone_spline(speed[unit] .* time, knots, exp(log_slope));
+    vector[n_units] speed = exp(log_frailty + haste);
+    vector[N] age = time;
+    if (n_legs) {
+      age = time .* exp(time_power * log_stretches(leg, leg_stress, first_leg, shift)[time_leg]);
+    }
+    vector[N] rest = level - monotone_spline(speed[unit] .* age, knots, exp(log_slope));
     matrix[n_units, 2] sums;                       // see random_offset.stan
     if (n_steps > 0) {
       vector[N] changes = rest - follows .* append_row(0, head(rest, N - 1));
+      matrix[n_units, n_steps] gone = ticks;
+      if (n_stress) {
+        vector[N] bent = bent_clock(exp(haste)[unit] .* age, bend);
+        gone = ceil(ticks / 2) .* to_matrix(
+            (bent - follows .* append_row(0, head(bent, N - 1)))[reading], n_units, n_steps);
+      }
       vector[2 * n_units * n_steps] filtered = to_vector(brownian_filter(
-          to_matrix(changes[reading], n_units, n_steps), square(sd_residual[1] / sigma) * ticks));
+          to_matrix(changes[reading], n_units, n_steps), square(sd_residual[1] / sigma) * gone));
       vector[N] kept = filtered[place];
       vector[N] error = filtered[error_place];
       // What a constant level would add to each error: the product of its unit's earlier `kept`.
@@ -152,6 +187,7 @@ model {
   target += normal_lpdf(log_slope[2 : n_knots] | log_slope[1 : n_knots - 1], roughness);
   // Integrating out mean_log_frailty leaves n_units - 1 degrees of freedom.
   target += normal_lpdf(log_frailty | mean(log_frailty), sd_log_frailty) + log(sd_log_frailty);
+  target += normal_lpdf(pilot_beta + shift | prior_beta[ : , 1], prior_beta[ : , 2]);
   roughness ~ lognormal(log(prior_roughness[1]), prior_roughness[2]);
   sd_log_frailty ~ normal(prior_sd_log_frailty[1], prior_sd_log_frailty[2]);
   target += normal_lpdf(sigma | prior_sigma[1], prior_sigma[2]);

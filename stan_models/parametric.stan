@@ -7,11 +7,14 @@
  *   exponential  the measured value starts at level a and grows at the relative rate exp(b)
  *   Paris        likewise, and that rate goes as the value to the power c
  *
+ * Under stress, t is equivalent time on the stress clock.
+ *
  * The data arrive scaled: times end at 1, and levels rise from about 0 over a range of 1.
  */
 functions {
   #include functions/pooled_vectors.stan
   #include functions/soft_positive.stan
+  #include functions/stress_clock.stan
 }
 data {
   int<lower=1> N;                                  // readings
@@ -34,6 +37,18 @@ data {
   matrix[K, 2] prior_sd;                           // normal, cut at 0
   vector[2] prior_sigma;                           // normal, cut at min_sigma
 
+  // The stress clock; see stress_clock.stan.
+  int<lower=0> n_stress;
+  matrix[n_stress, 2] prior_beta;                  // normal: mean, sd
+  vector[n_stress] pilot_beta;
+  vector<lower=0>[n_stress] shift_scale;           // only sets the sampler's coordinates
+  matrix[n_units, n_stress] unit_stress;
+  int<lower=0> n_legs;                             // 0 unless some unit's stress changed
+  vector<lower=0>[n_legs] leg;
+  matrix[n_legs, n_stress] leg_stress;
+  array[n_legs] int<lower=1> first_leg;
+  array[n_legs > 0 ? N : 0] int<lower=1> time_leg; // of each time, among the stretches
+
   // Each unit's likelihood, linearised by a pilot fit. This only sets the sampler's coordinates.
   matrix[n_units, K * K] weight;
   matrix[n_units, K] pull;
@@ -50,8 +65,14 @@ parameters {
   cholesky_factor_corr[K] correlation_root;
   real<lower=min_sigma> sigma;                     // measurement noise
   matrix[n_units, K] raw;                          // about standard normal
+  vector[n_stress] shift_raw;                      // about standard normal
 }
 transformed parameters {
+  vector[n_stress] shift = shift_scale .* shift_raw;   // of beta from the pilot's
+  vector[n_units] haste = zeros_vector(n_units);   // of each unit's log clock, by the shift
+  if (n_stress) {
+    haste = unit_stress * shift;
+  }
   vector[K] sds = soft_positive(free_sds, knee);
   matrix[n_units, K] coefficient;
   real log_population;                             // density of the coefficients, with the Jacobian
@@ -59,11 +80,32 @@ transformed parameters {
     matrix[K, K] whiten
         = mdivide_left_tri_low(diag_pre_multiply(sds, correlation_root), identity_matrix(K));
     matrix[K, K] precision = crossprod(whiten);
+    matrix[n_units, K] pull_to_mean = rep_matrix(means' * precision, n_units);
+    int B = free_start + 1;
+    if (n_stress) {
+      // The data fix b and haste together, so b is sampled as it looks on the pilot's clock.
+      vector[n_units] looks = is_power ? exp(means[K]) * haste : haste;
+      if (!is_power && !is_growth) {
+        looks = means[B] * expm1(haste);
+      }
+      pull_to_mean += looks * precision[B];
+    }
     matrix[n_units, K + 1] pooled = pooled_vectors(
         weight / square(sigma) + rep_matrix(to_row_vector(precision), n_units),
-        pull / square(sigma) + rep_matrix(means' * precision, n_units), raw);
+        pull / square(sigma) + pull_to_mean, raw);
     coefficient = pooled[ : , 1 : K];
-    log_population = sum(pooled[ : , K + 1]) + n_units * sum(log(diagonal(whiten)))
+    log_population = 0;
+    if (n_stress) {
+      if (is_power) {
+        coefficient[ : , B] = col(pooled, B) - exp(col(pooled, K)) .* haste;
+      } else if (is_growth) {
+        coefficient[ : , B] = col(pooled, B) - haste;
+      } else {
+        coefficient[ : , B] = col(pooled, B) .* exp(-haste);
+        log_population = -sum(haste);
+      }
+    }
+    log_population += sum(pooled[ : , K + 1]) + n_units * sum(log(diagonal(whiten)))
         - dot_self(to_vector((coefficient - rep_matrix(means', n_units)) * whiten')) / 2;
   }
 }
@@ -71,6 +113,7 @@ model {
   target += log_population + soft_log_slope(free_sds);
   means ~ normal(prior_mean[ : , 1], prior_mean[ : , 2]);
   target += normal_lpdf(sds | prior_sd[ : , 1], prior_sd[ : , 2]);
+  target += normal_lpdf(pilot_beta + shift | prior_beta[ : , 1], prior_beta[ : , 2]);
   correlation_root ~ lkj_corr_cholesky(2);
   sigma ~ normal(prior_sigma[1], prior_sigma[2]);
 
@@ -79,13 +122,23 @@ model {
     vector[n_units] c = coefficient[ : , K];
     vector[N] a = zeros_vector(N);
     vector[N] rise;
+    vector[N] age = time;
+    vector[N] log_age = log_time;
+    if (n_stress) {
+      vector[N] gain = haste[unit];
+      if (n_legs) {
+        gain += log_stretches(leg, leg_stress, first_leg, shift)[time_leg];
+      }
+      age = time .* exp(gain);
+      log_age = log_time + gain;
+    }
     if (free_start) {
       a = col(coefficient, 1)[unit];
     }
     if (is_power) {
-      rise = exp(b[unit] + exp(c)[unit] .* log_time);
+      rise = exp(b[unit] + exp(c)[unit] .* log_age);
     } else if (is_growth) {
-      vector[N] growth = (direction * exp(b))[unit] .* time;
+      vector[N] growth = (direction * exp(b))[unit] .* age;
       if (K == free_start + 2) {
         // A crack grows without bound as `left` reaches 0; the root rounds that corner off.
         vector[N] left = 1 - c[unit] .* growth;
@@ -97,7 +150,7 @@ model {
         rise = (a - floor_level) .* expm1(growth);
       }
     } else {
-      rise = b[unit] .* time;
+      rise = b[unit] .* age;
     }
     level ~ normal(a + rise, sigma);
   }

@@ -12,10 +12,13 @@
  * Unless every path starts at exactly 0, a unit's first reading is normal, with the mean and
  * variance of a start ~ normal(initial_level, sd_initial) plus the change since.
  *
+ * Under stress, t is equivalent time on the stress clock.
+ *
  * The data arrive scaled: times end at 1, and levels rise from about 0 over a range of 1.
  */
 functions {
   #include functions/pooling.stan
+  #include functions/stress_clock.stan
 
   /**
    * The log probability that standard gammas are all at most x. Far in the lower tail gamma_lcdf
@@ -75,6 +78,20 @@ data {
   vector[2] prior_initial_level;                   // normal
   vector[2] prior_sd_initial;                      // normal, cut at min_sigma
 
+  // The stress clock; see stress_clock.stan.
+  int<lower=0> n_stress;
+  matrix[n_stress, 2] prior_beta;                  // normal: mean, sd
+  vector[n_stress] pilot_beta;
+  vector<lower=0>[n_stress] shift_scale;           // only sets the sampler's coordinates
+  matrix[n_units, n_stress] unit_stress;
+  int<lower=0> n_legs;                             // 0 unless some unit's stress changed
+  vector<lower=0>[n_legs] leg;
+  matrix[n_legs, n_stress] leg_stress;
+  array[n_legs] int<lower=1> first_leg;
+  array[n_legs > 0 ? N : 0] int<lower=1> time_leg; // of each time, among the stretches
+  array[n_legs > 0 ? N : 0] int<lower=1> since_leg;
+  array[n_legs > 0 ? n_first : 0] int<lower=1> start_leg;
+
   // Each unit's whole change, and between which times. This only sets the sampler's coordinates.
   vector<lower=0>[n_units] total;
   vector<lower=0>[n_units] begin;
@@ -96,17 +113,24 @@ parameters {
   vector[random_rate * n_units] raw;               // about standard normal
   vector[free_start] start_raw;
   vector<lower=min_sigma>[free_start] sd_initial;
+  vector[n_stress] shift_raw;                      // about standard normal
 }
 transformed parameters {
+  vector[n_stress] shift = shift_scale .* shift_raw;   // of beta from the pilot's
+  vector[n_units] haste = zeros_vector(n_units);   // of each unit's log clock, by the shift
+  if (n_stress) {
+    haste = unit_stress * shift;
+  }
   real rate = exp(log_rate);
   real sigma = min_sigma + exp(log_dispersion + p * log_rate / 2);
   real power = exp(sum(log_power));
   vector[n_units] log_speed = zeros_vector(n_units);   // log(rate[i] / rate)
   real log_jacobian = 0;
   vector[free_start] initial_level;
+  vector[n_first] elapsed;                         // on the clock, at the first readings
   if (random_rate) {
     // Alone, a unit's log speed would be about `own`, with a variance of sigma^2 / weight.
-    vector[n_units] clock = exp(power * log_end) - exp(power * log_begin);
+    vector[n_units] clock = exp(power * (log_end + haste)) - exp(power * (log_begin + haste));
     vector[n_units] own = log((total + 1e-10) ./ clock) - log_rate;
     vector[n_units] weight = use_likelihood * square(total) ./ clock .* exp(-p * own);
     if (p > 0) {                                   // a slow unit is not thereby a precise one
@@ -118,11 +142,15 @@ transformed parameters {
   }
   if (free_start) {
     // Given the rest the initial level is normal, so it is standardised exactly.
-    vector[n_units] clock = exp(power * log_first);
+    vector[n_units] log_age = log_first + haste;
+    if (n_legs) {
+      log_age += log_stretches(leg, leg_stress, first_leg, shift)[start_leg];
+    }
+    elapsed = exp(power * log_age);
     vector[n_units] weight = use_likelihood
-        ./ (square(sd_initial[1]) + square(sigma) * exp(p * log_speed) .* clock);
+        ./ (square(sd_initial[1]) + square(sigma) * exp(p * log_speed) .* elapsed);
     real precision = sum(weight) + inv_square(prior_initial_level[2]);
-    initial_level = (dot_product(weight, first_level - rate * exp(log_speed) .* clock)
+    initial_level = (dot_product(weight, first_level - rate * exp(log_speed) .* elapsed)
                      + prior_initial_level[1] / square(prior_initial_level[2])) / precision
                     + start_raw / sqrt(precision);
     log_jacobian -= log(precision) / 2;
@@ -134,6 +162,7 @@ model {
   target += normal_lpdf(log_dispersion + p * log_rate / 2 | log(prior_sigma[1]), prior_sigma[2]);
   log_power ~ normal(log(prior_power[1]), prior_power[2]);
   sd_log_rate ~ normal(prior_sd_log_rate[1], prior_sd_log_rate[2]);
+  target += normal_lpdf(pilot_beta + shift | prior_beta[ : , 1], prior_beta[ : , 2]);
   sd_initial ~ normal(prior_sd_initial[1], prior_sd_initial[2]);
   target += normal_lpdf(initial_level | prior_initial_level[1], prior_initial_level[2]);
   if (random_rate) {
@@ -144,8 +173,15 @@ model {
     vector[n_units] unit_rate = rate * exp(log_speed);
     vector[n_units] unit_variance = square(sigma) * exp(p * log_speed);
     vector[N] clock = time - since;
-    if (has_power) {
+    if (n_legs) {
+      vector[n_legs + 1] stretch = log_stretches(leg, leg_stress, first_leg, shift);
+      clock = exp(power * (log_time + stretch[time_leg]))
+              - exp(power * (log_since + stretch[since_leg]));
+    } else if (has_power) {
       clock = exp(power * log_time) - exp(power * log_since);
+    }
+    if (n_stress) {
+      clock = clock .* exp(power * haste)[unit];
     }
     vector[N] mu = unit_rate[unit] .* clock;
     vector[N] variance = unit_variance[unit] .* clock;
@@ -167,7 +203,6 @@ model {
       }
     }
     if (free_start) {
-      vector[n_units] elapsed = exp(power * log_first);
       first_level ~ normal(initial_level[1] + unit_rate .* elapsed,
                            sqrt(square(sd_initial[1]) + unit_variance .* elapsed));
     }

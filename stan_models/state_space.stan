@@ -8,7 +8,8 @@
  *
  * The W are Brownian motions in u. A unit starts at clock 0, with a base and a log speed that are
  * jointly normal. The noise and the speed's steps may grow or shrink along the clock. The shape's
- * slope is straight between knots, the last of which is at clock 1.
+ * slope is straight between knots, the last of which is at clock 1. Under stress, t is equivalent
+ * time; see functions/stress_clock.stan.
  *
  * An extended Kalman filter integrates the three states out, for all units side by side. So the
  * likelihood is approximate. bayesdeg/models/state_space/filter.py is the same filter.
@@ -43,6 +44,11 @@ data {
   vector[2] prior_sd_level_steps;
   vector[2] prior_sd_clock_steps;
   vector[2] prior_sd_speed_steps;
+  int<lower=0> n_stress;
+  matrix[n_stress, 2] prior_beta;                  // mean and sd
+  vector[n_stress] pilot_beta;                     // on whose clock the gaps are
+  vector<lower=0>[n_stress] shift_scale;           // only sets the sampler's coordinates
+  matrix[n_stress ? steps * n_units : 0, n_stress] gap_stress;   // by step, and then by unit
 }
 transformed data {
   matrix[n_units, K] knot_table = rep_matrix(knots', n_units);
@@ -61,8 +67,10 @@ parameters {
   real noise_growth;                               // of log sigma, from clock 0 to 1
   real wander_growth;                              // of log sd_speed_steps
   vector[K] steepness;
+  vector[n_stress] shift_raw;                      // about standard normal
 }
 transformed parameters {
+  vector[n_stress] shift = shift_scale .* shift_raw;   // of beta from the pilot's
   vector[K] slope = flat * sinh(steepness);
 }
 model {
@@ -79,6 +87,7 @@ model {
   target += lognormal_lpdf(sd_speed_steps | log(prior_sd_speed_steps[1]), prior_sd_speed_steps[2]);
   target += normal_lpdf(noise_growth | prior_noise_growth[1], prior_noise_growth[2]);
   target += normal_lpdf(wander_growth | prior_wander_growth[1], prior_wander_growth[2]);
+  target += normal_lpdf(pilot_beta + shift | prior_beta[ : , 1], prior_beta[ : , 2]);
   vector[K] excess = steepness - asinh(1 / flat);  // over a straight line through the data
   target += -dot_product(excess, slope_precision * excess) / 2;
 
@@ -100,10 +109,14 @@ model {
       vector[n_units] stage = 2 * fmin(fmax(c, 0), 1) - 1;
       vector[n_units] noise = square(sigma) * noise_share[j] .* exp(noise_growth * stage);
       vector[n_units] wander = square(sd_speed_steps) * exp(wander_growth * stage);
+      vector[n_units] dt = gap[j];
+      if (n_stress) {
+        dt = gap[j] .* exp(gap_stress[(j - 1) * n_units + 1 : j * n_units] * shift);
+      }
       vector[n_units] s_at = s;                    // where the step is linearised
-      vector[n_units] c_at = c + gap[j] .* exp(s);
+      vector[n_units] c_at = c + dt .* exp(s);
       for (pass in 1 : passes[j]) {
-        vector[n_units] du = gap[j] .* exp(s_at);
+        vector[n_units] du = dt .* exp(s_at);
         vector[n_units] step = wander .* du;
         vector[n_units] c1 = c + du .* (1 + s - s_at);
         vector[n_units] bb1 = bb + square(sd_level_steps) * du;

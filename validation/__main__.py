@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from validation import calibration, coverage, forecasts, sweep
+from validation import calibration, coverage, forecasts, stress, sweep
 from validation.backtests import BACKTESTS
 from validation.programs import CASES
 from validation.published import TABLES
@@ -71,6 +71,15 @@ def _approximate(run: Runs) -> str:
     return _rows(rows, "Model and shape")
 
 
+def _stress(run: Runs) -> str:
+    results = {name: run(name, *entry) for name, entry in stress.STUDIES.items()}
+    rows = {
+        name: {"Tests": len(table), **table.drop(columns="replicate").mean()}
+        for name, table in results.items()
+    }
+    return _rows(rows, "Model and design")
+
+
 def _published(run: Runs) -> str:
     tables = run.once(TABLES).items()
     return "\n\n".join(f"### {name}\n\n{_table(table, False)}" for name, table in tables)
@@ -108,6 +117,7 @@ def _coverage(run: Runs) -> str:
 PARTS: dict[str, Callable[[Runs], str]] = {
     "forecasts": _forecasts,
     "approximate": _approximate,
+    "stress": _stress,
     "published": _published,
     "backtests": _backtests,
     "calibration": _calibration,

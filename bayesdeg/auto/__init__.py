@@ -14,12 +14,12 @@ from bayesdeg.auto.fit import AutoFit
 from bayesdeg.auto.mixture import MixtureLaw, Part, Rescaling
 from bayesdeg.auto.selection import Selection, select
 from bayesdeg.auto.weights import share_out
-from bayesdeg.core.model import PathModel, model_named
+from bayesdeg.core.model import PathModel, StressModel, model_named
 from bayesdeg.core.parameters import Parameter
 from bayesdeg.core.path_fit import ClassicalPathFit
-from bayesdeg.core.record import Record
+from bayesdeg.core.record import Context, Record
 from bayesdeg.core.sampling import Problem, SamplerOptions
-from bayesdeg.core.scaling import Scaling, scale_paths
+from bayesdeg.core.stress.clock import PilotClock
 from bayesdeg.data import Paths
 from bayesdeg.engine import choose_engine
 from bayesdeg.errors import DataError
@@ -45,7 +45,7 @@ _CANDIDATES: tuple[PathModel, ...] = (
 
 
 @dataclass(frozen=True)
-class AutoModel(PathModel[AutoFit, ClassicalPathFit]):
+class AutoModel(StressModel[AutoFit, ClassicalPathFit]):
     """Several models of repeated readings, weighted by how well they forecast held-out ones.
 
     ``fit(paths)`` takes the readings of at least three units, and needs no threshold and no
@@ -61,6 +61,8 @@ class AutoModel(PathModel[AutoFit, ClassicalPathFit]):
         Put every default candidate on this scale.
     direction : {"increasing", "decreasing"}, optional
         By default, the way that the readings end up going.
+    acceleration : str or dict, optional
+        As for ``FrailtyModel``. It holds for every candidate.
 
     Examples
     --------
@@ -105,10 +107,11 @@ class AutoModel(PathModel[AutoFit, ClassicalPathFit]):
         self, paths: Paths, options: SamplerOptions, *, executor: Executor | None = None
     ) -> Record:
         """Try, weigh and fit the candidates."""
-        scaling = scale_paths(paths, self.transform, self.direction, may_turn=True)
+        clock = self.pilot_clock(paths, "any", may_turn=True)  # which checks any stresses
+        scaling = clock.scaling
         direction = "increasing" if scaling.sign > 0 else "decreasing"
         models: dict[str, PathModel] = {}
-        for model in self._models():
+        for model in self._models(paths):
             if model.direction not in (None, direction):
                 raise DataError(
                     f"The readings are taken as {direction}, but the candidate {model.describe()} "
@@ -117,10 +120,12 @@ class AutoModel(PathModel[AutoFit, ClassicalPathFit]):
             label = model.describe()  # candidates may differ in their priors alone
             label += f" #{len(models) + 1}" if label in models else ""
             models[label] = replace(model, direction=direction)
+            if isinstance(model, StressModel):
+                models[label] = replace(model, direction=direction, acceleration=self.acceleration)
         # Unless one is named, the engine is that which has no programs to compile.
         options = options | {"engine": choose_engine(options["engine"], "laplace").name}
         selection = select(models, paths, scaling.sign, options, executor)
-        return _record(selection, paths, scaling, options)
+        return _record(selection, paths, clock, options)
 
     def law(self, record: Record) -> MixtureLaw:
         """Return the members' laws, each with its share of the draws."""
@@ -161,10 +166,16 @@ class AutoModel(PathModel[AutoFit, ClassicalPathFit]):
         candidates = None if saved is None else [_decoded(one) for one in saved]
         return super().decode({**settings, "candidates": candidates})
 
-    def _models(self) -> Iterable[PathModel]:
-        if self.candidates is not None or self.transform is None:
-            return self.candidates or _CANDIDATES
-        return dict.fromkeys(replace(one, transform=self.transform) for one in _CANDIDATES)
+    def _models(self, paths: Paths) -> Iterable[PathModel]:
+        if self.candidates is not None:
+            return self.candidates
+        models = _CANDIDATES
+        if paths.stress is not None:  # a straight line can forecast well, and yet distort beta
+            bent = ProcessModel(time_scale="power")
+            models = tuple(bent if one == ProcessModel() else one for one in models)
+        if self.transform is None:
+            return models
+        return dict.fromkeys(replace(one, transform=self.transform) for one in models)
 
 
 def _check_candidates(given: Any) -> tuple[PathModel, ...]:
@@ -178,6 +189,8 @@ def _check_candidates(given: Any) -> tuple[PathModel, ...]:
                 "A candidate must be a single model of repeated readings that takes no covariates, "
                 f"such as FPCAModel(), not {one!r}."
             )
+        if isinstance(one, StressModel) and one.acceleration is not None:
+            raise ValueError("Give acceleration to AutoModel itself, and not to a candidate.")
     return tuple(given)
 
 
@@ -190,7 +203,7 @@ def _decoded(saved: Mapping[str, Any]) -> Any:
 
 
 def _record(
-    selection: Selection, paths: Paths, scaling: Scaling, options: SamplerOptions
+    selection: Selection, paths: Paths, clock: PilotClock, options: SamplerOptions
 ) -> Record:
     """Deal the draws out to the members, and keep the members' records whole."""
     positions = np.flatnonzero(selection.weights).tolist()
@@ -218,7 +231,7 @@ def _record(
             {name: (tuple(index), one.reshape(shape)) for name, one in draws.items()}, index
         ),
         xr.Dataset(coords=index),
-        xr.Dataset(scaling.constants),
+        clock.context(Context({}, xr.Dataset(clock.scaling.constants), {})).constants,
         {"paths": paths.to_dataset()},
         {},
         run,

@@ -16,7 +16,7 @@ from bayesdeg.core.forecast import Forecaster
 from bayesdeg.core.outline import Basis, Section, Table
 from bayesdeg.core.path_fit import PathFit
 from bayesdeg.data import Paths
-from bayesdeg.errors import ConvergenceWarning, DataWarning, collecting_warnings, warn
+from bayesdeg.errors import Caution, ConvergenceWarning, DataWarning, collecting_warnings, warn
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.threshold import ThresholdLike
 from bayesdeg.numerics.arrays import Floats
@@ -188,6 +188,22 @@ class MixtureForecaster(Forecaster):
     ) -> pd.DataFrame:
         """Summarise each unit's true path at these ages."""
         return Forecaster.levels(self._able(None, units)[0], ages, units, *args, **keywords)
+
+    def median_lives(self, given: float | str, draws: int | None) -> tuple[Floats, Floats]:
+        """Gather the members', as many of each as its weight earns."""
+        law, members = self._able(given, None)[0].thinned(draws), list(self.members.values())
+        assert isinstance(law, MixtureLaw)
+        lives, betas, cautions = [], [], list[Caution]()
+        for part in law.parts:
+            with collecting_warnings() as own:
+                life, beta = members[part.member].median_lives(given, len(part.rows))
+            rows = np.arange(len(part.rows)) * len(life) // len(part.rows)
+            lives.append(life[rows])
+            betas.append(beta[rows])
+            cautions = cautions or own  # the members' are alike
+        for text, kind in cautions:
+            warn(text, kind)
+        return np.concatenate(lives), np.concatenate(betas)
 
     @cached_property
     def runs(self) -> tuple[str, ...]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from scipy.special import ndtri
@@ -11,9 +12,11 @@ from scipy.special import ndtri
 from bayesdeg.core.first_passage import life_cdf
 from bayesdeg.core.futures import Future
 from bayesdeg.core.path_law import MOST_DRAWS, Outlook, PathLaw, Readings, UnitPaths
+from bayesdeg.core.stress.law import StressedLaw
+from bayesdeg.core.stress.plan import Plan
 from bayesdeg.life.distribution import Cdf, TabledCdf
 from bayesdeg.life.threshold import Threshold
-from bayesdeg.numerics.arrays import Floats, Ints, Mask, spaced
+from bayesdeg.numerics.arrays import Floats, Ints, Mask, in_order, spaced
 from bayesdeg.numerics.seeds import Streams
 from bayesdeg.numerics.transforms import Transform
 
@@ -89,8 +92,20 @@ class MixtureLaw(PathLaw):
 
     def join(self, arrays: Iterable[Floats]) -> Floats:
         """Put the parts' arrays (draw, ...) in the mixture's order."""
-        joined = np.concatenate(list(arrays))
-        return joined[np.argsort(np.concatenate([part.rows for part in self.parts]))]
+        return in_order([part.rows for part in self.parts], arrays)
+
+    @property
+    def beta(self) -> Floats:
+        """The effects of stress, if the members have any: (draw, column)."""
+        return self.join(cast(StressedLaw, part.law).beta for part in self.parts)
+
+    def under(self, plan: Plan) -> MixtureLaw:
+        """Send each member's units on under this plan."""
+        return MixtureLaw(tuple(replace(p, law=p.law.under(plan)) for p in self.parts))
+
+    def tested_for(self, longest: float) -> float:
+        """Return the members' longest."""
+        return max(part.law.tested_for(longest) for part in self.parts)
 
     def take(self, draws: Ints) -> MixtureLaw:
         """Keep these draws, and the parts that still have one."""

@@ -45,6 +45,7 @@ class Semor:
     n_knots: int
     free_start: bool
     draw_frailties: Callable[[Floats, np.random.Generator], Floats]  # new ones, from the fitted
+    keeps_times: bool = False  # replicates do, as an accelerated test must keep its design
 
     def estimate(self, knots: Floats | None = None, frailty: Floats | None = None) -> SemorEstimate:
         """Fit the spline and the frailties in turn. Early rounds also spread the knots evenly."""
@@ -81,6 +82,15 @@ class Semor:
             frailty = frailty / frailty.mean()
         return fit
 
+    def retimed(
+        self, retime: Callable[[Ints, Floats], Floats], fit: SemorEstimate
+    ) -> tuple[Semor, SemorEstimate]:
+        """Move the readings to another clock, and estimate again."""
+        moved = replace(self, time=retime(self.unit, self.time), keeps_times=True)
+        last = np.flatnonzero(np.diff(self.unit, append=-1))
+        frailty = fit.frailty * self.time[last] / moved.time[last]
+        return moved, moved.estimate(fit.knots, frailty / frailty.mean())
+
     def replicate(self, fit: SemorEstimate, rng: np.random.Generator) -> SemorEstimate:
         """Refit to units from the estimated population, with resampled residuals (Section 2.3)."""
         noise = (
@@ -92,6 +102,7 @@ class Semor:
         order = np.argsort(fit.frailty)
         midpoints = (fit.frailty[order][1:] + fit.frailty[order][:-1]) / 2
         sources = order[np.searchsorted(midpoints, frailty)]
+        sources = np.arange(len(frailty)) if self.keeps_times else sources
         rows = [np.flatnonzero(self.unit == source) for source in sources]
         unit = np.repeat(np.arange(len(rows)), [len(r) for r in rows])
         time = self.time[np.concatenate(rows)]

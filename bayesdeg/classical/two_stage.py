@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayesdeg.classical import NoEstimate
-from bayesdeg.numerics.arrays import Floats, Ints
+from bayesdeg.numerics.arrays import Floats, Ints, group_index
 from bayesdeg.numerics.formulas import Formula, fit_units
 
 
@@ -57,6 +58,13 @@ class TwoStage:
             float(variance**0.5),
             fits.coefficients,
         )
+
+    def retimed(
+        self, retime: Callable[[Ints, Floats], Floats], fit: TwoStageEstimate
+    ) -> tuple[TwoStage, TwoStageEstimate]:
+        """Move the readings to another clock, and estimate again."""
+        moved = replace(self, time=retime(group_index(self.bounds), self.time))
+        return moved, moved.estimate(fit.coefficients)
 
     def replicate(self, fit: TwoStageEstimate, rng: np.random.Generator) -> TwoStageEstimate:
         """Refit to units simulated from the fit, each read at the times of its nearest real one."""

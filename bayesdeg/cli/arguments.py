@@ -70,6 +70,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "time_scale": _flag("time itself, or a fitted power of it", choices=["linear", "power"]),
     "random_rate": _switch("let units differ in rate, as is the default"),
     "acceleration": _flag("how stress acts", choices=["arrhenius", "power", "exponential"]),
+    "repeat": _switch("repeat the schedule of stress, as a duty cycle"),
     "batch_effect": _switch("let specimens of a batch be correlated"),
     "random_intercept": _switch("let units differ in level"),
     "random_slope": _switch("let units differ in rate"),
@@ -114,6 +115,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "ages": _numbers("ages to predict at instead, which scores the survivors too"),
     "stop": _flag("fit only the readings up to this age", type=float),
     "folds": _flag("default: 4", type=int),
+    "by_stress": _switch("hold out each stress level in turn, in place of --folds"),
     "jobs": _flag("folds to run at once; default: 1", type=int, default=1),
     "workers": _flag("split the units over this many processes", type=int, metavar="N"),
     "scheduler": _flag("split them over the Dask cluster at this address", metavar="ADDRESS"),
@@ -121,14 +123,16 @@ FLAGS: dict[str, dict[str, Any]] = {
     "units": _flag(
         "readings or lives of new units, with the columns that were fitted", metavar="FILE"
     ),
-    "future": _flag("a saved 'covariates' fit, or a table that schedules them", metavar="FILE"),
-    "constant": _pairs("covariates that will stay at one value", "NAME=VALUE"),
+    "future": _flag(
+        "a saved 'covariates' fit, or a schedule of covariates or stresses", metavar="FILE"
+    ),
+    "constant": _pairs("covariates or stresses that will stay at one value", "NAME=VALUE"),
     "enter": _flag(
         "the calendar time, or the range, at which new units start", nargs="+", metavar="TIME"
     ),
     "horizon": _flag("how far ahead to seek failures", type=float),
-    "life": _flag("addt: give the thermal index for this life", type=float),
-    "rating": _flag("addt: and the probability that it exceeds this", type=float),
+    "life": _flag("give the thermal index for this life", type=float),
+    "rating": _flag("and the probability that it exceeds this", type=float),
     "times": _numbers("a new unit's reliability at these ages"),
     "quantiles": _numbers("the ages by which these shares of new units fail"),
     "horizons": _numbers("the number of failures within these further times"),
@@ -147,6 +151,7 @@ PREDICTING = [
     "starts",
     "future",
     "constant",
+    "repeat",
     "enter",
     "horizon",
     "life",
@@ -154,6 +159,14 @@ PREDICTING = [
 ]
 
 
+# A path model takes several stresses, where ADDT takes one.
+STRESSES: dict[str, dict[str, Any]] = {
+    "stress": _flag("the columns of an accelerated test's stresses", nargs="+", metavar="NAME"),
+    "stress_unit": FLAGS["stress_unit"] | {"help": "of the temperature; default: by its name"},
+    "acceleration": _flag(
+        "arrhenius, power or exponential, or NAME=FORM for some stresses", nargs="+", metavar="FORM"
+    ),
+}
 COVARIATES = ["covariates", "covariate_time", "covariate_unit", "covariate_columns", "starts"]
 
 
@@ -167,6 +180,7 @@ class ModelFlags(NamedTuple):
     settings: list[str]
     example: str
     conditioned: bool = False  # it takes covariates
+    stressed: bool = False  # it takes STRESSES
 
 
 _PATHS, _MEASURED = ["unit", "time!", "value", "start"], ["transform", "direction"]
@@ -180,6 +194,7 @@ MODELS = {
         _PATHS,
         _MEASURED,
         _CRACKS.removesuffix(" --transform log"),
+        stressed=True,
     ),
     "state-space": ModelFlags(
         "StateSpaceModel",
@@ -188,6 +203,7 @@ MODELS = {
         _PATHS,
         _MEASURED,
         _CRACKS,
+        stressed=True,
     ),
     "frailty": ModelFlags(
         "FrailtyModel",
@@ -196,6 +212,7 @@ MODELS = {
         _PATHS,
         [*_MEASURED, "distribution", "offset", "residual", "knots"],
         _CRACKS,
+        stressed=True,
     ),
     "fpca": ModelFlags(
         "FPCAModel",
@@ -212,6 +229,7 @@ MODELS = {
         _PATHS,
         [*_MEASURED, "path"],
         _CRACKS + " --path paris",
+        stressed=True,
     ),
     "process": ModelFlags(
         "ProcessModel",
@@ -220,6 +238,7 @@ MODELS = {
         _PATHS,
         [*_MEASURED, "process", "time_scale", "random_rate"],
         "lasers.csv --unit unit --time hours --value increase --process gamma",
+        stressed=True,
     ),
     "general-path": ModelFlags(
         "GeneralPathModel",
@@ -286,11 +305,13 @@ def _command(
     )
 
 
-def _add(parser: Any, names: list[str], title: str | None = None) -> None:
+def _add(
+    parser: Any, names: list[str], title: str | None = None, flags: dict[str, Any] = FLAGS
+) -> None:
     """Add flags. A name that ends in "!" is required."""
     group = parser.add_argument_group(title) if title else parser
     for name in names:
-        settings = FLAGS[name.rstrip("!")] | ({"required": True} if name.endswith("!") else {})
+        settings = flags[name.rstrip("!")] | ({"required": True} if name.endswith("!") else {})
         group.add_argument("--" + name.rstrip("!").replace("_", "-"), **settings)
 
 
@@ -305,9 +326,12 @@ def _add_model(models: Any, verb: str, name: str, model: ModelFlags) -> None:
             "-o", "--output", help="the scores as .csv, .json or .parquet (default: print)"
         )
         future = ["future", "constant"] if model.conditioned else []
-        _add(one, ["threshold!", "at", "ages", "stop", "folds", "level", "jobs", *future])
+        folds = ["folds", "by_stress"] if model.stressed else ["folds"]
+        _add(one, ["threshold!", "at", "ages", "stop", *folds, "level", "jobs", *future])
     _add(one, model.columns, "columns")
     _add(one, model.settings + (COVARIATES if model.conditioned else []), "model")
+    if model.stressed:
+        _add(one, list(STRESSES), "accelerated tests", STRESSES)
     _add(one, READING, "reading files")
     _add(one, SAMPLING, "sampling")
 
@@ -346,7 +370,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add(report, ["title", "bootstrap"])
     for one in (predict, report):
         one.add_argument("fit", help="a file that 'bayesdeg fit' wrote")
-        one.add_argument("--stress", type=float, help="addt: the stress in use")
+        one.add_argument(
+            "--stress", type=float, help="the stress in use; for several, see --constant"
+        )
         _add(one, PREDICTING, "the question")
         _add(one, READING, "reading files")
 

@@ -109,6 +109,10 @@ def backtest(arguments: Namespace) -> None:
     if conditions:
         conditions |= future(arguments, conditions["covariates"])
     keywords = given(arguments, ["at", "ages", "stop", "folds", "level", *SAMPLING]) | conditions
+    if getattr(arguments, "by_stress", False):
+        if "folds" in keywords:
+            raise ValueError("Give only one of --folds and --by-stress.")
+        keywords["folds"] = "stress"
     with _executor("--jobs", arguments.jobs) as executor:
         result = bayesdeg.backtest(model, paths, arguments.threshold, executor=executor, **keywords)
     print(result, *result.notes, sep="\n")

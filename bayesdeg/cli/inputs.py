@@ -13,7 +13,8 @@ import numpy as np
 import bayesdeg
 from bayesdeg.cli.arguments import MODELS, READING
 from bayesdeg.core.record import is_netcdf
-from bayesdeg.data import Covariates, read_covariates
+from bayesdeg.data import Covariates, Paths, read_covariates
+from bayesdeg.data.stress import Stresses
 from bayesdeg.data.tables.cells import Provenance
 from bayesdeg.data.tables.table import Table
 from bayesdeg.errors import DataError, listing
@@ -45,6 +46,9 @@ def model_and_data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any]]:
     settings, columns = given(arguments, flags.settings), given(arguments, flags.columns)
     if "effects" in settings:
         settings["effects"] = dict(settings["effects"])
+    if flags.stressed:
+        columns |= given(arguments, ["stress", "stress_unit"])
+        settings |= _acceleration(arguments.acceleration)
     if columns.get("stress_unit") == "other":
         columns["stress_unit"] = None
     model = getattr(bayesdeg, flags.name)(**settings)
@@ -69,9 +73,20 @@ def model_and_data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any]]:
     return model, data, conditions
 
 
+def _acceleration(words: list[str] | None) -> dict[str, Any]:
+    """Turn one form, or several NAME=FORM, into a model's setting."""
+    if words is None:
+        return {}
+    if len(words) == 1 and "=" not in words[0]:
+        return {"acceleration": words[0]}
+    if not all("=" in word for word in words):
+        raise ValueError("--acceleration takes one form, or NAME=FORM for each of some stresses.")
+    return {"acceleration": dict(word.rsplit("=", 1) for word in words)}
+
+
 def question(arguments: Namespace, fit: Any) -> dict[str, Any]:
     """Return the keywords of a saved fit's predictions. Files have the columns that were fitted."""
-    keywords = given(arguments, ["threshold", "horizon", "stress", "life", "rating"])
+    keywords = given(arguments, ["threshold", "horizon", "stress", "repeat", "life", "rating"])
     records = getattr(fit, "covariates", None)
     if arguments.units:
         reader = next(
@@ -93,6 +108,8 @@ def question(arguments: Namespace, fit: Any) -> dict[str, Any]:
         )
     if arguments.enter:
         keywords["start"] = tuple(arguments.enter)
+    if isinstance(getattr(fit.data, "stress", None), Stresses):
+        return keywords | _starts(arguments, fit.data.unit_name) | _stress(arguments, fit.data)
     return (
         keywords
         | _starts(arguments, getattr(fit.data, "unit_name", "unit"))
@@ -102,12 +119,7 @@ def question(arguments: Namespace, fit: Any) -> dict[str, Any]:
 
 def future(arguments: Namespace, records: Covariates | None) -> dict[str, Any]:
     """Return the keyword ``future``, if the flags give one."""
-    sources: list[Any] = []
-    try:
-        if arguments.constant:
-            sources.append({name: float(value) for name, value in arguments.constant})
-    except ValueError as error:
-        raise ValueError(f"--constant takes NAME=NUMBER ({error}).") from error
+    sources: list[Any] = [_constants(arguments)] if arguments.constant else []
     if arguments.future and is_netcdf(arguments.future):
         sources.append(bayesdeg.load(arguments.future))
     elif arguments.future:
@@ -115,11 +127,7 @@ def future(arguments: Namespace, records: Covariates | None) -> dict[str, Any]:
             raise ValueError("This fit has no covariates, so it takes no --future.")
         options, columns = _side_options(arguments), records.provenance.columns
         names = [name for name in columns["columns"] if name not in dict(arguments.constant or [])]
-        try:  # a schedule may be for each unit, or one for all
-            Table(arguments.future, [columns["unit"]], options)  # type: ignore[arg-type]
-            unit = columns["unit"]
-        except DataError:
-            unit = None
+        unit = _unit_of_schedule(arguments, columns["unit"])
         sources.append(
             _read_like(
                 read_covariates,
@@ -129,6 +137,39 @@ def future(arguments: Namespace, records: Covariates | None) -> dict[str, Any]:
             )
         )
     return {"future": sources} if sources else {}
+
+
+def _stress(arguments: Namespace, fitted: Paths) -> dict[str, Any]:
+    """Return the keyword ``stress``, if --constant or --future gives it."""
+    if len(given(arguments, ["stress", "constant", "future"])) > 1:
+        raise ValueError("Give the stress by only one of --stress, --constant and --future.")
+    if not arguments.future:
+        return {"stress": _constants(arguments)} if arguments.constant else {}
+    columns = fitted.provenance.columns
+    schedule = read_covariates(
+        arguments.future,
+        time=columns["time"],
+        columns=columns["stress"],
+        unit=_unit_of_schedule(arguments, columns["unit"]),
+        **_side_options(arguments),
+    )
+    return {"stress": schedule}
+
+
+def _constants(arguments: Namespace) -> dict[str, float]:
+    try:
+        return {name: float(value) for name, value in arguments.constant}
+    except ValueError as error:
+        raise ValueError(f"--constant takes NAME=NUMBER ({error}).") from error
+
+
+def _unit_of_schedule(arguments: Namespace, column: str | None) -> str | None:
+    """Return the column of units, unless the schedule lacks it and so is one for all."""
+    try:
+        Table(arguments.future, [column], _side_options(arguments))  # type: ignore[arg-type]
+    except DataError:
+        return None
+    return column
 
 
 def _read_like(reader: Any, path: str, how: Provenance, options: dict[str, Any]) -> Any:

@@ -272,6 +272,8 @@ class Fit(ABC):
         """The settings that may bear on what a parameter means, as the data settled them."""
         settings = self.model.encode()
         del settings["priors"]
+        if "stress" in self.record.posterior.dims:
+            settings["acceleration"] = self.record.constants.attrs["acceleration"]
         if "direction" in settings:
             settings["direction"] = int(self.record.constants["sign"])
         return settings

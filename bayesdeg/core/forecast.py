@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,20 @@ from bayesdeg.core.futures import NO_COVARIATES, Future
 from bayesdeg.core.outliers import name_outliers, series_of
 from bayesdeg.core.path_law import MOST_DRAWS, Outlook, PathLaw, Readings, UnitPaths
 from bayesdeg.core.record import Record
+from bayesdeg.core.stress.acceleration import Acceleration
+from bayesdeg.core.stress.plan import Plan, StressLike, read_plan
 from bayesdeg.data import Paths
 from bayesdeg.data.histories import Histories
-from bayesdeg.errors import DataWarning, check_data, counted, extrapolating, listing, warn
+from bayesdeg.data.stress import Stresses
+from bayesdeg.errors import (
+    DataError,
+    DataWarning,
+    check_data,
+    counted,
+    extrapolating,
+    listing,
+    warn,
+)
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.crossing import default_horizon, first_crossing, time_grid
 from bayesdeg.life.threshold import Threshold, ThresholdLike, read_threshold
@@ -49,6 +60,8 @@ class Forecaster:
     law: PathLaw
     data: Paths
     histories: Histories | None = None  # of the fitted units
+    plan: Plan = Plan.as_before(0)  # of stress, which the law follows  # noqa: RUF009
+    source: Forecaster | None = None  # this before it had a plan, with what that has cached
 
     @property
     def sign(self) -> int:
@@ -65,6 +78,27 @@ class Forecaster:
         """The longest fitted record."""
         return float(self.data.time.max())
 
+    @cached_property
+    def acceleration(self) -> Acceleration | None:
+        """The law of stress, if the readings had any."""
+        return Acceleration.saved(self.record)
+
+    def needed_acceleration(self) -> Acceleration:
+        """Return the law of stress, for a question that cannot do without."""
+        if self.acceleration is None:
+            raise ValueError(
+                "This fit knows no stress. For an accelerated test, fit readings from "
+                "read_paths(..., stress=)."
+            )
+        return self.acceleration
+
+    def under(self, stress: StressLike, repeat: bool = False, units: Paths | None = None) -> Self:
+        """Send these units, or else a new one, on under a user's ``stress``."""
+        if stress is None and not repeat and self.acceleration is None:
+            return self
+        plan = read_plan(self.needed_acceleration(), self.data, stress, repeat, units)
+        return replace(self, law=self.law.under(plan), plan=plan, source=self)
+
     def values(self, levels: Floats) -> Floats:
         """Turn a law's rising levels into measured values."""
         return self.transform.inverse(self.sign * levels)
@@ -78,9 +112,14 @@ class Forecaster:
     def readings(self, units: Paths, histories: Histories | None = None) -> Readings:
         """Put readings on the law's scale."""
         level, measured = self.sign * units.levels(self.transform), self.is_measured(units)
-        return Readings(
-            units.units, units.bounds, units.time, level, measured, units.ages, self.sign, histories
-        )
+        if self.acceleration is None and units.stress is not None:
+            raise DataError(
+                f"These units have a stress ({listing(units.stress.names)}), but the fit knows "
+                "none. Fit readings with stress=, or read these without it."
+            )
+        stress = None if self.acceleration is None else self.acceleration.histories(units)
+        arrays = units.bounds, units.time, level, measured, units.ages
+        return Readings(units.units, *arrays, self.sign, histories, stress)
 
     @cached_property
     def fitted_paths(self) -> UnitPaths:
@@ -133,6 +172,8 @@ class Forecaster:
         times = np.array([[min(self.duration, outlook.horizon), outlook.horizon]])
         after_test, after_horizon = 1 - cdf(times).mean(axis=0)
         notes += outlook.future.note_end(after_horizon) + self._note_domain(after_test, None)
+        if self.plan.end < outlook.horizon:
+            notes += self.plan.note_end(1 - cdf(np.array([[self.plan.end]])).mean())
         crossings = np.zeros(1)
         if threshold.fixed is None:
             coarse = outlook.grid[spaced(len(outlook.grid), 60)]
@@ -141,7 +182,7 @@ class Forecaster:
             cdf,
             scale=self.duration,
             time_name=self.data.time_name,
-            failure=f"{self.data.value_name} reaches {threshold}",
+            failure=f"{self.data.value_name} reaches {threshold}{self.plan.words}",
             horizon=np.inf if horizon is None and law.is_endless(threshold) else outlook.horizon,
             notes=notes + self._note_threshold(threshold, crossings),
         )
@@ -168,6 +209,8 @@ class Forecaster:
         late = np.mean(lives > self.duration, axis=0)[medians > asked.ages]
         notes += cut
         notes += outlook.future.note_end(np.isinf(lives).mean())
+        if np.isfinite(self.plan.end):
+            notes += self.plan.note_end((lives > np.maximum(self.plan.end, asked.ages)).mean())
         notes += self._note_domain(float(late.mean()) if late.size else 0.0, units)
         notes += self._note_threshold(threshold, np.minimum(medians, asked.ages + outlook.horizon))
         notes += self.note_readings(units)
@@ -177,10 +220,30 @@ class Forecaster:
             ages=asked.ages,
             horizon=outlook.horizon,
             time_name=self.data.time_name,
-            failure=f"{self.data.value_name} reaches {threshold}",
+            failure=f"{self.data.value_name} reaches {threshold}{self.plan.words}",
             rng=self.record.streams("survival"),
             notes=notes + self._note_disagreement(asked, threshold, medians),
         )
+
+    def median_lives(self, given: float | str, draws: int | None) -> tuple[Floats, Floats]:
+        """Return some draws' median lives at the reference stress, and their betas."""
+        if callable(given):
+            raise ValueError("This takes a fixed threshold: a number, or a share such as '70%'.")
+        law = self.needed_acceleration()
+        forecaster = self.under(dict(zip(law.names, law.reference, strict=True)))
+        lives = forecaster.failure_time(given, None, draws).invert(np.array([0.5]))[:, 0]
+        picked = self.record.pick(draws)
+        return lives, self.record.draws("beta")[picked[spaced(len(picked), len(lives))]]
+
+    def new_unit_levels(self, ages: Floats, level: float) -> pd.DataFrame:
+        """Summarise the paths of new units at the reference stress."""
+        law, count = self.needed_acceleration(), 8
+        spells = np.arange(count + 1), np.full(count, np.inf), np.zeros((count, len(law.names)))
+        stress = Stresses(law.names, law.temperatures, *spells)
+        unread = replace(Readings.unread(count), stress=stress)
+        paths = self.thinned(400).condition(unread, self.record.streams)
+        levels = np.vstack(list(paths.levels(np.tile(ages, (count, 1)), None)))
+        return interval_table(self.values(levels), pd.Index(ages), level)
 
     def ages_at(self, limits: Floats, units: Paths, horizon: float) -> Floats:
         """Return when new units each reach a measured limit, without notes: (draw, unit)."""
@@ -244,6 +307,8 @@ class Forecaster:
     @cached_property
     def runs(self) -> tuple[str, ...]:
         """A caution if neighbouring residuals are alike, which the model says they are not."""
+        if self.source is not None:
+            return self.source.runs
         readings = self.readings(self.data, self.histories)
         follows = np.diff(readings.measured.unit_index) == 0
         if self.record.prior_only or follows.sum() <= 20:
@@ -311,7 +376,7 @@ class Forecaster:
         self, law: PathLaw, threshold: Threshold, future: Future, horizon: float | None
     ) -> tuple[Outlook, list[str]]:
         """Settle the horizon, and note any conditions outside the fitted ones."""
-        duration = self.duration
+        duration = law.tested_for(self.duration)
         # The typical life is guessed from a stretch of the future no longer than the test.
         trial = future.until(None, min(duration, future.until(horizon, duration).reach))
         typical = law.typical_life(threshold, trial)
@@ -321,7 +386,8 @@ class Forecaster:
             first = self.data.time.min()
             window = np.linspace(first, 2 * duration - first, 200)
             grid = np.union1d(grid, np.minimum(window, future.reach))
-        return Outlook(future, typical, grid), future.note_range(min(2 * typical, future.reach))
+        notes = future.note_range(min(2 * typical, future.reach))
+        return Outlook(future, typical, grid), [*self.plan.notes, *notes]
 
     @property
     def _starts_late(self) -> bool:

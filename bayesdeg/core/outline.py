@@ -129,3 +129,13 @@ def ranged(row: pd.Series, unit: str, level: float, middle: str = "estimate") ->
     return (
         f"{estimate} ({100 * level:g}% interval: {number(row['lower'])} to {number(row['upper'])})"
     )
+
+
+def thermal_sentences(
+    row: pd.Series, life: str, unit: str, rating: float | None, level: float
+) -> list[str]:
+    """Put a row of ``thermal_index`` into words."""
+    sentences = [f"The thermal index for {life} is {ranged(row, unit, level)}."]
+    if math.isfinite(row.get("p_above", math.nan)):
+        sentences.append(f"It exceeds {rating:g} with probability {row['p_above']:.2f}.")
+    return sentences

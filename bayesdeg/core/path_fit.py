@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,8 @@ from bayesdeg.core.outliers import name_outliers, series_of
 from bayesdeg.core.outline import Figure, Outline, Question
 from bayesdeg.core.path_law import UnitPaths
 from bayesdeg.core.sampling import SamplerOptions
+from bayesdeg.core.stress.answers import StressAnswers
+from bayesdeg.core.stress.plan import StressLike
 from bayesdeg.core.trials import held_out, try_model
 from bayesdeg.data import Paths
 from bayesdeg.errors import counted
@@ -33,10 +35,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class PathFit(Fit):
+class PathFit(Fit, StressAnswers):
     """A fit to repeated readings, whose units fail when their paths reach a threshold."""
 
-    questions = ("failure_time", "remaining_life")
+    questions: ClassVar[tuple[str, ...]] = ("failure_time", "remaining_life", "thermal_index")
 
     @cached_property
     def data(self) -> Paths:
@@ -66,7 +68,13 @@ class PathFit(Fit):
 
     @with_bootstrap
     def failure_time(
-        self, threshold: ThresholdLike, *, horizon: float | None = None, draws: int | None = None
+        self,
+        threshold: ThresholdLike,
+        *,
+        stress: StressLike = None,
+        repeat: bool = False,
+        horizon: float | None = None,
+        draws: int | None = None,
     ) -> LifeDistribution:
         """Return the life distribution of a new unit.
 
@@ -76,6 +84,11 @@ class PathFit(Fit):
             A unit fails when its true path first reaches this. Give a number in the measured
             units; a share of the population's initial level, such as ``"70%"``; a share of each
             unit's true level at age 0, as ``"70% of own start"``; or a function of age.
+        stress : float, dict or Covariates, optional
+            For a fit with stress: the stress in use. Give a number, a dict by column, or a
+            schedule by age from ``read_covariates``.
+        repeat : bool
+            Repeat that schedule, as a duty cycle.
         horizon : float, optional
             Lives beyond this age count as infinite. Where one is needed, the default is ten
             typical lives, within 10 to 100 times the longest record.
@@ -98,13 +111,15 @@ class PathFit(Fit):
         >>> life = bd.FrailtyModel().fit(paths, seed=1).failure_time(threshold=4)
         >>> b10 = life.quantile(0.1)
         """
-        return self.forecaster.failure_time(threshold, horizon, draws)
+        return self.forecaster.under(stress, repeat).failure_time(threshold, horizon, draws)
 
     def remaining_life(
         self,
         threshold: ThresholdLike,
         units: Paths | None = None,
         *,
+        stress: StressLike = None,
+        repeat: bool = False,
         horizon: float | None = None,
         draws: int | None = None,
         executor: Executor | None = None,
@@ -118,6 +133,11 @@ class PathFit(Fit):
         units : Paths, optional
             Readings of units that were not in the fit. One reading is enough, and nothing is
             refitted. By default the answer is for the fitted units.
+        stress : float, dict or Covariates, optional
+            For a fit with stress: what the units meet from now on, as for ``failure_time``. A
+            schedule may be one for each unit. By default each goes on at its last stress.
+        repeat : bool
+            Repeat that schedule, as a duty cycle.
         horizon : float, optional
             Remaining lives beyond this count as infinite. The default is ten typical lives,
             within 10 to 100 times the longest fitted record.
@@ -148,13 +168,16 @@ class PathFit(Fit):
         >>> remaining.quantile([0.1, 0.5]).shape
         (2, 2)
         """
-        return self.forecaster.remaining_life(threshold, units, horizon, draws, executor=executor)
+        forecaster = self.forecaster.under(stress, repeat, self.forecaster.asked(units))
+        return forecaster.remaining_life(threshold, units, horizon, draws, executor=executor)
 
     def predict_level(
         self,
         times: ArrayLike,
         units: Paths | None = None,
         *,
+        stress: StressLike = None,
+        repeat: bool = False,
         level: float = 0.95,
         draws: int | None = None,
     ) -> pd.DataFrame:
@@ -164,7 +187,7 @@ class PathFit(Fit):
         ----------
         times : float or list of float
             Ages, past or to come.
-        units, draws
+        units, stress, repeat, draws
             As for ``remaining_life``.
         level : float
             The probability of the interval.
@@ -175,7 +198,8 @@ class PathFit(Fit):
             By unit and age: ``estimate`` (the median), ``lower`` and ``upper``.
         """
         ages = finite_ages(times)
-        table = self.forecaster.levels(ages, units, level, draws)
+        forecaster = self.forecaster.under(stress, repeat, self.forecaster.asked(units))
+        table = forecaster.levels(ages, units, level, draws)
         self.forecaster.warn_of_levels(table, ages, units)
         return table
 
@@ -202,7 +226,7 @@ class PathFit(Fit):
             failure. It ends when the unit has failed.
         """
         stages = _stages(self._one_unit(unit))
-        if not self.model.conditioned:  # with covariates, the id finds the unit's history
+        if not self.model.conditioned and "stress" not in keywords:  # there the id finds records
             names = [f"{name} at {i}" for i, name in enumerate(stages.units)]
             stages = replace(stages, units=tuple(names))
         table = self.remaining_life(threshold, stages, **keywords).summary(level)
@@ -392,24 +416,35 @@ class PathFit(Fit):
         if starts:
             start = data.value[data.time.argmin()]
             lines.append(f"All {starts} readings at time 0 are {start:g}: taken as exact")
-        return lines + self.model.remarks(data)
+        return lines + self.describe_stress() + self.model.remarks(data)
 
     def outline(self, question: Question) -> Outline:
         """Report a new unit's life, the remaining lives, and any gross outliers."""
         series = series_of(self.data, self.forecaster.readings(self.data).level)
         plot = partial(self.plot, question.threshold(), level=question.level)
+        stressed = self.outline_stress(question)
         life = question.ask("failure_time")
+        as_before = {} if self.data.stress is None else {"stress": None, "repeat": False}
+        figures = stressed.figures or self.figures(question.level)
         evidence, doubts = describe_held_out(self.held_out)
         if not self.record.prior_only:
             evidence.append(describe_reach(self.forecaster, question.threshold(), life))
         return Outline(
-            [("The measurements and the fitted paths.", plot), *self.figures(question.level)],
+            [("The measurements and the fitted paths.", plot), *figures],
             life=life,
-            remaining=question.ask("remaining_life"),
-            doubts=name_outliers(self.data, series) + doubts,
+            life_figures=stressed.life_figures,
+            remaining=question.ask("remaining_life", **as_before),
+            sentences=stressed.sentences,
+            doubts=stressed.doubts + name_outliers(self.data, series) + doubts,
             evidence=evidence,
             outliers=self.data.to_frame()[series.outliers()],
         )
+
+    def main_table(self, question: Question) -> pd.DataFrame:
+        """Return the thermal index if a life was given, and else the remaining lives."""
+        if "life" in question.keywords:
+            return question.ask("thermal_index", level=question.level)
+        return super().main_table(question)
 
     def figures(self, level: float) -> list[Figure]:
         """Return the model's own figures for a report."""
@@ -467,3 +502,8 @@ class ClassicalPathFit(ClassicalFit):
     plot_life_history = same_as(PathFit.plot_life_history)
     plot_predictive = same_as(PathFit.plot_predictive)
     plot_residuals = same_as(PathFit.plot_residuals)
+    acceleration_factor = same_as(PathFit.acceleration_factor)
+    mttf = same_as(PathFit.mttf)
+    thermal_index = same_as(PathFit.thermal_index)
+    plot_baseline = same_as(PathFit.plot_baseline)
+    plot_life = same_as(PathFit.plot_life)

@@ -15,7 +15,9 @@ from typing import ClassVar, Self
 import numpy as np
 
 from bayesdeg.core.futures import Future
+from bayesdeg.core.stress.plan import Plan
 from bayesdeg.data.histories import Histories
+from bayesdeg.data.stress import Stresses
 from bayesdeg.life.distribution import Cdf
 from bayesdeg.life.threshold import Threshold
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks, group_index
@@ -36,6 +38,7 @@ class Readings:
     ages: Floats  # (unit,): the time of the last reading
     sign: int  # 1 if the measured value rises, and -1 if it falls
     histories: Histories | None = None  # the units' covariates, for a model that has any
+    stress: Stresses | None = None  # on the acceleration's axis, for a law that has one
 
     @classmethod
     def unread(cls, count: int) -> Readings:
@@ -73,6 +76,7 @@ class Readings:
             self.ages[units],
             self.sign,
             self.histories and self.histories.take(units),
+            self.stress and self.stress.take(np.arange(units.start, units.stop), self.ages[units]),
         )
 
     def pieces(self, elements_each: int) -> Iterator[slice]:
@@ -168,7 +172,8 @@ class PathLaw(ABC):
     def life_cdf(self, threshold: Threshold, outlook: Outlook, streams: Streams) -> Cdf:
         """Return the draws' CDFs of a new unit's life, up to the horizon at least.
 
-        The threshold may move, or be tied to each unit's start by its ``start_weight``.
+        The threshold may move, or be tied to each unit's start by its ``start_weight``. A law may
+        make do with fewer draws, if they are ``spaced``.
         """
 
     def __len__(self) -> int:
@@ -181,6 +186,14 @@ class PathLaw(ABC):
     def of_fitted(self, units: slice) -> Self:
         """Return the law whose ``fitted_paths`` are those of a run of the fitted units."""
         return self
+
+    def under(self, plan: Plan) -> Self:
+        """Return the law of units that go on under a plan of stress."""
+        raise NotImplementedError("Only a law on the stress clock follows a plan.")
+
+    def tested_for(self, longest: float) -> float:
+        """Return the age to which the test speaks, given its longest record."""
+        return longest
 
     def is_endless(self, threshold: Threshold) -> bool:
         """Say whether ``life_cdf`` holds at any age, and so needs no horizon."""

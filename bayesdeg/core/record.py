@@ -180,6 +180,7 @@ def saved_conditions(covariates: Covariates | None, starts: Floats | None) -> di
 def write_record(path: PathLike, model: str, settings: dict[str, Any], record: Record) -> None:
     """Save a fit atomically, in the oldest version that can hold it."""
     is_plain = record.estimation is None and not record.approximate and not record.members
+    is_plain = is_plain and "acceleration" not in record.constants.attrs
     header = {_MARK: 1 if is_plain else 2, "model": model, "settings": json.dumps(settings)}
     groups = _groups(record, "")
     groups["/"].attrs |= header

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,7 @@ class Scaling:
     span: float  # their range
     duration: float  # the longest record
     exact_start: bool  # the time-0 readings are one set value, such as a notch, and not noisy
+    stress_scales: dict[str, Scale] = field(default_factory=dict)  # of beta's elements, by name
 
     @property
     def constants(self) -> dict[str, Any]:
@@ -47,6 +48,7 @@ class Scaling:
             "level": Scale(self.sign * self.span, self.origin),
             "change": Scale(self.span),
             "rate": Scale(self.span / self.duration),
+            **self.stress_scales,
         }
 
     @property
@@ -95,11 +97,16 @@ def scale_paths(
     return Scaling(
         level,
         sign=sign,
-        origin=float(np.median(level[paths.time <= np.quantile(paths.time, 0 if exact else 0.1)])),
+        origin=early_level(paths.time, level, exact),
         span=float(np.ptp(level)),
         duration=float(paths.time.max()),
         exact_start=exact,
     )
+
+
+def early_level(time: Floats, level: Floats, exact_start: bool) -> float:
+    """Return about where the paths start."""
+    return float(np.median(level[time <= np.quantile(time, 0 if exact_start else 0.1)]))
 
 
 def noisy_readings(paths: Paths, exact_start: bool) -> Mask:

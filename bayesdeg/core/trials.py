@@ -17,10 +17,10 @@ from scipy.optimize import isotonic_regression
 
 from bayesdeg.core.outliers import series_of
 from bayesdeg.core.sampling import SamplerOptions
-from bayesdeg.data import Paths
+from bayesdeg.data import Covariates, Paths
 from bayesdeg.errors import EngineError, collecting_warnings
 from bayesdeg.life.crossing import first_crossing
-from bayesdeg.numerics.arrays import Floats, Mask, spaced
+from bayesdeg.numerics.arrays import Floats, Ints, Mask, spaced
 from bayesdeg.numerics.intervals import quantiles, tails
 from bayesdeg.numerics.scores import crps, share_below
 from bayesdeg.parallel import threaded
@@ -43,6 +43,7 @@ class Cases:
     limits: Floats  # measured values
     actual: Floats  # the age at which the limit was met, or else at which the record ends
     ends: Floats  # the age past which nothing is known, so that forecasts are cut there too
+    stress: Covariates | None = None  # what the units went on to meet
 
     def ratios(self, ages: Floats) -> Floats:
         """Return forecast ages (draw, case) over the actual ones, as far as the records tell."""
@@ -90,7 +91,8 @@ def run_trial(model: Any, trial: Trial, options: SamplerOptions) -> Floats:
     cases = trial.cases
     with collecting_warnings():  # so short a run always warns of its sampler
         fit = model.fit(trial.training, seed=options["seed"], engine=options["engine"], **brief)
-        ages = fit.forecaster.ages_at(cases.limits, cases.seen, 3 * float(cases.ends.max()))
+        forecaster = fit.forecaster.under(cases.stress, units=cases.seen)
+        ages = forecaster.ages_at(cases.limits, cases.seen, 3 * float(cases.ends.max()))
     if np.isnan(ages).any():
         raise FloatingPointError("Its forecasts are not numbers.")
     return np.maximum(ages, cases.seen.ages)
@@ -159,14 +161,29 @@ def _cases_at(paths: Paths, sign: int, cut: float, share: float) -> list[_Case]:
             # The first noisy reading past a limit comes early, so the later ones are smoothed.
             later = isotonic_regression(level[seen:]).x
             courses[unit] = time[seen - 1 :], np.r_[level[seen - 1], later]
-    gains = [level[-1] - level[0] for _, level in courses.values()]
-    gain = 0.98 * np.quantile(gains, 1 - share) if gains else 0.0
+    gains = pd.Series(
+        {unit: level[-1] - level[0] for unit, (_, level) in courses.items()}, dtype=float
+    )
+    asked = 0.98 * gains.groupby(_peers(paths)[gains.index.astype(int)]).transform(
+        "quantile", 1 - share
+    )
     cases = []
-    for unit, (time, level) in courses.items() if gain > 0 else ():
+    for unit, (time, level) in courses.items():
+        if not (gain := asked[unit]) > 0:
+            continue
         age = float(first_crossing(time, level - level[0] - gain))
         end = paths.time.max() if np.isfinite(age) else time[-1]
         cases.append((unit, cut, sign * (level[0] + gain), min(age, end), end))
     return cases
+
+
+def _peers(paths: Paths) -> Ints:
+    """Group the units that end at one stress, if that leaves at least two in every group."""
+    if paths.stress is not None:
+        level = np.unique(paths.stress.last, axis=0, return_inverse=True)[1]
+        if np.bincount(level).min() > 1:
+            return level
+    return np.zeros(len(paths.units), np.intp)
 
 
 def _gather(paths: Paths, asked: list[_Case]) -> Cases:
@@ -175,4 +192,5 @@ def _gather(paths: Paths, asked: list[_Case]) -> Cases:
     counts = [np.sum(paths.time[paths.slices[i]] <= cut) for i, cut in zip(unit, cuts, strict=True)]
     names = tuple(map(str, range(len(unit))))
     seen = replace(paths.beginnings(unit, np.array(counts)), units=names)
-    return Cases(seen, limits, actual, ends)
+    whole = paths.beginnings(unit, np.diff(paths.bounds)[unit])
+    return Cases(seen, limits, actual, ends, replace(whole, units=names).stress_schedule())

@@ -13,15 +13,14 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayesdeg.data.checked import Checked, transformed
+from bayesdeg.data.stress import check_temperatures
 from bayesdeg.data.tables.options import ReadOptions
 from bayesdeg.data.tables.source import Source
 from bayesdeg.data.tables.table import Table
 from bayesdeg.errors import DataError, DataWarning, check_choice, counted, rows_named, warn
 from bayesdeg.numerics.arrays import Floats, Ints, group_index
-from bayesdeg.numerics.transforms import ZERO_CELSIUS, Transform
+from bayesdeg.numerics.transforms import TEMPERATURES, Transform
 
-# Celsius = (temperature - shift) * factor.
-TEMPERATURES = {"celsius": (0.0, 1.0), "kelvin": (ZERO_CELSIUS, 1.0), "fahrenheit": (32.0, 5 / 9)}
 _NAMES = ("time_name", "stress_name", "value_name")
 
 
@@ -83,16 +82,6 @@ class AgingTest(Checked):
     def batch(self) -> Ints:
         """Each specimen's batch."""
         return group_index(self.bounds)
-
-    def to_celsius(self, stress: Floats) -> Floats:
-        """Convert temperatures from the test's unit."""
-        shift, factor = TEMPERATURES[self.stress_unit or "celsius"]
-        return (stress - shift) * factor
-
-    def from_celsius(self, celsius: Floats) -> Floats:
-        """Convert temperatures to the test's unit."""
-        shift, factor = TEMPERATURES[self.stress_unit or "celsius"]
-        return celsius / factor + shift
 
     def levels(self, transform: Transform) -> Floats:
         """Transform the values, or name those that cannot be."""
@@ -170,14 +159,7 @@ def read_aging_test(
     arrays = (times[order], stresses[order], values[order])
     how = table.provenance(time=time, stress=stress, value=value)
     test = AgingTest(*arrays, stress_unit, *names, table.rows[order], provenance=how)
-    if stress_unit is not None:
-        remedy = (
-            f"They are below absolute zero in {stress_unit}. Correct them, or give "
-            "stress_unit=None."
-        )
-        table.refuse(
-            stress, test.to_celsius(stresses) <= -ZERO_CELSIUS, "impossible temperature", remedy
-        )
+    check_temperatures(table, stress, stresses, stress_unit)
     if len(test.stresses) < 2:
         raise DataError(
             f"Column {stress!r} has "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Unpack
@@ -14,11 +14,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayesdeg.data.checked import Checked, transformed
+from bayesdeg.data.covariates import Covariates
+from bayesdeg.data.stress import Stresses, StressUnit, read_stresses, stress_columns
 from bayesdeg.data.tables.options import ReadOptions
 from bayesdeg.data.tables.source import Source
 from bayesdeg.data.tables.table import Table, number_units, unit_id
 from bayesdeg.errors import DataError, DataWarning, counted, listing, rows_named, warn
-from bayesdeg.numerics.arrays import Floats, Ints, Mask, ranges
+from bayesdeg.numerics.arrays import Floats, Ints, Mask, group_index, ranges
 from bayesdeg.numerics.transforms import Transform
 
 if TYPE_CHECKING:
@@ -48,15 +50,20 @@ class Paths(Checked):
     value_name: str
     source_rows: NDArray[Any] | None = None  # in the source, for messages
     wide: bool = False
+    stress: Stresses | None = None
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __repr__(self) -> str:
+        under = ""
+        if self.stress is not None:
+            levels = counted(len(self.stress.levels), "level")
+            under = f", under {levels} of {listing(self.stress.names)}"
         return (
             f"Paths: {counted(len(self), 'reading')} of {self.value_name!r} on "
             f"{counted(len(self.units), 'unit')}, at {self.time.min():.6g} to "
-            f"{self.time.max():.6g} {self.time_name}"
+            f"{self.time.max():.6g} {self.time_name}{under}"
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -65,10 +72,14 @@ class Paths(Checked):
         Returns
         -------
         DataFrame
-            A row for each reading, with the columns of unit, time and value as they were named.
+            A row for each reading, with its unit, time, value and any stresses, as they were named.
         """
         frame = pd.DataFrame({0: self.ids, 1: self.time, 2: self.value})
-        return frame.set_axis([self.unit_name, self.time_name, self.value_name], axis=1)
+        frame = frame.set_axis([self.unit_name, self.time_name, self.value_name], axis=1)
+        if self.stress is None:
+            return frame
+        stress = self.stress.at(self.unit_index, self.time)
+        return pd.concat([frame, pd.DataFrame(stress, columns=list(self.stress.names))], axis=1)
 
     def select(self, units: Iterable[object] | str) -> Paths:
         """Keep the readings of some units.
@@ -167,7 +178,7 @@ class Paths(Checked):
     def keep(self, keep: Mask) -> Paths:
         """Keep these readings, and the units that still have one."""
         present, unit_index = np.unique(self.unit_index[keep], return_inverse=True)
-        return replace(
+        kept = replace(
             self,
             units=tuple(self.units[i] for i in present),
             unit_index=unit_index,
@@ -176,11 +187,12 @@ class Paths(Checked):
             source_rows=None if self.source_rows is None else self.source_rows[keep],
             starts=None if self.starts is None else self.starts[present],
         )
+        return kept.with_stress_of(self, present)
 
     def beginnings(self, units: Ints, counts: Ints) -> Paths:
         """Make a unit of the first so many readings of each of these. Ids repeat as they do."""
         rows = ranges(self.bounds[units], self.bounds[units] + counts)
-        return replace(
+        kept = replace(
             self,
             units=tuple(self.units[i] for i in units),
             unit_index=np.repeat(np.arange(len(units)), counts),
@@ -189,6 +201,22 @@ class Paths(Checked):
             source_rows=None if self.source_rows is None else self.source_rows[rows],
             starts=None if self.starts is None else self.starts[units],
         )
+        return kept.with_stress_of(self, units)
+
+    def with_stress_of(self, source: Paths, units: Ints) -> Paths:
+        """Take the stresses of these of the source's units, as far as the readings go."""
+        if source.stress is None:
+            return self
+        return replace(self, stress=source.stress.take(units, self.ages))
+
+    def stress_schedule(self) -> Covariates | None:
+        """Write each unit's stresses, if it has any, as the schedule that a user would give."""
+        stress = self.stress
+        if stress is None:
+            return None
+        unit = group_index(stress.bounds)
+        time, names = np.minimum(stress.end, self.ages[unit]), (self.unit_name, self.time_name)
+        return Covariates(stress.names, self.units, unit, time, stress.values, *names)
 
     def keep_in_place(self, keep: Mask) -> Paths:
         """Keep these readings, and every unit in its place even if it is left with none."""
@@ -207,11 +235,14 @@ class Paths(Checked):
     def content(self) -> xr.Dataset:
         """Lay out what makes these data equal to others."""
         arrays = {"unit_index": self.unit_index, "time": self.time, "value": self.value}
-        return xr.Dataset(
+        readings = xr.Dataset(
             {name: ("reading", values) for name, values in arrays.items()},
             coords={"unit": list(self.units)},
             attrs={name: getattr(self, name) for name in _NAMES},
         )
+        if self.stress is None:
+            return readings
+        return readings.merge(self.stress.to_dataset(), combine_attrs="no_conflicts")
 
     @classmethod
     def from_dataset(cls, saved: xr.Dataset) -> Paths:
@@ -222,6 +253,7 @@ class Paths(Checked):
             saved["time"].values,
             saved["value"].values,
             **{name: saved.attrs[name] for name in _NAMES},
+            stress=Stresses.from_dataset(saved),
             **cls.saved_extras(saved),
         )
 
@@ -236,6 +268,8 @@ def read_paths(
     time: Hashable,
     value: Hashable | None = None,
     start: Any = None,
+    stress: Hashable | Sequence[Hashable] | None = None,
+    stress_unit: StressUnit = "auto",
     **options: Unpack[ReadOptions],
 ) -> Paths:
     """Read repeated measurements of degrading units.
@@ -254,6 +288,12 @@ def read_paths(
     start : str, date or dict, optional
         When each unit's age was 0: a column, one date, or a dict by unit. For dates the default
         is the unit's first reading.
+    stress : str or list of str, optional
+        The columns of an accelerated test's stresses. A row's stress held since the reading
+        before, so it may be fixed for a unit or change in steps.
+    stress_unit : {"auto", "celsius", "kelvin", "fahrenheit", None} or dict
+        The unit of the temperature among them, or None if there is none; or a dict of these by
+        column. "auto" goes by the columns' names, and warns if it must guess.
     time_unit : {"seconds", "minutes", "hours", "days", "weeks", "years"}, optional
         The unit of the ages. Dates become days unless this says otherwise.
     sheet, encoding, separator, decimal, dayfirst, timezone : optional
@@ -278,9 +318,10 @@ def read_paths(
     """
     if (unit is None) != (value is None):
         raise DataError("Give both unit and value for a long table, or neither for a wide one.")
-    table = Table(source, [unit, time, value], options)
+    stresses = stress_columns(stress)
+    table = Table(source, [unit, time, value, *stresses], options)
     if unit is None:
-        columns = _unit_columns(table, time)
+        columns = _unit_columns(table, time, stresses)
         grid = np.array([table.numbers(column) for column in columns])
         ids = np.repeat([unit_id(column) for column in columns], len(table.rows))
         values, rows = grid.ravel(), np.tile(table.rows, len(columns))
@@ -327,9 +368,16 @@ def read_paths(
         table.time_name(time),
         "value" if unit is None else str(value),
     )
-    how = table.provenance(
-        unit=unit, time=time, value=value, start=start if isinstance(start, str) else None
-    )
+    roles: dict[str, Any] = {"unit": unit, "time": time, "value": value}
+    roles["start"], spells = start if isinstance(start, str) else None, None
+    if stresses:
+        row = np.flatnonzero(kept)[order] % len(table.rows)
+        spells = read_stresses(table, stresses, stress_unit, row, index, times)
+        temperatures = dict(zip(spells.names, spells.temperatures, strict=True))
+        roles |= {"stress": stresses, "stress_unit": temperatures}
+    elif stress_unit != "auto":
+        raise DataError("stress_unit needs stress=, the column that it describes.")
+    how = table.provenance(**roles)
     if starts is not None:
         own = pd.Series(starts[kept][order]).groupby(index)
         if (own.nunique() > 1).any():
@@ -338,7 +386,16 @@ def read_paths(
             )
         starts = own.first().to_numpy()
     return Paths(
-        units, index, times, values, *names, rows, unit is None, provenance=how, starts=starts
+        units,
+        index,
+        times,
+        values,
+        *names,
+        rows,
+        unit is None,
+        spells,
+        provenance=how,
+        starts=starts,
     )
 
 
@@ -359,8 +416,9 @@ def _ages(
     return table.ages(time, needed, used), starts
 
 
-def _unit_columns(table: Table, time: Hashable) -> list[Hashable]:
-    columns = [name for i, name in enumerate(table.names) if name != time and not table.is_blank(i)]
+def _unit_columns(table: Table, time: Hashable, stresses: list[Hashable]) -> list[Hashable]:
+    others = [time, *stresses]
+    columns = [n for i, n in enumerate(table.names) if n not in others and not table.is_blank(i)]
     if not columns:
         raise DataError(f"A wide table needs a column for each unit beside {time!r}.")
     counts = Counter(map(unit_id, columns))

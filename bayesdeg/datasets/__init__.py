@@ -6,7 +6,7 @@ from bayesdeg.datasets.covariate_simulations import (
     simulate_general_path,
     simulate_weather,
 )
-from bayesdeg.datasets.path_simulations import simulate_fpca, simulate_frailty
+from bayesdeg.datasets.path_simulations import simulate_accelerated, simulate_fpca, simulate_frailty
 from bayesdeg.datasets.published import catalogue, load
 from bayesdeg.datasets.sampling_plans import exponential_times, fragmented, resampled, sparse
 
@@ -16,6 +16,7 @@ __all__ = [
     "fragmented",
     "load",
     "resampled",
+    "simulate_accelerated",
     "simulate_addt",
     "simulate_exposure",
     "simulate_fpca",

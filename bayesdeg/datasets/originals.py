@@ -49,6 +49,8 @@ FILES = {
         _KNEEPOINT,
         "c398136fe6c0fcc16559ddd3d35122a2c5ca16cf1ef94d62467aa8a164e2794a",
     ),
+    "metalwear.rda": (_SMRD, "41df697ec530b7661c94a886391a2d6199ee00e6fbf781912f688f1507f1d529"),
+    "resistor.rda": (_SMRD, "3f125dbca64da35ab4900d661760a8da2b95ac61e0a5ba6f326e5d7f22210e28"),
     "shock.rda": (_SPREDA, "5b82a55698ca3ce07a1cb34f228268b6eb92f88bc1c97b888a3a80b5c19440d2"),
     "testdata.rda": (_SPREDA, "15b8e3cb63ad24a7cbcdebe19b7e0d8e0ced83acbcdf7180810d7aa2239918c5"),
     "Virkler.RData": (

@@ -1,4 +1,4 @@
-"""Simulated paths, after Bhuyan and Sengupta (2016) and Zhou, Serban and Gebraeel (2011)."""
+"""Simulated paths: after Bhuyan and Sengupta (2016) and Zhou et al. (2011), and under stress."""
 
 from __future__ import annotations
 
@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from bayesdeg.data import Paths, read_paths
 from bayesdeg.datasets.sampling_plans import exponential_times, fragmented, sparse
-from bayesdeg.errors import check_choice, check_count
+from bayesdeg.errors import check_choice, check_count, check_positive
 from bayesdeg.life.crossing import first_crossing
 from bayesdeg.numerics.arrays import Floats
 from bayesdeg.numerics.intervals import queries
 from bayesdeg.numerics.seeds import resolve_seed, stream
+from bayesdeg.numerics.transforms import arrhenius
 
 _FRAILTY_THRESHOLD = 5.0
 _FRAILTY_POPULATION = 200_000
@@ -199,3 +200,64 @@ def simulate_fpca(
         paths = paths.keep((past.groupby(paths.unit_index).cumsum() == past).to_numpy())
     own = pd.Series(lives[:units], pd.Index(paths.units, name="unit"), name="life")
     return SimulatedPaths(paths, _SIGNAL_THRESHOLD, own, np.sort(lives[units:]))
+
+
+def simulate_accelerated(
+    design: str = "constant",
+    *,
+    units: int = 18,
+    energy: float = 0.7,
+    power: float = 0.5,
+    noise: float = 0.1,
+    seed: int | None = None,
+) -> SimulatedPaths:
+    """Simulate 2,000 hours at 80, 100 and 120 C, of units that rise from 0 and fail at 5.
+
+    The median unit fails in 1,200 hours at 120 C, and speeds are lognormal with an sd of 0.25.
+    The result's ``lives`` are under the test's stress, and its ``reliability`` is at 50 C.
+
+    Parameters
+    ----------
+    design : {"constant", "stepped"}
+        A third of the units at each temperature, or all at each in turn, from 800 and 1,400 hours.
+    units : int
+    energy : float
+        The activation energy, in eV.
+    power : float
+        Paths rise as this power of equivalent time.
+    noise : float
+        The standard deviation of the measurement error.
+    seed : int, optional
+
+    Examples
+    --------
+    >>> simulate_accelerated("stepped", units=6, seed=1).paths
+    Paths: 66 readings of 'value' on 6 units, at 0 to 2000 hours, under 3 levels of celsius
+    """
+    check_choice("design", design, ["constant", "stepped"])
+    check_count("units", units, 1)
+    check_positive("power", power)
+    queries("noise", noise)
+    seed, hours, tested = resolve_seed(seed), np.arange(0.0, 2001, 200), np.array([80, 100, 120])
+    level = (
+        np.arange(units)[:, None] % 3
+        if design == "constant"
+        else np.searchsorted([800, 1400], hours)
+    )
+    celsius = tested[level] + np.zeros((units, len(hours)))
+
+    def rate(temperature: ArrayLike) -> Floats:
+        return np.exp(energy * (arrhenius(temperature) - arrhenius(120))) / 1200
+
+    rates = stream(seed, "units").lognormal(0, 0.25, (units, 1)) * rate(celsius)
+    used = np.cumsum(rates * np.diff(hours, prepend=0), axis=1)  # share of life
+    values = stream(seed, "noise").normal(_FRAILTY_THRESHOLD * used**power, noise * (hours > 0))
+    unit, step = np.indices(values.shape).reshape(2, -1)
+    columns = {"hours": hours[step], "value": values.ravel(), "celsius": celsius.ravel()}
+    table = pd.DataFrame({"unit": unit + 1, **columns})
+    paths = read_paths(table, unit="unit", time="hours", value="value", stress="celsius")
+    later = hours[-1] + (1 - used[:, -1]) / rates[:, -1]
+    lives = np.where(used[:, -1] >= 1, first_crossing(hours, used - 1), later)
+    in_use = stream(seed, "population").lognormal(0, 0.25, _FRAILTY_POPULATION) / rate(50)
+    own = pd.Series(lives, pd.Index(paths.units, name="unit"), name="life")
+    return SimulatedPaths(paths, _FRAILTY_THRESHOLD, own, np.sort(in_use))

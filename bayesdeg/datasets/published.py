@@ -116,6 +116,26 @@ def _gaas_laser() -> pd.DataFrame:
     )
 
 
+def _carbon_resistors() -> pd.DataFrame:
+    return _columns(
+        "resistor.rda",
+        resistor=("resistor", "int64"),
+        kilohours=("hours", "float"),
+        increase=("percent", "float"),
+        celsius=("celsius", "int64"),
+    )
+
+
+def _metal_wear() -> pd.DataFrame:
+    return _columns(
+        "metalwear.rda",
+        unit=("unit", "int64"),
+        cycles=("cycles", "int64"),
+        microns=("microns", "float"),
+        grams=("grams", "int64"),
+    )
+
+
 def _virkler() -> pd.DataFrame:
     long = read_original("Virkler.RData").melt("CrackLength", var_name="column")
     specimen = long["column"].str.removeprefix("CycleCount").astype("int64")
@@ -148,6 +168,16 @@ _TABLES: dict[str, tuple[Callable[[], pd.DataFrame], str, str]] = {
     "gaas_laser": (
         _gaas_laser,
         "Percent increase in the current of 15 lasers, which fail at 10",
+        "Meeker and Escobar (1998)",
+    ),
+    "carbon_resistors": (
+        _carbon_resistors,
+        "Percent increase of 29 resistors at three temperatures, which fail at 5",
+        "Shiomi and Yanagisawa (1979)",
+    ),
+    "metal_wear": (
+        _metal_wear,
+        "Wear of 12 specimens under three loads, which fail at 50 microns",
         "Meeker and Escobar (1998)",
     ),
     "harris_cells": (

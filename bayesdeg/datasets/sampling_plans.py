@@ -44,13 +44,14 @@ def resampled(paths: Paths, times: ArrayLike) -> Paths:
         for ages, rows in zip(kept, own, strict=True)
     ]
     index = np.repeat(np.arange(len(kept)), [len(ages) for ages in kept])
-    return replace(
+    gridded = replace(
         paths,
         unit_index=index,
         time=np.concatenate(kept),
         value=np.concatenate(values),
         source_rows=None,
     )
+    return gridded.with_stress_of(paths, np.arange(len(kept)))
 
 
 def sparse(paths: Paths, readings: int = 6, *, seed: int | None = None) -> Paths:

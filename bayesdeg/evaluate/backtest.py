@@ -21,6 +21,7 @@ from bayesdeg.errors import (
     ConvergenceWarning,
     DataError,
     DataWarning,
+    check_choice,
     check_count,
     check_data,
     check_level,
@@ -31,6 +32,7 @@ from bayesdeg.errors import (
     warn,
 )
 from bayesdeg.evaluate.scores import Backtest, forecast_rows
+from bayesdeg.life import RemainingLife
 from bayesdeg.life.threshold import ThresholdLike
 from bayesdeg.numerics.arrays import Floats
 from bayesdeg.numerics.intervals import queries
@@ -54,6 +56,7 @@ class _Fold:
     level: float
     conditions: dict[str, Any]  # covariates and starts
     future: dict[str, Any]
+    from_birth: bool  # the cut at 0 uses no readings
     options: SamplerOptions
 
 
@@ -65,7 +68,7 @@ def backtest(
     at: Sequence[float] | float = _AT,
     ages: Sequence[float] | float | None = None,
     stop: float | None = None,
-    folds: int | Mapping[Any, Any] = 4,
+    folds: int | str | Mapping[Any, Any] = 4,
     level: float = 0.95,
     lives: Mapping[Any, float] | None = None,
     training: Paths | None = None,
@@ -92,8 +95,9 @@ def backtest(
     stop : float, optional
         Fit only the readings up to this age, as if the test had ended there. Without ``at`` or
         ``ages`` there are no folds: one fit of all units predicts the survivors' lives.
-    folds : int or dict
-        How many groups the units are dealt into, in their order; or each unit's group.
+    folds : int, dict or "stress"
+        How many groups the units are dealt into, in their order; or each unit's group. "stress"
+        holds out each stress level in turn, and adds a forecast at 0, from no readings at all.
     level : float
         The probability of the intervals that are tested.
     lives : dict, optional
@@ -138,6 +142,8 @@ def backtest(
         training = training.keep(training.time <= stop)
     ages = stop if is_whole_test else ages
     cuts = _check_cuts(at, ages)
+    is_by_level = isinstance(folds, str)
+    cuts = np.union1d(0.0, cuts) if is_by_level and not is_whole_test else cuts
     conditions: dict[str, Any] = {"covariates": covariates, "starts": starts}
     if not model.conditioned:
         if any(given is not None for given in (covariates, starts, future)):
@@ -155,7 +161,8 @@ def backtest(
         ages is not None,
         level,
         conditions,
-        conditions | {"future": future} if conditions else {},
+        conditions | {"future": future} if conditions else _stress_met(paths),
+        is_by_level,
         options | {"progress": False},
     )
     tasks = []
@@ -213,8 +220,23 @@ def _check_cuts(at: Any, ages: Any) -> Floats:
     return cuts
 
 
-def _groups(folds: int | Mapping[Any, Any], paths: Paths) -> list[np.ndarray]:
-    if isinstance(folds, Mapping | pd.Series):
+def _stress_met(paths: Paths) -> dict[str, Any]:
+    """Return the keyword that sends held-out units on under the stress that they did meet."""
+    if paths.stress is None or not paths.stress.is_stepped:
+        return {}
+    return {"stress": paths.stress_schedule()}
+
+
+def _groups(folds: int | str | Mapping[Any, Any], paths: Paths) -> list[np.ndarray]:
+    if isinstance(folds, str):
+        check_choice("folds, if it is text,", folds, ["stress"])
+        if paths.stress is None or paths.stress.is_stepped:
+            raise DataError(
+                "folds='stress' needs readings with one stress for each unit. For a step-stress "
+                "test, give each unit's group as a dict."
+            )
+        group = np.unique(paths.stress.last, axis=0, return_inverse=True)[1]
+    elif isinstance(folds, Mapping | pd.Series):
         given = {unit_id(unit): group for unit, group in folds.items()}
         missing = [unit for unit in paths.units if unit not in given]
         if missing:
@@ -266,12 +288,35 @@ def _run_fold(fold: _Fold) -> tuple[pd.DataFrame, list[Caution]]:
             is_due = cutoff < last if fold.by_age else np.isfinite(cutoff) & (cutoff > 0)
             early = is_due[held_out.unit_index] & (held_out.time <= cutoff[held_out.unit_index])
             tables[cut] = known.assign(is_due=is_due)
-            if early.any():
+            if fold.from_birth and not cut:
+                is_due = np.full(len(lives), fold.by_age) | np.isfinite(lives)
+                rows = _newborn_rows(fit, fold, known)[is_due]
+                tables[cut] = known.assign(is_due=is_due).join(rows)
+            elif early.any():
                 remaining = fit.remaining_life(fold.threshold, held_out.keep(early), **fold.future)
                 working = pd.Series(cutoff if fold.by_age else 0.0, known.index)
                 rows = forecast_rows(remaining, known, working, fold.level)
                 tables[cut] = tables[cut].join(rows)
     return pd.concat(tables, names=["at", "unit"]), cautions
+
+
+def _newborn_rows(fit: Any, fold: _Fold, known: pd.DataFrame) -> pd.DataFrame:
+    """Score the life distribution of a new unit, at the stress that the held-out units share."""
+    stress = fold.held_out.stress
+    assert stress is not None
+    level = dict(zip(stress.names, stress.last[0], strict=True))
+    life = fit.failure_time(fold.threshold, stress=level, draws=200)
+    lives = life.invert((np.arange(50) + 0.5) / 50).reshape(-1, 1)
+    remaining = RemainingLife(
+        lives.repeat(len(known), axis=1),
+        units=list(known.index),
+        ages=np.zeros(len(known)),
+        horizon=min(life.horizon, 100 * float(fold.held_out.time.max())),
+        time_name=life.time_name,
+        failure=life.failure,
+        rng=fit.record.streams("survival"),
+    )
+    return forecast_rows(remaining, known, pd.Series(0.0, known.index), fold.level)
 
 
 def _report_unscored(result: Backtest, is_due: pd.Series) -> None:

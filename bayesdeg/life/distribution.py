@@ -128,7 +128,7 @@ class LifeDistribution:
             By ``p``: ``estimate`` (the posterior median), ``lower`` and ``upper``.
         """
         asked = shares("p", p)
-        return interval_table(self._quantiles(asked), pd.Index(asked, name="p"), level)
+        return interval_table(self.invert(asked), pd.Index(asked, name="p"), level)
 
     def mean(self, level: float = 0.95, *, horizon: float | None = None) -> pd.DataFrame:
         """Return the mean time to failure.
@@ -156,7 +156,7 @@ class LifeDistribution:
             check_positive("horizon", horizon)
             check_horizon(np.array([horizon]), self.horizon)
             first, last = min(first, horizon), horizon
-        *edges, nearly = self._quantiles(np.array([1e-6, 0.1, 0.9, 1 - _LAST, 1 - 100 * _LAST])).T
+        *edges, nearly = self.invert(np.array([1e-6, 0.1, 0.9, 1 - _LAST, 1 - 100 * _LAST])).T
         ends = np.log(np.clip(edges, first, last))
         nodes, weights = np.polynomial.legendre.leggauss(48)
         means = np.exp(ends[0])
@@ -206,6 +206,16 @@ class LifeDistribution:
         table = self.cdf(times, level) if kind == "cdf" else self.reliability(times, level)
         return plot_probability(table, kind, self.estimator, level, ax)
 
+    def invert(self, failed: Floats) -> Floats:
+        """Invert every draw's CDF by bisection in log time: (draw, share)."""
+        at_once, ever = self._cdf(np.array([self._search_range])).T[:, :, None] >= failed
+        low, high = (np.full(ever.shape, np.log(end)) for end in self._search_range)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            reached = self._cdf(np.exp(middle)) >= failed
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return np.where(at_once, 0.0, np.where(ever, np.exp(high), np.inf))
+
     def __repr__(self) -> str:
         table = self.quantile([0.1, 0.5, 0.9]).to_string(float_format="{:.4g}".format)
         title = f"Life in {self.time_name} until {self.failure}: quantiles, with 95% intervals"
@@ -247,16 +257,6 @@ class LifeDistribution:
     def _search_range(self) -> tuple[float, float]:
         reach = float(np.exp(_LOG_RANGE))
         return self.scale / reach, min(self.scale * reach, self.horizon)
-
-    def _quantiles(self, failed: Floats) -> Floats:
-        """Invert every draw's CDF by bisection in log time: (draw, share)."""
-        at_once, ever = self._cdf(np.array([self._search_range])).T[:, :, None] >= failed
-        low, high = (np.full(ever.shape, np.log(end)) for end in self._search_range)
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            reached = self._cdf(np.exp(middle)) >= failed
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return np.where(at_once, 0.0, np.where(ever, np.exp(high), np.inf))
 
 
 def is_negligible(left: Floats, horizon: float, mean: Floats) -> Mask:

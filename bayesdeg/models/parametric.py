@@ -14,14 +14,15 @@ from scipy.stats import qmc
 from bayesdeg.classical.two_stage import TwoStage
 from bayesdeg.core.classical import Estimated, Stacked
 from bayesdeg.core.futures import Future
-from bayesdeg.core.model import PathModel
+from bayesdeg.core.model import StressModel
 from bayesdeg.core.parameters import Parameter, PriorTable, Scale
 from bayesdeg.core.path_fit import ClassicalPathFit, PathFit
 from bayesdeg.core.path_law import MOST_DRAWS, Outlook, PathLaw, Readings
 from bayesdeg.core.record import Context, Record
 from bayesdeg.core.sampling import Problem
-from bayesdeg.core.scaling import MIN_SIGMA, Scaling, noisy_readings, scale_paths
+from bayesdeg.core.scaling import MIN_SIGMA, Scaling, noisy_readings
 from bayesdeg.core.smooth import RisingPaths, SmoothPaths, noise_of
+from bayesdeg.core.stress.clock import BETA, PilotClock
 from bayesdeg.data import Paths
 from bayesdeg.errors import DataError, check_choice, listing
 from bayesdeg.life.crossing import first_crossing, time_grid
@@ -40,6 +41,7 @@ _PARAMETERS = {
     "mean": Parameter(Normal(0, 1), "a coefficient's mean over units", positive=False, vector=True),
     "sd": Parameter(Normal(0, 0.5), "a coefficient's spread between units", vector=True),
     "sigma": Parameter(Normal(0, 0.25), "measurement noise"),
+    "beta": BETA,
 }
 _NODES = 64  # for the coefficients that are not integrated exactly
 _MOST_NODES = 2**14
@@ -60,7 +62,7 @@ _PRIORS = {
 
 
 @dataclass(frozen=True)
-class ParametricPathModel(PathModel[PathFit, ClassicalPathFit]):
+class ParametricPathModel(StressModel[PathFit, ClassicalPathFit]):
     """A formula whose coefficients are jointly normal over units (Lu and Meeker 1993).
 
     ``fit(paths)`` takes the readings of at least three units. ``fit_classical`` is the paper's
@@ -71,7 +73,7 @@ class ParametricPathModel(PathModel[PathFit, ClassicalPathFit]):
     path : {"linear", "exponential", "power", "paris"}
         "linear" and "power" describe the transformed value. "exponential" and "paris" describe
         the measured value, so for them ``transform`` only sets the scale of the noise.
-    transform, direction, priors
+    transform, direction, acceleration, priors
         As for ``FrailtyModel``.
 
     Examples
@@ -97,19 +99,23 @@ class ParametricPathModel(PathModel[PathFit, ClassicalPathFit]):
 
     def problem(self, paths: Paths, use_likelihood: bool) -> Problem:
         """Prepare readings for parametric.stan."""
-        return parametric_problem(self._scale(paths), self.prior_table, use_likelihood)
+        clock, data = self._scale(paths)
+        problem = parametric_problem(data, self.prior_table, use_likelihood)
+        legs = clock.stan_data(time_leg=(group_index(data.bounds), data.time))
+        return clock.posed(problem, **legs)
 
     def estimate(self, paths: Paths) -> Estimated:
         """Fit each unit alone, and then their population."""
-        return two_stage_estimate(self._scale(paths))
+        clock, data = self._scale(paths)
+        return clock.estimated(two_stage_estimate(data))
 
-    def law(self, record: Record) -> FormulaLaw:
+    def clock_law(self, record: Record) -> FormulaLaw:
         """Return the draws of the coefficients' distribution."""
         return FormulaLaw.of(record, FormulaScales.of(self.path, self.transform, record.constants))
 
-    def _scale(self, paths: Paths) -> FormulaData:
-        scaling = scale_paths(paths, self.transform, self.direction)
-        return scale_readings(paths, scaling, self.path, self.transform)
+    def _scale(self, paths: Paths) -> tuple[PilotClock, FormulaData]:
+        clock = self.pilot_clock(paths, {"linear": "line", "power": "power"}.get(self.path, "any"))
+        return clock, scale_readings(clock.paths, clock.scaling, self.path, self.transform)
 
 
 @dataclass(frozen=True)
@@ -382,6 +388,7 @@ class FormulaData:
     level: Floats
     prior: Floats  # (coefficient, 2): the default for their means
     context: Context
+    stress_scales: dict[str, Scale]
 
 
 def scale_readings(paths: Paths, scaling: Scaling, path: str, transform: str | None) -> FormulaData:
@@ -414,6 +421,7 @@ def scale_readings(paths: Paths, scaling: Scaling, path: str, transform: str | N
         rounded(scaling.rising[used]),
         prior,
         Context(coords, constants, {"paths": paths.to_dataset()}),
+        scaling.stress_scales,
     )
 
 
@@ -423,7 +431,7 @@ def parametric_problem(data: FormulaData, table: PriorTable, use_likelihood: boo
     shift, factor = scales.linear_map
     # The table's defaults are standard, so each coefficient's own prior goes into its scale.
     middle, spread = data.prior.T
-    prior_scales = {"sigma": Scale(scales.span)}
+    prior_scales = {"sigma": Scale(scales.span), **data.stress_scales}
     for name, width, centre in zip(
         formula.names, factor * spread, shift + factor * middle, strict=True
     ):

@@ -12,16 +12,17 @@ import numpy as np
 import xarray as xr
 from scipy.special import gammainc, gammaln, log_ndtr, logsumexp, ndtr, ndtri
 
-from bayesdeg.classical.weighted_likelihood import WeightedLikelihood
+from bayesdeg.classical.weighted_likelihood import LikelihoodEstimate, WeightedLikelihood
 from bayesdeg.core.classical import Estimated, Stacked
 from bayesdeg.core.futures import Future
-from bayesdeg.core.model import PathModel
+from bayesdeg.core.model import StressModel
 from bayesdeg.core.parameters import Parameter, Scale
 from bayesdeg.core.path_fit import ClassicalPathFit, PathFit
 from bayesdeg.core.path_law import MOST_DRAWS, Outlook, PathLaw, Readings, UnitPaths
 from bayesdeg.core.record import Context, Record
 from bayesdeg.core.sampling import Problem
-from bayesdeg.core.scaling import MIN_SIGMA, Scaling, drop_known_start, noisy_readings, scale_paths
+from bayesdeg.core.scaling import MIN_SIGMA, Scaling, drop_known_start, noisy_readings
+from bayesdeg.core.stress.clock import BETA, PilotClock, Retime
 from bayesdeg.data import Paths
 from bayesdeg.errors import (
     DataError,
@@ -70,7 +71,7 @@ _LEAST = {"sd_log_rate": 1e-3, "sd_initial": MIN_SIGMA}  # that maximum likeliho
 
 
 @dataclass(frozen=True)
-class ProcessModel(PathModel[PathFit, ClassicalPathFit]):
+class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
     """Paths that gather independent random changes, and are read without error.
 
     ``fit(paths)`` takes the readings: of at least three units, or of one without a random rate.
@@ -86,7 +87,7 @@ class ProcessModel(PathModel[PathFit, ClassicalPathFit]):
         longest record. ``rate`` is then the average up to T.
     random_rate : bool
         Give each unit a lognormal rate of its own.
-    transform, direction, priors
+    transform, direction, acceleration, priors
         As for ``FrailtyModel``.
 
     Examples
@@ -113,15 +114,17 @@ class ProcessModel(PathModel[PathFit, ClassicalPathFit]):
     def parameters(self) -> dict[str, Parameter]:
         """Return the parameters that take a prior."""
         present = {"power": self.time_scale == "power", "sd_log_rate": self.random_rate}
-        return {name: one for name, one in _PARAMETERS.items() if present.get(name, True)}
+        own = {name: one for name, one in _PARAMETERS.items() if present.get(name, True)}
+        return own | {"beta": BETA}
 
     def problem(self, paths: Paths, use_likelihood: bool) -> Problem:
         """Prepare the increments for process.stan."""
-        scaling, steps, context = self._scale(paths)
+        clock, steps, context = self._scale(paths)
+        scaling = clock.scaling
         priors, stan_priors = self.prior_table.choose(_scales(scaling))
         drop_known_start(priors, self.priors, paths, scaling, ["initial_level", "sd_initial"])
         guess, units = steps.guess(PROCESSES[self.process].power), len(paths.units)
-        stan_data = {
+        stan_data: dict[str, Any] = {
             "p": PROCESSES[self.process].power,
             **steps.stan_data(),
             "random_rate": int(self.random_rate),
@@ -154,31 +157,33 @@ class ProcessModel(PathModel[PathFit, ClassicalPathFit]):
 
         # With a few units the spreads between them have long tails, which need small steps.
         label, accept = partial(self._label, scaling), 0.95 if units > 5 else 0.99
-        return Problem("process", stan_data, start, label, context, priors, target_accept=accept)
+        problem = Problem("process", stan_data, start, label, context, priors, target_accept=accept)
+        unit = stan_data["unit"] - 1
+        legs = clock.stan_data(
+            time_leg=(unit, stan_data["time"]),
+            since_leg=(unit, stan_data["since"]),
+            start_leg=(steps.unit[steps.is_first], stan_data["first_time"]),
+        )
+        return clock.posed(problem, **legs)
 
     def estimate(self, paths: Paths) -> Estimated:
         """Maximise the likelihood, with the units' rates integrated out."""
-        scaling, steps, context = self._scale(paths)
-        names = [n for n in self.parameters() if not (scaling.exact_start and "initial" in n)]
-        guess = steps.guess(PROCESSES[self.process].power)
-        likelihood = WeightedLikelihood(
-            partial(_marginal_terms, PROCESSES[self.process], names, steps),
-            # The bootstrap weights whatever is independent: units, or else their increments.
-            np.arange(len(paths.units)) if self.random_rate else steps.run,
-            np.array([np.log(guess[n]) if n in _LOGGED else guess[n] for n in names]),
-            "the readings do not determine every parameter",
-        )
+        clock, steps, context = self._scale(paths)
+        scaling = clock.scaling
+        names = [n for n in _PARAMETERS if n in self.parameters()]
+        names = [n for n in names if not (scaling.exact_start and "initial" in n)]
+        likelihood = ProcessLikelihood(PROCESSES[self.process], names, steps)
         fit = likelihood.estimate()
 
         def label(stacked: Stacked) -> Labelled:
             return self._label(scaling, _from_free(names, stacked("point")))
 
         maximum = fit.log_likelihood - np.sum(~steps.is_still) * np.log(scaling.span)
-        return Estimated(
-            "maximum likelihood", likelihood, fit, label, context, log_likelihood=maximum
+        return clock.estimated(
+            Estimated("maximum likelihood", likelihood, fit, label, context, log_likelihood=maximum)
         )
 
-    def law(self, record: Record) -> ProcessLaw:
+    def clock_law(self, record: Record) -> ProcessLaw:
         """Return the draws of the process."""
         rate, exact = record.column("rate"), bool(record.constants["exact_start"])
         return ProcessLaw(
@@ -234,9 +239,11 @@ class ProcessModel(PathModel[PathFit, ClassicalPathFit]):
                 "process='wiener', or correct them."
             )
 
-    def _scale(self, paths: Paths) -> tuple[Scaling, Steps, Context]:
+    def _scale(self, paths: Paths) -> tuple[PilotClock, Steps, Context]:
         """Check the readings, and return their increments on the scaled data."""
-        scaling = scale_paths(paths, self.transform, self.direction, 3 if self.random_rate else 1)
+        shape = "power" if self.time_scale == "power" else "line"
+        clock = self.pilot_clock(paths, shape, min_units=3 if self.random_rate else 1)
+        scaling = clock.scaling
         if len(paths.units) == 1 and paths.time[0] == 0:
             scaling = replace(scaling, exact_start=True, origin=float(scaling.level[0]))
         if len(paths.units) < 3 and not scaling.exact_start:
@@ -244,7 +251,7 @@ class ProcessModel(PathModel[PathFit, ClassicalPathFit]):
                 "Fewer than 3 units cannot show how the level at time 0 varies. Give each the same "
                 "reading at time 0, or add units."
             )
-        level, time = rounded(scaling.rising), rounded(paths.time / scaling.duration)
+        level, time = rounded(scaling.rising), rounded(clock.paths.time / scaling.duration)
         start = 0.0 if scaling.exact_start else None
         self._check(paths, level, start)
         measured = noisy_readings(paths, scaling.exact_start)
@@ -261,7 +268,7 @@ class ProcessModel(PathModel[PathFit, ClassicalPathFit]):
         resolution = _resolution(sizes) if PROCESSES[self.process].monotone else 0.0
         constants = xr.Dataset(scaling.constants | {"resolution": resolution * scaling.span})
         context = Context({"unit": list(paths.units)}, constants, {"paths": paths.to_dataset()})
-        return scaling, Steps.of(readings, start, resolution), context
+        return replace(clock, scaling=scaling), Steps.of(readings, start, resolution), context
 
     def _label(self, scaling: Scaling, draws: dict[str, Floats]) -> Labelled:
         known_start = {"initial_level": np.zeros_like(draws["rate"])}
@@ -824,6 +831,41 @@ def _marginal_terms(process: Increments, names: list[str], steps: Steps, points:
     return (
         exact + (logsumexp(joint, axis=2) - joint[..., middle]).T + np.log(grid[:, 1] - grid[:, 0])
     )
+
+
+@dataclass(frozen=True)
+class ProcessLikelihood:
+    """Maximum likelihood, with the units' rates integrated out."""
+
+    process: Increments
+    names: list[str]
+    steps: Steps
+
+    def estimate(self) -> LikelihoodEstimate:
+        """Maximise it."""
+        return self._weighted.estimate()
+
+    def retimed(
+        self, retime: Retime, fit: LikelihoodEstimate
+    ) -> tuple[ProcessLikelihood, LikelihoodEstimate]:
+        """Move the readings to another clock. A replicate needs the estimate only as its start."""
+        steps = self.steps
+        since, until = (retime(steps.unit, time) for time in (steps.since, steps.until))
+        return replace(self, steps=replace(steps, since=since, until=until)), fit
+
+    def replicate(self, fit: LikelihoodEstimate, rng: np.random.Generator) -> LikelihoodEstimate:
+        """Refit with random weights on whatever is independent: units, or else their increments."""
+        return self._weighted.replicate(fit, rng)
+
+    @cached_property
+    def _weighted(self) -> WeightedLikelihood:
+        steps, guess = self.steps, self.steps.guess(self.process.power)
+        return WeightedLikelihood(
+            partial(_marginal_terms, self.process, self.names, steps),
+            np.arange(len(steps.bounds) - 1) if "sd_log_rate" in self.names else steps.run,
+            np.array([np.log(guess[n]) if n in _LOGGED else guess[n] for n in self.names]),
+            "the readings do not determine every parameter",
+        )
 
 
 class Increments(ABC):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Literal
 
 import numpy as np
@@ -80,6 +80,11 @@ def group_sums(values: Floats, bounds: Ints) -> Floats:
 def compress(rows: Floats) -> Floats:
     """Return at most as many rows as columns, with the same cross-products."""
     return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
+
+
+def in_order(rows: Iterable[Ints], arrays: Iterable[Floats]) -> Floats:
+    """Join arrays along their first axis, so that each takes up its own ``rows``."""
+    return np.concatenate(list(arrays))[np.argsort(np.concatenate(list(rows)))]
 
 
 def check_size(what: str, elements: int, remedy: str) -> None:

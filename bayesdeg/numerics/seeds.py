@@ -45,3 +45,7 @@ class Streams:
     def __call__(self, *purpose: str) -> np.random.Generator:
         """Return a fresh generator for this purpose."""
         return stream(self.seed, *purpose)
+
+    def branch(self, number: int) -> Streams:
+        """Return streams that are independent of these, and of every other branch."""
+        return Streams(int(self("branch", str(number)).integers(_LIMIT)))

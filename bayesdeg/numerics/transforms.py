@@ -55,6 +55,22 @@ ZERO_CELSIUS = 273.15  # kelvin
 _BOLTZMANN = 8.617333262e-5  # eV per kelvin
 
 
+# Celsius = (temperature - shift) * factor.
+TEMPERATURES = {"celsius": (0.0, 1.0), "kelvin": (ZERO_CELSIUS, 1.0), "fahrenheit": (32.0, 5 / 9)}
+
+
+def to_celsius(temperature: Floats, unit: str | None) -> Floats:
+    """Convert temperatures from this unit."""
+    shift, factor = TEMPERATURES[unit or "celsius"]
+    return (temperature - shift) * factor
+
+
+def from_celsius(celsius: Floats, unit: str | None) -> Floats:
+    """Undo ``to_celsius``."""
+    shift, factor = TEMPERATURES[unit or "celsius"]
+    return celsius / factor + shift
+
+
 def arrhenius(celsius: ArrayLike) -> Floats:
     """Return -1 / kT, so that its coefficient in a log rate is an activation energy in eV."""
     return -1 / (_BOLTZMANN * (np.asarray(celsius) + ZERO_CELSIUS))
@@ -72,7 +88,7 @@ def stress_scale(form: str, values: Floats, name: str) -> Floats:
     floor, needed = _FLOORS[form]
     if np.any(values <= floor):
         raise DataError(
-            f"{name!r} goes down to {np.min(values):g}, but the {form} form needs {needed}."
+            f"{name!r} goes down to {np.nanmin(values):g}, but the {form} form needs {needed}."
         )
     return arrhenius(values) if form == "arrhenius" else np.log(values)
 

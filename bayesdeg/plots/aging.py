@@ -7,12 +7,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
 from bayesdeg.numerics.arrays import Floats
-from bayesdeg.plots.style import ALERT, MAIN, NEUTRAL, axes, band_label, draw_band, plain
+from bayesdeg.plots.style import (
+    ALERT,
+    MAIN,
+    NEUTRAL,
+    axes,
+    band_label,
+    draw_band,
+    plain,
+    stress_colours,
+)
 
 
 def plot_by_stress(
@@ -57,8 +65,7 @@ def plot_life(
 
 def _colours(test: pd.DataFrame) -> dict[float, ColorType]:
     stresses = np.unique(test.iloc[:, 1].dropna())
-    shades = colormaps["plasma"](np.linspace(0.05, 0.8, len(stresses)))
-    return dict(zip(stresses.tolist(), map(tuple, shades), strict=True))
+    return dict(zip(stresses.tolist(), stress_colours(len(stresses)), strict=True))
 
 
 def _scatter(ax: Axes, test: pd.DataFrame, x: Floats, y: Floats) -> Axes:

@@ -1,12 +1,16 @@
-"""Readings and fitted paths. ``readings`` is a table of each one's unit, time and value."""
+"""Readings and fitted paths. ``readings`` is a table of unit, time, value and any stresses."""
 
 from __future__ import annotations
 
+from typing import Any
+
+import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
-from bayesdeg.numerics.arrays import Floats
+from bayesdeg.numerics.arrays import Floats, Ints, spaced
 from bayesdeg.plots.style import (
     ALERT,
     MAIN,
@@ -16,18 +20,25 @@ from bayesdeg.plots.style import (
     draw_band,
     percent,
     plain,
+    stress_colours,
     unit_colour,
 )
 
 
 def plot_readings(readings: pd.DataFrame, threshold: float | None, ax: Axes | None) -> Axes:
     """Join each unit's readings."""
-    unit, time, value = readings.columns
+    unit, time, value = readings.columns[:3]
     ax = axes(ax, time, value)
-    for i, (_, rows) in enumerate(readings.groupby(unit, sort=False)):
-        ax.plot(rows[time], rows[value], ".-", color=unit_colour(i), lw=0.8, ms=4)
+    is_stressed = readings.shape[1] > 3
+    for (_, rows), colour in zip(
+        readings.groupby(unit, sort=False), _colours(readings), strict=True
+    ):
+        ax.plot(rows[time], rows[value], "-" if is_stressed else ".-", color=colour, lw=0.8, ms=4)
+    if is_stressed:
+        _scatter(ax, readings, readings[time], readings[value])
     if threshold is not None:
         ax.axhline(threshold, color=ALERT, ls="--", label="threshold")
+    if threshold is not None or is_stressed:
         ax.legend(frameon=False)
     return ax
 
@@ -40,12 +51,13 @@ def plot_fitted(
     ax: Axes | None,
 ) -> Axes:
     """Draw the readings over ``bands``, which is indexed by unit and time."""
-    unit, time, value = readings.columns
+    unit, time, value = readings.columns[:3]
     ax = axes(ax, time, value)
+    colours = _colours(readings)
     for i, name in enumerate(readings[unit].unique()):
         label = None if i else f"fitted path, {percent(level)} band"
-        draw_band(ax, bands.loc[name], unit_colour(i), label, width=0.8)
-    _scatter(ax, readings[unit], readings[time], readings[value])
+        draw_band(ax, bands.loc[name], colours[i], label, width=0.8)
+    _scatter(ax, readings, readings[time], readings[value])
     if threshold is not None:
         ax.plot(threshold.index, threshold, color=ALERT, ls="--", label="threshold")
     ax.legend(frameon=False)
@@ -61,22 +73,66 @@ def plot_collapsed(
     ax: Axes | None,
 ) -> Axes:
     """Draw the readings at their time on the baseline's clock."""
-    unit, time, value = readings.columns
+    _, time, value = readings.columns
     ax = axes(ax, f"frailty \N{MULTIPLICATION SIGN} {time}", value)
     draw_band(ax, band, NEUTRAL, band_label("baseline", band, level), width=1.2)
-    _scatter(ax, readings[unit], clock, values)
+    _scatter(ax, readings, clock, values)
     ax.legend(frameon=False)
     return ax
 
 
-def _scatter(ax: Axes, units: pd.Series, x: Floats, y: Floats) -> None:
-    colours = [unit_colour(i) for i in pd.factorize(units)[0]]
-    ax.scatter(x, y, s=10, c=colours, lw=0, zorder=3, label="readings")
+def plot_one_clock(
+    readings: pd.DataFrame,
+    clock: Floats,
+    band: pd.DataFrame,
+    label: str,
+    level: float,
+    ax: Axes | None,
+) -> Axes:
+    """Draw the readings at their equivalent ages, on a log scale if the levels' differ widely."""
+    ax, ends = (
+        axes(ax, label, readings.columns[2]),
+        pd.Series(clock).groupby(readings.iloc[:, 0]).max(),
+    )
+    draw_band(ax, band, NEUTRAL, f"{percent(level)} of new units", width=1.2)
+    _scatter(ax, readings, clock, readings.iloc[:, 2])
+    if ends.max() > 10 * ends.quantile(0.1):
+        ax.set_xscale("log", nonpositive="mask")
+    ax.legend(frameon=False)
+    return ax
+
+
+def _stress_levels(readings: pd.DataFrame) -> tuple[Floats, Ints]:
+    return np.unique(readings.iloc[:, 3:].to_numpy(float), axis=0, return_inverse=True)
+
+
+def _colours(readings: pd.DataFrame) -> list[ColorType]:
+    """Give each unit a colour: its own, or that of its last stress."""
+    last = np.flatnonzero(~readings.iloc[:, 0].duplicated(keep="last"))
+    if readings.shape[1] == 3:
+        return [unit_colour(i) for i in range(len(last))]
+    levels, level = _stress_levels(readings)
+    shades = stress_colours(len(levels))
+    return [shades[i] for i in level[last]]
+
+
+def _scatter(ax: Axes, readings: pd.DataFrame, x: Any, y: Any) -> None:
+    style: dict[str, Any] = {"s": 10, "lw": 0, "zorder": 3}
+    if readings.shape[1] == 3:
+        colours = [unit_colour(i) for i in pd.factorize(readings.iloc[:, 0])[0]]
+        ax.scatter(x, y, c=colours, label="readings", **style)
+        return
+    (levels, level), names = _stress_levels(readings), readings.columns[3:]
+    named = spaced(len(levels), 8)
+    for i, colour in enumerate(stress_colours(len(levels))):
+        words = ", ".join(f"{one:g} {name}" for one, name in zip(levels[i], names, strict=True))
+        label = plain(words) if i in named else None
+        ax.scatter(x[level == i], y[level == i], color=colour, label=label, **style)
 
 
 def plot_mean(readings: pd.DataFrame, band: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
     """Draw a mean path over the readings."""
-    _, time, value = readings.columns
+    _, time, value = readings.columns[:3]
     ax = axes(ax, time, value)
     ax.plot(
         readings[time],
@@ -124,7 +180,7 @@ def plot_fan(
     ax: Axes | None,
 ) -> Axes:
     """Draw one unit's readings and nested bands of its path."""
-    unit, time, value = readings.columns
+    unit, time, value = readings.columns[:3]
     ax = axes(ax, time, value)
     for i, (level, band) in enumerate(bands.items()):
         shade = colormaps["Blues"](0.2 + 0.2 * i)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -41,6 +42,11 @@ def band_label(what: str, table: pd.DataFrame, level: float) -> str:
 def unit_colour(position: int) -> ColorType:
     """Give a unit the same colour in every plot."""
     return colormaps["tab10"](position % 10)
+
+
+def stress_colours(count: int) -> list[ColorType]:
+    """Give this many levels of stress a colour each, from cool to hot."""
+    return [tuple(shade) for shade in colormaps["plasma"](np.linspace(0.05, 0.8, count))]
 
 
 def draw_band(

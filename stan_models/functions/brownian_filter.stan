@@ -23,3 +23,10 @@ matrix brownian_filter(matrix changes, matrix ticks) {
   }
   return filtered;
 }
+
+/** The motion's clock: expm1(bend t) / expm1(bend) up to time 1, and a straight line from there. */
+vector bent_clock(vector time, real bend) {
+  vector[rows(time)] inside = fmin(time, 1);
+  real b = bend + 1e-9;
+  return (expm1(b * inside) + (time - inside) * (b * fmax(exp(b), expm1(b) / b))) / expm1(b);
+}

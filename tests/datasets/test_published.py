@@ -15,6 +15,8 @@ from bayesdeg.datasets import originals
 SHAPES = {
     "virkler": (68 * 164, "specimen cycles crack_mm"),
     "gaas_laser": (15 * 17, "unit hours increase"),
+    "carbon_resistors": (116, "resistor kilohours increase celsius"),
+    "metal_wear": (96, "unit cycles microns grams"),
     "harris_cells": (2400, "cell cycle capacity"),
     "nist_coating_damage": (930, "specimen day damage"),
     "nist_coating_covariates": (3865, "specimen day UV TEMP RH"),

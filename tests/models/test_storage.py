@@ -24,6 +24,10 @@ print(fit, *(table.to_csv() for table in tables), fit.posterior_predictive().sum
 """
 
 
+def model_of(text):
+    return eval(text, {name: getattr(bd, name) for name in bd.__all__} | vars(bd.priors))
+
+
 def by_name(column):
     return {str(name): value for name, value in column.items()}
 
@@ -42,13 +46,15 @@ def test_loaded_fit_predicts_identically_in_a_process_with_no_engine(offset_fit,
 
 
 @pytest.mark.parametrize(
-    "stem", [f"{flags.name}-{1 if name in TWO_WAY else 2}" for name, flags in MODELS.items()]
+    "stem",
+    [f"{flags.name}-{1 if name in TWO_WAY else 2}" for name, flags in MODELS.items()]
+    + ["frailty-stress-2"],
 )
 @pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
 def test_posterior_of_every_model_opens_whole(stem):
     fit = bd.load(FIXTURES / f"{stem}.nc")
     expected = json.loads((FIXTURES / f"{stem}.json").read_text())
-    assert repr(fit.model) == expected["model"]
+    assert fit.model == model_of(expected["model"])
     assert by_name(fit.summary()["estimate"]) == pytest.approx(expected["estimates"])
     assert by_name(fit.prior_summary()["prior"]) == expected["priors"]
     assert fit.idata["log_likelihood"]["y"].sum().item() == pytest.approx(
@@ -62,7 +68,8 @@ def test_posterior_of_every_model_opens_whole(stem):
 def test_classical_fit_of_every_model_opens_whole_from_version_2(model):
     fit = bd.load(FIXTURES / f"{model}-2.nc")
     expected = json.loads((FIXTURES / f"{model}-2.json").read_text())
-    assert [repr(fit.model), fit.method, fit.bootstrap, fit.failed] == expected["facts"]
+    assert fit.model == model_of(expected["facts"][0])
+    assert [fit.method, fit.bootstrap, fit.failed] == expected["facts"][1:]
     for question, answer in expected["answers"].items():
         np.testing.assert_allclose(np.array(eval(question, {"fit": fit}), float), answer, rtol=1e-6)
 

@@ -9,6 +9,7 @@ from bayesdeg.core.model import MeasuredModel
 from bayesdeg.core.parameters import Parameter
 from bayesdeg.core.record import Record
 from bayesdeg.core.sampling import Problem
+from bayesdeg.core.stress.acceleration import FORMS
 from bayesdeg.data import AgingTest
 from bayesdeg.errors import check_choice, check_count, check_data
 from bayesdeg.models.addt.classical import profile_estimate
@@ -73,7 +74,7 @@ class ADDTModel(MeasuredModel[ADDTFit, ClassicalADDTFit]):
 
     def __post_init__(self) -> None:
         check_choice("path", self.path, PATHS)
-        check_choice("acceleration", self.acceleration, ["arrhenius", "power", "exponential"])
+        check_choice("acceleration", self.acceleration, FORMS)
         check_choice("batch_effect", self.batch_effect, [False, True])
         check_count("degree", self.degree, 1)
         check_choice("degree", self.degree, range(1, 5))

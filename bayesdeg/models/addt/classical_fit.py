@@ -14,7 +14,13 @@ from bayesdeg.life.threshold import read_threshold
 from bayesdeg.models.addt.fit import ADDTFit
 from bayesdeg.models.addt.law import stress_axis
 from bayesdeg.numerics.arrays import group_sums
-from bayesdeg.numerics.transforms import TRANSFORMS, arrhenius, from_arrhenius
+from bayesdeg.numerics.transforms import (
+    TRANSFORMS,
+    arrhenius,
+    from_arrhenius,
+    from_celsius,
+    to_celsius,
+)
 
 _SAME_MAXIMUM = 1e-6  # a smaller likelihood ratio statistic is the optimiser's error
 
@@ -123,9 +129,9 @@ class ClassicalADDTFit(ClassicalFit):
                 DataWarning,
             )
         slope, intercept = np.polyfit(
-            arrhenius(test.to_celsius(crossed.index.to_numpy())), np.log(crossed), 1
+            arrhenius(to_celsius(crossed.index.to_numpy(), test.stress_unit)), np.log(crossed), 1
         )
-        index = test.from_celsius(from_arrhenius((np.log(life) - intercept) / slope))
+        index = from_celsius(from_arrhenius((np.log(life) - intercept) / slope), test.stress_unit)
         table = pd.DataFrame({"estimate": [float(index)]}, pd.Index([life], name=test.time_name))
         table.attrs["lives"] = lives.to_dict()
         return table

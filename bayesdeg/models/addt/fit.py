@@ -13,21 +13,15 @@ from numpy.typing import ArrayLike
 from bayesdeg.core.fit import Fit, Outcome, with_bootstrap
 from bayesdeg.core.fleet import affordable
 from bayesdeg.core.outliers import aging_outliers, name_aging_outliers
-from bayesdeg.core.outline import Figure, Outline, Question, number, ranged
+from bayesdeg.core.outline import Figure, Outline, Question, number, thermal_sentences
 from bayesdeg.data import AgingTest
 from bayesdeg.errors import check_positive, extrapolating
 from bayesdeg.life import LifeDistribution
 from bayesdeg.life.threshold import Threshold, read_threshold
-from bayesdeg.models.addt.law import ADDTLaw, stress_axis
+from bayesdeg.models.addt.law import ADDTLaw, acceleration_of, stress_axis
 from bayesdeg.numerics.arrays import Floats, group_sums
 from bayesdeg.numerics.intervals import interval_table, queries
-from bayesdeg.numerics.transforms import (
-    TRANSFORMS,
-    ZERO_CELSIUS,
-    Transform,
-    arrhenius,
-    from_arrhenius,
-)
+from bayesdeg.numerics.transforms import TRANSFORMS, Transform
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -217,20 +211,10 @@ class ADDTFit(Fit):
             One row: ``estimate`` (the median), ``lower`` and ``upper``.
             With a ``rating``, ``p_above`` is the probability that the index exceeds it.
         """
-        if self.model.acceleration != "arrhenius":
-            raise ValueError("A thermal index needs acceleration='arrhenius'.")
-        check_positive("life", life)
-        data, law = self.data, self._thinned(draws)
-        beta, clock = law.draws["beta"], self._failure_clock(law, threshold)[0]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            axis = arrhenius(data.to_celsius(data.stresses[-1])) + np.log(clock / life) / beta
-            celsius = np.where(axis < 0, from_arrhenius(axis), np.inf)
-        # Where heat does no harm no temperature can be vouched for, so such draws count as 0 K.
-        index = data.from_celsius(np.where(beta > 0, celsius, -ZERO_CELSIUS))
-        table = interval_table(index, pd.Index([life], name=data.time_name), level)
-        if rating is not None:
-            table["p_above"] = np.mean(index > queries("rating", rating, -np.inf)[0])
-        return table
+        law, wanted = self._thinned(draws), pd.Index([life], name=self.data.time_name)
+        lives = self._failure_clock(law, threshold)[0][:, 0]
+        acceleration = acceleration_of(self.data, self.model.acceleration)
+        return acceleration.thermal_index(law.draws["beta"], lives, wanted, rating, level)
 
     def residuals(self) -> pd.DataFrame:
         """Return each specimen's error.
@@ -390,21 +374,18 @@ class ADDTFit(Fit):
             question.keywords,
             question.level,
         )
-        doubts, sentences = [], []
+        doubts, sentences = [], list[str]()
         if "stress" not in keywords:
             keywords["stress"] = float(self.data.stresses[0])
             doubts.append("No stress in use was given, so life is stated at the lowest tested one.")
         life = question.ask("failure_time")
         if "life" in keywords:
             row = question.ask("thermal_index", level=level).iloc[0]
-            sentences.append(
-                f"The thermal index for {number(keywords['life'])} {self.data.time_name} is "
-                f"{ranged(row, str(self.data.stress_unit), level)}."
+            wanted, unit = (
+                f"{number(keywords['life'])} {self.data.time_name}",
+                self.data.stress_unit,
             )
-            if np.isfinite(row.get("p_above", np.nan)):
-                sentences.append(
-                    f"It exceeds {keywords['rating']:g} with probability {row['p_above']:.2f}."
-                )
+            sentences = thermal_sentences(row, wanted, str(unit), keywords.get("rating"), level)
         figures: list[Figure] = [
             ("The measurements and the fitted paths.", partial(self.plot, threshold, level=level)),
             (

@@ -12,10 +12,9 @@ from scipy.interpolate import BSpline
 from scipy.special import ndtr
 
 from bayesdeg.core.record import Record
+from bayesdeg.core.stress.acceleration import Acceleration
 from bayesdeg.data import AgingTest
-from bayesdeg.errors import DataError
 from bayesdeg.numerics.arrays import Floats, Ints, chunks, group_sums
-from bayesdeg.numerics.transforms import stress_scale
 
 PATHS = ["spline", "linear", "sqrt", "asymptotic", "sigmoid"]
 EXPONENTS = {"linear": 1.0, "sqrt": 0.5, "asymptotic": 0.5, "sigmoid": 1.0}
@@ -182,12 +181,11 @@ class BatchErrors:
         return rng.normal(np.repeat(means, np.diff(self.bounds), axis=1), np.sqrt(self.within))
 
 
-def stress_axis(test: AgingTest, acceleration: str, stress: Floats) -> Floats:
-    """Return the log rate per unit of beta, relative to the test's highest stress."""
-    values = np.r_[test.stresses[-1], stress]
-    if acceleration == "arrhenius":
-        if test.stress_unit is None:
-            raise DataError("Arrhenius acceleration needs a temperature, but stress_unit is None.")
-        values = test.to_celsius(values)
-    axis = stress_scale(acceleration, values, test.stress_name)
-    return axis[1:] - axis[0]
+def acceleration_of(test: AgingTest, form: str) -> Acceleration:
+    """Return the law of stress, with the test's highest as its reference."""
+    return Acceleration((test.stress_name,), (test.stress_unit,), (form,), (test.stresses[-1],))
+
+
+def stress_axis(test: AgingTest, form: str, stress: Floats) -> Floats:
+    """Return the log rate per unit of beta."""
+    return acceleration_of(test, form).axis(np.reshape(stress, (-1, 1)))[:, 0]

@@ -11,13 +11,14 @@ import pandas as pd
 
 from bayesdeg.core.classical import Estimated, same_as
 from bayesdeg.core.fit import with_bootstrap
-from bayesdeg.core.model import PathModel
+from bayesdeg.core.model import StressModel
 from bayesdeg.core.outline import Figure
 from bayesdeg.core.parameters import Parameter
 from bayesdeg.core.path_fit import ClassicalPathFit, PathFit
 from bayesdeg.core.record import Record
 from bayesdeg.core.sampling import Problem
-from bayesdeg.core.scaling import check_length, scale_paths
+from bayesdeg.core.scaling import check_length
+from bayesdeg.core.stress.clock import BETA
 from bayesdeg.data import Paths
 from bayesdeg.errors import check_choice, check_count
 from bayesdeg.models.frailty.law import FrailtyLaw
@@ -42,6 +43,7 @@ _PARAMETERS = {
     "sd_residual": Parameter(
         Normal(0, 0.25), "spread of the residual process at the last time", "change"
     ),
+    "beta": BETA,
 }
 
 
@@ -50,6 +52,8 @@ class FrailtyFit(PathFit):
 
     def plot_baseline(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Draw the readings against frailty times age, where all should fall on the baseline.
+
+        Under stress they are drawn by their equivalent age instead, as for any model.
 
         Parameters
         ----------
@@ -63,6 +67,8 @@ class FrailtyFit(PathFit):
         """
         from bayesdeg.plots.paths import plot_collapsed
 
+        if self.data.stress is not None:
+            return super().plot_baseline(level=level, ax=ax)
         data, forecaster = self.data, self.forecaster
         clock = np.median(self.record.draws("frailty"), axis=0)[data.unit_index] * data.time
         levels = data.levels(forecaster.transform)
@@ -95,7 +101,7 @@ class ClassicalFrailtyFit(ClassicalPathFit):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FrailtyModel(PathModel[FrailtyFit, ClassicalFrailtyFit]):
+class FrailtyModel(StressModel[FrailtyFit, ClassicalFrailtyFit]):
     """Units that follow one monotone path of unknown shape, each at its own speed.
 
     A reading of unit i at age t is ``baseline(frailty[i] * t)`` plus noise, after any
@@ -118,6 +124,9 @@ class FrailtyModel(PathModel[FrailtyFit, ClassicalFrailtyFit]):
         Add Brownian motion within each unit, for paths that stray from the baseline in long runs.
     knots : int, optional
         The number of knots in the baseline. By default 4 to 10, by the number of readings.
+    acceleration : str or dict, optional
+        For readings with a stress: "arrhenius", "power" or "exponential", or a dict of these by
+        column. By default a temperature is Arrhenius, and any other stress a power.
     priors : dict, optional
         Priors from ``bayesdeg.priors``, by the names in ``fit.prior_summary()``.
 
@@ -155,11 +164,10 @@ class FrailtyModel(PathModel[FrailtyFit, ClassicalFrailtyFit]):
 
     def problem(self, paths: Paths, use_likelihood: bool) -> Problem:
         """Prepare readings for frailty.stan."""
-        scaling = scale_paths(paths, self.transform, self.direction)
+        clock = self.pilot_clock(paths, "spline")
         check_length(self.residual, paths)
         return frailty_problem(
-            paths,
-            scaling,
+            clock,
             self.prior_table,
             use_likelihood,
             knots=self.knots,
@@ -173,8 +181,9 @@ class FrailtyModel(PathModel[FrailtyFit, ClassicalFrailtyFit]):
             raise ValueError(
                 "SEMOR has neither offsets nor a residual process. Use a plain FrailtyModel."
             )
-        scaling = scale_paths(paths, self.transform, self.direction)
-        return semor_estimate(paths, scaling, self.knots, self.distribution)
+        clock = self.pilot_clock(paths, "spline")
+        found = semor_estimate(clock.paths, clock.scaling, self.knots, self.distribution)
+        return clock.estimated(found)
 
     def against_runs(self) -> str:
         """Name the remedy for residuals that run."""
@@ -182,6 +191,6 @@ class FrailtyModel(PathModel[FrailtyFit, ClassicalFrailtyFit]):
             return "FrailtyModel(residual='brownian') and FPCAModel() allow for runs."
         return "The units may differ in shape, which FPCAModel() allows for."
 
-    def law(self, record: Record) -> FrailtyLaw:
+    def clock_law(self, record: Record) -> FrailtyLaw:
         """Return the draws of the baseline and of the population."""
         return FrailtyLaw.of(record, self.distribution)

@@ -16,6 +16,7 @@ from bayesdeg.core.pilots import check_finite, pilot_or_plain
 from bayesdeg.core.record import Context
 from bayesdeg.core.sampling import Problem
 from bayesdeg.core.scaling import MIN_SIGMA, Scaling, drop_known_start, noisy_readings
+from bayesdeg.core.stress.clock import PilotClock
 from bayesdeg.data import Paths
 from bayesdeg.errors import DataError, listing
 from bayesdeg.models.frailty.law import kernel_estimate
@@ -28,8 +29,7 @@ _Guide = tuple[Pilot, dict[str, Any]]  # with the sampler's coordinates that it 
 
 
 def frailty_problem(
-    paths: Paths,
-    scaling: Scaling,
+    pilot_clock: PilotClock,
     table: PriorTable,
     use_likelihood: bool,
     *,
@@ -38,6 +38,7 @@ def frailty_problem(
     wanders: bool,
 ) -> Problem:
     """Run the pilot fit, and assemble Stan's data."""
+    paths, scaling = pilot_clock.paths, pilot_clock.scaling
     used = noisy_readings(paths, scaling.exact_start)
     readings = ScaledReadings(
         paths.unit_index[used],
@@ -78,7 +79,7 @@ def frailty_problem(
         **coordinates,
         "knee": knees,
     }
-    return Problem(
+    problem = Problem(
         "frailty",
         stan_data,
         start=partial(_start, pilot, scales, knees),
@@ -86,6 +87,8 @@ def frailty_problem(
         context=_context(paths, scaling, pilot.knots, pilot.shape.bend if wanders else None),
         priors=priors,
     )
+    legs = pilot_clock.stan_data(time_leg=(readings.unit, readings.time))
+    return pilot_clock.posed(problem, **legs, time_power=pilot_clock.power)
 
 
 def _count_knots(given: int | None, readings: int) -> int:
@@ -112,6 +115,7 @@ def _filter_data(pilot: Pilot, wanders: bool) -> dict[str, Any]:
     return {
         "n_steps": len(steps),
         "reading": row.T.ravel() + 1,
+        "bend": pilot.shape.bend,
         "ticks": seen * np.maximum(ticks, 0),
     }
 

@@ -111,7 +111,7 @@ class GeneralPathModel(PathModel[GeneralPathFit, ClassicalGeneralPathFit]):
         self, paths: Paths, covariates: Covariates, starts: Starts | None = None
     ) -> ConditionedPaths:
         """Take the readings, and the covariates that have an effect."""
-        check_data("paths", paths, Paths)
+        super().check(paths)
         check_data("covariates", covariates, Covariates)
         used = covariates.only(list(self.effects or covariates.names))
         return ConditionedPaths(paths, used, starts_of(paths, covariates, starts))

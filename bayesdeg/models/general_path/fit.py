@@ -37,6 +37,7 @@ class GeneralPathFit(PathFit):
     """The result of ``GeneralPathModel.fit``."""
 
     law: GeneralPathLaw
+    questions = ("failure_time", "remaining_life")
 
     @property
     def covariates(self) -> Covariates:
@@ -91,7 +92,7 @@ class GeneralPathFit(PathFit):
         return plot_effect(table, self._histories.columns()[name], label, level, ax)
 
     @with_bootstrap
-    def failure_time(
+    def failure_time(  # type: ignore[override]
         self,
         threshold: ThresholdLike,
         *,
@@ -132,7 +133,7 @@ class GeneralPathFit(PathFit):
         coming = self._future(future, origin, draws, shared, population=True)
         return self.forecaster.failure_time(threshold, horizon, draws, coming)
 
-    def remaining_life(
+    def remaining_life(  # type: ignore[override]
         self,
         threshold: ThresholdLike,
         units: Paths | None = None,
@@ -213,7 +214,7 @@ class GeneralPathFit(PathFit):
         coming = self._future(future, origin.repeated(simulations), draws, False, population=True)
         return forecaster.failure_time(threshold, horizon, draws, coming, law)
 
-    def predict_level(
+    def predict_level(  # type: ignore[override]
         self,
         times: ArrayLike,
         units: Paths | None = None,
@@ -369,10 +370,10 @@ class ClassicalGeneralPathFit(ClassicalPathFit):
 
     effect = same_as(GeneralPathFit.effect)
     plot_effect = same_as(GeneralPathFit.plot_effect)
-    failure_time = same_as(GeneralPathFit.failure_time)
-    remaining_life = same_as(GeneralPathFit.remaining_life)
+    failure_time = same_as(GeneralPathFit.failure_time)  # type: ignore[arg-type]
+    remaining_life = same_as(GeneralPathFit.remaining_life)  # type: ignore[arg-type]
     remaining_life_distribution = same_as(GeneralPathFit.remaining_life_distribution)
-    predict_level = same_as(GeneralPathFit.predict_level)
+    predict_level = same_as(GeneralPathFit.predict_level)  # type: ignore[arg-type]
     expected_failures = same_as(GeneralPathFit.expected_failures)
     plot_expected_failures = same_as(GeneralPathFit.plot_expected_failures)
 

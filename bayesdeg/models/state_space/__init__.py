@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesdeg.core.model import PathModel
+from bayesdeg.core.model import StressModel
 from bayesdeg.core.parameters import Parameter
 from bayesdeg.core.path_fit import ClassicalPathFit, PathFit
 from bayesdeg.core.record import Record
 from bayesdeg.core.sampling import Problem
-from bayesdeg.core.scaling import scale_paths
+from bayesdeg.core.stress.clock import BETA
 from bayesdeg.data import Paths
 from bayesdeg.models.state_space.law import ClockLaw
 from bayesdeg.models.state_space.problem import MOST_STEPS, state_space_problem
@@ -28,11 +28,12 @@ _PARAMETERS = {
     "sd_speed_steps": Parameter(LogNormal(0.07, 1.3), "how far its log speed wanders"),
     "noise_growth": Parameter(Normal(0, 1), "change of log sigma along the clock", positive=False),
     "wander_growth": Parameter(Normal(0, 1), "the same for sd_speed_steps", positive=False),
+    "beta": BETA,
 }
 
 
 @dataclass(frozen=True)
-class StateSpaceModel(PathModel[PathFit, ClassicalPathFit]):
+class StateSpaceModel(StressModel[PathFit, ClassicalPathFit]):
     """One shape of any form, on a clock whose speed differs between units and wanders within each.
 
     ``fit(paths)`` takes the readings of at least three units. A lone bad reading is all but
@@ -44,7 +45,7 @@ class StateSpaceModel(PathModel[PathFit, ClassicalPathFit]):
 
     Parameters
     ----------
-    transform, direction, priors
+    transform, direction, acceleration, priors
         As for ``FrailtyModel``.
 
     Examples
@@ -65,10 +66,10 @@ class StateSpaceModel(PathModel[PathFit, ClassicalPathFit]):
 
     def problem(self, paths: Paths, use_likelihood: bool) -> Problem:
         """Prepare readings for state_space.stan."""
-        scaling = scale_paths(paths, self.transform, self.direction, may_turn=True)
-        return state_space_problem(paths, scaling, self.prior_table, use_likelihood)
+        clock = self.pilot_clock(paths, "spline", may_turn=True)
+        return state_space_problem(clock, self.prior_table, use_likelihood)
 
-    def law(self, record: Record) -> ClockLaw:
+    def clock_law(self, record: Record) -> ClockLaw:
         """Return the draws of the shape and the clock."""
         return ClockLaw.of(record)
 

@@ -14,8 +14,8 @@ from bayesdeg.core.parameters import PriorTable, Scale
 from bayesdeg.core.pilots import check_finite, pilot_or_plain
 from bayesdeg.core.record import Context
 from bayesdeg.core.sampling import Problem
-from bayesdeg.core.scaling import MIN_SIGMA, Scaling, drop_known_start, noisy_readings
-from bayesdeg.data import Paths
+from bayesdeg.core.scaling import MIN_SIGMA, drop_known_start, noisy_readings
+from bayesdeg.core.stress.clock import PilotClock
 from bayesdeg.models.state_space.filter import FIRST_SURPRISE, PATIENCE, TAILS, Shape, passes
 from bayesdeg.numerics.arrays import Floats, Ints, Labelled, group_index, rounded, side_by_side
 
@@ -114,10 +114,21 @@ def _averaged(series: Series) -> tuple[Series, Floats]:
     return Series(bounds, time, level), sizes
 
 
-def state_space_problem(
-    paths: Paths, scaling: Scaling, table: PriorTable, use_likelihood: bool
-) -> Problem:
+def _gap_stress(clock: PilotClock, times: Floats) -> Floats:
+    """Return the derivative by beta of the log of each gap before (step, unit) times.
+
+    It is exact where a unit's stress is fixed, and else good to first order in beta's shift.
+    """
+    unit = np.tile(np.arange(times.shape[1]), len(times))
+    slopes = times[..., None] * clock.sensitivity(unit, times.ravel()).reshape(*times.shape, -1)
+    gains, gaps = (np.diff(one, axis=0, prepend=0) for one in (slopes, times[..., None]))
+    stress = np.divide(gains, gaps, out=np.zeros_like(gains), where=gaps > 0)
+    return rounded(stress.reshape(len(unit), -1))
+
+
+def state_space_problem(clock: PilotClock, table: PriorTable, use_likelihood: bool) -> Problem:
     """Run the pilot fit and assemble Stan's data."""
+    paths, scaling = clock.paths, clock.scaling
     units, time = len(paths.units), rounded(paths.time / scaling.duration)
     # A gross outlier should set no scale. It is fitted, and the filter doubts it.
     is_sound = ~Series(paths.bounds, time, scaling.rising).outliers()
@@ -206,4 +217,6 @@ def state_space_problem(
     context = Context(
         {"knot": np.arange(_KNOTS)}, xr.Dataset(constants), {"paths": paths.to_dataset()}
     )
-    return Problem("state_space", stan_data, start, label, context, priors, is_rugged=True)
+    problem = Problem("state_space", stan_data, start, label, context, priors, is_rugged=True)
+    stress = _gap_stress(clock, times * pilot.reach) if clock.beta.size else np.empty((0, 0))
+    return clock.posed(problem, gap_stress=stress)

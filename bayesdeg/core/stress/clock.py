@@ -1,0 +1,269 @@
+"""Put a test on its pilot's clock, so that a model can fit it as if it had no stress."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesdeg.core.classical import Estimated, Stacked
+from bayesdeg.core.outliers import series_of
+from bayesdeg.core.parameters import Parameter, Scale
+from bayesdeg.core.pilots import check_finite, pilot_or_plain
+from bayesdeg.core.record import Context, Record
+from bayesdeg.core.sampling import Problem
+from bayesdeg.core.scaling import Scaling, early_level, noisy_readings
+from bayesdeg.core.stress.acceleration import Acceleration, Forms
+from bayesdeg.core.stress.pilot import SD_BETA, Pilot, StressTest, departures, fit_pilot
+from bayesdeg.data import Paths
+from bayesdeg.data.stress import Stresses
+from bayesdeg.errors import DataError, DataWarning, warn
+from bayesdeg.numerics.arrays import Floats, Ints, Labelled, group_index, rounded, search_within
+from bayesdeg.priors import Normal
+
+BETA = Parameter(
+    Normal(0, SD_BETA), "effect of stress on the log rate of ageing", positive=False, vector=True
+)
+Retime = Callable[[Ints, Floats], Floats]  # moves pairs of a unit and a time to another clock
+
+_OFF_LAW, _OFF_SHAPE = 0.1, 0.15  # the least departures that matter; see ``departures``
+_AS_GOOD = 1.1  # ratio of two shapes' errors
+_OFF_BETA = 0.2  # share of beta, by which a model's own shape may move it
+
+
+@dataclass(frozen=True)
+class PilotClock:
+    """Readings whose times are equivalent ones at the reference stress, by a pilot's beta.
+
+    Without a stress they are the readings themselves. ``stress`` and ``beta`` are scaled as Stan
+    has them: the clock ends at 1, and each stress's axis has a range of 1.
+
+    A model of any shape gets a ``power`` of the clock, along which the paths are about straight.
+    Its prior favours straight paths, and in a step-stress test it would bend beta to get them.
+    """
+
+    paths: Paths
+    scaling: Scaling
+    stress: Stresses  # whose spells end on the clock itself, and not on its power
+    beta: Floats
+    covariance: Floats
+    power: float = 1.0
+    saved: Context | None = None  # what a fit with stress keeps beside the model's own
+
+    @classmethod
+    def of(cls, paths: Paths, scaling: Scaling, forms: Forms, shape: str) -> PilotClock:
+        """Estimate beta for paths of this shape, and warn of what the test does not bear out."""
+        if paths.stress is None:
+            if forms is not None:
+                raise DataError("acceleration needs a stress: give read_paths(..., stress=).")
+            units = len(paths.units)
+            spells = np.arange(units + 1), np.full(units, np.inf), np.empty((units, 0))
+            return cls(paths, scaling, Stresses((), (), *spells), np.empty(0), np.empty((0, 0)))
+        acceleration = Acceleration.of(paths, forms)
+        stress, names = acceleration.histories(paths), acceleration.names
+        widths = np.ptp(stress.values, axis=0)
+        stress = replace(stress, values=rounded(stress.values / widths))
+        beta, covariance, power, doubts = pilot_or_plain(
+            partial(_estimate, paths, scaling, stress, acceleration, shape),
+            lambda: (np.zeros(len(names)), SD_BETA**2 * np.eye(len(names)), 1.0, []),
+        )
+        for doubt in doubts:
+            warn(doubt, DataWarning)
+        clocked = _on_clock(paths, stress, beta, power)
+        scales = {f"beta[{name}]": Scale(1 / one) for name, one in zip(names, widths, strict=True)}
+        scaling = replace(
+            scaling,
+            origin=early_level(clocked.time, scaling.level, scaling.exact_start),
+            duration=float(clocked.time.max()),
+            stress_scales=scales,
+        )
+        ends = stress.integral(np.exp(stress.values @ beta), group_index(stress.bounds), stress.end)
+        attrs = {"acceleration": acceleration.encode(), "stress_doubts": json.dumps(doubts)}
+        constants = {"pilot_beta": ("stress", beta / widths), "time_power": power}
+        data = {"paths": paths.to_dataset()}
+        saved = Context({"stress": list(names)}, xr.Dataset(constants, attrs=attrs), data)
+        stress = replace(stress, end=rounded(ends / scaling.duration))
+        return cls(clocked, scaling, stress, beta, covariance, power, saved)
+
+    def sensitivity(self, unit: Ints, time: Floats) -> Floats:
+        """Return the derivative by beta of the log of each scaled time: (time, column)."""
+        clock = np.maximum(time ** (1 / self.power), 1e-30)
+        return self.power * self.stress.integral(self.stress.values, unit, clock) / clock[:, None]
+
+    def stan_data(self, **points: tuple[Ints, Floats]) -> dict[str, Any]:
+        """Lay out what stress_clock.stan needs, with the legs that end at each set of points.
+
+        Points are units and scaled times of readings. A leg runs from one reading to the next.
+        """
+        paths, every = self.paths, np.arange(len(self.paths.units))
+        unit, time = paths.unit_index, rounded(paths.time / self.scaling.duration)
+        unit_stress = self.sensitivity(every, time[paths.bounds[1:] - 1])
+        since = np.where(np.diff(unit, prepend=-1) > 0, 0.0, np.roll(time, 1))
+        is_leg = (time > since) & self.stress.is_stepped
+        unit, since, time = unit[is_leg], since[is_leg], time[is_leg]
+        bounds = np.searchsorted(unit, np.arange(len(every) + 1))
+        data: dict[str, Any] = {"unit_stress": rounded(unit_stress), "n_legs": len(unit)}
+        for name, (units, times) in points.items():
+            legs = np.where(times > 0, search_within(time, bounds, units, times) + 2, 1)
+            data[name] = legs if self.stress.is_stepped else legs[:0]
+        since, time = since ** (1 / self.power), time ** (1 / self.power)
+        stress = self.stress.at(unit, (since + time) / 2) - unit_stress[unit] / self.power
+        legs = {"leg": time - since, "leg_stress": rounded(stress), "first_leg": bounds[unit] + 1}
+        return data | legs
+
+    def posed(self, problem: Problem, **more: Any) -> Problem:
+        """Add beta to a model's problem, with more data for Stan."""
+        prior, sd = problem.stan_data["prior_beta"], np.sqrt(np.diag(self.covariance))
+        sd = np.minimum(sd, prior[:, 1]) if problem.stan_data["use_likelihood"] else prior[:, 1]
+        common = {"n_stress": len(sd), "pilot_beta": self.beta, "shift_scale": rounded(sd)}
+
+        def start(rng: np.random.Generator) -> dict[str, Any]:
+            return problem.start(rng) | {"shift_raw": rng.uniform(-0.5, 0.5, len(sd))}
+
+        def label(draws: dict[str, Floats]) -> Labelled:
+            beta = self._label(self.beta + draws["shift"]) if self.saved else {}
+            return beta | problem.label(draws)
+
+        data, context = problem.stan_data | common | more, self.context(problem.context)
+        return replace(problem, stan_data=data, start=start, label=label, context=context)
+
+    def estimated(self, found: Estimated) -> Estimated:
+        """Add the pilot's beta to a classical estimate, whose resampler must have ``retimed``."""
+        if self.saved is None:
+            return found
+        freedom = max(len(self.paths.units) - len(self.beta) - 1, 1)
+        root = np.linalg.cholesky(self.covariance)
+
+        def label(stacked: Stacked) -> Labelled:
+            return self._label(stacked("beta")) | found.label(lambda name: stacked(f"rest.{name}"))
+
+        return replace(
+            found,
+            method=f"{found.method}, on a stress clock from least squares",
+            resampler=_TwoSteps(found.resampler, self.stress, self.power, root, freedom),
+            estimate=_Estimate(self.beta, found.estimate),
+            label=label,
+            context=self.context(found.context),
+        )
+
+    def context(self, own: Context) -> Context:
+        """Add the stress to what a fit keeps."""
+        if self.saved is None:
+            return own
+        constants = own.constants.assign(self.saved.constants)
+        constants.attrs |= self.saved.constants.attrs
+        return Context(own.coords | self.saved.coords, constants, self.saved.data)
+
+    def _label(self, beta: Floats) -> Labelled:
+        factors = np.array([scale.factor for scale in self.scaling.stress_scales.values()])
+        return {"beta": (("stress",), beta * factors)}
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    beta: Floats
+    rest: Any
+
+
+@dataclass(frozen=True)
+class _TwoSteps:
+    """A bootstrap that draws beta from its jackknife, refits on that clock, and resamples there."""
+
+    rest: Any
+    stress: Stresses
+    power: float
+    root: Floats
+    freedom: int
+
+    def replicate(self, fit: _Estimate, rng: np.random.Generator) -> _Estimate:
+        shift = self.root @ rng.standard_normal(len(self.root))
+        shift /= np.sqrt(rng.chisquare(self.freedom) / self.freedom)
+        rates = np.exp(self.stress.values @ shift)
+
+        def retime(unit: Ints, time: Floats) -> Floats:
+            return self.stress.integral(rates, unit, time ** (1 / self.power)) ** self.power
+
+        resampler, rest = self.rest.retimed(retime, fit.rest)
+        return _Estimate(fit.beta + shift, resampler.replicate(rest, rng))
+
+
+def on_pilot_clock(record: Record, acceleration: Acceleration) -> Record:
+    """Return a fit's record with the readings that its model saw."""
+    paths, beta = Paths.from_dataset(record.data["paths"]), record.constants["pilot_beta"].values
+    power = float(record.constants["time_power"])
+    clocked = _on_clock(paths, acceleration.histories(paths), beta, power)
+    return replace(record, data={"paths": clocked.to_dataset()})
+
+
+def stress_doubts(record: Record) -> list[str]:
+    """Return the warnings about the stress clock that a fit gave."""
+    return json.loads(record.constants.attrs.get("stress_doubts", "[]"))
+
+
+def _on_clock(paths: Paths, stress: Stresses, beta: Floats, power: float) -> Paths:
+    time = stress.integral(np.exp(stress.values @ beta), paths.unit_index, paths.time)
+    return replace(paths, time=time.max() * (time / time.max()) ** power, stress=None)
+
+
+def _estimate(
+    paths: Paths, scaling: Scaling, stress: Stresses, acceleration: Acceleration, shape: str
+) -> tuple[Floats, Floats, float, list[str]]:
+    """Return the pilot's beta and its covariance, the power of the clock, and any doubts."""
+    keep = noisy_readings(paths, scaling.exact_start) & ~series_of(paths, scaling.rising).outliers()
+    test = StressTest(
+        replace(stress, end=rounded(stress.end / scaling.duration)),
+        np.r_[0, np.cumsum(keep)][paths.bounds],
+        rounded(paths.time[keep] / scaling.duration),
+        rounded(scaling.rising[keep]),
+        not scaling.exact_start,
+    )
+    free = fit_pilot(test, "any")
+    own, power = fit_pilot(test, shape) if shape in ("line", "power") else free, 1.0
+    if shape == "spline":
+        bent = fit_pilot(test, "power")
+        if bent.log_power < 0 or bent.sigma < _AS_GOOD * free.sigma:
+            power = round(float(np.clip(np.exp(bent.log_power), 0.2, 3)), 2)
+    check_finite(own.beta, np.linalg.cholesky(own.covariance))
+    assert paths.stress is not None
+    doubts = _doubts(free, own, paths.stress, acceleration)
+    return np.round(own.beta, 6), own.covariance, power, doubts
+
+
+def _doubts(free: Pilot, own: Pilot, stress: Stresses, acceleration: Acceleration) -> list[str]:
+    """Say where the test departs from the law, from one shape, or from the model's shape."""
+    doubts, error = [], np.sqrt(np.diag(free.covariance))
+    remedy = "Life at other stresses is then in doubt. Look at fit.plot_baseline(), and"
+    for name, form, beta, se in zip(
+        stress.names, acceleration.forms, free.beta, error, strict=True
+    ):
+        if form == "arrhenius" and beta < -2 * se:
+            doubts.append(
+                f"Units age faster where {name!r} is lower, against the Arrhenius law. {remedy} "
+                "fit each side of the mildest temperature alone."
+            )
+    levels, (from_law, from_shape) = stress.levels, departures(free)
+    if np.abs(from_law).max() > _OFF_LAW:
+        worst = np.abs(from_law).argmax()
+        doubts.append(
+            f"The stress levels depart from the acceleration law: at {stress.words(levels[worst])} "
+            f"units age {np.exp(from_law[worst]):.2f} times as fast as it says. {remedy} try "
+            "another acceleration=, or leave out a level at which another mechanism acts."
+        )
+    if np.abs(from_shape).max() > _OFF_SHAPE:
+        worst = np.abs(from_shape).argmax()
+        doubts.append(
+            f"The paths at {stress.words(levels[worst])} depart from the common shape, so stress "
+            f"does more than speed ageing up. {remedy} leave out a level at which another "
+            "mechanism acts."
+        )
+    if (np.abs(own.beta - free.beta) > np.maximum(2 * error, _OFF_BETA * np.abs(free.beta))).any():
+        doubts.append(
+            f"The paths do not follow this model's {own.shape}, which distorts beta and so life at "
+            "other stresses. Use a model that bends as they do, such as AutoModel()."
+        )
+    return doubts

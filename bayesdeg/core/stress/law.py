@@ -1,0 +1,257 @@
+"""Any law of paths, run on the stress clock."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayesdeg.core.first_passage import life_cdf
+from bayesdeg.core.futures import NO_COVARIATES, Future
+from bayesdeg.core.path_law import Outlook, PathLaw, Readings, UnitPaths
+from bayesdeg.core.stress.plan import Plan, Schedule, Warp
+from bayesdeg.life.crossing import time_grid
+from bayesdeg.life.distribution import Cdf, TabledCdf
+from bayesdeg.life.threshold import Threshold
+from bayesdeg.numerics.arrays import Floats, Ints, Mask, in_order, spaced
+from bayesdeg.numerics.seeds import Streams
+
+_SPLITS = 4  # of the draws by beta, which makes 16 groups
+_FEWEST = 4  # draws in a group
+_FURTHEST = 1000  # times the most aged unit's clock, beyond which no life is sought
+
+
+@dataclass(frozen=True)
+class StressedLaw(PathLaw):
+    """A law in equivalent time at the reference stress, with the draws of beta that go with it.
+
+    A law takes one set of times for all its draws. So wherever readings or a moving threshold
+    must be put on the clock, draws of similar beta share one value of it.
+    """
+
+    inner: PathLaw
+    beta: Floats  # (draw, column)
+    aged: float  # the longest fitted record, on the clock
+    power: float  # of the clock, by which the inner law goes
+    prior_only: bool
+    plan: Plan
+
+    @property
+    def point(self) -> str:  # type: ignore[override]
+        """What one term of the log likelihood is."""
+        return self.inner.point
+
+    @property
+    def initial_level(self) -> Floats:
+        """The mean level at age 0."""
+        return self.inner.initial_level
+
+    def take(self, draws: Ints) -> StressedLaw:
+        """Keep these draws."""
+        return replace(self, inner=self.inner.take(draws), beta=self.beta[draws])
+
+    def under(self, plan: Plan) -> StressedLaw:
+        """Send units on under this plan."""
+        return replace(self, plan=plan)
+
+    def condition(self, readings: Readings, streams: Streams) -> StressedPaths:
+        """Let each group of draws take the readings on its own clock."""
+        return StressedPaths(self, readings, streams, ignores_readings=False)
+
+    def fitted_paths(self, readings: Readings, streams: Streams) -> StressedPaths:
+        """Draw the units afresh, since a sampled one goes with its own draw's exact beta."""
+        return StressedPaths(self, readings, streams, self.prior_only)
+
+    def of_fitted(self, units: slice) -> StressedLaw:
+        """Keep a run of the fitted units."""
+        return replace(self, inner=self.inner.of_fitted(units))
+
+    def tested_for(self, longest: float) -> float:
+        """Return how long a unit takes to age as much as the test did, if beta makes it slow."""
+        return self._slow_age(self.aged)
+
+    def typical_life(self, threshold: Threshold, future: Future) -> float:
+        """Return the life of an ordinary unit, if beta makes it slow."""
+        return self._slow_age(self._typical_time(threshold))
+
+    def is_endless(self, threshold: Threshold) -> bool:
+        """Say whether the inner law needs no horizon."""
+        return self.inner.is_endless(threshold)
+
+    def life_cdf(self, threshold: Threshold, outlook: Outlook, streams: Streams) -> Cdf:
+        """Read the inner law's CDFs at each draw's own clock."""
+        schedule, grid = self.plan.samples[0], outlook.grid[None]
+        if threshold.fixed is not None:
+            furthest = self.time_under(Warp(schedule, self.beta), grid[:, -1:]).max()
+            cdf = life_cdf(self.inner, threshold, self.outlook(threshold, furthest), streams)
+            draws = spaced(len(self), len(cdf(np.ones((1, 1)))))
+            return partial(
+                _read_at, cdf, partial(self.time_under, Warp(schedule, self.beta[draws]))
+            )
+        tables = []
+        for number, (rows, law, beta) in enumerate(self.groups):
+            time_at = partial(self.time_under, Warp(schedule, beta[None]))
+            limit, clock = _on_clock(threshold, time_at), time_at(grid)
+            inner = self.outlook(threshold, clock.max())
+            inner = replace(inner, grid=limit.refine(inner.grid))
+            table = life_cdf(law, limit, inner, streams.branch(number))(clock)
+            tables.append(table[np.arange(len(rows)) * len(table) // len(rows)])
+        table = in_order([rows for rows, _, _ in self.groups], tables)
+        return TabledCdf(outlook.grid, ndtri(table.clip(1e-300, 1 - 1e-15)), probit=True)
+
+    def bent(self, clock: Floats) -> Floats:
+        """Return the inner law's time."""
+        return self.aged * (clock / self.aged) ** self.power
+
+    def unbent(self, time: Floats) -> Floats:
+        """Undo ``bent``."""
+        with np.errstate(over="ignore"):
+            return self.aged * (time / self.aged) ** (1 / self.power)
+
+    def time_under(self, warp: Warp, ages: Floats) -> Floats:
+        """Return the inner law's time at a new unit's ages."""
+        return self.bent(warp.clock(np.minimum(ages, 1e60)))
+
+    def outlook(self, threshold: Threshold, furthest: float) -> Outlook:
+        """Look this far along the inner law's time."""
+        furthest, typical = min(furthest, _FURTHEST * self.aged), self._typical_time(threshold)
+        grid = time_grid(float(np.clip(5 * typical, self.aged / 20, 2 * self.aged)), furthest)
+        return Outlook(NO_COVARIATES.until(furthest, furthest), typical, grid)
+
+    @cached_property
+    def groups(self) -> list[tuple[Ints, PathLaw, Floats]]:
+        """Each group's draws, their law, and its beta. Those betas spread as the draws' do."""
+        mean, groups = self.beta.mean(axis=0), [np.arange(len(self))]
+        if not np.ptp(self.beta, axis=0).any():
+            return [(groups[0], self.inner, self.beta[0])]
+        white, sizes, axes = np.linalg.svd(self.beta - mean, full_matrices=False)
+        for split in range(_SPLITS):
+            if len(groups[0]) >= 2 * _FEWEST:
+                ordered = (rows[white[rows, split % len(sizes)].argsort()] for rows in groups)
+                groups = [np.sort(half) for rows in ordered for half in np.array_split(rows, 2)]
+        centres = np.array([white[rows].mean(axis=0) for rows in groups])
+        if len(groups) >= 2 ** len(sizes):
+            centres *= white.std(axis=0) / centres.std(axis=0)
+        betas = mean + (centres * sizes) @ axes
+        return [(rows, self.inner.take(rows), b) for rows, b in zip(groups, betas, strict=True)]
+
+    def _typical_time(self, threshold: Threshold) -> float:
+        few = spaced(len(self), 40)
+        if threshold.fixed is None:  # it is held at its level when the test's ageing is done
+            limit = threshold.values(np.array([self._slow_age(self.aged)]))
+            threshold = replace(threshold, fixed=np.tile(limit, (len(self), 1)), trace=None)
+        typical = self.inner.take(few).typical_life(threshold.take(few), NO_COVARIATES)
+        return float(np.clip(typical, 1e-6 * self.aged, 100 * self.aged))
+
+    def _slow_age(self, time: float) -> float:
+        beta, clocks = self.beta[spaced(len(self), 100)], self.unbent(np.array([[time]]))
+        return max(float(np.quantile(Warp(s, beta).ages(clocks), 0.9)) for s in self.plan.samples)
+
+
+@dataclass(frozen=True)
+class StressedPaths(UnitPaths):
+    """Some units' paths in each group of draws."""
+
+    law: StressedLaw
+    readings: Readings
+    streams: Streams
+    ignores_readings: bool  # as the fitted units of a prior do
+
+    def levels(self, ages: Floats, future: Future | None) -> Iterator[Floats]:
+        """Yield each unit's path at its ages."""
+        each = []
+        for paths, (_, _, beta) in zip(self._each, self.law.groups, strict=True):
+            clocks = [self._clock(beta, unit, own[None])[0] for unit, own in enumerate(ages)]
+            each.append(paths.levels(np.array(clocks), None))
+        return map(self._join, zip(*each, strict=True))
+
+    def failure_ages(self, threshold: Threshold, outlook: Outlook) -> Floats:
+        """Find the crossings on each group's clock, and turn them into ages."""
+        law, units, lives = self.law, range(len(self.readings.units)), []
+        warps = (Warp(schedule, law.beta[spaced(len(law), 100)]) for schedule in law.plan.samples)
+        furthest = max(law.time_under(warp, outlook.grid[None, -1:]).max() for warp in warps)
+        inner = law.outlook(threshold, max(furthest, law.aged))
+        for number, (rows, _, beta) in enumerate(law.groups):
+            if threshold.fixed is not None:
+                clocks = self._each[number].failure_ages(threshold.take(rows), inner).T
+            else:  # it moves with age, and so differently on each unit's clock
+                limits = (_on_clock(threshold, partial(self._clock, beta, i)) for i in units)
+                alone = (self._paths(number, slice(i, i + 1)) for i in units)
+                pairs = zip(alone, limits, strict=True)
+                clocks = np.hstack([one.failure_ages(limit, inner) for one, limit in pairs]).T
+            lives.append(np.transpose([self._ages(beta, i, clocks[i]) for i in units]))
+        return self._join(lives)
+
+    def residuals(self) -> tuple[Floats, Floats]:
+        """Return the medians over the groups."""
+        fitted, residual = np.median([paths.residuals() for paths in self._each], axis=0)
+        return fitted, residual
+
+    def log_likelihood(self) -> Floats:
+        """Return each draw's log densities."""
+        return self._join([paths.log_likelihood() for paths in self._each])
+
+    def replicate(self, rng: np.random.Generator) -> Iterator[Floats]:
+        """Simulate the readings again."""
+        yield self._join([np.hstack(list(paths.replicate(rng))) for paths in self._each])
+
+    def strange(self) -> Mask:
+        """Mark the units that are strange in nearly every group, and so whatever beta is."""
+        return np.mean([paths.strange() for paths in self._each], axis=0) > 0.9
+
+    @cached_property
+    def _each(self) -> list[UnitPaths]:
+        every = slice(0, len(self.readings.units))
+        return [self._paths(number, every) for number in range(len(self.law.groups))]
+
+    def _paths(self, number: int, units: slice) -> UnitPaths:
+        (_, law, beta), readings = self.law.groups[number], self.readings.part(units)
+        assert readings.stress is not None
+        clock = partial(readings.stress.integral, np.exp(readings.stress.values @ beta))
+        time = self.law.bent(clock(readings.unit_index, readings.time))
+        readings = replace(readings, time=time, ages=time[readings.bounds[1:] - 1], stress=None)
+        if self.ignores_readings:
+            return law.of_fitted(units).fitted_paths(readings, self.streams.branch(number))
+        return law.condition(readings, self.streams.branch(number))
+
+    def _warps(self, beta: Floats, unit: int) -> tuple[Warp, Warp, Floats]:
+        """Return a unit's past and its future, and its age as (1, 1)."""
+        stress, name = self.readings.stress, self.readings.units[unit]
+        assert stress is not None
+        age, spells = self.readings.ages[[[unit]]], slice(*stress.bounds[unit : unit + 2])
+        past = Schedule(np.minimum(stress.end[spells], age.item()), stress.values[spells])
+        future = self.law.plan.of_unit(name, past.axis[-1])
+        return Warp(past, beta[None]), Warp(future, beta[None]), age
+
+    def _clock(self, beta: Floats, unit: int, ages: Floats) -> Floats:
+        past, future, age = self._warps(beta, unit)
+        later = future.clock(np.maximum(ages, age)) - future.clock(age)
+        return self.law.bent(past.clock(np.minimum(ages, age)) + later)
+
+    def _ages(self, beta: Floats, unit: int, clock: Floats) -> Floats:
+        """Undo ``_clock``. Rounding must not bring a failed unit back to life."""
+        past, future, age = self._warps(beta, unit)
+        clock, now = self.law.unbent(clock[None]), past.clock(age)
+        later = future.ages(np.maximum(clock - now, 0) + future.clock(age))
+        return np.where(clock <= now * (1 + 1e-9), np.minimum(past.ages(clock), age), later)[0]
+
+    def _join(self, arrays: list[Floats] | tuple[Floats, ...]) -> Floats:
+        return in_order([rows for rows, _, _ in self.law.groups], arrays)
+
+
+def _read_at(cdf: Cdf, time_at: Callable[[Floats], Floats], ages: Floats) -> Floats:
+    return cdf(time_at(ages))
+
+
+def _on_clock(threshold: Threshold, clock: Callable[[Floats], Floats]) -> Threshold:
+    """Restate a moving threshold that has been followed. Past that, it stays where it was."""
+    trace = threshold.trace
+    assert trace is not None
+    ages, corners = (clock(one[None])[0] for one in (trace.ages, trace.corners))
+    levels = np.r_[trace.levels, trace.levels[-1]]
+    trace = replace(trace, ages=np.r_[ages, 1e300], levels=levels, corners=corners)
+    values = threshold.transform.inverse(threshold.sign * levels)
+    return replace(threshold, given=partial(np.interp, xp=trace.ages, fp=values), trace=trace)

@@ -1,0 +1,164 @@
+"""The stress that units will meet, and the equivalent time that it makes them age."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesdeg.core.stress.acceleration import Acceleration
+from bayesdeg.data import Covariates, Paths
+from bayesdeg.errors import DataError, ExtrapolationWarning, check_choice, listing, warn
+from bayesdeg.numerics.arrays import Floats, search_within, spaced
+
+StressLike = float | Mapping[str, float] | Covariates | None
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Spells of stress from age 0. After them they repeat, or else the last goes on."""
+
+    end: Floats
+    axis: Floats  # (spell, column); NaN stands for a unit's own last stress
+    repeats: bool = False
+
+    def from_stress(self, last: Floats) -> Schedule:
+        """Fill in a unit's own last stress."""
+        return replace(self, axis=np.where(np.isnan(self.axis), last, self.axis))
+
+
+@dataclass(frozen=True)
+class Warp:
+    """Between ages under a schedule and the clock at the reference stress: (draw or 1, point)."""
+
+    schedule: Schedule
+    beta: Floats  # (draw, column)
+
+    def clock(self, ages: Floats) -> Floats:
+        """Return the equivalent times."""
+        (start, rate, before), end = self._spells, self.schedule.end
+        if len(end) == 1:
+            return rate * ages
+        cycles = np.floor(ages / end[-1]) if self.schedule.repeats else 0.0
+        ages = ages - cycles * end[-1]
+        spell = np.searchsorted(end[:-1], ages)
+        gone, speed = (np.take_along_axis(one, spell, axis=1) for one in (before, rate))
+        return cycles * before[:, -1:] + gone + speed * (ages - start[spell])
+
+    def ages(self, clock: Floats) -> Floats:
+        """Undo ``clock``."""
+        (start, rate, before), end = self._spells, self.schedule.end
+        if len(end) == 1:
+            return clock / rate
+        is_endless, clock = np.isinf(clock), np.nan_to_num(clock, posinf=0.0) + 0 * rate[:, :1]
+        cycles = np.floor(clock / before[:, -1:]) if self.schedule.repeats else 0.0
+        clock, draw = clock - cycles * before[:, -1:], np.arange(len(rate))[:, None]
+        bounds = (len(end) - 1) * np.arange(len(rate) + 1)
+        spell = search_within(before[:, 1:-1].ravel(), bounds, draw, clock) - bounds[draw]
+        ages = cycles * end[-1] + start[spell] + (clock - before[draw, spell]) / rate[draw, spell]
+        return np.where(is_endless, np.inf, ages)
+
+    @cached_property
+    def _spells(self) -> tuple[Floats, Floats, Floats]:
+        """Each spell's first age, its rate, and the clock before it and after the last."""
+        start, rate = np.r_[0.0, self.schedule.end[:-1]], np.exp(self.beta @ self.schedule.axis.T)
+        gone = np.cumsum(rate * (self.schedule.end - start), axis=1)
+        return start, rate, np.hstack([np.zeros((len(rate), 1)), gone])
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One schedule for all units, or one for each."""
+
+    shared: Schedule
+    samples: tuple[Schedule, ...]  # some that units will meet; the slowest sets the horizon
+    own: Mapping[str, Schedule] = field(default_factory=dict)
+    words: str = ""  # to follow "until it fails"
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def as_before(cls, columns: int) -> Plan:
+        """Keep each unit at its last stress, and put a new one at the reference."""
+        kept = Schedule(np.array([np.inf]), np.full((1, columns), np.nan))
+        return cls(kept, (kept.from_stress(np.zeros(columns)),))
+
+    def of_unit(self, name: str, last: Floats) -> Schedule:
+        """Return what lies before a unit whose last stress was this."""
+        return self.own.get(name, self.shared).from_stress(last)
+
+    @property
+    def end(self) -> float:
+        """The age up to which every schedule was written out."""
+        schedules = self.own.values() or [self.shared]
+        return float(min(np.inf if one.repeats else one.end[-1] for one in schedules))
+
+    def note_end(self, later: float) -> list[str]:
+        """Warn if this share of lives outlast the schedule."""
+        if later < 0.01:
+            return []
+        note = (
+            f"The schedule of stress ends at {self.end:g}, before {later:.0%} of the failures, so "
+            "its last stress is taken to go on. Extend it, or give repeat=True for a duty cycle."
+        )
+        warn(note, ExtrapolationWarning)
+        return [note]
+
+
+def read_plan(
+    acceleration: Acceleration, tested: Paths, given: StressLike, repeat: bool, units: Paths | None
+) -> Plan:
+    """Check the ``stress`` that a user gives for some units, or for a new one if there are none."""
+    assert tested.stress is not None
+    check_choice("repeat", repeat, [False, True])
+    if repeat and not isinstance(given, Covariates):
+        raise ValueError("repeat=True needs a schedule as stress=, from read_covariates.")
+    if given is None and units is None:
+        raise ValueError(
+            f"Life depends on {listing(map(repr, acceleration.names))}, so give stress=: the "
+            "stress in use."
+        )
+    own: dict[str, Schedule] = {}
+    if isinstance(given, Covariates):
+        tested.provenance.check(given.provenance)
+        stress, schedules = _schedules(acceleration, given, repeat)
+        shared, words = schedules[0], " under the duty cycle" if repeat else " under the schedule"
+        if units is None and len(schedules) > 1:
+            raise DataError("A new unit needs one schedule, but stress= has several units'.")
+        if units is not None and given.units:
+            series = given.series_of(units.units)
+            own = {name: schedules[i] for name, i in zip(units.units, series, strict=True)}
+    else:
+        stress = acceleration.table({} if given is None else given).to_numpy()
+        if len(stress) != 1:
+            raise ValueError("A prediction takes one stress.")
+        shared = Schedule(np.array([np.inf]), acceleration.axis(stress))
+        words = "" if np.isnan(stress).any() else f" at {tested.stress.words(stress[0])}"
+    if units is None:
+        acceleration.check_whole(stress)
+        notes = acceleration.note_far(stress, tested.stress.levels)
+        return Plan(shared, (shared,), own, words, tuple(notes))
+
+    plan, last = Plan(shared, (), own, words), acceleration.histories(units).last
+    assert units.stress is not None
+    met = units.stress.values[:, [units.stress.names.index(name) for name in acceleration.names]]
+    notes = acceleration.note_far(np.vstack([stress, met]), tested.stress.levels)
+    some = np.unique(np.r_[last.argmin(axis=0), last.argmax(axis=0), spaced(len(last), 10)])
+    samples = tuple(plan.of_unit(units.units[i], last[i]) for i in some)
+    return replace(plan, samples=samples, notes=tuple(notes))
+
+
+def _schedules(
+    acceleration: Acceleration, given: Covariates, repeat: bool
+) -> tuple[Floats, list[Schedule]]:
+    """Return all the stresses in a user's records, and each series of them as a schedule."""
+    if given.provenance.zoned is not None or given.time.min() < 0:
+        raise DataError("A schedule of stress goes by age, so give it ages from 0 and not dates.")
+    columns: dict[str, Any] = dict(zip(given.names, given.values.T, strict=True))
+    stress, schedules = acceleration.table(columns).to_numpy(), []
+    axis = acceleration.axis(stress)
+    for rows in map(slice, given.bounds[:-1], given.bounds[1:]):
+        schedules.append(Schedule(given.time[rows], axis[rows], repeat))
+    return stress, schedules

@@ -1,0 +1,203 @@
+"""The stresses under which units aged, and which of them are temperatures."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from bayesdeg.data.tables.table import Table
+from bayesdeg.errors import DataError, DataWarning, check_choice, listing, warn
+from bayesdeg.numerics.arrays import Floats, Ints, Mask, group_index, ranges, search_within
+from bayesdeg.numerics.transforms import TEMPERATURES, ZERO_CELSIUS, to_celsius
+
+StressUnit = str | Mapping[Hashable, str | None] | None
+
+# Words of a column's name that give its unit, in the order in which they are tried.
+_WORDS = {
+    "kelvin": r"kelvins?|(deg|temp|t) ?k|^k",
+    "fahrenheit": r"fahrenheit|(deg|temp|t) ?f|^f",
+    "celsius": r"celsius|centigrade|(deg|temp|t) ?c|^c$|temp|temperatur\w*|oven|^t$",
+    None: (
+        r"v|[km]v|volt\w*|a|ma|amp\w*|current|rh|hum\w*|load|grams?|g|kg|n|kn|weight|force|[kmg]?pa"
+        r"|psi|ksi|bar|pressure|strain|w|watts?|power|hz|rpm|speed|freq\w*|uv|dose|rate|soc|dod"
+    ),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Stresses:
+    """Each unit's spells of steady stress. Its first begins at age 0, and its last has no end."""
+
+    names: tuple[str, ...]
+    temperatures: tuple[str | None, ...]  # each column's unit, if it is a temperature
+    bounds: Ints  # unit i has the spells from bounds[i] up to bounds[i + 1]
+    end: Floats  # the age at which each spell ends
+    values: Floats  # (spell, column)
+
+    @cached_property
+    def start(self) -> Floats:
+        """The age at which each spell begins."""
+        return np.nan_to_num(np.roll(self.end, 1), posinf=0.0)
+
+    @property
+    def last(self) -> Floats:
+        """Each unit's latest stress: (unit, column)."""
+        return self.values[self.bounds[1:] - 1]
+
+    @property
+    def levels(self) -> Floats:
+        """The distinct stresses: (level, column)."""
+        return np.unique(self.values, axis=0)
+
+    @property
+    def is_stepped(self) -> bool:
+        """Whether any unit's stress changed."""
+        return len(self.end) >= len(self.bounds)
+
+    def at(self, unit: Ints, ages: Floats) -> Floats:
+        """Return the stress that held just before each age: (age, column)."""
+        return self.values[search_within(self.end, self.bounds, unit, ages)]
+
+    def integral(self, rates: Floats, unit: Ints, ages: Floats) -> Floats:
+        """Integrate the spells' rates (spell, ...) from age 0, for pairs of a unit and an age."""
+        spell = search_within(self.end, self.bounds, unit, ages)
+        whole = rates.T * np.nan_to_num(self.end - self.start, posinf=0.0)
+        before = np.cumsum(np.concatenate([0 * whole[..., :1], whole], axis=-1), axis=-1)
+        earlier = before[..., spell] - before[..., self.bounds[unit]]
+        return (earlier + rates.T[..., spell] * (ages - self.start[spell])).T
+
+    def take(self, units: Ints, ages: Floats) -> Stresses:
+        """Keep these units, and forget what came after these ages."""
+        first, last = self.bounds[units], search_within(self.end, self.bounds, units, ages)
+        spells, bounds = ranges(first, last + 1), np.r_[0, np.cumsum(last + 1 - first)]
+        end = self.end[spells]
+        end[bounds[1:] - 1] = np.inf
+        return replace(self, bounds=bounds, end=end, values=self.values[spells])
+
+    def words(self, values: Iterable[float]) -> str:
+        """Name one stress, as in "85 celsius, 40 humidity"."""
+        return ", ".join(f"{one:g} {name}" for one, name in zip(values, self.names, strict=True))
+
+    def to_dataset(self) -> xr.Dataset:
+        """Lay the spells out for saving."""
+        arrays = {
+            "spell_unit": ("spell", group_index(self.bounds)),
+            "spell_end": ("spell", self.end),
+            "spell_stress": (("spell", "stress"), self.values),
+        }
+        attrs = {"temperatures": json.dumps(self.temperatures)}
+        return xr.Dataset(arrays, {"stress": list(self.names)}, attrs)
+
+    @classmethod
+    def from_dataset(cls, saved: xr.Dataset) -> Stresses | None:
+        """Undo ``to_dataset``, if there is anything to undo."""
+        if "spell_stress" not in saved:
+            return None
+        return cls(
+            tuple(map(str, saved["stress"].values)),
+            tuple(json.loads(saved.attrs["temperatures"])),
+            np.r_[0, np.cumsum(np.bincount(saved["spell_unit"].values))],
+            saved["spell_end"].values,
+            saved["spell_stress"].values,
+        )
+
+
+def stress_columns(given: Hashable | Sequence[Hashable] | None) -> list[Hashable]:
+    """Return a user's one or several columns as a list."""
+    if given is None:
+        return []
+    columns = list(given) if isinstance(given, list | tuple) else [given]
+    if not columns or len(set(columns)) < len(columns):
+        raise DataError(f"stress must name one or more different columns, not {given!r}.")
+    return columns
+
+
+def read_stresses(
+    table: Table, columns: list[Hashable], given: StressUnit, row: Ints, unit: Ints, time: Floats
+) -> Stresses:
+    """Gather spells from the table's ``row`` of each reading. A stress holds since the one before.
+
+    The readings are sorted by unit and time.
+    """
+    is_first = np.diff(unit, prepend=-1) > 0
+    has_aged = time > np.where(is_first, 0.0, np.roll(time, 1))
+    counts = has_aged | (is_first & (np.bincount(unit, has_aged)[unit] == 0))
+    needed = np.isin(np.arange(len(table.rows)), row[counts])
+    temperatures, values = _temperatures(columns, given), []
+    for column, temperature in zip(columns, temperatures, strict=True):
+        numbers = table.numbers(column, needed)
+        remedy = "Give the stress that held since the reading before. Time 0 may do without one."
+        table.refuse(column, np.isnan(numbers) & needed, "missing stress", remedy)
+        check_temperatures(table, column, numbers, temperature)
+        values.append(numbers[row[counts]])
+    stress, unit, time = np.transpose(values), unit[counts], time[counts]
+    is_last = np.diff(unit, append=unit[-1] + 1) > 0
+    ends: Mask = is_last | (stress != np.roll(stress, -1, axis=0)).any(axis=1)
+    return Stresses(
+        tuple(map(str, columns)),
+        temperatures,
+        np.r_[0, np.cumsum(np.bincount(unit[ends]))],
+        np.where(is_last, np.inf, time)[ends],
+        stress[ends],
+    )
+
+
+def check_temperatures(table: Table, column: Hashable, values: Floats, unit: str | None) -> None:
+    """Refuse impossible temperatures, and warn of ones that look to be in another unit."""
+    if unit is None or np.isnan(values).all():
+        return
+    remedy = f"They are below absolute zero in {unit}. Correct them, or give stress_unit=None."
+    table.refuse(
+        column, to_celsius(values, unit) <= -ZERO_CELSIUS, "impossible temperature", remedy
+    )
+    low, high, likely = np.nanmin(values), np.nanmax(values), _named(column)
+    if likely not in ("kelvin", "fahrenheit"):
+        likely = unit
+    if unit == "celsius" and low >= ZERO_CELSIUS:
+        likely = "kelvin"
+    elif unit == "kelvin" and high < ZERO_CELSIUS:
+        likely = "celsius"
+    if likely != unit:
+        warn(
+            f"Column {column!r} runs from {low:g} to {high:g} and is taken as {unit}, but looks "
+            f"like {likely}. If it is, give stress_unit={likely!r}: every answer depends on it.",
+            DataWarning,
+        )
+
+
+def _named(column: Hashable) -> str | None:
+    """Return the unit that a name gives; None if it is no temperature, and "" if it may be."""
+    words = re.sub(r"[\W_\d]+", " ", str(column).replace("\N{DEGREE SIGN}", " deg ")).lower()
+    words = re.sub(r"\btemperature\b", "temp", words).strip()
+    return next((unit for unit, some in _WORDS.items() if re.search(rf"\b({some})\b", words)), "")
+
+
+def _temperatures(columns: list[Hashable], given: StressUnit) -> tuple[str | None, ...]:
+    """Settle each column's unit, from what the user said and else from its name."""
+    units = {column: _named(column) for column in columns}
+    if isinstance(given, Mapping):
+        unknown = [repr(column) for column in given if column not in units]
+        if unknown:
+            raise DataError(f"stress_unit names {listing(unknown)}, which stress= does not.")
+        for unit in given.values():
+            check_choice("stress_unit", unit, [*TEMPERATURES, None])
+        return tuple(unit or None for unit in (units | dict(given)).values())
+    check_choice("stress_unit", given, ["auto", *TEMPERATURES, None])
+    warm = [column for column, unit in units.items() if unit]
+    unsure = [column for column, unit in units.items() if unit == ""]
+    if given != "auto":
+        return tuple(given if c in (warm or (unsure + columns)[:1]) else None for c in columns)
+    if unsure and not warm:
+        units[unsure[0]] = "celsius"
+        warn(
+            f"Column {unsure[0]!r} is taken as a temperature in degrees Celsius. Say so with "
+            "stress_unit='celsius', or give stress_unit=None if it is no temperature.",
+            DataWarning,
+        )
+    return tuple(unit or None for unit in units.values())
