@@ -80,18 +80,20 @@ transformed parameters {
     matrix[K, K] whiten
         = mdivide_left_tri_low(diag_pre_multiply(sds, correlation_root), identity_matrix(K));
     matrix[K, K] precision = crossprod(whiten);
+    matrix[n_units, K * K] weight_of_mean = rep_matrix(to_row_vector(precision), n_units);
     matrix[n_units, K] pull_to_mean = rep_matrix(means' * precision, n_units);
+    // The data fix b and haste together, so b is sampled as it looks on the pilot's clock.
     int B = free_start + 1;
-    if (n_stress) {
-      // The data fix b and haste together, so b is sampled as it looks on the pilot's clock.
-      vector[n_units] looks = is_power ? exp(means[K]) * haste : haste;
-      if (!is_power && !is_growth) {
-        looks = means[B] * expm1(haste);
+    if (n_stress && (is_power || is_growth)) {
+      pull_to_mean += (is_power ? exp(means[K]) : 1) * haste * precision[B];
+    } else if (n_stress) {
+      pull_to_mean[ : , B] = col(pull_to_mean, B) .* exp(-haste);
+      for (j in K : K * K) {                       // the entries with b, which is the last of K <= 2
+        weight_of_mean[ : , j] = col(weight_of_mean, j) .* exp(-(1 + (j == K * K)) * haste);
       }
-      pull_to_mean += looks * precision[B];
     }
     matrix[n_units, K + 1] pooled = pooled_vectors(
-        weight / square(sigma) + rep_matrix(to_row_vector(precision), n_units),
+        weight / square(sigma) + weight_of_mean,
         pull / square(sigma) + pull_to_mean, raw);
     coefficient = pooled[ : , 1 : K];
     log_population = 0;

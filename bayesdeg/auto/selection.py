@@ -128,9 +128,13 @@ def _fit(paths: Paths, options: SamplerOptions, model: Any) -> tuple[Record | No
 
 
 def _keep_shared(trials: list[Trial], candidates: list[Candidate]) -> list[Trial]:
-    """Keep the trials that at least half could run, and rule out the candidates that could not."""
+    """Keep the trials that at least half could run, and rule out the candidates that could not.
+
+    If there is no such trial, those that the most could run will do.
+    """
     ran = np.array([[not isinstance(one, str) for one in c.forecasts] for c in candidates], float)
-    kept = np.flatnonzero(ran.mean(axis=0) >= 0.5) if ran.size else np.arange(0)
+    shares = ran.mean(axis=0) if ran.size else np.zeros(0)
+    kept = np.flatnonzero((shares > 0) & (shares >= min(0.5, shares.max(initial=0))))
     for one in candidates:
         one.forecasts = [one.forecasts[i] for i in kept]
         failures = [result for result in one.forecasts if isinstance(result, str)]

@@ -96,10 +96,20 @@ def plot_one_clock(
     )
     draw_band(ax, band, NEUTRAL, f"{percent(level)} of new units", width=1.2)
     _scatter(ax, readings, clock, readings.iloc[:, 2])
+    _keep_in_view(ax, readings.iloc[:, 2])
     if ends.max() > 10 * ends.quantile(0.1):
         ax.set_xscale("log", nonpositive="mask")
     ax.legend(frameon=False)
     return ax
+
+
+def _keep_in_view(ax: Axes, *values: pd.Series | None) -> None:
+    """Cut off a band that runs away, so that these values can still be read."""
+    shown = pd.concat(values).replace([-np.inf, np.inf], np.nan)
+    span, (low, high) = shown.max() - shown.min(), ax.dataLim.intervaly
+    if 0 < 3 * span < high - low:
+        low, high = max(low, shown.min() - span), min(high, shown.max() + span)
+        ax.set_ylim(low - span / 10, high + span / 10)
 
 
 def _stress_levels(readings: pd.DataFrame) -> tuple[Floats, Ints]:
@@ -192,5 +202,6 @@ def plot_fan(
     ax.plot(readings[time], readings[value], ".", color="k", ms=4, label=label)
     if threshold is not None:
         ax.plot(threshold.index, threshold, color=ALERT, ls="--", label="threshold")
+    _keep_in_view(ax, readings[value], band["estimate"] if threshold is None else threshold)
     ax.legend(frameon=False)
     return ax

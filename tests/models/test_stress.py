@@ -320,8 +320,15 @@ def test_no_stress_is_ignored_or_made_up(stressed, fitted):
         with pytest.warns(bd.ExtrapolationWarning, match=f"{celsius} celsius is far outside"):
             assert "far outside" in fit.failure_time(5, stress=celsius).notes[0]
     assert not fit.failure_time(5, stress=50).notes
-    note = stressed("auto").candidates.at["FPCAModel()", "note"]
-    assert "no stress clock" in note
+
+
+@slow
+@each_design
+def test_candidates_earn_their_weights_under_stress(design, stressed):
+    fit = stressed("auto", design)
+    assert "no stress clock" in fit.candidates.at["FPCAModel()", "note"]
+    assert fit.candidates["score"].count() == 2
+    assert fit.held_out.at["across units", "coverage"] > 0.7
 
 
 @slow

@@ -122,3 +122,9 @@ def test_cox_snell_residuals_follow_the_diagonal(fitted, ax):
     hazard, cumulative = line(fit.plot_residuals(ax=ax), "failures").T
     np.testing.assert_allclose(hazard, np.sort(fit.residuals().query("failed")["hazard"]))
     np.testing.assert_allclose(cumulative[hazard < 0.3], hazard[hazard < 0.3], atol=0.06)
+
+
+@pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
+def test_a_fan_that_runs_away_leaves_the_readings_in_view(fitted, ax):
+    fitted("state-space").plot_unit("3", 5, until=8, draws=100, ax=ax)
+    assert ax.dataLim.y1 > 100 > 10 > ax.get_ylim()[1] > 5

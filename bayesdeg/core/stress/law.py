@@ -143,6 +143,8 @@ class StressedLaw(PathLaw):
         if threshold.fixed is None:  # it is held at its level when the test's ageing is done
             limit = threshold.values(np.array([self._slow_age(self.aged)]))
             threshold = replace(threshold, fixed=np.tile(limit, (len(self), 1)), trace=None)
+        elif threshold.fixed.shape[1] > 1:  # each unit has its own
+            threshold = replace(threshold, fixed=np.median(threshold.fixed, axis=1, keepdims=True))
         typical = self.inner.take(few).typical_life(threshold.take(few), NO_COVARIATES)
         return float(np.clip(typical, 1e-6 * self.aged, 100 * self.aged))
 
