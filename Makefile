@@ -3,13 +3,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks validate bench clean
+.PHONY: demo test test-lowest lint docs notebooks validate bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/bayesdeg demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest $(PYTEST_ARGS)
+
+# The quick tests, with the oldest version of each dependency that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv $(VENV)-lowest
+	$(PYTHON) tests/lowest.py > $(VENV)-lowest/constraints.txt
+	$(VENV)-lowest/bin/python -m pip install --quiet \
+		--constraint $(VENV)-lowest/constraints.txt --editable ".[data]" hypothesis pytest
+	$(VENV)-lowest/bin/pytest -m "not slow" $(PYTEST_ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -30,7 +38,7 @@ notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" python notebooks/run.py
 
 clean:
-	rm -rf $(VENV) build dist site .validation
+	rm -rf $(VENV) $(VENV)-lowest build dist site .validation
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

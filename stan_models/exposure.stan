@@ -6,7 +6,8 @@
  * reaches a random U, where (log U - log scale) / sigma follows a standard family.
  * Covariates arrive centred, so `scale` is the characteristic life in average conditions.
  *
- * A row is a unit up to its failure, its censoring or its late entry. Its log exposure is
+ * A row is a unit up to its failure, its censoring, its late entry, the inspection that found it
+ * failed, or the inspection before that. It may stand for several units. Its log exposure is
  *
  *   log t + beta' (its mean x) + log mean of exp(beta' (x - its mean x)).
  *
@@ -33,23 +34,26 @@ data {
   int<lower=0> n_failed;                           // rows, in this order
   int<lower=0> n_censored;
   int<lower=0> n_entered;
+  int<lower=0> n_found;                            // the first of these had an inspection before
+  int<lower=0> n;                                  // all rows, with those inspections last
+  vector<lower=0>[n] weight;                       // how many units each stands for
   int<lower=0> K;                                  // covariates, standardised
-  vector[n_failed + n_censored + n_entered] log_time;
-  matrix[n_failed + n_censored + n_entered, K] mean_x;
+  vector[n] log_time;
+  matrix[n, K] mean_x;
   vector[K] x_at_failure;                          // summed over the failures
   array[4] int<lower=0, upper=1> family;           // see life_families.stan
 
   int<lower=0> n_records;                          // for the exact sum
   matrix[n_records, K] deviation;                  // from the row's mean x
   vector<lower=0>[n_records] share;                // of the row's time
-  array[n_records > 0 ? n_failed + n_censored + n_entered + 1 : 0] int<lower=1> first_record;
+  array[n_records > 0 ? n + 1 : 0] int<lower=1> first_record;
 
   int<lower=0> n_terms;                            // for the polynomial
   int<lower=0> n_axes;
   vector[K] middle;                                // where it is centred
   matrix[n_axes, K] axes;                          // map its region to about the unit ball
   array[n_terms, n_axes] int<lower=0> powers;
-  matrix[n_terms > 0 ? n_failed + n_censored + n_entered : 0, n_terms] polynomial;
+  matrix[n_terms > 0 ? n : 0, n_terms] polynomial;
 
   int<lower=0, upper=1> use_likelihood;            // 0: draw from the prior
   vector<lower=0>[2] prior_scale;                  // lognormal: median, sd of the log
@@ -62,7 +66,12 @@ data {
   real<lower=0, upper=1> coupled;                  // 1: sample beta / sigma and -log scale / sigma
 }
 transformed data {
-  int n = n_failed + n_censored + n_entered;
+  int n_known = n_failed + n_censored + n_entered; // rows that tell an age exactly
+  int n_before = n - n_known - n_found;
+  // How each row's log survival counts.
+  vector[n] times_counted = weight .* append_row(
+      append_row(zeros_vector(n_failed), ones_vector(n_censored)),
+      append_row(append_row(-ones_vector(n_entered), zeros_vector(n_found)), ones_vector(n_before)));
 }
 parameters {
   vector[K + 2] raw;
@@ -88,21 +97,26 @@ transformed parameters {
       // tanh keeps the polynomial from running wild while the chains look for the posterior.
       log_exposure += polynomial * monomials(2 * tanh(axes * (beta - middle) / 2), powers);
     }
-    if (n_failed == 0) {
+    if (n_failed + n_found == 0) {
       // Survivors alone put a wall under the scale, as sharp as sigma is small. Measure from it.
-      log_scale = sigma * (log_sum_exp(log_exposure / sigma) + free[2]) + 3 * log1p_exp(free[2]);
+      real wall = log_sum_exp(log_exposure / sigma + log(weight));
+      log_scale = sigma * (wall + free[2]) + 3 * log1p_exp(free[2]);
       log_jacobian = log(sigma + 3 * inv_logit(free[2]));
     }
     vector[n] z = (log_exposure - log_scale) / sigma;
+    vector[n] log_survival = family_log_survivals(z, family);
+    log_likelihood += dot_product(times_counted, log_survival);
     if (n_failed > 0) {
-      log_likelihood += family_log_density(z[1 : n_failed], family)
-                        - sum(log_exposure[1 : n_failed]) - n_failed * free[1];
+      log_likelihood += dot_product(weight[1 : n_failed],
+          family_log_densities(z[1 : n_failed], family) - log_exposure[1 : n_failed] - free[1]);
     }
-    if (n_censored > 0) {
-      log_likelihood += family_log_survival(z[n_failed + 1 : n_failed + n_censored], family);
-    }
-    if (n_entered > 0) {
-      log_likelihood -= family_log_survival(z[n - n_entered + 1 : n], family);
+    if (n_found > 0) {                             // it did not last from one inspection to the next
+      vector[n_found] lasted = segment(log_survival, n_known + 1, n_found);
+      if (n_before > 0) {
+        lasted -= append_row(tail(log_survival, n_before), zeros_vector(n_found - n_before));
+      }
+      log_likelihood += dot_product(segment(weight, n_known + 1, n_found),
+                                    log(-expm1(fmin(lasted, 0)) + 1e-300));
     }
   }
 }

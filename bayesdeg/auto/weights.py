@@ -21,16 +21,16 @@ def stack(
 ) -> Floats:
     """Return the weights that minimise the mixture's CRPS, from forecasts by candidate and trial.
 
-    The CRPS of a mixture is ``w @ miss - w @ apart @ w / 2``. Trials across units and forward in
-    time count equally. The cases of one test are few and alike, so the weights are drawn towards a
+    The CRPS of a mixture is ``w @ miss - w @ apart @ w / 2``. Each kind of trial counts
+    equally. The cases of one test are few and alike, so the weights are drawn towards a
     first guess, and part goes to the anchors whatever the cases say: they cannot show a surprise
     that is still to come.
     """
     count = len(is_anchor)
     miss, apart = np.zeros(count), np.zeros((count, count))
-    kinds = {trial.is_forward for trial in trials}
+    kinds = sorted({trial.kind for trial in trials})
     for kind in kinds:
-        chosen = [i for i, trial in enumerate(trials) if trial.is_forward == kind]
+        chosen = [i for i, trial in enumerate(trials) if trial.kind == kind]
         ratios = np.array(
             [np.hstack([_ratios(trials[i], own[i]) for i in chosen]) for own in forecasts]
         )

@@ -31,6 +31,7 @@ class WeightedLikelihood:
     unit: Ints  # of each term
     start: Floats
     cause: str  # the likely one, if there is no maximum
+    counts: Ints | None = None  # how many units each stands for; its terms count that often
 
     def estimate(
         self, weight: Floats | float = 1.0, near: LikelihoodEstimate | None = None
@@ -54,4 +55,6 @@ class WeightedLikelihood:
 
     def replicate(self, fit: LikelihoodEstimate, rng: np.random.Generator) -> LikelihoodEstimate:
         """Refit with a standard exponential weight on each unit."""
+        if self.counts is not None:  # the mean of a group's weights
+            return self.estimate((rng.standard_gamma(self.counts) / self.counts)[self.unit], fit)
         return self.estimate(rng.standard_exponential(self.unit.max() + 1)[self.unit], fit)

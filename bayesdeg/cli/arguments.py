@@ -38,15 +38,22 @@ def _pairs(about: str, metavar: str) -> dict[str, Any]:
 
 
 FLAGS: dict[str, dict[str, Any]] = {
-    "unit": _flag("the column of unit ids"),
+    "unit": _flag("the column of unit ids; alone, rows are units and the header has the times"),
     "time": _flag("the column of ages or dates"),
     "value": _flag("the column of measurements; with no --unit either, a wide table"),
     "start": _flag("the column, or the one date, at which age is 0"),
     "event": _flag("the column that says whether a unit failed"),
     "entry": _flag("the column of ages at which observation began"),
+    "count": _flag("the column of how many units each row stands for"),
+    "after": _flag("the column of the last age seen working; --time is then the first seen failed"),
+    "failed": _flag("the values of --event that mean failure", nargs="+", metavar="VALUE"),
+    "end": _flag("when observation ended, for survivors with a blank --time"),
+    "table_covariates": _flag("covariates in the table of lives itself", nargs="+", metavar="NAME"),
     "stress": _flag("the column of stresses"),
     "stress_unit": _flag("default: celsius", choices=["celsius", "kelvin", "fahrenheit", "other"]),
-    "columns": _flag("the covariates", nargs="+", metavar="NAME"),
+    "columns": _flag(
+        "the covariates; or which columns of a wide table to read", nargs="+", metavar="NAME"
+    ),
     "transform": _flag("the scale on which noise is constant", choices=["log", "log10"]),
     "direction": _flag("default: as the data go", choices=["increasing", "decreasing"]),
     "distribution": _flag(
@@ -96,7 +103,9 @@ FLAGS: dict[str, dict[str, Any]] = {
     "encoding": _flag("of text that is not UTF-8, UTF-16 or Windows-1252"),
     "separator": _flag("the character between cells"),
     "decimal": _flag("the decimal mark", choices=[".", ","], metavar="MARK"),
-    "time_unit": _flag("seconds, minutes, hours, days (the default for dates), weeks or years"),
+    "time_unit": _flag(
+        "seconds, minutes, hours, days (the default for dates), weeks, months or years"
+    ),
     "dayfirst": _switch("whether 01/02/2024 is in February"),
     "timezone": _flag("of dates that state none, as in Europe/Berlin"),
     "method": _flag(
@@ -147,6 +156,7 @@ PREDICTING = [
     "threshold",
     "level",
     "units",
+    "end",
     "covariates",
     "starts",
     "future",
@@ -183,7 +193,8 @@ class ModelFlags(NamedTuple):
     stressed: bool = False  # it takes STRESSES
 
 
-_PATHS, _MEASURED = ["unit", "time!", "value", "start"], ["transform", "direction"]
+_PATHS, _MEASURED = ["unit", "time", "value", "columns", "start"], ["transform", "direction"]
+_LIVES = ["unit", "time!", "event", "entry", "count", "after", "failed"]
 _CRACKS = "cracks.csv --unit specimen --time megacycles --value inches --transform log"
 
 MODELS = {
@@ -262,7 +273,7 @@ MODELS = {
         "CumulativeExposureModel",
         "lifetimes, with or without usage histories",
         "read_lifetimes",
-        ["unit", "time!", "event!", "entry", "start"],
+        [*_LIVES, "start", "end", "table_covariates"],
         ["distribution", "effects"],
         "lives.csv --unit id --time weeks --event failed --covariates usage.csv --effects "
         "load=linear",

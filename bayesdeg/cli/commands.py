@@ -37,6 +37,7 @@ def fit(arguments: Namespace) -> None:
     """Fit, save, and print the summary."""
     check_output(arguments)
     model, data, conditions = model_and_data(arguments)
+    print(data, flush=True)
     fit = model.fit(data, **conditions, **given(arguments, SAMPLING))
     fit.save(arguments.output)
     print(fit)

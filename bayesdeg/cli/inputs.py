@@ -51,6 +51,12 @@ def model_and_data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any]]:
         settings |= _acceleration(arguments.acceleration)
     if columns.get("stress_unit") == "other":
         columns["stress_unit"] = None
+    if flags.reader == "read_lifetimes" and not arguments.covariates:
+        # With no file of covariates, those that have effects are in the table itself.
+        names = [*columns.get("table_covariates", []), *settings.get("effects", [])]
+        columns["table_covariates"] = list(dict.fromkeys(names)) or None
+    if "table_covariates" in columns:
+        columns["covariates"] = columns.pop("table_covariates")
     model = getattr(bayesdeg, flags.name)(**settings)
     data = getattr(bayesdeg, flags.reader)(arguments.data, **columns, **given(arguments, READING))
     if not flags.conditioned:
@@ -94,12 +100,9 @@ def question(arguments: Namespace, fit: Any) -> dict[str, Any]:
         )
         if reader not in ("read_paths", "read_lifetimes"):
             raise ValueError(f"A fit of {type(fit.model).__name__} takes no --units.")
-        keywords["units"] = _read_like(
-            getattr(bayesdeg, reader),
-            arguments.units,
-            fit.data.provenance,
-            given(arguments, READING),
-        )
+        options = given(arguments, [*READING, "end"])
+        reader = getattr(bayesdeg, reader)
+        keywords["units"] = _read_like(reader, arguments.units, fit.data.provenance, options)
     if arguments.covariates:
         if records is None:
             raise ValueError("This fit has no covariates, so it takes no --covariates.")

@@ -15,6 +15,7 @@ _POOR = 0.7  # coverage of 90% intervals
 _TRIALS = {
     "across units": "With some units' later readings hidden",
     "forward in time": "With the whole test stopped early",
+    "across stress": "With the mildest stress level hidden",
 }
 
 

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import html
+import importlib
+import os
+import tempfile
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -428,9 +431,24 @@ def import_arviz() -> Any:
     with warnings.catch_warnings():
         # 0.23 announces version 1 on import.
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        import arviz
+        try:
+            return importlib.import_module("arviz")
+        except OSError:  # it notes that in a cache folder, which a read-only home cannot have
+            return _import_with_spare_cache("arviz")
 
-    return arviz
+
+def _import_with_spare_cache(name: str) -> Any:
+    before = os.environ.get("XDG_CACHE_HOME")
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            os.environ["XDG_CACHE_HOME"] = folder
+            return importlib.import_module(name)
+    except OSError as error:
+        raise ImportError(f"{name} needs a cache folder that it may write ({error}).") from error
+    finally:
+        os.environ.pop("XDG_CACHE_HOME", None)
+        if before is not None:
+            os.environ["XDG_CACHE_HOME"] = before
 
 
 def to_arviz(groups: dict[str, Any]) -> Any:

@@ -55,7 +55,8 @@ class PathFit(Fit, StressAnswers):
         """How the model forecasts readings of these units that it has not seen.
 
         It is found on first use, from five brief fits. ``across units`` holds out some units' later
-        readings, and ``forward in time`` those of all. Each row has the number of ``cases``, the
+        readings, and ``forward in time`` those of all; ``across stress`` hides the mildest level of
+        an accelerated test. Each row has the number of ``cases``, the
         ``coverage`` of 90% intervals for the age at which a unit reaches a further level, and the
         ``median_error`` and the mean CRPS (``score``) as shares of that age. The table is empty for
         a prior, a classical fit or a model with covariates, and if the readings are too few.

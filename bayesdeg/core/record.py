@@ -179,9 +179,7 @@ def saved_conditions(covariates: Covariates | None, starts: Floats | None) -> di
 
 def write_record(path: PathLike, model: str, settings: dict[str, Any], record: Record) -> None:
     """Save a fit atomically, in the oldest version that can hold it."""
-    is_plain = record.estimation is None and not record.approximate and not record.members
-    is_plain = is_plain and "acceleration" not in record.constants.attrs
-    header = {_MARK: 1 if is_plain else 2, "model": model, "settings": json.dumps(settings)}
+    header = {_MARK: _oldest_version(record), "model": model, "settings": json.dumps(settings)}
     groups = _groups(record, "")
     groups["/"].attrs |= header
     # Checksums turn a damaged block into an error, where it would have given wrong draws.
@@ -222,6 +220,17 @@ def is_netcdf(path: PathLike) -> bool:
     """Say whether a file begins as a saved fit does."""
     with Path(path).expanduser().open("rb") as file:
         return file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
+
+
+def _oldest_version(record: Record) -> int:
+    """Return 2 for anything that version 1's loader would pass over or misread."""
+    is_new = [
+        record.estimation is not None or record.approximate or record.members,
+        "acceleration" in record.constants.attrs,
+        {"count", "after", "gaps"} & set(record.data.get("lifetimes", ())),
+        record.covariates is not None and record.covariates.provenance.has_gaps,
+    ]
+    return 2 if any(is_new) else 1
 
 
 def _groups(record: Record, root: str) -> dict[str, xr.Dataset]:

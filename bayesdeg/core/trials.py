@@ -56,17 +56,20 @@ class Trial:
 
     training: Paths
     cases: Cases
-    is_forward: bool  # no unit is known beyond the cut
+    kind: str  # "across units", "forward in time" or "across stress"
 
 
 def plan_trials(paths: Paths, sign: int) -> list[Trial]:
-    """Hold out the later readings of a third of the units in turn, and then of all at once."""
+    """Hold out the later readings of a third of the units in turn, and then of all at once.
+
+    An accelerated test also loses its mildest level, whose units keep only their first reading.
+    """
     paths = _sampled(paths)
     is_sound = ~series_of(paths, sign * paths.value).outliers()
     length, unit = float(np.median(paths.ages)), np.arange(len(paths.units))
     trials = []
 
-    def add(is_held: Mask, cuts: list[float], shares: list[float], is_forward: bool) -> None:
+    def add(is_held: Mask, cuts: list[float], shares: list[float], kind: str) -> None:
         asked = [
             case
             for cut in cuts
@@ -75,13 +78,17 @@ def plan_trials(paths: Paths, sign: int) -> list[Trial]:
             if is_held[case[0]]
         ]
         if asked:
-            training = paths.keep(~is_held[paths.unit_index] | (paths.time <= cuts[0] * length))
-            trials.append(Trial(training, _gather(paths, asked), is_forward))
+            is_early = (paths.time <= cuts[0] * length) & (kind != "across stress")
+            training = paths.keep(~is_held[paths.unit_index] | is_early)
+            trials.append(Trial(training, _gather(paths, asked), kind))
 
     for fold in range(_FOLDS):
-        add(unit % _FOLDS == fold, list(_CUTS), [0.7], is_forward=False)
+        add(unit % _FOLDS == fold, list(_CUTS), [0.7], "across units")
     for stop in _STOPS:
-        add(unit >= 0, [stop], [0.75, 0.5], is_forward=True)
+        add(unit >= 0, [stop], [0.75, 0.5], "forward in time")
+    if (is_mildest := _mildest(paths, sign)).any():
+        firsts = paths.time[paths.bounds[:-1]][is_mildest]
+        add(is_mildest, [firsts.max() / length * (1 + 1e-9)], [0.75, 0.5], "across stress")
     return trials
 
 
@@ -107,7 +114,7 @@ def held_out(trials: Sequence[Trial], forecasts: Sequence[Floats]) -> pd.DataFra
         low, high = (share_below(earlier, is_censored, one) for one in tails(LEVEL))
         error = np.abs(quantiles(ages, [0.5])[0] / cases.actual - 1)
         columns = {
-            "trial": "forward in time" if trial.is_forward else "across units",
+            "trial": trial.kind,
             "coverage": high - low,
             "median_error": np.where(is_censored, np.nan, error),
             "score": crps(cases.ratios(ages), np.ones(len(error))),
@@ -184,6 +191,15 @@ def _peers(paths: Paths) -> Ints:
         if np.bincount(level).min() > 1:
             return level
     return np.zeros(len(paths.units), np.intp)
+
+
+def _mildest(paths: Paths, sign: int) -> Mask:
+    """Mark the units at the level that moved slowest, if the others can show the law alone."""
+    level, stress = _peers(paths), paths.stress
+    if stress is None or stress.is_stepped or level.max() <= len(stress.names):
+        return np.full(len(level), False)
+    gains = sign * (paths.value[paths.bounds[1:] - 1] - paths.value[paths.bounds[:-1]])
+    return level == pd.Series(gains / paths.ages.clip(1e-300)).groupby(level).median().idxmin()
 
 
 def _gather(paths: Paths, asked: list[_Case]) -> Cases:

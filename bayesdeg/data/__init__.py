@@ -2,8 +2,10 @@
 
 from bayesdeg.data.aging_test import AgingTest, read_aging_test
 from bayesdeg.data.covariates import Covariates, read_covariates
-from bayesdeg.data.lifetimes import Lifetimes, read_lifetimes
-from bayesdeg.data.paths import Paths, read_paths
+from bayesdeg.data.life_tables import read_lifetimes
+from bayesdeg.data.lifetimes import Lifetimes
+from bayesdeg.data.path_tables import read_paths
+from bayesdeg.data.paths import Paths
 
 __all__ = [
     "AgingTest",

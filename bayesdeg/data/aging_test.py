@@ -16,7 +16,7 @@ from bayesdeg.data.checked import Checked, transformed
 from bayesdeg.data.stress import check_temperatures
 from bayesdeg.data.tables.options import ReadOptions
 from bayesdeg.data.tables.source import Source
-from bayesdeg.data.tables.table import Table
+from bayesdeg.data.tables.table import COUNTS, Table
 from bayesdeg.errors import DataError, DataWarning, check_choice, counted, rows_named, warn
 from bayesdeg.numerics.arrays import Floats, Ints, group_index
 from bayesdeg.numerics.transforms import TEMPERATURES, Transform
@@ -49,9 +49,10 @@ class AgingTest(Checked):
     def __len__(self) -> int:
         return len(self.time)
 
-    def __repr__(self) -> str:
+    def describe(self) -> str:
+        """Say in a line what there is."""
         return (
-            f"AgingTest: {counted(len(self), 'specimen')} in {len(self.bounds) - 1} batches, at "
+            f"{counted(len(self), 'specimen')} in {len(self.bounds) - 1} batches, at "
             f"{len(self.stresses)} levels of {self.stress_name} for up to {self.time.max():.6g} "
             f"{self.time_name}"
         )
@@ -144,6 +145,8 @@ def read_aging_test(
     table = Table(source, [time, stress, value], options)
     values = table.numbers(value)
     kept = ~np.isnan(values)
+    if not kept.any():
+        raise DataError(f"Column {value!r} is empty, so there are no measurements.")
     times = table.ages(time, kept, table.starts(start, time, table.rows.astype(str), kept))
     aged = kept & (times > 0)
     stresses = table.numbers(stress, aged)
@@ -157,6 +160,7 @@ def read_aging_test(
     order = order[kept[order]]
     names = (table.time_name(time), str(stress), str(value))
     arrays = (times[order], stresses[order], values[order])
+    table.doubt_counts(COUNTS, "Each row is taken as one specimen, so give each a row.")
     how = table.provenance(time=time, stress=stress, value=value)
     test = AgingTest(*arrays, stress_unit, *names, table.rows[order], provenance=how)
     check_temperatures(table, stress, stresses, stress_unit)

@@ -30,6 +30,13 @@ class Checked:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, type(self)) and self.content().identical(other.content())
 
+    def __repr__(self) -> str:
+        return "\n".join([f"{type(self).__name__}: {self.describe()}", *self.provenance.notes])
+
+    def describe(self) -> str:
+        """Say in a line what there is."""
+        raise NotImplementedError
+
     def content(self) -> xr.Dataset:
         """Lay out what makes these data equal to others."""
         raise NotImplementedError

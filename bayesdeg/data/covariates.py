@@ -14,7 +14,7 @@ import xarray as xr
 from bayesdeg.data.checked import Checked
 from bayesdeg.data.tables.options import ReadOptions
 from bayesdeg.data.tables.source import Source
-from bayesdeg.data.tables.table import Table, number_units
+from bayesdeg.data.tables.table import COUNTS, Table, number_units
 from bayesdeg.errors import DataError, counted, listing
 from bayesdeg.numerics.arrays import Floats, Ints
 
@@ -49,10 +49,11 @@ class Covariates(Checked):
     def __len__(self) -> int:
         return len(self.time)
 
-    def __repr__(self) -> str:
+    def describe(self) -> str:
+        """Say in a line what there is."""
         owner = f"on {counted(len(self.units), 'unit')}" if self.units else "in one series"
         when = f"at {self.time.min():.6g} to {self.time.max():.6g} {self.time_name}"
-        return f"Covariates: {counted(len(self), 'record')} of {listing(self.names)} {owner}, " + (
+        return f"{counted(len(self), 'record')} of {listing(self.names)} {owner}, " + (
             "fixed for life" if self.fixed else when
         )
 
@@ -174,7 +175,7 @@ def read_covariates(
         The column of each unit's age, or of calendar time if there is no ``unit``. With None
         the table has one row per unit, whose values are fixed for life.
     columns : list of str
-        The covariates.
+        The covariates. True and false are 1 and 0.
     unit : str, optional
         The column of unit ids.
     **options
@@ -203,7 +204,7 @@ def read_covariates(
         units: tuple[str, ...] = ()
         index, times = np.zeros(len(every), dtype=np.intp), table.times(time, every)
     else:
-        units, index = number_units(table.ids(unit, every))
+        units, index = number_units(table.ids(unit, every, may_merge=time is not None))
         times = np.full(len(every), np.inf)
         if time is not None:
             times = (table.times if table.is_dated(time) else table.ages)(time, every)
@@ -213,7 +214,7 @@ def read_covariates(
         when = [f" at {t:g}" if time is not None else "" for t in times[bad]]
         return listing(dict.fromkeys(map(str.__add__, owners, when)), most=5)
 
-    values = np.column_stack([table.numbers(name) for name in names])
+    values = np.column_stack([table.numbers(name, switches=True) for name in names])
     for name, empty in zip(names, np.isnan(values).T, strict=True):
         remedy = f"They are of {places(empty)}. Fill them in, or remove the rows to leave a gap."
         table.refuse(name, empty, "missing value", remedy)
@@ -223,6 +224,7 @@ def read_covariates(
     remedy = f"Keep one record of {places(repeated)}"
     remedy += "." if unit is not None else ", or give unit= if each unit has its own history."
     table.refuse(unit if time is None else time, repeated, "repeated record", remedy)
+    table.doubt_counts(COUNTS, "Each row is taken as one record.")
     return Covariates(
         tuple(map(str, names)),
         units,

@@ -13,8 +13,7 @@ import pandas as pd
 from bayesdeg.data.covariates import Covariates
 from bayesdeg.data.lifetimes import Lifetimes
 from bayesdeg.data.paths import Paths
-from bayesdeg.data.tables.cells import Provenance
-from bayesdeg.data.tables.table import unit_id
+from bayesdeg.data.tables.cells import Provenance, unit_id
 from bayesdeg.errors import DataError, DataWarning, counted, listing, warn
 from bayesdeg.numerics.arrays import Floats, Ints, chunks, group_index, ranges, search_within
 
@@ -146,7 +145,7 @@ def covering(
 
 def _check_holes(covariates: Covariates, units: Sequence[str], first: Ints, last: Ints) -> None:
     """Keep one record from standing for a long stretch of an otherwise regular series."""
-    if not covariates.step:
+    if not covariates.step or covariates.provenance.has_gaps:
         return
     steps = (covariates.time - covariates.since) / covariates.step
     if np.mean(np.abs(steps - 1) < 0.15) < 0.8:

@@ -1,34 +1,39 @@
-"""Ages at failure or at the end of observation, and their reader."""
+"""Ages at failure or at the end of observation."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesdeg.data.checked import Checked
-from bayesdeg.data.tables.options import ReadOptions
-from bayesdeg.data.tables.source import Source
-from bayesdeg.data.tables.table import Table, number_units, unit_id
-from bayesdeg.errors import DataError, counted, listing, rows_named
-from bayesdeg.numerics.arrays import Floats, Mask
+from bayesdeg.data.covariates import Covariates
+from bayesdeg.errors import counted
+from bayesdeg.numerics.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Lifetimes(Checked):
     """Checked lives, sorted by unit. ``read_lifetimes`` makes them.
 
+    With counts, each "unit" stands for a group of like ones.
+
     Attributes
     ----------
     units : tuple of str
         The ids, in natural order.
     time, failed, entry : read-only arrays
-        Each unit's last age, whether it failed then, and the age from which it was watched.
+        Each unit's last age, whether it had failed by then, and the age from which it was watched.
+    after : read-only array
+        The last age at which it was seen working: ``time``, unless it failed between inspections.
+    count : read-only array
+        How many units each stands for.
+    covariates : Covariates or None
+        Those that were read from the same table.
     """
 
     units: tuple[str, ...]
@@ -37,16 +42,29 @@ class Lifetimes(Checked):
     entry: Floats
     unit_name: str
     time_name: str
+    after: Floats
+    count: Ints
+    # When units were not watched after their entry: whose each gap is, and its (first, last) age.
+    gap_unit: Ints = field(default_factory=lambda: np.empty(0, np.intp))
+    gaps: Floats = field(default_factory=lambda: np.empty((0, 2)))
+    covariates: Covariates | None = None
 
     def __len__(self) -> int:
         return len(self.time)
 
-    def __repr__(self) -> str:
-        late = f", {np.count_nonzero(self.entry)} left-truncated" if self.entry.any() else ""
-        return (
-            f"Lifetimes: {counted(len(self), 'unit')}, {self.failed.sum()} failed{late}, "
-            f"at {self.time.min():.6g} to {self.time.max():.6g} {self.time_name}"
-        )
+    def describe(self) -> str:
+        """Say in a line what there is."""
+        count, size = self.count, counted(int(self.count.sum()), "unit")
+        kinds = {
+            "of them between inspections": self.is_inspected,
+            "left-truncated": self.entry > 0,
+            "with gaps": np.isin(np.arange(len(self)), self.gap_unit),
+        }
+        parts = [f"{size} in {counted(len(self), 'group')}" if self.is_grouped else size]
+        parts += [f"{count @ self.failed} failed"]
+        parts += [f"{count @ which} {kind}" for kind, which in kinds.items() if which.any()]
+        ages = f"at {self.time.min():.6g} to {self.time.max():.6g} {self.time_name}"
+        return ", ".join([*parts, ages])
 
     def to_frame(self) -> pd.DataFrame:
         """Return the lives as a table.
@@ -54,129 +72,75 @@ class Lifetimes(Checked):
         Returns
         -------
         DataFrame
-            A row for each unit: its id and time as they were named, ``failed`` and ``entry``.
+            A row for each unit: its id and time as they were named, ``failed`` and ``entry``; and
+            where the data have them, ``after``, ``count``, and the time in gaps as ``unwatched``.
         """
-        frame = pd.DataFrame(dict(enumerate([self.units, self.time, self.failed, self.entry])))
-        return frame.set_axis([self.unit_name, self.time_name, "failed", "entry"], axis=1)
+        columns = [(self.unit_name, self.units), (self.time_name, self.time)]
+        columns += [("failed", self.failed), ("entry", self.entry), *self._optional.items()]
+        if len(self.gaps):
+            lengths = np.diff(self.gaps)[:, 0]
+            columns.append(("unwatched", np.bincount(self.gap_unit, lengths, len(self))))
+        names, values = zip(*columns, strict=True)
+        return pd.DataFrame(dict(enumerate(values))).set_axis(list(names), axis=1)
 
     @property
     def ages(self) -> Floats:
         """Each unit's last age."""
         return self.time
 
+    @property
+    def is_grouped(self) -> bool:
+        """Whether any unit stands for several."""
+        return bool((self.count != 1).any())
+
+    @property
+    def is_inspected(self) -> Mask:
+        """Which units failed at an unknown age, between ``after`` and ``time``."""
+        return self.after < self.time
+
     def keep(self, keep: Mask) -> Lifetimes:
         """Keep these units."""
-        arrays = {name: getattr(self, name)[keep] for name in ("time", "failed", "entry")}
-        starts = None if self.starts is None else self.starts[keep]
-        return replace(self, units=tuple(compress(self.units, keep)), **arrays, starts=starts)
+        names, has_gap = ("time", "failed", "entry", "after", "count"), keep[self.gap_unit]
+        return replace(
+            self,
+            units=tuple(compress(self.units, keep)),
+            **{name: getattr(self, name)[keep] for name in names},
+            gap_unit=(np.cumsum(keep) - 1)[self.gap_unit[has_gap]],
+            gaps=self.gaps[has_gap],
+            starts=None if self.starts is None else self.starts[keep],
+        )
 
     def content(self) -> xr.Dataset:
         """Lay out what makes these data equal to others."""
         arrays = {"time": self.time, "failed": self.failed.astype(np.int8), "entry": self.entry}
-        return xr.Dataset(
-            {name: ("unit", values) for name, values in arrays.items()},
+        lives = xr.Dataset(
+            {name: ("unit", values) for name, values in (arrays | self._optional).items()},
             coords={"unit": list(self.units)},
             attrs={"unit_name": self.unit_name, "time_name": self.time_name},
         )
+        if not len(self.gaps):
+            return lives
+        return lives.assign(gap_unit=("gap", self.gap_unit), gaps=(("gap", "end"), self.gaps))
 
     @classmethod
     def from_dataset(cls, saved: xr.Dataset) -> Lifetimes:
         """Undo ``to_dataset``."""
+        time = saved["time"].values
+        gaps: dict[str, Any] = {k: saved[k].values for k in ("gap_unit", "gaps") if k in saved}
         return cls(
             tuple(map(str, saved["unit"].values)),
-            saved["time"].values,
+            time,
             saved["failed"].values.astype(bool),
             saved["entry"].values,
             saved.attrs["unit_name"],
             saved.attrs["time_name"],
+            saved["after"].values if "after" in saved else time,
+            saved["count"].values if "count" in saved else np.ones(len(time), np.intp),
+            **gaps,
             **cls.saved_extras(saved),
         )
 
-
-_FAILED = {"1", "1.0", "true", "yes", "failed", "failure", "fail", "dead", "died", "event"}
-_CENSORED = {"0", "0.0", "false", "no", "censored", "survived", "surviving", "running"}
-_CENSORED |= {"suspended", "suspension", "alive", "working", "right censored", "right-censored"}
-
-
-def read_lifetimes(
-    source: Source,
-    *,
-    time: Hashable,
-    event: Hashable,
-    unit: Hashable | None = None,
-    entry: Hashable | None = None,
-    start: Any = None,
-    **options: Unpack[ReadOptions],
-) -> Lifetimes:
-    """Read one row per unit, with right censoring and left truncation.
-
-    Parameters
-    ----------
-    source : path or DataFrame
-    time : str
-        The column of ages at failure, or when last seen working.
-    event : str
-        The column that says which: 1 or 0, True or False, or words such as failed and censored.
-    unit : str, optional
-        The column of ids, which covariate histories need. By default rows count from 1.
-    entry : str, optional
-        The column of ages at which observation began, if earlier failures went unrecorded.
-    start : str, date or dict, optional
-        If the times are dates: when each unit entered service, as for ``read_paths``.
-    **options
-        As for ``read_paths``.
-
-    Examples
-    --------
-    >>> import pandas as pd
-    >>> table = pd.DataFrame({"km": [6700, 6950], "state": ["failed", "censored"]})
-    >>> read_lifetimes(table, time="km", event="state")
-    Lifetimes: 2 units, 1 failed, at 6700 to 6950 km
-    """
-    table = Table(source, [unit, time, event, entry], options)
-    every = np.full(len(table.rows), True)
-    ids = np.arange(1, len(every) + 1).astype(str) if unit is None else table.ids(unit, every)
-    starts = table.starts(start, time, ids, every)
-    times, failed = table.ages(time, every, starts), _events(table, event)
-    remedy = "A life must be above 0: give the age, however small, or remove these rows."
-    table.refuse(time, (times == 0) & failed, "failure at age zero", remedy)
-    entries = np.zeros(len(times))
-    if entry is not None:
-        entries = table.ages(entry, every, starts)
-        remedy = f"A unit's observation must begin before its {time!r}."
-        table.refuse(entry, (entries > times) | (entries == times) & failed, "late entry", remedy)
-    units, index = number_units(ids)
-    table.refuse(unit, np.bincount(index)[index] > 1, "repeated id", "Give each unit one row.")
-    order = np.argsort(index)
-    name = "unit" if unit is None else str(unit)
-    return Lifetimes(
-        units,
-        times[order],
-        failed[order],
-        entries[order],
-        name,
-        table.time_name(time),
-        provenance=table.provenance(
-            unit=unit,
-            time=time,
-            event=event,
-            entry=entry,
-            start=start if isinstance(start, str) else None,
-        ),
-        starts=None if starts is None else starts[order],
-    )
-
-
-def _events(table: Table, column: Hashable) -> Mask:
-    words = np.array([unit_id(cell).lower() for cell in table.cells(column)])
-    unknown = ~np.isin(words, [*_FAILED, *_CENSORED])
-    if unknown.any():
-        found = listing(
-            (repr(word) if word else "empty" for word in sorted(set(words.tolist()))), 12
-        )
-        raise DataError(
-            f"Column {column!r} must say whether each unit failed, but it holds {found}; see "
-            f"{rows_named(table.rows[unknown])}. Use 1 and 0, True and False, or 'failed' and "
-            "'censored'."
-        )
-    return np.isin(words, list(_FAILED))
+    @property
+    def _optional(self) -> dict[str, np.ndarray]:
+        present = {"after": self.is_inspected.any(), "count": self.is_grouped}
+        return {name: getattr(self, name) for name, is_there in present.items() if is_there}

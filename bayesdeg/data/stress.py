@@ -131,6 +131,7 @@ def read_stresses(
     needed = np.isin(np.arange(len(table.rows)), row[counts])
     temperatures, values = _temperatures(columns, given), []
     for column, temperature in zip(columns, temperatures, strict=True):
+        table.fill_down(column)
         numbers = table.numbers(column, needed)
         remedy = "Give the stress that held since the reading before. Time 0 may do without one."
         table.refuse(column, np.isnan(numbers) & needed, "missing stress", remedy)
@@ -156,6 +157,11 @@ def check_temperatures(table: Table, column: Hashable, values: Floats, unit: str
     table.refuse(
         column, to_celsius(values, unit) <= -ZERO_CELSIUS, "impossible temperature", remedy
     )
+    doubt_temperatures(column, values, unit, "give stress_unit={likely!r}")
+
+
+def doubt_temperatures(column: Hashable, values: Floats, unit: str, remedy: str) -> None:
+    """Warn of temperatures that look to be in another unit, which ``remedy`` calls {likely}."""
     low, high, likely = np.nanmin(values), np.nanmax(values), _named(column)
     if likely not in ("kelvin", "fahrenheit"):
         likely = unit
@@ -166,7 +172,7 @@ def check_temperatures(table: Table, column: Hashable, values: Floats, unit: str
     if likely != unit:
         warn(
             f"Column {column!r} runs from {low:g} to {high:g} and is taken as {unit}, but looks "
-            f"like {likely}. If it is, give stress_unit={likely!r}: every answer depends on it.",
+            f"like {likely}. If it is, {remedy.format(likely=likely)}: every answer depends on it.",
             DataWarning,
         )
 

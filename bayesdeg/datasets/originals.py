@@ -44,6 +44,12 @@ FILES = {
         _SPREDA,
         "5b67428ebbf3883ed4ff8038ee34b837a292c263578078c5e22a08cde9961098",
     ),
+    "bearingcage.rda": (_SMRD, "647550b3a07b0616da6a58c1277f60ed90a611fe25d04d771501ff180d083075"),
+    "devicea.rda": (_SMRD, "191bb9176711351f4810b6c3e5bb28f2f9a8e5eef7f77825b22889e4c429ce5c"),
+    "heatexchanger.rda": (
+        _SMRD,
+        "48f83ce7f513a5e6d2f177621c7733f4694c178507a464241472ca396a25056f",
+    ),
     "gaaslaser.rda": (_SMRD, "ad39b0c49c5a6855d6a4478dcf60ea6d0d7caf8b74174899af4d0a9a5939ae90"),
     "harris2017.xlsx": (
         _KNEEPOINT,

@@ -136,6 +136,20 @@ def _metal_wear() -> pd.DataFrame:
     )
 
 
+def _grouped(file: str, **more: tuple[str, str]) -> pd.DataFrame:
+    columns = {"event": ("event", "str"), "count": ("count", "int64")}
+    return _columns(file, hours=("hours", "int64"), **columns, **more)
+
+
+def _heat_exchanger() -> pd.DataFrame:
+    """Return the years after which and by which tubes cracked. A survivor has no ``by``."""
+    table = read_original("heatexchanger.rda")
+    after = table["lower"].astype("int64").mask(table["event"] == "Left", 0)
+    by = table["upper"].astype(float).mask(table["event"] == "Right")
+    rest = table[["count", "plant"]].astype({"count": "int64", "plant": str})
+    return pd.DataFrame({"after": after, "by": by}).join(rest)
+
+
 def _virkler() -> pd.DataFrame:
     long = read_original("Virkler.RData").melt("CrackLength", var_name="column")
     specimen = long["column"].str.removeprefix("CycleCount").astype("int64")
@@ -154,6 +168,7 @@ def _harris_cells() -> pd.DataFrame:
     return pd.DataFrame({"cell": long["cell"].str.strip("'"), **columns}).reset_index(drop=True)
 
 
+_BOOK = "Meeker and Escobar (1998)"
 _NIST = "NIST; Hong et al. (2015)"
 _PRODUCT_2 = "Hong and Meeker (2013)"
 
@@ -168,7 +183,7 @@ _TABLES: dict[str, tuple[Callable[[], pd.DataFrame], str, str]] = {
     "gaas_laser": (
         _gaas_laser,
         "Percent increase in the current of 15 lasers, which fail at 10",
-        "Meeker and Escobar (1998)",
+        _BOOK,
     ),
     "carbon_resistors": (
         _carbon_resistors,
@@ -178,7 +193,7 @@ _TABLES: dict[str, tuple[Callable[[], pd.DataFrame], str, str]] = {
     "metal_wear": (
         _metal_wear,
         "Wear of 12 specimens under three loads, which fail at 50 microns",
-        "Meeker and Escobar (1998)",
+        _BOOK,
     ),
     "harris_cells": (
         _harris_cells,
@@ -191,7 +206,14 @@ _TABLES: dict[str, tuple[Callable[[], pd.DataFrame], str, str]] = {
     "nist_coating_starts": (_coating_starts, "Each coating's reconstructed start", _NIST),
     "product2_lifetimes": (_product2_lifetimes, "Lives of 1,800 units", _PRODUCT_2),
     "product2_covariates": (_product2_covariates, "Those units' usage histories", _PRODUCT_2),
-    "shock_absorbers": (_shock_absorbers, "Right-censored lives", "Meeker and Escobar (1998)"),
+    "shock_absorbers": (_shock_absorbers, "Right-censored lives", _BOOK),
+    "bearing_cage": (partial(_grouped, "bearingcage.rda"), "Grouped lives of 1,703 units", _BOOK),
+    "heat_exchanger": (_heat_exchanger, "Yearly inspections of 300 tubes", _BOOK),
+    "device_a": (
+        partial(_grouped, "devicea.rda", celsius=("celsius", "int64")),
+        "Accelerated life test of 165 devices",
+        _BOOK,
+    ),
     "transformers": (
         _transformers,
         "Left-truncated, right-censored lives",

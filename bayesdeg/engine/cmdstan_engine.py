@@ -199,11 +199,29 @@ class Installation:
                 f"{self.folder} holds CmdStan {self.version_text}, but with cmdstanpy {driver} "
                 f"bayesdeg needs {needed[0]}.{needed[1]} or later."
             )
-        if not _on_path(os.environ.get("MAKE"), "make", "mingw32-make"):
-            return "CmdStan needs make, which is not on the PATH."
-        if not _on_path(os.environ.get("CXX"), "g++", "clang++", "c++"):
-            return "CmdStan needs a C++ compiler, and none is on the PATH."
-        return None
+        return _missing_tool(driver)
+
+
+def _missing_tool(driver: str) -> str | None:
+    """Look for make and a compiler as this version of cmdstanpy does."""
+    makes = ["make"]
+    if platform.system() == "Windows":
+        makes = ["mingw32-make"] if driver.startswith("1.") else ["mingw32-make", "make"]
+    makes = [os.environ["MAKE"]] if os.environ.get("MAKE") else makes
+    if not _on_path(*makes):
+        looks_further = len(makes) == 2 and _finds_rtools()
+        return None if looks_further else f"CmdStan needs {makes[-1]}, which is not on the PATH."
+    if not _on_path(os.environ.get("CXX"), "g++", "clang++", "c++"):
+        return "CmdStan needs a C++ compiler, and none is on the PATH."
+    return None
+
+
+def _finds_rtools() -> bool:
+    """Ask cmdstanpy 2 for its RTools, in a child process since that changes the PATH."""
+    code = "import cmdstanpy.utils as u; u.cxx_toolchain_path()"
+    return not subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, check=False
+    ).returncode
 
 
 def find_installation() -> Installation | None:

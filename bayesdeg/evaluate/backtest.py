@@ -15,7 +15,7 @@ from bayesdeg.core.model import PathModel
 from bayesdeg.core.sampling import SamplerOptions, check_options
 from bayesdeg.data import Covariates, Paths
 from bayesdeg.data.histories import Starts
-from bayesdeg.data.tables.table import unit_id
+from bayesdeg.data.tables.cells import unit_id
 from bayesdeg.errors import (
     Caution,
     ConvergenceWarning,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesdeg.numerics.arrays import Floats
+from bayesdeg.numerics.arrays import Floats, Ints, chunks
 
 _TINY = 1e-13
 _DIRECT = 24  # longer distributions are convolved by FFT
@@ -22,6 +22,30 @@ def count_distribution(chances: Floats) -> Floats:
     first, summed = found or (0, _by_convolution(chances))
     summed = summed[: len(total) - first]
     total[first : first + len(summed)] = np.maximum(summed, 0)
+    return total
+
+
+def grouped_distribution(counts: Ints, chances: Floats) -> Floats:
+    """Do as ``count_distribution`` where each column stands for so many units.
+
+    The generating function is a product of powers, which is inverted over the likely counts.
+    """
+    total = np.zeros(counts.sum() + 1)
+    mean, variance = chances @ counts, (chances * (1 - chances)) @ counts
+    reach = 8 * np.sqrt(variance) + 20
+    for rows in np.array_split(
+        np.argsort(mean), len(mean) // 25 + 1
+    ):  # alike, so the range is short
+        first = int(max((mean - reach)[rows].min(), 0))
+        size = 2 * int((min((mean + reach)[rows].max(), len(total)) - first) // 2 + 1)
+        angle = -2 * np.pi * np.arange(size // 2 + 1) / size
+        angle = angle[: np.sum(variance[rows].min() * (1 - np.cos(angle)) < 35)]
+        logs, step = np.tile(-1j * first * angle, (len(rows), 1)), np.exp(1j * angle) - 1
+        for part in chunks(len(counts), 4 * logs.size):
+            terms = np.log(1 + 1e-300j + chances[rows, part, None] * step)
+            logs += counts[part] @ terms
+        summed = np.fft.irfft(np.exp(logs).sum(axis=0), size)[: len(total) - first]
+        total[first : first + len(summed)] += np.maximum(summed, 0)
     return total
 
 

@@ -87,11 +87,3 @@ def _log1m_exp(x: Floats) -> Floats:
     """Return log(1 - exp(x)) for x <= 0."""
     with np.errstate(divide="ignore"):
         return np.where(x > -0.7, np.log(-np.expm1(x)), np.log1p(-np.exp(x)))
-
-
-def kaplan_meier(time: Floats, failed: np.ndarray, entry: Floats) -> tuple[Floats, Floats]:
-    """Return the distinct failure times, and the share failed halfway up each one's step."""
-    times, deaths = np.unique(time[failed], return_counts=True)
-    at_risk = np.searchsorted(np.sort(entry), times) - np.searchsorted(np.sort(time), times)
-    after = np.cumprod(1 - deaths / at_risk)
-    return times, 1 - (np.r_[1.0, after[:-1]][: len(after)] + after) / 2

@@ -19,9 +19,9 @@ from bayesdeg.errors import (
     listing,
     warn,
 )
-from bayesdeg.life.counts import count_distribution, count_quantile
+from bayesdeg.life.counts import count_distribution, count_quantile, grouped_distribution
 from bayesdeg.life.distribution import check_horizon, is_negligible
-from bayesdeg.numerics.arrays import Floats, Mask, check_size, chunks
+from bayesdeg.numerics.arrays import Floats, Ints, Mask, check_size, chunks
 from bayesdeg.numerics.intervals import quantiles, queries, shares, tails
 from bayesdeg.parallel import threaded
 
@@ -80,8 +80,10 @@ class RemainingLife:
         rng: np.random.Generator,
         notes: Sequence[str] = (),
         chances: Chances | None = None,  # sharper than counting ``lives``, where a model has them
+        counts: Ints | None = None,  # if each unit stands for so many; that needs ``chances``
     ) -> None:
         self._chances = chances or self._sampled_chances
+        self._counts = counts
         self._units = pd.Index(list(units), name="unit")
         self._ages, self.time_name, self.failure = ages, time_name, failure
         self.horizon, self.notes = horizon, tuple(notes)
@@ -118,11 +120,12 @@ class RemainingLife:
         DataFrame
             By unit: its ``age``; the ``median``, ``lower`` and ``upper`` remaining life;
             ``p_failed``, the probability that it has already failed; and ``p_beyond``, the
-            probability, given survival, that it outlasts the horizon.
+            probability, given survival, that it outlasts the horizon. Groups have their ``count``.
         """
         median, lower, upper = self._quantiles([0.5, *tails(level)])
         columns = {"age": self._ages, "median": median, "lower": lower, "upper": upper}
         columns |= {"p_failed": self._p_failed, "p_beyond": np.isinf(self.samples).mean(axis=0)}
+        columns |= {} if self._counts is None else {"count": self._counts}
         return pd.DataFrame(columns, index=self._units)
 
     def cdf(self, times: ArrayLike) -> pd.DataFrame:
@@ -267,8 +270,13 @@ class RemainingLife:
         if per_period and not (np.diff(index) > 0).all():
             raise ValueError("Counts per period need horizons that increase.")
         distinct, place = np.unique(index, return_inverse=True)
-        average = self._averaged(count_distribution, distinct, warranty, per_period)
-        counts = pd.RangeIndex(int((~self.failed).sum()) + 1, name="failures")
+        total: Callable[[Floats], Floats] = count_distribution
+        most = (~self.failed).sum()
+        if self._counts is not None:
+            total, most = partial(grouped_distribution, self._counts), self._counts.sum()
+        check_size("table", int(most) * len(distinct), "Ask for fewer horizons.")
+        average = self._averaged(total, distinct, warranty, per_period)
+        counts = pd.RangeIndex(int(most) + 1, name="failures")
         return pd.DataFrame(average[place, : len(counts)].T, counts, index)
 
     def spares(

@@ -105,7 +105,7 @@ def plot_probability_paper(
 
     ax = axes(ax, str(band.index.name), f"share failed, on the {distribution.title()} scale")
     draw_band(ax, band.apply(height), MAIN, band_label("estimate", band, level))
-    ax.plot(points.index, height(points.to_numpy()), "o", color=NEUTRAL, ms=3, label="Kaplan-Meier")
+    ax.plot(points.index, height(points.to_numpy()), "o", color=NEUTRAL, ms=3, label=points.name)
     limits = ax.get_ylim()
     ax.set_yticks(height(_TICKS), [percent(tick) for tick in _TICKS])
     ax.set(xscale="log", ylim=limits)

@@ -64,12 +64,13 @@ def _in_service(remaining: RemainingLife, level: float) -> tuple[list[str], list
         .sort_values(["risk", "median"], ascending=[False, True])
         .drop(columns="risk")
     )
+    working = alive["count"].sum() if "count" in alive else len(alive)
     count = remaining.failure_count(reach, level).iloc[0]
     sentences += [
         f"Most at risk: {listing(alive.index[:3])}. Unit {alive.index[0]} has a remaining life "
         f"of {ranged(alive.iloc[0], unit, level, 'median')}.",
         f"In the next {number(reach)} {unit}, expect "
-        f"{ranged(count, 'failures', level, 'expected')} among the {len(alive):,} still working.",
+        f"{ranged(count, 'failures', level, 'expected')} among the {working:,} still working.",
     ]
     section = Section(
         "Remaining life",

@@ -73,6 +73,8 @@ def pinned(release, name):
 
 def accepts(now, before):
     """Say whether every call that fitted the signature ``before`` still means the same."""
+    required = {q[0] for q in before if len(q) == 2}
+    now = [p[:2] if p[0] in required else p for p in now]  # it may have gained a default
     kept = [p for p in now if p[0] in {q[0] for q in before}]
     added = [p for p in now if p not in kept]
     positional = [[p for p in each if p[1] == "POSITIONAL_OR_KEYWORD"] for each in (now, before)]
@@ -117,6 +119,7 @@ def test_flags(release):
     now, before = observe.flags(), pinned(release, "flags")
     for name, flag in before.items():
         assert set(flag.pop("choices")) <= set(now[name].pop("choices")), name
+        assert now[name].pop("required") <= flag.pop("required"), name
         assert now[name] == flag, name
     commands = {name.rpartition(" ")[0] for name in before}
     added = [name for name in now.keys() - before if name.rpartition(" ")[0] in commands]

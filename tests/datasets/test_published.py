@@ -25,6 +25,9 @@ SHAPES = {
     "product2_lifetimes": (1800, "unit time failed"),
     "product2_covariates": (80_552, "unit time x1"),
     "shock_absorbers": (38, "km failed"),
+    "bearing_cage": (25, "hours event count"),
+    "heat_exchanger": (9, "after by count plant"),
+    "device_a": (37, "hours event count celsius"),
     "transformers": (710, "age failed entry_age group"),
     "adhesive_bond_b": (82, "celsius weeks strength"),
     "seal_strength": (210, "celsius weeks strength"),
@@ -49,7 +52,7 @@ def test_unknown_name_lists_the_known():
 def test_shapes(name):
     table = bd.datasets.load(name)
     assert (len(table), " ".join(table)) == SHAPES[name]
-    assert table.notna().all(axis=None)
+    assert table.drop(columns="by", errors="ignore").notna().all(axis=None)
 
 
 @pytest.mark.published

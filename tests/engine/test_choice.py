@@ -53,3 +53,25 @@ def test_unusable_installations_say_why(home, monkeypatch):
     assert choose_engine().name == "stanli"
     with pytest.raises(bd.EngineError, match="not a complete CmdStan"):
         choose_engine("cmdstan")
+
+
+@pytest.mark.parametrize(
+    ("driver", "tools", "rtools", "problem"),
+    [
+        ("1.3.0", {"make", "g++"}, True, "needs mingw32-make"),
+        ("1.3.0", {"mingw32-make", "g++"}, False, None),
+        ("2.0.0", {"make", "g++"}, False, None),
+        ("2.0.0", set(), True, None),
+        ("2.0.0", set(), False, "needs make"),
+    ],
+)
+def test_windows_tools_are_sought_as_cmdstanpy_does(
+    home, monkeypatch, driver, tools, rtools, problem
+):
+    monkeypatch.delenv("MAKE", raising=False)
+    monkeypatch.setattr("platform.system", lambda: "Windows")
+    monkeypatch.setattr("shutil.which", lambda name: name in tools)
+    monkeypatch.setattr("bayesdeg.engine.cmdstan_engine.cmdstanpy_version", lambda: driver)
+    monkeypatch.setattr("bayesdeg.engine.cmdstan_engine._finds_rtools", lambda: rtools)
+    found = outline_of_cmdstan(home / "cmdstan-2.38.0").problem()
+    assert problem in found if problem else found is None

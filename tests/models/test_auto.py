@@ -32,7 +32,7 @@ def forecasts(bias, sd, seed=0):
 
 
 def test_no_trial_trains_on_what_it_asks_about():
-    assert [trial.is_forward for trial in TRIALS] == [False] * 3 + [True] * 2
+    assert [trial.kind for trial in TRIALS] == ["across units"] * 3 + ["forward in time"] * 2
     for trial in TRIALS:
         seen = trial.cases.seen
         speed = (seen.value - 1)[seen.bounds[1:] - 1] / seen.ages

@@ -8,6 +8,7 @@ import bayesdeg as bd
 from bayesdeg.cli.arguments import MODELS
 from bayesdeg.core.fit import import_arviz
 from tests.conftest import QUIET
+from tests.examples import run_python
 
 every_model = pytest.mark.parametrize("name", MODELS)
 
@@ -60,6 +61,13 @@ def test_priors_of_elements_that_the_data_lack_are_refused(cases):
     model = bd.CumulativeExposureModel(priors={"beta[load]": bd.priors.Normal(0, 1)})
     with pytest.raises(ValueError, match=r"no prior named 'beta\[load\]'.*'beta\[usage\]'"):
         model.fit(*cases["exposure"][1])
+
+
+@pytest.mark.slow
+def test_arviz_loads_where_no_cache_folder_can_be_made(tmp_path):
+    (tmp_path / "file").touch()
+    code = "from bayesdeg.core.fit import import_arviz; print(import_arviz().__name__)"
+    assert run_python(code, XDG_CACHE_HOME=tmp_path / "file" / "cache")[0] == "arviz\n"
 
 
 def test_huge_arrays_are_left_out_of_idata(fitted, monkeypatch):

@@ -106,12 +106,9 @@ def test_families_stay_finite_in_the_tails_in_both_languages(name):
     np.testing.assert_allclose(family.log_survival(z)[1:-1], SCIPY[name].logsf(z)[1:-1], rtol=1e-6)
     np.testing.assert_allclose(family.inverse(family.log_survival(z[2:])), z[2:], atol=1e-6)
     code = f"functions {{ {program_text('functions/life_families')} }}"
-    for kind in ("log_survival", "log_density"):
-        function = stanli.Function(f"family_{kind}", stan_code=code)
-        found = [
-            function(z=np.array([one]), family=np.array([int(name == n) for n in FAMILIES]))
-            for one in z
-        ]
+    for kind, plural in [("log_survival", "log_survivals"), ("log_density", "log_densities")]:
+        function = stanli.Function(f"family_{plural}", stan_code=code)
+        found = function(z=z, family=np.array([int(name == n) for n in FAMILIES]))
         assert np.isfinite(found).all()
         np.testing.assert_allclose(found, getattr(family, kind)(z), rtol=1e-4, atol=1e-12)
 

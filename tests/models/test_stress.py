@@ -329,6 +329,7 @@ def test_candidates_earn_their_weights_under_stress(design, stressed):
     assert "no stress clock" in fit.candidates.at["FPCAModel()", "note"]
     assert fit.candidates["score"].count() == 2
     assert fit.held_out.at["across units", "coverage"] > 0.7
+    assert ("across stress" in fit.held_out.index) == (design == "constant")
 
 
 @slow

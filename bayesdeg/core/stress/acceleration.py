@@ -35,7 +35,7 @@ from bayesdeg.numerics.transforms import (
 FORMS = ["arrhenius", "power", "exponential"]
 Forms = str | Mapping[str, str] | None
 
-_MILDER, _HARSHER = 1.25, 0.5  # tested ranges beyond the test, from which a stress is far outside
+_MILDER, _HARSHER = 1.75, 0.5  # tested ranges beyond the test, from which a stress is far outside
 _TANGLED = 0.97  # multiple correlation of one stress with the others
 
 
@@ -140,13 +140,13 @@ class Acceleration:
         if missing:
             raise ValueError(f"{name} needs a value of {listing(map(repr, missing))} too.")
 
-    def note_far(self, stress: Floats, tested: Floats) -> list[str]:
+    def note_far(self, stress: Floats, tested: Floats, leeway: float = 1.0) -> list[str]:
         """Warn of stresses (row, column) far outside the tested ones, and return the note."""
         axis, known = self.axis(stress), self.axis(tested)
         low, high, cases = known.min(axis=0), known.max(axis=0), []
         beyond = np.fmax((low - axis) / _MILDER, (axis - high) / _HARSHER) / (high - low)
         for column, far in enumerate(np.nan_to_num(beyond).T):
-            if far.max() > 1:
+            if far.max() > leeway:
                 cases.append(
                     f"{stress[far.argmax(), column]:g} {self.names[column]} is far outside the "
                     f"tested {tested[:, column].min():g} to {tested[:, column].max():g}"

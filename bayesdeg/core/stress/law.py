@@ -19,8 +19,7 @@ from bayesdeg.life.threshold import Threshold
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, in_order, spaced
 from bayesdeg.numerics.seeds import Streams
 
-_SPLITS = 4  # of the draws by beta, which makes 16 groups
-_FEWEST = 4  # draws in a group
+_FEWEST = (4, 4, 50, 50)  # draws in a group, after each split of them by beta
 _FURTHEST = 1000  # times the most aged unit's clock, beyond which no life is sought
 
 
@@ -128,8 +127,8 @@ class StressedLaw(PathLaw):
         if not np.ptp(self.beta, axis=0).any():
             return [(groups[0], self.inner, self.beta[0])]
         white, sizes, axes = np.linalg.svd(self.beta - mean, full_matrices=False)
-        for split in range(_SPLITS):
-            if len(groups[0]) >= 2 * _FEWEST:
+        for split, fewest in enumerate(_FEWEST):
+            if len(groups[0]) >= 2 * fewest:
                 ordered = (rows[white[rows, split % len(sizes)].argsort()] for rows in groups)
                 groups = [np.sort(half) for rows in ordered for half in np.array_split(rows, 2)]
         centres = np.array([white[rows].mean(axis=0) for rows in groups])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import json
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from decimal import Decimal
@@ -19,7 +20,7 @@ from bayesdeg.data.tables.options import SECONDS, ReadOptions
 from bayesdeg.errors import DataError, listing
 from bayesdeg.numerics.arrays import Floats
 
-_EMPTY = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
+_EMPTY = {"", "na", "n/a", "#n/a", "nan", "null", "none", "*", "-", "--", "---", "\u2014", ".", "?"}
 _PLAIN = str.maketrans(
     dict.fromkeys("\u2212\u2013\uff0d", "-") | dict.fromkeys("\u00a0\u2009\u202f'\u2019", " ")
 )
@@ -55,7 +56,12 @@ def parse_number(cell: object, decimal: str) -> float | None:
         text, (pattern, tidy) = cell.translate(_PLAIN).strip().lower(), _STYLES[decimal]
         if text in _EMPTY:
             return np.nan
-        return float(text.translate(tidy)) if pattern.fullmatch(text) else None
+        digits = text.removesuffix("%").rstrip()
+        if not pattern.fullmatch(digits):
+            return None
+        number = float(digits.translate(tidy))
+        # A percentage is a share, as a spreadsheet stores it.
+        return number if digits == text else float(Decimal(repr(number)) / 100)
     if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
         return float(cell)
     return np.nan if is_missing(cell) else None
@@ -68,11 +74,29 @@ def styles_of(cell: object) -> set[str]:
 
 def is_number(cell: str) -> bool:
     """Say whether text is a number in either style."""
-    return bool(styles_of(cell)) and cell.strip().lower() not in _EMPTY
+    return bool(styles_of(cell)) and not is_empty(cell)
+
+
+def is_empty(cell: object) -> bool:
+    """Say whether a cell is blank, or has a mark for a missing value."""
+    number = parse_number(cell, ".")
+    return number is not None and bool(np.isnan(number))
+
+
+def unit_id(cell: object) -> str:
+    """Write an id as text, with plain spaces. A whole float loses the ".0" that pandas gave it."""
+    if is_missing(cell):
+        return ""
+    if isinstance(cell, float | np.floating) and float(cell).is_integer():
+        return str(int(cell))
+    return " ".join(unicodedata.normalize("NFC", str(cell)).replace("\u200b", "").split())
 
 
 _YEAR_LAST = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)(.*)")
 _YEAR_FIRST = re.compile(r"(\d{4})[./-](\d{1,2})[./-](\d{1,2})(?!\d)(.*)")
+_MONTH = re.compile(r"(?P<y>(19|20)\d\d)[/-](?P<m>\d\d)|(?P<month>\d\d?)/(?P<year>(19|20)\d\d)")
+_NAMED_MONTH = re.compile(r"[a-z]{3,9}\.?[ -](19|20)\d\d", re.IGNORECASE)
+_PIVOT = 69  # two-digit years from this one on are in the 1900s, and earlier ones in the 2000s
 _COMPACT = re.compile(r"(19[5-9]\d|20\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _EPOCH = dt.datetime(1970, 1, 1)
 
@@ -87,10 +111,15 @@ class Provenance:
     columns: dict[str, Any] = field(default_factory=dict)
     time_unit: str | None = None
     zoned: bool | None = None  # None without dates
+    has_gaps: bool = False  # records are missing while a unit was not watched, and that is known
+    notes: tuple[str, ...] = field(default=(), compare=False)  # for the printout; not saved
 
     def encode(self) -> str:
         """Write as JSON."""
-        return json.dumps(asdict(self), default=str)
+        saved = {
+            k: v for k, v in asdict(self).items() if k != "notes" and (k, v) != ("has_gaps", False)
+        }
+        return json.dumps(saved, default=str)
 
     @classmethod
     def decode(cls, text: str) -> Provenance:
@@ -124,12 +153,22 @@ class Provenance:
                 f"{name} must be dates {'with' if self.zoned else 'without'} a time zone, as the "
                 "data's are."
             )
-        return seconds / SECONDS[self.time_unit or "days"]
+        return in_time_unit(seconds, self.time_unit or "days")
+
+
+def in_time_unit(seconds: Floats, unit: str) -> Floats:
+    """Restate seconds since 1970. Months are the calendar's, so that whole ones stay whole."""
+    if unit != "months":
+        return seconds / SECONDS[unit]
+    moments = np.nan_to_num(seconds).astype("datetime64[s]")
+    month = moments.astype("datetime64[M]")
+    first, after = (one.astype("datetime64[s]").astype(float) for one in (month, month + 1))
+    return month.astype(float) + (seconds - first) / (after - first)
 
 
 def looks_dated(cells: Sequence[object]) -> bool:
     """Say whether most of a column's first cells are dates."""
-    sample = [cell for cell in cells[:200] if not _is_empty(cell)][:20]
+    sample = [cell for cell in cells[:200] if not is_empty(cell)][:20]
 
     def dated(cell: object) -> bool:
         if parse_number(cell, ".") is not None or parse_number(cell, ",") is not None:
@@ -145,6 +184,12 @@ def parse_dates(cells: Sequence[object], name: str, options: ReadOptions) -> tup
     distinct = list(dict.fromkeys(cells))
     dayfirst = _day_first(distinct, name, options.get("dayfirst"))
     moments = {cell: _parse(cell, dayfirst) for cell in distinct}
+    years = {moment.year for moment in moments.values() if moment is not None}
+    if years & {*range(1969, 1990)} and years & {*range(2050, 2069)}:
+        raise DataError(
+            f"{name} has dates from {min(years)} to {max(years)}. Two-digit years from {_PIVOT} on "
+            "are taken as 19xx and earlier ones as 20xx, so write them in full."
+        )
     naive = [
         cell for cell, moment in moments.items() if moment is not None and moment.tzinfo is None
     ]
@@ -176,11 +221,6 @@ def parse_dates(cells: Sequence[object], name: str, options: ReadOptions) -> tup
     return np.array([seconds[cell] for cell in cells]), zoned or bool(zone)
 
 
-def _is_empty(cell: object) -> bool:
-    number = parse_number(cell, ".")
-    return number is not None and bool(np.isnan(number))
-
-
 def _day_first(cells: Sequence[object], name: str, given: bool | None) -> bool:
     found = [
         match
@@ -201,13 +241,17 @@ def _day_first(cells: Sequence[object], name: str, given: bool | None) -> bool:
 
 
 def _parse(cell: object, dayfirst: bool) -> dt.datetime | None:
-    if _is_empty(cell):
+    if is_empty(cell):
         return None
     if isinstance(cell, dt.date | np.datetime64):
         return None if pd.isna(cell) else pd.Timestamp(cell).to_pydatetime(warn=False)
     text = " ".join(str(cell).split())
-    if match := _YEAR_LAST.fullmatch(text):
-        year = int(match[4]) + (len(match[4]) == 2) * (2000 if int(match[4]) < 69 else 1900)
+    if match := _MONTH.fullmatch(text):
+        text = f"{match['y'] or match['year']}-{match['m'] or match['month']}-01"
+    elif _NAMED_MONTH.fullmatch(text):
+        text = f"1 {text.replace('-', ' ')}"
+    elif match := _YEAR_LAST.fullmatch(text):
+        year = _CALENDAR.convertyear(int(match[4]), len(match[4]) > 2)
         text = f"{year}-{match[3 if dayfirst else 1]}-{match[1 if dayfirst else 3]}{match[5]}"
     try:
         if match := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
@@ -221,12 +265,22 @@ def _parse(cell: object, dayfirst: bool) -> dt.datetime | None:
         # dateutil reads GMT+1 as an hour behind, and fills in what is missing from a default.
         text = re.sub(r"(UTC|GMT)(?=[+-]\d)", "", text)
         one, other = (
-            parser.parse(text, default=dt.datetime(y, m, 1), tzinfos=_zone)
+            parser.parse(text, _CALENDAR, default=dt.datetime(y, m, 1), tzinfos=_zone)
             for y, m in [(2000, 1), (2001, 3)]
         )
         return one if one == other else None
     except (ValueError, OverflowError):
         return None
+
+
+class _Calendar(parser.parserinfo):
+    """One century rule for every spelling. dateutil's own moves with today's date."""
+
+    def convertyear(self, year: int, century_specified: bool = False) -> int:
+        return year if century_specified or year > 99 else year + (2000 if year < _PIVOT else 1900)
+
+
+_CALENDAR = _Calendar()
 
 
 def _zone(name: str | None, offset: int | None) -> int | None:

@@ -8,10 +8,14 @@ import io
 import re
 import warnings
 import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
+from numpy.typing import NDArray
 
 from bayesdeg.data.tables.options import check_limit
 from bayesdeg.errors import DataError, listing
@@ -61,7 +65,7 @@ def split(text: str, separator: str, path: Path, strict: bool = True) -> Iterato
         yield from ([a or b for a, b in _WORD.findall(line)] for line in text.split("\n"))
         return
     reader = csv.reader(
-        io.StringIO(re.sub(r'" +(?=[,;\t\n])', '"', text)),
+        io.StringIO(_tidy(text)),
         delimiter=separator,
         strict=strict,
         skipinitialspace=True,
@@ -75,7 +79,38 @@ def split(text: str, separator: str, path: Path, strict: bool = True) -> Iterato
             ) from error
 
 
+def split_quickly(text: str, separator: str, width: int) -> NDArray[Any] | None:
+    """Do as ``split`` for a large, regular file, or return None if it is not that."""
+    if width > 1000 or not separator.isascii():
+        return None
+    try:
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            table = pd.read_csv(
+                io.BytesIO(_tidy(text).encode()),
+                sep=separator,
+                names=range(width),
+                index_col=False,
+                dtype=object,
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            )
+    except (ValueError, pd.errors.ParserWarning):
+        return None
+    return table.to_numpy()
+
+
+def _tidy(text: str) -> str:
+    """Take out spaces after a closing quote."""
+    return re.sub(r'" +(?=[,;\t\n])', '"', text) if '" ' in text else text
+
+
 _UNSAVED = "a formula whose result was not saved"
+# How zipfile and openpyxl fail on a damaged workbook.
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, ArithmeticError, AttributeError, EOFError, LookupError),
+    *(OSError, RuntimeError, SyntaxError, TypeError, ValueError),
+)
 
 
 def read_sheets(path: Path, sheet: str | int | None) -> dict[str, list[list[Any]]]:
@@ -87,6 +122,14 @@ def read_sheets(path: Path, sheet: str | int | None) -> dict[str, list[list[Any]
             check_limit(
                 f"{path}, unpacked,", "bytes", sum(part.file_size for part in archive.infolist())
             )
+            about = b"".join(map(archive.read, filter(_is_workbook, archive.namelist())))
+        if b"purl.oclc.org/ooxml" in about:
+            raise DataError(
+                f"{path} is a Strict Open XML workbook, which cannot be read. Save it as an "
+                "ordinary Excel Workbook (.xlsx), or as CSV."
+            )
+        # A writer that cannot calculate stores 0 for each formula, and asks Excel to do the rest.
+        is_stale = bool(re.search(b'fullCalcOnLoad="(1|true)"', about))
         with path.open("rb") as one, path.open("rb") as other, warnings.catch_warnings():
             warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")  # of styles
             values = openpyxl.load_workbook(one, read_only=True, data_only=True)
@@ -95,11 +138,35 @@ def read_sheets(path: Path, sheet: str | int | None) -> dict[str, list[list[Any]
                 closing(openpyxl.load_workbook(other, read_only=True)) as formulas,
             ):
                 names = _choose(values, sheet, path)
-                return {name: list(_rows(values[name], formulas[name], path)) for name in names}
+                return {
+                    name: _unmerged(
+                        list(_rows(values[name], formulas[name], path, is_stale)), values[name]
+                    )
+                    for name in names
+                }
     except DataError:
         raise
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, TypeError, ValueError) as error:
+    except _DAMAGE as error:
         raise DataError(f"{path} is damaged, or is not an xlsx workbook ({error}).") from error
+
+
+def _is_workbook(name: str) -> bool:
+    return name.endswith("/workbook.xml")
+
+
+def _unmerged(rows: list[list[Any]], sheet: Any) -> list[list[Any]]:
+    """Repeat each merged cell down the rows that it covers."""
+    from openpyxl.utils import range_boundaries
+
+    # A sheet that is opened for streaming has no public list of its merged cells.
+    with getattr(sheet, "_get_source")() as source:  # noqa: B009
+        ranges = re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', source.read())
+    for column, top, _, bottom in (range_boundaries(one.decode()) for one in ranges):
+        if top <= len(rows) and column <= len(rows[top - 1]):
+            for row in filter(lambda row: any(cell is not None for cell in row), rows[top:bottom]):
+                row += [None] * (column - len(row))
+                row[column - 1] = rows[top - 1][column - 1]
+    return rows
 
 
 def _choose(book: Any, sheet: str | int | None, path: Path) -> list[str]:
@@ -116,10 +183,10 @@ def _choose(book: Any, sheet: str | int | None, path: Path) -> list[str]:
     return found
 
 
-def _rows(values: Any, formulas: Any, path: Path) -> Iterator[list[Any]]:
+def _rows(values: Any, formulas: Any, path: Path, is_stale: bool) -> Iterator[list[Any]]:
     values.reset_dimensions()  # the stated ones are often wrong
     formulas.reset_dimensions()
-    total = 0
+    total, unsaved = 0, (None, 0) if is_stale else (None,)
     for number, (row, typed) in enumerate(
         zip(values.iter_rows(), formulas.iter_rows(), strict=True), 1
     ):
@@ -128,7 +195,7 @@ def _rows(values: Any, formulas: Any, path: Path) -> Iterator[list[Any]]:
         check_limit(path, "cells", total)
         yield [
             _UNSAVED
-            if a.value is None and b.data_type == "f" and a.data_type != "str"
+            if b.data_type == "f" and a.data_type != "str" and a.value in unsaved
             else _shown(a)
             for a, b in zip(row, typed, strict=True)
         ]

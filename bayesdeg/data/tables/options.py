@@ -12,6 +12,7 @@ SECONDS = {
     "hours": 3600,
     "days": 86400,
     "weeks": 604800,
+    "months": 2629800,  # on average; dates go by the calendar's own
     "years": 31557600,
 }
 

@@ -26,6 +26,8 @@ from bayesdeg.numerics.transforms import TRANSFORMS, Transform
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LEEWAY = 1.5  # a destructive test is usually far hotter than use, and its levels close together
+
 
 class ADDTFit(Fit):
     """The result of ``ADDTModel.fit``. Stresses and times are in the data's units."""
@@ -365,7 +367,7 @@ class ADDTFit(Fit):
     def describe(self) -> list[str]:
         """Say how many specimens were fitted, and which way they go."""
         measured = self._transform.label(self.data.value_name)
-        return [f"{repr(self.data).removeprefix('AgingTest: ')}; {measured} is {self.direction}"]
+        return [f"{self.data.describe()}; {measured} is {self.direction}"]
 
     def outline(self, question: Question) -> Outline:
         """Report the life at one stress, and any thermal index."""
@@ -420,6 +422,8 @@ class ADDTFit(Fit):
         values = queries("stress", stress, -np.inf)
         if np.isinf(values).any():
             raise ValueError("stress must be finite.")
+        acceleration = acceleration_of(self.data, self.model.acceleration)
+        acceleration.note_far(values[:, None], self.data.stresses[:, None], leeway=_LEEWAY)
         return pd.Index(values, name=self.data.stress_name)
 
     def _speed(self, law: ADDTLaw, stress: ArrayLike) -> Floats:

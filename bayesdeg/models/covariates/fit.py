@@ -18,7 +18,7 @@ from bayesdeg.core.fleet import affordable
 from bayesdeg.core.futures import FittedProcess
 from bayesdeg.core.outline import Outline, Question, number, ranged
 from bayesdeg.data import Covariates
-from bayesdeg.data.tables.table import unit_id
+from bayesdeg.data.tables.cells import unit_id
 from bayesdeg.errors import check_choice, check_count, counted, listing
 from bayesdeg.models.covariates.problem import series_of
 from bayesdeg.numerics.arrays import Floats, chunks

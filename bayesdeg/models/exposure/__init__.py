@@ -12,10 +12,11 @@ from bayesdeg.core.record import Record
 from bayesdeg.core.sampling import Problem
 from bayesdeg.data import Covariates, Lifetimes
 from bayesdeg.data.histories import Starts, starts_of
+from bayesdeg.data.stress import doubt_temperatures
 from bayesdeg.errors import DataError, DataWarning, check_choice, check_data, warn
 from bayesdeg.life.families import FAMILIES
 from bayesdeg.models.exposure.classical_fit import ClassicalExposureFit
-from bayesdeg.models.exposure.fit import ExposureFit, few_failures
+from bayesdeg.models.exposure.fit import ExposureFit, covariates_of, few_failures
 from bayesdeg.models.exposure.law import ExposureLaw
 from bayesdeg.models.exposure.likelihood import ExposedLives
 from bayesdeg.models.exposure.problem import ExposureProblem, maximum_likelihood
@@ -41,7 +42,8 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
 
     ``fit(lifetimes, covariates=None, starts=None)`` takes the lives; each unit's history from age
     0, or one calendar series; and a dict of each unit's calendar time at age 0, for a calendar
-    series or a seasonal future. ``fit_classical`` is maximum likelihood.
+    series or a seasonal future. Covariates that were read with the lives need not be given again.
+    ``fit_classical`` is maximum likelihood.
 
     Parameters
     ----------
@@ -85,10 +87,12 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
     ) -> ExposedLives:
         """Take the lives, and any covariates."""
         check_data("lifetimes", lifetimes, Lifetimes)
-        if covariates is not None:
-            check_data("covariates", covariates, Covariates)
-        elif self.effects:
+        covariates = covariates_of(lifetimes, covariates)
+        if covariates is None and self.effects:
             raise DataError("The model has effects, so give covariates as well as lifetimes.")
+        for name, form in (self.effects or {}).items():
+            if form == "arrhenius" and covariates is not None:
+                doubt_temperatures(name, covariates.only([name]).values, "celsius", "convert it")
         return self._exposed(lifetimes, covariates, starts_of(lifetimes, covariates, starts))
 
     def problem(self, lives: ExposedLives, use_likelihood: bool) -> Problem:

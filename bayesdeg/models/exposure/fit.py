@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import digamma
 
 from bayesdeg.core.conditions import Conditions, FutureLike, Start, fitted_covariates, records_in
 from bayesdeg.core.fit import OUTCOME, Fit, Outcome, with_bootstrap
@@ -17,13 +18,13 @@ from bayesdeg.core.fleet import affordable
 from bayesdeg.core.futures import Future
 from bayesdeg.core.outline import Outline, Question
 from bayesdeg.data import Covariates, Lifetimes
-from bayesdeg.data.histories import Starts
+from bayesdeg.data.histories import Histories, Starts
 from bayesdeg.errors import DataError, check_data, counted, listing
 from bayesdeg.life import LifeDistribution, RemainingLife
-from bayesdeg.life.families import kaplan_meier
+from bayesdeg.life.turnbull import turnbull
 from bayesdeg.models.exposure.law import ExposureLaw, Survivors, fleet_lives, population_cdf
 from bayesdeg.models.exposure.likelihood import ExposedLives
-from bayesdeg.numerics.arrays import Floats, chunks
+from bayesdeg.numerics.arrays import Floats, Ints, chunks, spaced
 from bayesdeg.numerics.intervals import interval_table
 
 if TYPE_CHECKING:
@@ -140,7 +141,7 @@ class ExposureFit(Fit):
         ages = working.time
         usual = max(1000, _CELLS // len(ages))
         draws, cut = affordable(draws, usual, self.record.count, len(ages))
-        origin = self._conditions.origin(working, covariates, starts)
+        origin = self._conditions.origin(working, covariates_of(working, covariates), starts)
         coming = self._conditions.future(future, origin, draws, shared)
         coming, notes = self._look_ahead(coming, horizon, 3)
         survivors = Survivors(self.law.take(self.record.pick(draws)), coming, self.record.streams)
@@ -159,6 +160,7 @@ class ExposureFit(Fit):
             rng=self.record.streams("survival"),
             notes=notes + cut,
             chances=survivors.chances,
+            counts=working.count if working.is_grouped else None,
         )
 
     def residuals(self) -> pd.DataFrame:
@@ -169,24 +171,24 @@ class ExposureFit(Fit):
         DataFrame
             A row for each unit: ``unit``, ``time``, ``failed``; ``hazard``, the median cumulative
             hazard while it was watched (the Cox-Snell residual); and ``residual``, the deviance
-            residual, which is large for an early failure and negative for a long life.
+            residual, which is large for an early failure and negative for a long life. A failure
+            between inspections has the hazard that is expected then. Groups have their ``count``.
         """
         data, law = self.data, self.law.take(self.record.pick(_CHECK_DRAWS))
-        hazard = np.median(self._hazard(law, data.time) - self._hazard(law, data.entry), axis=0)
+        hazard = self._hazard_run(law, data.after)
+        if data.is_inspected.any():  # add the mean of an exponential that ends within the interval
+            within = np.clip(self._hazard_run(law, data.time) - hazard, 1e-9, 500)
+            hazard = hazard + data.is_inspected * (1 - within / np.expm1(within))
+        hazard = np.median(hazard, axis=0)
         surprise = data.failed - hazard
         deviance = -2 * (surprise + data.failed * np.log(np.maximum(hazard, 1e-300)))
-        columns = {
-            "unit": list(data.units),
-            "time": data.time,
-            "failed": data.failed,
-            "hazard": hazard,
-        }
-        return pd.DataFrame(columns).assign(
-            residual=np.sign(surprise) * np.sqrt(np.maximum(deviance, 0))
-        )
+        columns = {"unit": list(data.units), "time": data.time, "failed": data.failed}
+        columns |= {"count": data.count} if data.is_grouped else {}
+        residual = np.sign(surprise) * np.sqrt(np.maximum(deviance, 0))
+        return pd.DataFrame(columns).assign(hazard=hazard, residual=residual)
 
     def plot(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-        """Draw a probability plot against exposure, with Kaplan-Meier points.
+        """Draw a probability plot against exposure, with Kaplan-Meier's or Turnbull's points.
 
         Exposure is the time in average conditions that would age a unit as much.
 
@@ -204,15 +206,21 @@ class ExposureFit(Fit):
 
         data, beta = self.data, np.median(self.law.beta, axis=0, keepdims=True)
         typical = replace(self.law, beta=beta, scale=np.ones((1, 1)))
-        ends, entries = (
-            typical.exposure(self._lives.histories, age)[0] for age in (data.time, data.entry)
-        )
-        times, shares = kaplan_meier(ends, data.failed, entries)
+        histories, every = self._lives.histories, np.arange(len(data))
+
+        def exposure(unit: Ints, ages: Floats) -> Floats:
+            if not len(unit):
+                return ages
+            return typical.exposure(histories.take(unit), ages)[0]
+
+        entry, after, ends = (exposure(every, ages) for ages in (data.entry, data.after, data.time))
+        left, back = (exposure(data.gap_unit, ages) for ages in data.gaps.T)
+        unwatched = left, back, data.count[data.gap_unit]
+        times, shares = turnbull(entry, after, ends, data.failed, data.count, unwatched)
         grid = np.geomspace(times.min(initial=ends.max() / 10) / 1.3, ends.max() * 1.3, 100)
-        points = pd.Series(shares, times)
-        return plot_probability_paper(
-            self._band(grid, level), points, self.model.distribution, level, ax
-        )
+        name = "Turnbull" if data.is_inspected.any() else "Kaplan-Meier"
+        points, band = pd.Series(shares, times, name=name), self._band(grid, level)
+        return plot_probability_paper(band, points, self.model.distribution, level, ax)
 
     def plot_predictive(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Draw the observed failures by age over those that the model expects.
@@ -233,14 +241,16 @@ class ExposureFit(Fit):
 
         data, law = self.data, self.law.take(self.record.pick(_CHECK_DRAWS))
         ages = np.linspace(0, self._duration, 26)
-        hazards = [
-            self._hazard(law, np.clip(age, data.entry, data.time)).sum(axis=1) for age in ages
-        ]
+        if data.is_inspected.any():  # failures are known only then, and count as at risk half way
+            ages = np.unique(np.r_[0, data.time[data.failed], self._duration])
+            ages = ages[spaced(len(ages), 26)]
+        ends = (data.after + data.time) / 2
+        hazards = [self._hazard_run(law, np.minimum(age, ends)) @ data.count for age in ages]
         expected = np.clip(np.transpose(hazards) - hazards[0][:, None], 0, 1e9)
         counts = self.record.streams("counts").poisson(np.tile(expected, (20, 1))).astype(float)
         index = pd.Index(ages, name=data.time_name)
         table = interval_table(counts, index, level, mean=not self.record.prior_only)
-        table["observed"] = (data.time[data.failed, None] <= ages).sum(axis=0)
+        table["observed"] = data.count[data.failed] @ (data.time[data.failed, None] <= ages)
         return plot_observed_failures(table.rename(columns={"estimate": "expected"}), level, ax)
 
     def plot_residuals(self, *, ax: Axes | None = None) -> Axes:
@@ -257,7 +267,11 @@ class ExposureFit(Fit):
         from bayesdeg.plots.life import plot_hazard_residuals
 
         table = self.residuals().sort_values("hazard")
-        cumulative = (table["failed"] / np.arange(len(table), 0, -1)).cumsum()
+        count = self.data.count[table.index]
+        at_risk = np.cumsum(count[::-1])[::-1]
+        cumulative = (
+            table["failed"] * (digamma(at_risk + 1) - digamma(at_risk + 1 - count))
+        ).cumsum()
         return plot_hazard_residuals(
             cumulative.set_axis(table["hazard"])[table["failed"].to_numpy()], ax
         )
@@ -268,8 +282,13 @@ class ExposureFit(Fit):
         data, coords = self.data, {"unit": list(self.data.units)}
         # ArviZ's censored plots look for the event status under the outcome's name.
         columns = {OUTCOME: data.failed.astype(int), "entry": data.entry.copy()}
+        columns |= {
+            name: data.content()[name].values
+            for name in ("after", "count")
+            if name in data.content()
+        }
         return Outcome(
-            "unit",
+            "group of units" if data.is_grouped else "unit",
             xr.DataArray(data.time.copy(), coords),
             xr.Dataset({name: ("unit", values) for name, values in columns.items()}, coords),
             partial(self.law.replicate, self._lives.histories, data.entry),
@@ -288,7 +307,7 @@ class ExposureFit(Fit):
 
     def describe(self) -> list[str]:
         """Say how many lives and records were fitted, and how good any shortcut was."""
-        lines = [repr(self.data).removeprefix("Lifetimes: ")]
+        lines = [self.data.describe()]
         if self.law.effects:
             lines.append(
                 f"{counted(len(self.covariates), 'record')} of {listing(self.law.effects)}"
@@ -305,9 +324,9 @@ class ExposureFit(Fit):
         doubts = self._conditions.assume_start(question.keywords)
         if not self.record.classical:
             doubts += few_failures(self.data)
-        if self.data.failed.mean() < 0.25:
+        if (share := np.average(self.data.failed, weights=self.data.count)) < 0.25:
             doubts.append(
-                f"Only {self.data.failed.mean():.0%} of the units have failed, so later lives rest "
+                f"Only {100 * share:.2g}% of the units have failed, so later lives rest "
                 "on the distribution's form."
             )
         figure = ("The points should follow the line.", partial(self.plot, level=question.level))
@@ -345,9 +364,19 @@ class ExposureFit(Fit):
         cdf = self.law.share_failed(1 / self.law.scale, exposure)
         return interval_table(cdf, pd.Index(exposure, name=name), level)
 
-    def _hazard(self, law: ExposureLaw, ages: Floats) -> Floats:
-        """Return the fitted units' cumulative hazards up to these ages: (draw, unit)."""
-        return -law.log_survival(law.exposure(self._lives.histories, ages))
+    def _hazard_run(self, law: ExposureLaw, ages: Floats) -> Floats:
+        """Return the fitted units' cumulative hazards while watched, up to these: (draw, unit)."""
+        data, histories = self.data, self._lives.histories
+
+        def between(own: Histories, first: Floats, last: Floats) -> Floats:
+            return np.subtract(*(law.log_survival(law.exposure(own, age)) for age in (first, last)))
+
+        hazard = between(histories, data.entry, np.maximum(ages, data.entry))
+        if len(data.gaps):
+            left, back = np.minimum(data.gaps, ages[data.gap_unit, None]).T
+            unseen = between(histories.take(data.gap_unit), left, back)
+            np.subtract.at(hazard.T, data.gap_unit, unseen.T)
+        return hazard
 
     def _log_likelihood(self) -> Floats:
         lives, law, mu = self._lives, self.law, self.record.column("mu")
@@ -358,9 +387,22 @@ class ExposureFit(Fit):
         return total
 
 
+def covariates_of(lifetimes: Lifetimes, given: Covariates | None) -> Covariates | None:
+    """Return the covariates that a user gives, or those that came with the lives."""
+    if given is None:
+        return lifetimes.covariates
+    check_data("covariates", given, Covariates)
+    if lifetimes.covariates is not None and lifetimes.covariates != given:
+        raise DataError(
+            f"These lives were read with covariates ({listing(lifetimes.covariates.names)}), so "
+            "give no others, or read them without."
+        )
+    return given
+
+
 def few_failures(lifetimes: Lifetimes) -> list[str]:
     """Return a caution if the data hardly bound life from above."""
-    failures = int(lifetimes.failed.sum())
+    failures = int(lifetimes.count @ lifetimes.failed)
     if failures >= 3:
         return []
     return [

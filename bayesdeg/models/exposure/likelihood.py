@@ -84,26 +84,47 @@ def spells_of(
 
 @dataclass(frozen=True)
 class Likelihood:
-    """Spells that end in failure, then in censoring, then in a late entry."""
+    """Spells from age 0, in the order of exposure.stan.
+
+    They end in failure; in survival; at a late entry; at an inspection that found a failure; and at
+    the inspection before, for as many of those as had one.
+    """
 
     spells: Spells
     n_failed: int
     n_censored: int
+    n_entered: int
+    n_found: int
+    weight: Floats  # (spell,): how many units each stands for
     family: Family
+
+    @property
+    def failures(self) -> float:
+        """The number of units that failed, whether at a known age or not."""
+        return float(self.weight[: self.n_failed].sum() + self.weight[self._found].sum())
 
     def terms(
         self, location: Floats, sigma: Floats, beta: Floats, excess: Floats | None = None
     ) -> Floats:
         """Return each spell's part of the log likelihood: (draw, spell). Scalars are (draw, 1)."""
-        spells, failed = self.spells, slice(self.n_failed)
+        spells, failed, found = self.spells, slice(self.n_failed), self._found
         excess = spells.excess(beta) if excess is None else excess
         log_exposure = np.log(spells.time) + beta @ spells.mean.T + excess
         z = (log_exposure - location) / sigma
         terms = self.family.log_survival(z)
-        terms[:, self.n_failed + self.n_censored :] *= -1
+        terms[:, self.n_failed + self.n_censored : found.start] *= -1
         terms[:, failed] = self.family.log_density(z[:, failed]) - log_exposure[:, failed]
         terms[:, failed] += beta @ spells.last[failed].T - np.log(sigma)
-        return terms
+        # An interval's probability is that of surviving to its start, and then not to its end.
+        before = terms[:, found.stop :]
+        terms[:, found.start : found.start + before.shape[1]] -= before
+        terms[:, found] = np.log(-np.expm1(np.minimum(terms[:, found], 0)) + 1e-300)
+        return terms * self.weight
+
+    @property
+    def _found(self) -> slice:
+        first = self.n_failed + self.n_censored + self.n_entered
+        return slice(first, first + self.n_found)
 
     def standardised(self, time: float, centre: Floats, spread: Floats) -> Likelihood:
         """Restate with times over ``time`` and covariates less ``centre`` over ``spread``."""
@@ -137,28 +158,54 @@ class ExposedLives:
 
     @cached_property
     def spell_unit(self) -> Ints:
-        """The unit of each spell. One that was never watched adds nothing to the likelihood."""
-        lives = self.lifetimes
-        watched = lives.time > lives.entry
-        kinds = (lives.failed, watched & ~lives.failed, watched & (lives.entry > 0))
-        return np.concatenate([np.flatnonzero(kind) for kind in kinds])
+        """The unit of each spell."""
+        return np.concatenate([unit for unit, _ in self._kinds])
 
     @cached_property
     def likelihood(self) -> Likelihood:
         """The likelihood in the user's units."""
         lives, unit = self.lifetimes, self.spell_unit
-        ended, failed = int(np.sum(lives.time > lives.entry)), int(lives.failed.sum())
-        if not ended:
+        if not len(unit):
             raise DataError(f"No unit was watched for any time: check column {lives.time_name!r}.")
-        until = np.r_[lives.time[unit[:ended]], lives.entry[unit[ended:]]]
+        until = np.concatenate([ages for _, ages in self._kinds])
         spells = spells_of(self.histories, self.effects, unit, until)
-        return Likelihood(spells, failed, ended - failed, FAMILIES[self.distribution])
+        failed, censored, entered, found, _ = (len(units) for units, _ in self._kinds)
+        weight, family = lives.count[unit].astype(float), FAMILIES[self.distribution]
+        return Likelihood(spells, failed, censored, entered, found, weight, family)
+
+    @cached_property
+    def _kinds(self) -> list[tuple[Ints, Floats]]:
+        """Each kind of spell's units and ages. A unit that was never watched has none.
+
+        A gap is a survival to its start, and a late entry at its end.
+        """
+        lives, inspected = self.lifetimes, self.lifetimes.is_inspected
+        watched, (left, back) = lives.time > lives.entry, lives.gaps.T
+        exact, alive, late, bounded, early = map(
+            np.flatnonzero,
+            (
+                lives.failed & ~inspected,
+                watched & ~lives.failed,
+                watched & (lives.entry > 0),
+                inspected & (lives.after > 0),
+                inspected & (lives.after == 0),
+            ),
+        )
+        found = np.r_[bounded, early]
+        return [
+            (exact, lives.time[exact]),
+            (np.r_[alive, lives.gap_unit[left > 0]], np.r_[lives.time[alive], left[left > 0]]),
+            (np.r_[late, lives.gap_unit], np.r_[lives.entry[late], back]),
+            (found, lives.time[found]),
+            (bounded, lives.after[bounded]),
+        ]
 
     @cached_property
     def scales(self) -> tuple[float, Floats, Floats]:
         """A typical time, and the covariates' mean and sd. Failures set the time if any."""
         spells, lives = self.likelihood.spells, self.lifetimes
-        weight = spells.time / spells.time.sum()
+        weight = self.likelihood.weight * spells.time
+        weight = weight / weight.sum()
         centre = weight @ spells.mean
         within = (np.repeat(weight, np.diff(spells.bounds)) * spells.share) @ spells.deviation**2
         spread = np.sqrt(weight @ (spells.mean - centre) ** 2 + within)
@@ -168,8 +215,12 @@ class ExposedLives:
                     f"Column {name!r} is {low:g} throughout, so its effect cannot be told from "
                     "the scale of life. Leave it out of effects."
                 )
-        typical = np.log(lives.time[lives.failed] if lives.failed.any() else lives.time.max())
-        return float(np.exp(np.mean(typical))), centre, spread
+        typical = np.log(lives.time.max())
+        if lives.failed.any():
+            typical = np.average(
+                np.log(lives.time[lives.failed]), weights=lives.count[lives.failed]
+            )
+        return float(np.exp(typical)), centre, spread
 
     @cached_property
     def ranges(self) -> dict[str, tuple[float, float]]:

@@ -50,7 +50,7 @@ class ExposureProblem:
         )
         prior[:2, 0] = np.log(prior[:2, 0])
         # The ratios suit a posterior that the data shape, and the plain values suit the prior.
-        self._coupled = float(use_likelihood and self._likelihood.n_failed > 0)
+        self._coupled = float(use_likelihood and self._likelihood.failures > 0)
         self._mode, self._covariance = prior[:, 0], np.diag(prior[:, 1] ** 2)
         if use_likelihood:
             self._mode, self._covariance = pilot_or_plain(
@@ -102,17 +102,21 @@ class ExposureProblem:
             np.zeros(width), np.empty((0, width)), np.empty((0, 0), np.intp), np.empty((0, 0))
         )
         guess, root = self._mode.copy(), np.linalg.cholesky(self._covariance)
-        if self._use_likelihood and not likelihood.n_failed:  # Stan measures the scale otherwise
+        if self._use_likelihood and not likelihood.failures:  # Stan measures the scale otherwise
             root = np.diag(np.sqrt(np.diag(self._covariance)))
             guess[1], root[1, 1] = 0.0, 1.0
+        exactly = slice(likelihood.n_failed)
         stan_data = {
             "n_failed": likelihood.n_failed,
             "n_censored": likelihood.n_censored,
-            "n_entered": len(spells.time) - likelihood.n_failed - likelihood.n_censored,
+            "n_entered": likelihood.n_entered,
+            "n_found": likelihood.n_found,
+            "n": len(spells.time),
+            "weight": likelihood.weight,
             "K": width,
             "log_time": np.log(spells.time),
             "mean_x": spells.mean,
-            "x_at_failure": spells.last[: likelihood.n_failed].sum(axis=0),
+            "x_at_failure": likelihood.weight[exactly] @ spells.last[exactly],
             "family": [int(name == lives.distribution) for name in FAMILIES],
             "n_records": len(spells.share[records]),
             "deviation": spells.deviation[records],
@@ -134,7 +138,7 @@ class ExposureProblem:
             label=lives.label,
             context=lives.context,
             priors=self._priors,
-            target_accept=_target_accept(likelihood.n_failed),
+            target_accept=_target_accept(likelihood),
             approximation=None if shortcut is None else _CheckedShortcut(self, shortcut),
         )
 
@@ -154,9 +158,10 @@ class _CheckedShortcut:
         return self.posed.problem(None)
 
 
-def _target_accept(failures: int) -> float:
-    """Ask for smaller steps where few failures leave the posterior skewed."""
-    if failures > 20:
+def _target_accept(likelihood: Likelihood) -> float:
+    """Ask for smaller steps where few failures, or few inspections, leave the posterior skewed."""
+    failures = likelihood.failures
+    if failures > 20 and likelihood.n_failed + likelihood.n_found > 20:
         return 0.85
     return 0.98 if failures > 5 else 0.997
 
@@ -284,6 +289,7 @@ def maximum_likelihood(lives: ExposedLives) -> Estimated:
         lives.spell_unit,
         np.r_[0.0, 1.0, np.zeros(len(lives.effects))],
         "there are too few failures",
+        lives.lifetimes.count if lives.lifetimes.is_grouped else None,
     )
     fit = likelihood.estimate()
 
@@ -291,7 +297,7 @@ def maximum_likelihood(lives: ExposedLives) -> Estimated:
         location, sigma, beta = from_free(stacked("point")[0], 1.0)
         return lives.label({"log_scale": location.T, "sigma": sigma.T, "beta": beta[None]})
 
-    maximum = fit.log_likelihood - scaled.n_failed * np.log(lives.scales[0])
+    maximum = fit.log_likelihood - scaled.weight[: scaled.n_failed].sum() * np.log(lives.scales[0])
     return Estimated(
         "maximum likelihood",
         likelihood,

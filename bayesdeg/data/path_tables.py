@@ -1,0 +1,352 @@
+"""Read repeated measurements from a long table, a wide one, or one whose rows are units."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesdeg.data.paths import Paths
+from bayesdeg.data.stress import StressUnit, read_stresses, stress_columns
+from bayesdeg.data.tables.cells import is_empty, unit_id
+from bayesdeg.data.tables.layout import folded, is_datum
+from bayesdeg.data.tables.options import ReadOptions
+from bayesdeg.data.tables.source import Source
+from bayesdeg.data.tables.table import COUNTS, Table, number_units
+from bayesdeg.errors import DataError, DataWarning, counted, listing, rows_named, warn
+from bayesdeg.numerics.arrays import Floats, Ints, Mask
+
+_NOT_A_UNIT = re.compile(
+    r"\b(average|avg|mean|median|std|stdev|sd|min(imum)?|max(imum)?|total|sum|limit|threshold"
+    r"|spec|[lu]sl|[lu]cl|target)\b"
+)
+_LABELLED = re.compile(r"(\D*?)(\d+(?:[.,]\d+)*)(\D*)")  # a time such as "day 7" or "100 h"
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """Every place where a reading may stand. An empty one's value is NaN."""
+
+    table: Table
+    row: Ints  # in the table
+    ids: NDArray[Any]
+    times: Floats
+    values: Floats
+    starts: Floats | None
+    names: tuple[str, str, str]  # of the unit, the time and the value
+    place: str  # of the values, for messages
+
+
+def read_paths(
+    source: Source,
+    *,
+    unit: Hashable | None = None,
+    time: Hashable | Sequence[Any] | None = None,
+    value: Hashable | None = None,
+    columns: Sequence[Hashable] | str | None = None,
+    start: Any = None,
+    stress: Hashable | Sequence[Hashable] | None = None,
+    stress_unit: StressUnit = "auto",
+    **options: Unpack[ReadOptions],
+) -> Paths:
+    """Read repeated measurements of degrading units.
+
+    Parameters
+    ----------
+    source : path or DataFrame
+        A table, or a text, xlsx or Parquet file. The order of its rows does not matter.
+    unit : str, optional
+        The column of unit ids. Ids are text: ``007``, ``7`` and ``NA`` are three units.
+        With no ``value``, each row is a unit and the header holds the times; a column with no
+        name is then given by its position, as ``unit=0``.
+    time : str or list, optional
+        The column of ages since the start of service, in any one unit; or of dates. If rows are
+        units and there is no header, the list of times.
+    value : str, optional
+        The column of measurements. With neither ``unit`` nor ``value`` the table is wide:
+        every column but ``time`` is a unit.
+    columns : list of str, optional
+        Which columns of a wide table are units; or, if rows are units, which are readings.
+    start : str, date or dict, optional
+        When each unit's age was 0: a column, one date, or a dict by unit. For dates the default
+        is the unit's first reading.
+    stress : str or list of str, optional
+        The columns of an accelerated test's stresses. A row's stress held since the reading
+        before, so it may be fixed for a unit or change in steps.
+    stress_unit : {"auto", "celsius", "kelvin", "fahrenheit", None} or dict
+        The unit of the temperature among them, or None if there is none; or a dict of these by
+        column. "auto" goes by the columns' names, and warns if it must guess.
+    time_unit : {"seconds", "minutes", "hours", "days", "weeks", "months", "years"}, optional
+        The unit of the ages. Dates become days unless this says otherwise.
+    sheet, encoding, separator, decimal, dayfirst, timezone : optional
+        These settle a file that could be read in two ways. An error says which is needed.
+
+    Returns
+    -------
+    Paths
+
+    Raises
+    ------
+    DataError
+        For a missing column, text or infinity in place of a number, a negative time, or a
+        reading with no time or unit. Empty readings are skipped with a ``DataWarning``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"hours": [0, 50], "A": [1.0, 1.4], "B": [1.1, 1.3]})
+    >>> read_paths(table, time="hours")
+    Paths: 4 readings of 'value' on 2 units, at 0 to 50 hours
+    """
+    stresses = stress_columns(stress)
+    chosen: list[Hashable] | None = (
+        None if columns is None else [columns] if isinstance(columns, str) else list(columns)
+    )
+    is_listed = isinstance(time, list | range | np.ndarray | pd.Index | pd.Series)
+    if value is None and (is_listed or (unit is not None and time is None)):
+        listed: list[Any] | None = list(time) if is_listed else None  # type: ignore[arg-type]
+        cells, time = _by_row(source, unit, listed, chosen, start, stresses, options), listed
+    elif time is None or is_listed or (unit is None) != (value is None):
+        raise DataError(
+            "Give both unit and value with time for a long table, time alone if each column is a "
+            "unit, or unit alone if each row is one."
+        )
+    elif unit is None:
+        cells = _wide(
+            Table(source, [time, *stresses, *(chosen or ())], options),
+            time,
+            chosen,
+            start,
+            stresses,
+        )
+    elif chosen is not None:
+        raise DataError("columns= is for a wide table. In a long one, use paths.select.")
+    else:
+        cells = _long(
+            Table(source, [unit, time, value, *stresses], options), unit, time, value, start
+        )
+
+    table, kept = cells.table, _filled(cells)
+    units, index = number_units(cells.ids[kept])
+    order = np.lexsort((cells.values[kept], cells.times[kept], index))
+    index, kept = index[order], kept[order]
+    times, row = cells.times[kept], cells.row[kept]
+    _doubt_repeats(index, times, table.rows[row], time if isinstance(time, str) else cells.names[1])
+    _doubt_units(units, index, cells.values[kept], is_wide=unit is None, is_chosen=bool(chosen))
+
+    roles: dict[str, Any] = {"unit": unit, "time": time, "value": value}
+    roles["start"], spells = start if isinstance(start, str) else None, None
+    if stresses:
+        spells = read_stresses(table, stresses, stress_unit, row, index, times)
+        temperatures = dict(zip(spells.names, spells.temperatures, strict=True))
+        roles |= {"stress": stresses, "stress_unit": temperatures}
+    elif stress_unit != "auto":
+        raise DataError("stress_unit needs stress=, the column that it describes.")
+    table.doubt_counts(COUNTS, "Each row is taken as one unit's.")
+    starts = None if cells.starts is None else _one_start_each(cells.starts[kept], index, units)
+    arrays = index, times, cells.values[kept]
+    extras: dict[str, Any] = {"provenance": table.provenance(**roles), "starts": starts}
+    is_wide = unit is None and not is_listed
+    return Paths(units, *arrays, *cells.names, table.rows[row], is_wide, spells, **extras)
+
+
+def _long(table: Table, unit: Hashable, time: Hashable, value: Hashable, start: Any) -> _Cells:
+    values = table.numbers(value)
+    ids = table.ids(unit, ~np.isnan(values), may_merge=True)
+    times, starts = _ages(table, time, start, ids, ~np.isnan(values))
+    names = str(unit), table.time_name(time), str(value)
+    return _Cells(
+        table, np.arange(len(ids)), ids, times, values, starts, names, f"column {value!r}"
+    )
+
+
+def _wide(
+    table: Table, time: Hashable, chosen: list[Hashable] | None, start: Any, others: list[Hashable]
+) -> _Cells:
+    columns = chosen or _unit_columns(
+        table, [time, *others, start if isinstance(start, str) else time]
+    )
+    grid, count = np.array([table.numbers(column) for column in columns]), len(table.rows)
+    ids = np.repeat([unit_id(column) for column in columns], count)
+    pairs = zip(np.split(ids, len(grid)), ~np.isnan(grid), strict=True)
+    ages, starts = zip(*(_ages(table, time, start, own, read) for own, read in pairs), strict=True)
+    return _Cells(
+        table,
+        np.tile(np.arange(count), len(grid)),
+        ids,
+        np.concatenate(ages),
+        grid.ravel(),
+        None if starts[0] is None else np.concatenate(starts),
+        ("unit", table.time_name(time), "value"),
+        "the units' columns",
+    )
+
+
+def _by_row(
+    source: Source,
+    unit: Hashable | None,
+    listed: list[Any] | None,
+    chosen: list[Hashable] | None,
+    start: Any,
+    stresses: list[Hashable],
+    options: ReadOptions,
+) -> _Cells:
+    """Take the times from the header, or from the user's list if there is no header."""
+    is_named = isinstance(unit, str) and bool(unit)
+    header = "named" if is_named else "first" if listed is None else "none"
+    table = Table(source, [unit if is_named else None, *stresses, *(chosen or ())], options, header)
+    if (
+        unit is not None
+        and not is_named
+        and (unit == "" or unit not in table.names or listed is None)
+    ):
+        unit = table.name_at(unit or 0)
+    others = [
+        name for name in table.names if name in [unit, *stresses] or folded(name) == folded(start)
+    ]
+    columns = chosen or [
+        name
+        for i, name in enumerate(table.names)
+        if name not in others and not table.is_blank(i) and not table.is_text(name)
+    ]
+    if listed is None:
+        columns, listed = _header_times(columns)
+    if len(listed) != len(columns) or not columns:
+        raise DataError(
+            f"There are {counted(len(listed), 'time')} for {counted(len(columns), 'column')} of "
+            "readings. If rows are units, the header or time= must give each column's time."
+        )
+    grid, every = np.transpose([table.numbers(one) for one in columns]), np.arange(len(table.rows))
+    is_read, moments = ~np.isnan(grid), table.moments(listed, "The header")
+    ids = (every + 1).astype(str) if unit is None else table.ids(unit, is_read.any(axis=1))
+    starts = table.starts(start, None, ids, is_read.any(axis=1))
+    if starts is None and table.has_dates:
+        starts = np.where(is_read, moments, np.inf).min(axis=1).clip(max=np.nanmax(moments))
+    row = np.repeat(every, len(columns))
+    starts = None if starts is None else starts[row]
+    times = table.since(np.tile(moments, len(every)), starts)
+    is_bad = (~(times >= 0) | np.isinf(times)).reshape(grid.shape) & is_read
+    if is_bad.any():
+        wrong = [repr(one) for one, bad in zip(listed, is_bad.any(axis=0), strict=True) if bad]
+        raise DataError(f"The times {listing(wrong)} are no ages or dates since the start.")
+    names = str(unit) if is_named else "unit", table.time_name("time"), "value"
+    return _Cells(table, row, ids[row], times, grid.ravel(), starts, names, "the units' rows")
+
+
+def _header_times(columns: list[Hashable]) -> tuple[list[Hashable], list[Any]]:
+    """Return the columns whose names are times, and those. They may be labelled, as "100 h" is."""
+    plain = [name for name in columns if not is_empty(name) and is_datum(name)]
+    matches = {name: match for name in columns if (match := _LABELLED.fullmatch(folded(name)))}
+    labels = Counter((match[1], match[3]) for match in matches.values())
+    if not labels or len(plain) >= max(labels.values()):
+        timed = {name: name for name in plain}
+    else:
+        label = labels.most_common(1)[0][0]
+        timed = {name: one[2] for name, one in matches.items() if (one[1], one[3]) == label}
+    odd = [
+        repr(name) for name in columns if name not in timed and re.search(r"^$|\d", folded(name))
+    ]
+    if odd or len(set(columns)) < len(columns):
+        raise DataError(
+            f"The header must hold each column's time once, written alike; see "
+            f"{listing(odd or columns)}. Name the columns of readings with columns=."
+        )
+    left = [repr(name) for name in columns if name not in timed]
+    if left and timed:
+        warn(f"The columns {listing(left)} have no time, and are not used.", DataWarning)
+    return list(timed), list(timed.values())
+
+
+def _ages(
+    table: Table, time: Hashable, start: Any, ids: NDArray[Any], needed: Mask
+) -> tuple[Floats, Floats | None]:
+    """Return each row's age and its unit's start, which for dates defaults to its first reading."""
+    starts = table.starts(start, time, ids, needed)
+    if starts is None and table.is_dated(time):
+        starts = (
+            pd.Series(table.times(time, needed))
+            .where(needed)
+            .groupby(ids)
+            .transform("min")
+            .to_numpy()
+        )
+    used = None if starts is None else np.where(needed, starts, np.nan)
+    return table.ages(time, needed, used), starts
+
+
+def _unit_columns(table: Table, others: list[Hashable]) -> list[Hashable]:
+    """Return the columns that are neither one of the ``others``, the time first, nor remarks."""
+    columns = [n for i, n in enumerate(table.names) if n not in others and not table.is_blank(i)]
+    counts = Counter(map(unit_id, columns))
+    repeated = [repr(name) for name, count in counts.items() if count > 1 and name]
+    if repeated:
+        raise DataError(f"Several columns are named {listing(repeated)}. Give each unit one.")
+    columns = [name for name in columns if not table.is_text(name)]
+    if not columns:
+        raise DataError(f"A wide table needs a column for each unit beside {others[0]!r}.")
+    if "" in map(unit_id, columns):
+        raise DataError("A column of the wide table has no name. Name it after its unit.")
+    return columns
+
+
+def _filled(cells: _Cells) -> Ints:
+    """Return the places that have a reading, and warn of the rest."""
+    kept = ~np.isnan(cells.values)
+    if not kept.any():
+        raise DataError(f"There are no readings in {cells.place}.")
+    if not kept.all():
+        lost = sorted(set(cells.ids.tolist()) - set(cells.ids[kept].tolist()) - {""})
+        warn(
+            f"Skipped {counted(int((~kept).sum()), 'empty reading')} in {cells.place} "
+            f"({rows_named(cells.table.rows[cells.row[~kept]])})."
+            + (f" These units have no reading at all: {listing(lost)}." if lost else ""),
+            DataWarning,
+        )
+    return np.flatnonzero(kept)
+
+
+def _doubt_repeats(unit: Ints, times: Floats, rows: NDArray[Any], column: str) -> None:
+    repeated = (np.diff(unit) == 0) & (np.diff(times) == 0)
+    if repeated.any():
+        warn(
+            f"Column {column!r} has {counted(int(repeated.sum()), 'repeated time')} within a unit "
+            f"({rows_named(rows[1:][repeated])}). They are kept as separate readings: remove "
+            "them if they are copies.",
+            DataWarning,
+        )
+
+
+def _doubt_units(
+    units: tuple[str, ...], unit: Ints, values: Floats, is_wide: bool, is_chosen: bool
+) -> None:
+    """Warn of units named like an average or a limit, or that are a wide table's one constant."""
+    is_odd = np.array([bool(_NOT_A_UNIT.search(name.lower().replace("_", " "))) for name in units])
+    is_odd &= ~is_odd.all()
+    if is_wide:
+        own = pd.Series(values).groupby(unit)
+        is_flat = ((own.nunique() == 1) & (own.size() > 3)).to_numpy()
+        is_odd |= is_flat & (2 * is_flat.sum() < len(units))
+    if is_odd.any() and not is_chosen:
+        remedy = (
+            "Name the real ones with columns=" if is_wide else "Leave them out with paths.select"
+        )
+        warn(
+            f"These are read as units, but look like an average or a limit: "
+            f"{listing(map(repr, np.array(units)[is_odd].tolist()))}. {remedy}.",
+            DataWarning,
+        )
+
+
+def _one_start_each(starts: Floats, unit: Ints, units: tuple[str, ...]) -> Floats:
+    own = pd.Series(starts).groupby(unit)
+    if (own.nunique() > 1).any():
+        raise DataError(
+            f"Unit {listing(np.array(units)[own.nunique() > 1])} has several different starts."
+        )
+    return own.first().to_numpy()
