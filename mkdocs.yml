@@ -24,7 +24,7 @@ plugins:
               - "!^(parameters|check.*|problem|estimate|law|restore|describe|encode|decode)$"
               - "!^(prior_table|.*_class|incomparable|extrapolation|conditioned|lives_of)$"
               - "!^(against_runs|form|definitions|periods|run|remarks|expects_surprises|basis)$"
-              - "!^(pilot_clock|clock_law|describe_stress|outline_stress|invert)$"
+              - "!^(pilot_clock|clock_law|describe_stress|outline_stress|invert|reliabilities_at|renewal)$"
               - "!^(record|questions|outcome|outline|main_table|inputs|replicates|source)$"
               - "!^(forecaster|figures|as_future|point|estimator|function|samples)$"
               - "!^(content|.*_dataset|saved_extras|provenance|starts|source_rows|wide|ids)$"

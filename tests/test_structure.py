@@ -25,7 +25,7 @@ CLASSES = [getattr(bd, flags.name) for flags in MODELS.values()]
 
 # What a fit or a data type offers to the rest of the package, and not to users.
 INTERNAL = {"describe", "outline", "basis", "main_table", "figures", "check_sampler", "as_future"}
-INTERNAL |= {"describe_stress", "outline_stress", "invert"}
+INTERNAL |= {"describe_stress", "outline_stress", "invert", "reliabilities_at"}
 
 
 def imported(tree):

@@ -146,6 +146,13 @@ FLAGS: dict[str, dict[str, Any]] = {
     "quantiles": _numbers("the ages by which these shares of new units fail"),
     "horizons": _numbers("the number of failures within these further times"),
     "steps": _flag("covariates: how many records to forecast; default: 30", type=int, default=30),
+    "planned_cost": _flag("of a planned replacement; gives the best age for it", type=float),
+    "failure_cost": _flag("the whole cost of a failure", type=float),
+    "risk": _flag("of failing before the next inspection; plans for each unit", type=float),
+    "assurance": _flag(
+        "how surely this share survives this age", type=float, nargs=2, metavar=("AGE", "SHARE")
+    ),
+    "replace": _switch("count the failures of replacements too"),
     "title": _flag("the page's heading"),
     "bootstrap": _flag("add the frequentist fit, with this many replicates", type=int, metavar="N"),
 }
@@ -167,7 +174,7 @@ PREDICTING = [
     "life",
     "rating",
 ]
-
+DECIDING = ["planned_cost", "failure_cost", "risk", "assurance", "replace"]
 
 # A path model takes several stresses, where ADDT takes one.
 STRESSES: dict[str, dict[str, Any]] = {
@@ -385,6 +392,7 @@ def build_parser() -> argparse.ArgumentParser:
             "--stress", type=float, help="the stress in use; for several, see --constant"
         )
         _add(one, PREDICTING, "the question")
+        _add(one, DECIDING, "decisions")
         _add(one, READING, "reading files")
 
     demo = _command(

@@ -47,8 +47,13 @@ def fit(arguments: Namespace) -> None:
 def predict(arguments: Namespace) -> None:
     """Write remaining lives, or whichever answer the flags ask for."""
     check_output(arguments, _SUFFIXES)
-    if len(given(arguments, ["times", "quantiles", "horizons", "life"])) > 1:
-        raise ValueError("Give only one of --times, --quantiles, --horizons and --life.")
+    answers = ["times", "quantiles", "horizons", "life", "assurance", "planned_cost"]
+    if len(given(arguments, answers)) > 1:
+        raise ValueError(
+            "Give only one of --times, --quantiles, --horizons, --life, --assurance and the costs."
+        )
+    if arguments.replace and not arguments.horizons:
+        raise ValueError("--replace is for counts of failures, so give --horizons.")
     fit = load(arguments.fit)
     keywords, spread = question(arguments, fit), given(arguments, ["workers", "scheduler"])
     if len(spread) > 1:
@@ -81,13 +86,22 @@ def _executor(flag: str, processes: int | None, scheduler: str | None = None) ->
 
 
 def _answer(asked: Question, arguments: Namespace) -> pd.DataFrame:
-    level = arguments.level
+    level, wanted = arguments.level, asked.decisions
     if arguments.times:
         return asked.ask("failure_time").reliability(arguments.times, level)
     if arguments.quantiles:
         return asked.ask("failure_time").quantile(arguments.quantiles, level)
     if arguments.horizons:
-        return asked.ask("remaining_life").failure_count(arguments.horizons, level)
+        remaining = asked.ask("remaining_life")
+        return remaining.failure_count(arguments.horizons, level, replace=wanted.replace)
+    if wanted.risk is not None:
+        return asked.ask("remaining_life").maintenance(**wanted.costs, risk=wanted.risk)
+    if wanted.costs:
+        return asked.ask("failure_time").replacement(**wanted.costs, level=level).set_index("age")
+    if wanted.assurance:
+        age, share = wanted.assurance
+        row = {"reliability": share, "assurance": asked.ask("failure_time").assurance(age, share)}
+        return pd.DataFrame(row, pd.Index([age], name="age"))
     return asked.fit.main_table(asked)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import bayesdeg
-from bayesdeg.cli.arguments import MODELS, READING
+from bayesdeg.cli.arguments import DECIDING, MODELS, READING
 from bayesdeg.core.record import is_netcdf
 from bayesdeg.data import Covariates, Paths, read_covariates
 from bayesdeg.data.stress import Stresses
@@ -93,6 +93,7 @@ def _acceleration(words: list[str] | None) -> dict[str, Any]:
 def question(arguments: Namespace, fit: Any) -> dict[str, Any]:
     """Return the keywords of a saved fit's predictions. Files have the columns that were fitted."""
     keywords = given(arguments, ["threshold", "horizon", "stress", "repeat", "life", "rating"])
+    keywords |= given(arguments, DECIDING)
     records = getattr(fit, "covariates", None)
     if arguments.units:
         reader = next(

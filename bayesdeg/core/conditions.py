@@ -90,6 +90,10 @@ class Conditions:
             start = tuple((dated[0] if dated else self._calendar).calendar(moments, "start"))
         return _entering(start, simulations)
 
+    def is_one_condition(self, future: FutureLike) -> bool:
+        """Say whether a user's ``future`` holds every unit, old or new, at the same values."""
+        return not self.ranges or (isinstance(future, Mapping) and len(future) == len(self.ranges))
+
     def assume_start(self, keywords: dict[str, Any]) -> list[str]:
         """Fill in when a report's new units start, if that matters and was not given; say so."""
         starts = self.record.starts

@@ -22,7 +22,7 @@ MAX_PARETO_K = 0.7
 INFLUENTIAL = 0.25  # posterior standard deviations
 ROUGH = (
     "The state-space model's posterior is a rough approximation here. In simulations its life "
-    "intervals held all the same, but those of its own parameters may be too narrow."
+    "intervals mostly held all the same, but those of its own parameters may be too narrow."
 )
 
 

@@ -225,6 +225,9 @@ class Fit(ABC):
             Add the frequentist fit, with this many replicates; 0 gives estimates alone.
         **keywords
             Those of the fit's predictions, such as ``units``, ``future``, ``stress`` and ``life``.
+            ``planned_cost`` and ``failure_cost``, with any ``risk``, add when to replace and to
+            inspect. ``assurance=(age, reliability)`` adds that target's, and ``replace=True``
+            counts the failures of replacements too.
         """
         from bayesdeg.report import write_report
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,34 @@ from bayesdeg.errors import listing
 from bayesdeg.life import LifeDistribution, RemainingLife
 
 Figure = tuple[str, Callable[..., Any]]  # a caption, and a plot that needs only ``ax=``
+
+
+@dataclass(frozen=True)
+class Decisions:
+    """What a user wants decided from a fit's predictions."""
+
+    planned_cost: float | None = None
+    failure_cost: float | None = None
+    risk: float | None = None
+    assurance: Sequence[float] | None = None  # an age, and the share that should survive it
+    replace: Any = False
+
+    def __post_init__(self) -> None:
+        if (self.planned_cost is None) != (self.failure_cost is None):
+            raise ValueError("Give both planned_cost and failure_cost.")
+        if self.risk is not None and self.planned_cost is None:
+            raise ValueError("risk is for a maintenance plan, which needs the two costs too.")
+        if self.assurance is not None and np.shape(self.assurance) != (2,):
+            raise ValueError("assurance must be an age and a reliability, as in (5, 0.9).")
+
+    @property
+    def costs(self) -> dict[str, Any]:
+        """The keywords of ``replacement``, or none."""
+        costs = {"planned_cost": self.planned_cost, "failure_cost": self.failure_cost}
+        return {} if self.planned_cost is None else costs
+
+
+_DECISIONS = [one.name for one in fields(Decisions)]
 
 
 class Question:
@@ -28,7 +56,11 @@ class Question:
         steps: int = 30,  # of a forecast of records
     ) -> None:
         self.fit, self.level, self.steps = fit, level, steps
-        self.keywords = {name: value for name, value in keywords.items() if value is not None}
+        given = {name: value for name, value in keywords.items() if value is not None}
+        self.decisions = Decisions(
+            **{name: given.pop(name) for name in _DECISIONS if name in given}
+        )
+        self.keywords = given
         self._parameters = {
             name: inspect.signature(getattr(fit, name)).parameters for name in fit.questions
         }
@@ -109,26 +141,51 @@ class Basis:
 
 
 def number(value: Any, digits: int = 3) -> str:
-    """Write a number for people."""
+    """Write a number for people, with no exponent unless it is extreme."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if math.isnan(value):
         return "\N{EN DASH}"
     if math.isinf(value):
         return "beyond the horizon"
-    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
+    if 10**digits - 0.5 <= abs(value) < 1e12:
+        return f"{value:,.0f}"
+    if 1e-9 < abs(value) < 1e-3:
+        return np.format_float_positional(value, digits, fractional=False, trim="-")
+    return f"{value:.{digits}g}"
+
+
+def supported(estimate: float, lower: float, upper: float) -> list[str]:
+    """Write an estimate and its interval's ends with the digits that the interval supports.
+
+    The last digit is a twentieth to a half of the distance to the nearer end.
+    """
+    values = [float(one) for one in (estimate, lower, upper)]
+    reach = min((d for d in (estimate - lower, upper - estimate) if d > 0), default=math.inf)
+    if not math.isfinite(reach):
+        return [number(one) for one in values]
+    place, texts = math.floor(math.log10(reach / 2)), []
+    for value in values:
+        if not 1e-9 < abs(value) < 1e12:
+            texts.append(number(value, 2))
+            continue
+        size = math.floor(math.log10(abs(value)))
+        own = min(place, size)  # at least one digit
+        own = max(own, size - 1) if abs(value - estimate) > 5 * reach else own  # a far end
+        texts.append(f"{round(value, -own):,.{max(-own, 0)}f}")
+    return texts
 
 
 def ranged(row: pd.Series, unit: str, level: float, middle: str = "estimate") -> str:
     """Write an estimate with its interval, if it has one."""
-    estimate = number(row[middle])
+    estimate, lower, upper = supported(*row[[middle, "lower", "upper"]])
+    if middle == "expected":  # a count's ends are whole already
+        lower, upper = number(row["lower"]), number(row["upper"])
     if unit and math.isfinite(row[middle]):
         estimate += f" {unit}"
     if math.isnan(row["lower"]):
         return estimate
-    return (
-        f"{estimate} ({100 * level:g}% interval: {number(row['lower'])} to {number(row['upper'])})"
-    )
+    return f"{estimate} ({100 * level:g}% interval: {lower} to {upper})"
 
 
 def thermal_sentences(

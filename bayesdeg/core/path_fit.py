@@ -22,7 +22,7 @@ from bayesdeg.core.outline import Figure, Outline, Question
 from bayesdeg.core.path_law import UnitPaths
 from bayesdeg.core.sampling import SamplerOptions
 from bayesdeg.core.stress.answers import StressAnswers
-from bayesdeg.core.stress.plan import StressLike
+from bayesdeg.core.stress.plan import StressLike, is_one_stress
 from bayesdeg.core.trials import held_out, try_model
 from bayesdeg.data import Paths
 from bayesdeg.errors import counted
@@ -170,7 +170,11 @@ class PathFit(Fit, StressAnswers):
         (2, 2)
         """
         forecaster = self.forecaster.under(stress, repeat, self.forecaster.asked(units))
-        return forecaster.remaining_life(threshold, units, horizon, draws, executor=executor)
+        found = forecaster.remaining_life(threshold, units, horizon, draws, executor=executor)
+        is_shared = self.data.stress is None or is_one_stress(stress, self.data.stress.names)
+        if is_shared and not callable(threshold):
+            found.renewal = partial(self.failure_time, threshold, stress=stress, horizon=horizon)
+        return found
 
     def predict_level(
         self,

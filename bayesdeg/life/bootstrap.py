@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesdeg.life.distribution import LifeDistribution
+from bayesdeg.numerics.arrays import Floats
 from bayesdeg.numerics.intervals import bootstrap_table, with_draws
 
 
@@ -46,6 +47,18 @@ class BootstrapLife(LifeDistribution):
     def mean(self, level: float = 0.95, *, horizon: float | None = None) -> pd.DataFrame:
         """Do as ``LifeDistribution.mean``."""
         return self._of_both(lambda life: life.mean(level, horizon=horizon))
+
+    def cost_rate(
+        self, ages: ArrayLike, *, planned_cost: float, failure_cost: float, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Do as ``LifeDistribution.cost_rate``."""
+        asked = {"planned_cost": planned_cost, "failure_cost": failure_cost, "level": level}
+        return self._of_both(lambda life: life.cost_rate(ages, **asked))
+
+    def reliabilities_at(self, age: float) -> Floats:
+        """Return each replicate's share of units that survive an age."""
+        point = self._point.reliabilities_at(age)
+        return point[:0] if self._replicates is None else self._replicates.reliabilities_at(age)
 
     def reliability_error(self, times: ArrayLike) -> pd.DataFrame:
         """Return the bootstrap's bias and standard error of the estimated reliability.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,8 +12,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from bayesdeg.errors import ExtrapolationWarning, check_choice, check_positive, warn
+from bayesdeg.errors import ExtrapolationWarning, check_choice, check_level, check_positive, warn
 from bayesdeg.life.crossing import interpolate
+from bayesdeg.life.decisions import LEAST_SAVING, Costs, rates_by_age
 from bayesdeg.numerics.arrays import Floats, Mask, chunks
 from bayesdeg.numerics.intervals import interval_table, queries, shares
 
@@ -172,6 +174,156 @@ class LifeDistribution:
             self._explain_infinite(np.isinf(means), left)
         return table
 
+    def replacement(
+        self, *, planned_cost: float, failure_cost: float, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return the age at which to replace units, for the least long-run cost per unit of time.
+
+        The cost is averaged over the posterior, so the age allows for what is not known.
+
+        Parameters
+        ----------
+        planned_cost, failure_cost : float
+            The cost of a planned replacement, and the whole cost of one after a failure.
+        level : float
+            The probability of the interval.
+
+        Returns
+        -------
+        DataFrame
+            One row: the ``age``; its ``cost_rate``, with ``lower`` and ``upper``; and the
+            ``saving``, as a share of the cost of running to failure.
+
+        Warns
+        -----
+        UserWarning
+            If replacing early never pays. The age is then infinite, and the saving 0.
+
+        Examples
+        --------
+        >>> import bayesdeg as bd
+        >>> paths = bd.datasets.simulate_frailty(units=8, seed=1).paths
+        >>> life = bd.FrailtyModel().fit(paths, seed=1).failure_time(threshold=4)
+        >>> list(life.replacement(planned_cost=100, failure_cost=1000))
+        ['age', 'cost_rate', 'lower', 'upper', 'saving']
+        """
+        costs, grid = Costs(planned_cost, failure_cost), self._cost_grid
+        means = rates_by_age(self._cdf, grid, costs).mean(axis=0)
+        best = int(means[:-1].argmin())
+        saving, age = 1 - means[best] / max(means[-1], 1e-300), float(grid[best])
+        if not saving > LEAST_SAVING:
+            saving, age = 0.0, np.inf
+            warn(
+                "Replacing early never pays: old units are not so much likelier to fail that it "
+                "makes up for the life that is thrown away. Run them to failure.",
+                UserWarning,
+            )
+        prices = {"planned_cost": planned_cost, "failure_cost": failure_cost}
+        row = self.cost_rate(age, **prices, level=level).rename(columns={"estimate": "cost_rate"})
+        return row.rename_axis("age").reset_index().assign(saving=saving)
+
+    def cost_rate(
+        self, ages: ArrayLike, *, planned_cost: float, failure_cost: float, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return the long-run cost per unit of time of replacing units at each age, or on failure.
+
+        Parameters
+        ----------
+        ages : float or list of float
+            Infinity stands for running to failure.
+        planned_cost, failure_cost : float
+            The cost of a planned replacement, and the whole cost of one after a failure.
+        level : float
+            The probability of the interval.
+
+        Returns
+        -------
+        DataFrame
+            By age: ``estimate`` (the posterior mean), ``lower`` and ``upper``.
+        """
+        asked, costs = queries("ages", ages, 1e-300), Costs(planned_cost, failure_cost)
+        planned = asked[np.isfinite(asked)]
+        check_horizon(np.r_[0.0, planned], self.horizon)
+        grid = np.union1d(self._cost_grid, planned)
+        rates = rates_by_age(self._cdf, grid, costs)[:, np.searchsorted(grid, asked)]
+        return interval_table(rates, pd.Index(asked, name=self.time_name), level, mean=True)
+
+    def assurance(self, age: float, reliability: float) -> float:
+        """Return the probability that a target such as "90% survive five years" is met.
+
+        Parameters
+        ----------
+        age : float
+        reliability : float
+            The share of units that should still work at that age.
+
+        Returns
+        -------
+        float
+            For a classical fit, the share of its bootstrap replicates, or NaN if it has none.
+        """
+        check_level(reliability, "reliability")
+        survive = self.reliabilities_at(age)
+        return float(np.mean(survive >= reliability)) if survive.size else np.nan
+
+    def reliabilities_at(self, age: float) -> Floats:
+        """Return each draw's share of units that survive an age."""
+        check_positive("age", age)
+        check_horizon(np.array([age]), self.horizon)
+        return 1 - self._cdf(np.array([[float(age)]]))[:, 0]
+
+    def plot_replacement(
+        self,
+        *,
+        planned_cost: float,
+        failure_cost: float,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw ``cost_rate`` against the age of replacement, and mark the cheapest.
+
+        Parameters
+        ----------
+        planned_cost, failure_cost, level
+            As for ``replacement``.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        from bayesdeg.plots.decisions import plot_replacement
+
+        asked = {"planned_cost": planned_cost, "failure_cost": failure_cost, "level": level}
+        best = self.replacement(**asked).iloc[0]
+        marks = np.array([1.5 * best["age"], self.quantile(0.9).iloc[0, 0]])
+        last = float(np.nan_to_num(marks, posinf=0).max())
+        ages = np.linspace(0, min(last or self.scale, self.horizon), 121)[1:]
+        return plot_replacement(self.cost_rate(np.r_[ages, np.inf], **asked), best, level, ax)
+
+    def plot_assurance(self, age: float, reliability: float, *, ax: Axes | None = None) -> Axes:
+        """Draw ``assurance`` against the target, and mark this one.
+
+        Parameters
+        ----------
+        age, reliability
+            As for ``assurance``.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        from bayesdeg.plots.decisions import plot_assurance
+
+        if np.isnan(self.assurance(age, reliability)):
+            raise ValueError("Assurance needs a bootstrap: fit with bootstrap=1000.")
+        survive = self.reliabilities_at(age)
+        lowest = min(np.quantile(survive, 0.002), 1 - 1.5 * (1 - reliability))
+        targets = np.union1d(np.linspace(max(lowest, 0), 1, 200), reliability)
+        chances = pd.Series(np.mean(survive[:, None] >= targets, axis=0), targets)
+        return plot_assurance(chances, reliability, f"{age:g} {self.time_name}", ax)
+
     def plot(
         self,
         kind: str = "cdf",
@@ -248,6 +400,18 @@ class LifeDistribution:
             "the mean up to an age.",
             ExtrapolationWarning,
         )
+
+    @cached_property
+    def _cost_grid(self) -> Floats:
+        """Ages that are close together wherever units fail, up to when nearly all have."""
+        ages = self.invert(ndtr(np.linspace(-4.5, 4.5, 13)))
+        last = self._search_range[1]
+        marks = np.r_[np.quantile(np.minimum(ages, last), 0.5, axis=0), min(ages.max(), last)]
+        marks = np.unique(np.r_[marks[0] / 100, marks].clip(self._search_range[0], last))
+        if len(marks) == 1:
+            return marks
+        places = np.linspace(0, len(marks) - 1, 40 * len(marks))
+        return np.exp(np.interp(places, np.arange(len(marks)), np.log(marks))).clip(max=last)
 
     def _cdf(self, times: Floats) -> Floats:
         parts = [self.function(times[:, part]) for part in chunks(times.shape[1], 100_000)]

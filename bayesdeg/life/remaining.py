@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import deepcopy
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +21,9 @@ from bayesdeg.errors import (
     warn,
 )
 from bayesdeg.life.counts import count_distribution, count_quantile, grouped_distribution
-from bayesdeg.life.distribution import check_horizon, is_negligible
+from bayesdeg.life.decisions import Costs, best_times
+from bayesdeg.life.distribution import LifeDistribution, check_horizon, is_negligible
+from bayesdeg.life.renewals import first_failures_of_groups, renewal_counts
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, check_size, chunks
 from bayesdeg.numerics.intervals import quantiles, queries, shares, tails
 from bayesdeg.parallel import threaded
@@ -65,6 +68,8 @@ class RemainingLife:
     """
 
     method = "Bayesian"
+    # Takes ``draws``, and gives the life of a unit in a failed one's place, if that is known.
+    renewal: Callable[..., LifeDistribution] | None = None
 
     def __init__(
         self,
@@ -88,6 +93,7 @@ class RemainingLife:
         self._ages, self.time_name, self.failure = ages, time_name, failure
         self.horizon, self.notes = horizon, tuple(notes)
         self._lives, self._rng = lives, rng
+        self._renewal_rng = rng.spawn(1)[0]  # only copies are used, so that answers repeat
         self._p_failed = np.zeros(len(ages)) if callable(lives) else np.mean(lives <= ages, axis=0)
         self.failed = self._p_failed > CLEARLY_FAILED
 
@@ -225,6 +231,7 @@ class RemainingLife:
         *,
         per_period: bool = False,
         warranty: float | None = None,
+        replace: bool | LifeDistribution = False,
     ) -> pd.DataFrame:
         """Return how many surviving units fail within each further time.
 
@@ -237,6 +244,9 @@ class RemainingLife:
             Count the failures since the horizon before, and not since now.
         warranty : float, optional
             Count only failures up to this age.
+        replace : bool or LifeDistribution
+            Replace each unit that fails by a new one, whose failure counts too. Where a new unit's
+            life depends on conditions that the units do not share, give it, from ``failure_time``.
 
         Returns
         -------
@@ -245,20 +255,27 @@ class RemainingLife:
             carries the uncertainty that the units share as well as their own.
         """
         low, high = tails(level)
-        table = self.count_distribution(horizons, per_period=per_period, warranty=warranty)
+        table = self.count_distribution(
+            horizons, per_period=per_period, warranty=warranty, replace=replace
+        )
         chances = table.to_numpy().T
         columns = {"expected": chances @ table.index.to_numpy(dtype=float)}
         columns |= {"lower": count_quantile(chances, low), "upper": count_quantile(chances, high)}
         return pd.DataFrame(columns, index=table.columns)
 
     def count_distribution(
-        self, horizons: ArrayLike, *, per_period: bool = False, warranty: float | None = None
+        self,
+        horizons: ArrayLike,
+        *,
+        per_period: bool = False,
+        warranty: float | None = None,
+        replace: bool | LifeDistribution = False,
     ) -> pd.DataFrame:
         """Return the probability of each number of failures.
 
         Parameters
         ----------
-        horizons, per_period, warranty
+        horizons, per_period, warranty, replace
             As for ``failure_count``.
 
         Returns
@@ -270,6 +287,11 @@ class RemainingLife:
         if per_period and not (np.diff(index) > 0).all():
             raise ValueError("Counts per period need horizons that increase.")
         distinct, place = np.unique(index, return_inverse=True)
+        if replace is not False:
+            found = self._renewals(distinct, warranty, replace)
+            found = np.diff(found, prepend=0) if per_period else found
+            table = np.transpose([np.bincount(one, minlength=found.max() + 1) for one in found.T])
+            return pd.DataFrame(table[:, place] / len(found), columns=index).rename_axis("failures")
         total: Callable[[Floats], Floats] = count_distribution
         most = (~self.failed).sum()
         if self._counts is not None:
@@ -280,13 +302,18 @@ class RemainingLife:
         return pd.DataFrame(average[place, : len(counts)].T, counts, index)
 
     def spares(
-        self, horizons: ArrayLike, probability: float = 0.95, *, warranty: float | None = None
+        self,
+        horizons: ArrayLike,
+        probability: float = 0.95,
+        *,
+        warranty: float | None = None,
+        replace: bool | LifeDistribution = False,
     ) -> pd.Series:
-        """Return the fewest spares that will last. Failures of the replacements are not counted.
+        """Return the fewest spares that will last. Their own failures count with ``replace``.
 
         Parameters
         ----------
-        horizons, warranty
+        horizons, warranty, replace
             As for ``failure_count``.
         probability : float
             How likely the spares must be to last.
@@ -297,10 +324,75 @@ class RemainingLife:
             By horizon.
         """
         check_level(probability, "probability")
-        table = self.count_distribution(horizons, warranty=warranty)
+        table = self.count_distribution(horizons, warranty=warranty, replace=replace)
         return pd.Series(
             count_quantile(table.to_numpy().T, probability), table.columns, name="spares"
         )
+
+    def maintenance(
+        self, *, planned_cost: float, failure_cost: float, risk: float = 0.05
+    ) -> pd.DataFrame:
+        """Return when to replace each unit, given its condition, and when to inspect it next.
+
+        Parameters
+        ----------
+        planned_cost, failure_cost : float
+            The cost of a planned replacement, and the whole cost of one after a failure.
+        risk : float
+            The probability of failing before the next inspection that is still acceptable.
+
+        Returns
+        -------
+        DataFrame
+            By unit, from its last record: ``replace_in``, which makes its whole service cheapest
+            per unit of time, and ``inspect_in``, the latest inspection within the ``risk``. Both
+            are 0 for a failed unit. ``replace_in`` is infinite where it is best run to failure.
+            Ask again after each inspection.
+
+        Examples
+        --------
+        >>> import bayesdeg as bd
+        >>> paths = bd.datasets.simulate_frailty(units=8, seed=1).paths
+        >>> remaining = bd.FrailtyModel().fit(paths, seed=1).remaining_life(4, paths.until(0.7))
+        >>> list(remaining.maintenance(planned_cost=100, failure_cost=1000, risk=0.01))
+        ['replace_in', 'inspect_in']
+        """
+        costs = Costs(planned_cost, failure_cost)
+        check_level(risk, "risk")
+        parts = chunks(len(self._units), 4 * len(self.samples))
+        best = [best_times(self.samples[:, p], self._ages[p], self.horizon, costs) for p in parts]
+        # Nothing is known past the horizon, so an inspection may not wait longer.
+        inspect = np.minimum(self._quantiles([risk])[0], self.horizon)
+        columns = {"replace_in": np.where(self.failed, 0.0, np.hstack(best)), "inspect_in": inspect}
+        return pd.DataFrame(columns, self._units)
+
+    def plot_maintenance(
+        self,
+        *,
+        planned_cost: float,
+        failure_cost: float,
+        risk: float = 0.05,
+        most: int = 25,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw ``maintenance`` for the surviving units that are most urgent.
+
+        Parameters
+        ----------
+        planned_cost, failure_cost, risk
+            As for ``maintenance``.
+        most : int
+            How many units to show.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        from bayesdeg.plots.decisions import plot_maintenance
+
+        table = self.maintenance(planned_cost=planned_cost, failure_cost=failure_cost, risk=risk)
+        return plot_maintenance(table[~self.failed], self.time_name, risk, most, ax)
 
     def plot_forecast(
         self,
@@ -308,6 +400,7 @@ class RemainingLife:
         *,
         level: float = 0.95,
         warranty: float | None = None,
+        replace: bool | LifeDistribution = False,
         ax: Axes | None = None,
     ) -> Axes:
         """Draw ``failure_count``.
@@ -316,7 +409,7 @@ class RemainingLife:
         ----------
         horizons : float or list of float
             A single horizon is divided into 20 steps.
-        level, warranty
+        level, warranty, replace
             As for ``failure_count``.
         ax : Axes, optional
 
@@ -328,7 +421,8 @@ class RemainingLife:
 
         times = queries("horizons", horizons)
         times = np.linspace(0, times[0], 21) if len(times) == 1 else np.union1d(0.0, times)
-        return plot_forecast(self.failure_count(times, level, warranty=warranty), level, ax)
+        table = self.failure_count(times, level, warranty=warranty, replace=replace)
+        return plot_forecast(table, level, ax)
 
     def plot_risk(self, time: float, *, most: int = 15, ax: Axes | None = None) -> Axes:
         """Draw the surviving units that are most likely to fail soon.
@@ -395,6 +489,27 @@ class RemainingLife:
         for rows, count in threaded(totals, self._chances(times, self._stops(warranty))):
             summed, draws = summed + rows, draws + count
         return summed / draws
+
+    def _renewals(self, times: Floats, warranty: float | None, replace: object) -> Ints:
+        """Simulate the count by each time, with the replacements' failures: (draw, time)."""
+        if warranty is not None:
+            raise ValueError("Give warranty or replace, but not both.")
+        life, draws, rng = replace, len(self.samples), deepcopy(self._renewal_rng)
+        if replace is True and self.renewal is not None:
+            life = self.renewal(draws=draws)
+        if not isinstance(life, LifeDistribution):
+            raise ValueError(
+                "replace must be the life of a new unit, from fit.failure_time. True will do only "
+                "if that follows from this prediction: with a fixed threshold, and steady "
+                "conditions that all units share."
+            )
+        if self._counts is None:
+            draw, unit = np.nonzero((self.samples <= times[-1]) & ~self.failed)
+            return renewal_counts(draw, self.samples[draw, unit], draws, life, times, rng)
+        grid = np.union1d(times, np.linspace(0, times[-1], 101))
+        pieces = zip(*self._chances(grid, self._stops(None)), strict=True)
+        draw, time = first_failures_of_groups(map(np.vstack, pieces), grid, self._counts, rng)
+        return renewal_counts(draw, time, draws, life, times, rng)
 
     def _by_unit(self, statistic: Callable[[Floats], Any]) -> Any:
         """Reduce the draws of a few units at a time, so that no copy of them all is made."""

@@ -5,21 +5,29 @@ from __future__ import annotations
 import base64
 import io
 import platform
+import re
+import warnings
 from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
 from importlib.resources import files
+from itertools import product
 from typing import Any
 
 from jinja2 import Environment, StrictUndefined
+from matplotlib import rc_context
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
+from matplotlib.text import Text
 
-from bayesdeg.core.outline import Basis, Outline, Question, Section, Table, number
+from bayesdeg.core.outline import Basis, Outline, Question, Section, Table, number, supported
 from bayesdeg.errors import check_level, collecting_warnings, listing, warn
 from bayesdeg.files import PathLike, replacing
 from bayesdeg.report.answers import answers
 
 _LIBRARIES = ["numpy", "scipy", "pandas", "matplotlib"]
+_CODE = re.compile(r"\w\(|\w=|\b[a-z]+\.[a-z_]{3,}")  # a call, a keyword or an attribute
+_MIDDLES = ["estimate", "median"]  # the columns that an interval may belong to
 
 
 def write_report(
@@ -31,7 +39,7 @@ def write_report(
     with replacing(path) as unfinished:
         with collecting_warnings() as cautions:
             outline, basis = fit.outline(question), find_basis()
-            sentences, predictions = answers(outline, level)
+            sentences, predictions = answers(outline, level, question.decisions)
             sections = [
                 _data(fit, outline),
                 Section("The fitted model", figures=outline.figures),
@@ -54,7 +62,7 @@ def write_report(
             sentences=sentences,
             grade=grade,
             verdict=verdict,
-            doubts=list(dict.fromkeys(doubts)),
+            doubts=[_without_code(doubt) for doubt in dict.fromkeys(doubts)],
             evidence=outline.evidence,
             sections=rendered,
         )
@@ -69,6 +77,13 @@ def _verdict(basis: Basis, doubts: list[str]) -> tuple[str, str]:
     if doubts:
         return "care", f"With care. {basis.verdict}, but note:"
     return "good", f"{basis.verdict} and raised no caution. Look at the fitted model below too."
+
+
+def _without_code(doubt: str) -> tuple[str, str]:
+    """Split a caution into what anyone can read, and the advice that takes Python."""
+    first, *rest = re.split(r"(?<=\.) (?=[A-Z])", doubt)
+    plain = [first, *(sentence for sentence in rest if not _CODE.search(sentence))]
+    return " ".join(plain), " ".join(filter(_CODE.search, rest))
 
 
 def _data(fit: Any, outline: Outline) -> Section:
@@ -117,16 +132,24 @@ def _render(section: Section) -> dict[str, Any]:
     return {
         "title": section.title,
         "paragraphs": section.paragraphs,
-        "figures": [{"caption": caption, "png": _png(plot)} for caption, plot in section.figures],
+        "figures": [{"caption": caption, "src": _image(plot)} for caption, plot in section.figures],
         "tables": [_cells(table) for table in section.tables],
     }
 
 
-def _png(plot: Callable[..., Any]) -> str:
+def _image(plot: Callable[..., Any]) -> str:
+    """Draw a PNG; or, if our font lacks a label's script, an SVG that uses the reader's fonts."""
     figure, image = Figure(figsize=(5.8, 3.7), layout="constrained"), io.BytesIO()
     plot(ax=figure.subplots())
-    figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
-    return base64.b64encode(image.getvalue()).decode()
+    font = get_font(findfont(FontProperties()))
+    letters = set("".join(text.get_text() for text in figure.findobj(Text)))
+    if all(letter.isspace() or font.get_char_index(ord(letter)) for letter in letters):
+        figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
+        return f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(image, format="svg", metadata={"Creator": None, "Date": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
 
 
 def _cells(table: Table) -> dict[str, Any]:
@@ -135,9 +158,17 @@ def _cells(table: Table) -> dict[str, Any]:
     if len(table.frame) > table.most:
         caption += f" (the first {table.most} of {len(table.frame):,} rows)"
     flat = table.frame.head(table.most).reset_index(drop=not table.index, allow_duplicates=True)
+    names = list(map(str, flat))
+    digits = [2 if name == "sd" else 4 for name in names]
     rows = [
-        [cell if isinstance(cell, str) else number(cell, 4) for cell in row]
+        [c if isinstance(c, str) else number(c, n) for c, n in zip(row, digits, strict=True)]
         for row in flat.to_numpy(object)
     ]
+    for middle, suffix in product(_MIDDLES, ["", "_classical"]):
+        trio = [f"{name}{suffix}" for name in (middle, "lower", "upper")]
+        if all(names.count(name) == 1 for name in trio):
+            for row, values in zip(rows, flat[trio].to_numpy(float), strict=True):
+                for name, text in zip(trio, supported(*values), strict=True):
+                    row[names.index(name)] = text
     words = [dtype.kind not in "iufb" for dtype in flat.dtypes]
-    return {"caption": caption, "header": list(map(str, flat)), "rows": rows, "words": words}
+    return {"caption": caption, "header": names, "rows": rows, "words": words}

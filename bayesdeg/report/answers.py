@@ -3,23 +3,33 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from bayesdeg.core.outline import Figure, Outline, Section, Table, number, ranged
-from bayesdeg.errors import counted, listing
+from bayesdeg.core.outline import Decisions, Figure, Outline, Section, Table, number, ranged
+from bayesdeg.errors import collecting_warnings, counted, listing
 from bayesdeg.life import LifeDistribution, RemainingLife
 
 SHARES = [0.01, 0.1, 0.5, 0.9]
 
 
-def answers(outline: Outline, level: float) -> tuple[list[str], list[Section]]:
+def answers(outline: Outline, level: float, asked: Decisions) -> tuple[list[str], list[Section]]:
     """Return the sentences for the top of the page, and the sections behind them."""
     parts = []
     if outline.life is not None:
         parts.append(_new_unit(outline.life, outline.life_figures, level))
     if outline.remaining is not None:
-        parts.append(_in_service(outline.remaining, level))
+        parts.append(_in_service(outline.remaining, level, asked.replace))
+    if (asked.costs or asked.assurance) and outline.life is None:
+        raise ValueError("This fit gives no life, so there is nothing to decide.")
+    if asked.assurance and outline.life is not None:
+        parts.append(_assurance(outline.life, *asked.assurance))
+    if asked.costs and outline.life is not None:
+        parts.append(_replacement(outline.life, asked.costs, level))
+    if asked.costs and outline.remaining is not None and not outline.remaining.failed.all():
+        risk = {"risk": 0.05 if asked.risk is None else asked.risk}
+        parts.append(_maintenance(outline.remaining, asked.costs | risk))
     sentences = [sentence for own, _ in parts for sentence in own] + outline.sentences
     return sentences, [section for _, own in parts for section in own]
 
@@ -47,7 +57,9 @@ def _new_unit(
     return sentences, [section]
 
 
-def _in_service(remaining: RemainingLife, level: float) -> tuple[list[str], list[Section]]:
+def _in_service(
+    remaining: RemainingLife, level: float, replace: Any
+) -> tuple[list[str], list[Section]]:
     table, unit = remaining.summary(level), _unit_of(remaining.time_name)
     alive = table[~remaining.failed]
     sentences = []
@@ -65,12 +77,13 @@ def _in_service(remaining: RemainingLife, level: float) -> tuple[list[str], list
         .drop(columns="risk")
     )
     working = alive["count"].sum() if "count" in alive else len(alive)
-    count = remaining.failure_count(reach, level).iloc[0]
+    count = remaining.failure_count(reach, level, replace=replace).iloc[0]
     sentences += [
         f"Most at risk: {listing(alive.index[:3])}. Unit {alive.index[0]} has a remaining life "
         f"of {ranged(alive.iloc[0], unit, level, 'median')}.",
         f"In the next {number(reach)} {unit}, expect "
-        f"{ranged(count, 'failures', level, 'expected')} among the {working:,} still working.",
+        f"{ranged(count, 'failures', level, 'expected')} among the {working:,} still working"
+        + (", counting those of their replacements." if replace else "."),
     ]
     section = Section(
         "Remaining life",
@@ -79,7 +92,7 @@ def _in_service(remaining: RemainingLife, level: float) -> tuple[list[str], list
             ("The units that will fail soonest.", partial(remaining.plot, level=level, most=15)),
             (
                 "Further failures among the working units.",
-                partial(remaining.plot_forecast, reach, level=level),
+                partial(remaining.plot_forecast, reach, level=level, replace=replace),
             ),
         ],
         [
@@ -91,3 +104,63 @@ def _in_service(remaining: RemainingLife, level: float) -> tuple[list[str], list
         ],
     )
     return sentences, [section]
+
+
+def _assurance(life: LifeDistribution, age: float, share: float) -> tuple[list[str], list[Section]]:
+    chance = life.assurance(age, share)
+    target = f"{100 * share:g}% of units survive {number(age, 6)} {_unit_of(life.time_name)}"
+    if np.isnan(chance):
+        return [f"Without a bootstrap nothing shows how surely {target}."], []
+    words = "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else f"{chance:.0%}"
+    figure = ("How surely each target is met.", partial(life.plot_assurance, age, share))
+    sentence = f"The probability that at least {target} is {words}."
+    return [sentence], [Section("The reliability target", figures=[figure])]
+
+
+def _replacement(
+    life: LifeDistribution, costs: dict[str, Any], level: float
+) -> tuple[list[str], list[Section]]:
+    with collecting_warnings():  # that it never pays is the answer here, and no doubt
+        row = life.replacement(**costs, level=level).iloc[0]
+    unit = _unit_of(life.time_name)
+    sentence = "Replacing units at a fixed age never pays: run them to failure."
+    if np.isfinite(row["age"]):
+        sentence = (
+            f"If units are replaced at a fixed age, the cheapest is {number(row['age'], 2)} "
+            f"{unit}. That costs {row['saving']:.0%} less than running them to failure."
+        )
+    about = (
+        f"A planned replacement costs {number(costs['planned_cost'], 6)}, and a failure "
+        f"{number(costs['failure_cost'], 6)}. At best, the long-run cost per unit of "
+        f"{life.time_name} is then {ranged(row, '', level, 'cost_rate')}."
+    )
+
+    def plot(ax: Any) -> None:
+        with collecting_warnings():
+            life.plot_replacement(**costs, level=level, ax=ax)
+
+    figure = ("Too early wastes life, and too late risks failure.", plot)
+    return [sentence], [Section("When to replace", [about], [figure])]
+
+
+def _maintenance(
+    remaining: RemainingLife, asked: dict[str, Any]
+) -> tuple[list[str], list[Section]]:
+    table, unit = remaining.maintenance(**asked)[~remaining.failed], _unit_of(remaining.time_name)
+    table, due = table.sort_values(["replace_in", "inspect_in"]), table["inspect_in"]
+    sentence = "Going by their condition, no unit is worth replacing before it fails."
+    if np.isfinite(first := table["replace_in"].iloc[0]):
+        when = f"in {number(first, 2)} {unit}" if first else "now"
+        sentence = f"Going by their condition, replace unit {table.index[0]} first, {when}."
+    sentence += (
+        f" To keep each unit's risk of failing unseen under {100 * asked['risk']:g}%, begin the "
+        f"next inspections with unit {due.idxmin()}, within {number(due.min(), 2)} {unit}."
+    )
+    shown = table.map(lambda time: number(time, 2) if np.isfinite(time) else "at failure")
+    section = Section(
+        "Maintenance by condition",
+        ["Times count from each unit's last record. Plan again after each inspection."],
+        [("The most urgent units.", partial(remaining.plot_maintenance, **asked, most=15))],
+        [Table(f"When to replace and to inspect, in {unit}", shown, most=25)],
+    )
+    return [sentence], [section]

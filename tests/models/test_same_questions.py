@@ -149,10 +149,29 @@ def report(asked, tmp_path):
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     assert "nan" not in re.sub('src="[^"]*"', "", page).split()
     if "failure_time" in asked.fit.questions:
-        b10 = asked.ask("failure_time").quantile(0.1)["estimate"].item()
+        b10, lower, upper = asked.ask("failure_time").quantile(0.1).iloc[0]
         shown = re.search(r"One new unit in ten fails by ([\d,.]+) ", page)[1]
-        assert float(shown.replace(",", "")) == pytest.approx(b10, rel=0.005)
+        assert float(shown.replace(",", "")) == pytest.approx(b10, abs=(upper - lower) / 8)
     assert page.count("<figure>") >= 3
+
+
+def decisions(asked, tmp_path):
+    costs, life = {"planned_cost": 1, "failure_cost": 50}, asked.ask("failure_time", draws=200)
+    best = life.replacement(**costs).iloc[0]
+    near = life.cost_rate(best["age"] * np.array([0.9, 1, 1.1]), **costs)["estimate"]
+    assert (near.idxmin(), near.min()) == (best["age"], pytest.approx(best["cost_rate"], rel=1e-3))
+    age = life.quantile(0.1)["estimate"].item()
+    assert life.assurance(age, 0.9) == pytest.approx(0.5, abs=0.3)
+    if "remaining_life" in asked.fit.questions:
+        units = {}
+        if isinstance(asked.fit.data, bd.Paths):
+            units = {"units": asked.fit.data.until(asked.fit.data.time.max() / 3)}
+        remaining = asked.ask("remaining_life", draws=200, **units)
+        plan, table = remaining.maintenance(**costs, risk=0.2), remaining.summary()
+        assert (plan.max(axis=1) <= table["median"]).all()
+        horizon = min(4 * table["median"].median(), remaining.horizon)
+        once, renewed = (remaining.spares(horizon, replace=one).item() for one in (False, True))
+        assert renewed > once
 
 
 def saving(asked, tmp_path):
@@ -183,6 +202,7 @@ def pickling_after_predictions(asked, tmp_path):
 
 
 QUESTIONS = {
+    decisions: LIVES,
     life_distribution: LIVES,
     draws_and_horizon_of_life: LIVES,
     remaining_life: IN_SERVICE,

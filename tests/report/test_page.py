@@ -1,13 +1,17 @@
+import base64
 import re
 import shutil
-import subprocess
 
+import numpy as np
 import pytest
 
 import bayesdeg as bd
 from bayesdeg.cli.arguments import MODELS
+from bayesdeg.core.outline import supported
+from bayesdeg.errors import collecting_warnings
 from tests.conftest import QUIET, TWO_WAY
 from tests.examples import lines
+from tests.report import browser
 
 pytestmark = pytest.mark.slow
 
@@ -37,26 +41,62 @@ def test_bad_fit_is_flagged_and_a_failure_keeps_the_old_page(tmp_path):
     )
 
 
+@pytest.mark.parametrize(
+    ("values", "texts"),
+    [
+        ((0.000109, 4.62e-06, 0.000589), ["0.00011", "0.000005", "0.00059"]),
+        ((108038, 69758, 154266), ["110,000", "70,000", "150,000"]),
+        ((0.10237, 0.10112, 0.10391), ["0.1024", "0.1011", "0.1039"]),
+        ((52.3, 41.7, 3217.0), ["52", "42", "3,200"]),
+        ((52.3, 41.7, np.inf), ["52", "42", "beyond the horizon"]),
+        ((1.2345, 1.2345, 1.2345), ["1.23"] * 3),
+    ],
+)
+def test_figures_have_the_digits_that_their_intervals_support(values, texts):
+    assert supported(*values) == texts
+
+
+@pytest.fixture(scope="module")
+def awkward_page(tmp_path_factory, isolated):
+    """A report with markup, dollar signs, another script and a long word among the user's texts."""
+    path, wear = tmp_path_factory.mktemp("page") / "page.html", "$x^$ \u78e8\u635f"
+    table = lines([1, 1.1, 1.2, 1.3, 1.4]).to_frame().rename(columns={"value": wear})
+    ids = {"4": "<script>document.title=1</script>", "3": "$x^$", "2": "serial" + "0" * 50}
+    table["unit"] = table["unit"].replace(ids)
+    paths = bd.read_paths(table.query("time < 0.8"), unit="unit", time="time", value=wear)
+    with collecting_warnings():
+        fit = bd.FrailtyModel().fit(paths, draws=50, **QUIET)
+        fit.report(path, 2.5, title="<b>Rig & co</b>", bootstrap=0, planned_cost=1, failure_cost=9)
+    return path
+
+
+def test_labels_in_other_scripts_stay_text_and_code_is_for_the_analyst(awkward_page):
+    page = awkward_page.read_text(encoding="utf-8")
+    drawings = map(base64.b64decode, re.findall(r'svg\+xml;base64,([^"]*)"', page))
+    assert "\u78e8\u635f</text>" in next(drawings).decode()
+    trust = re.search('(?s)id="trust">(.*?)</section>', page)[1]
+    assert "For the analyst: If that does not help, check with fit.plot()" in trust
+    assert "fit." not in re.sub('<span class="analyst">.*?</span>', "", trust).replace(
+        "the fit.", ""
+    )
+
+
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed")
-def test_users_text_stays_text_in_a_browser(tmp_path):
-    table = lines([1, 1.1, 1.2, 1.3, 1.4]).to_frame().rename(columns={"value": "$x^$"})
-    table["unit"] = table["unit"].replace({"4": "<script>document.title=1</script>", "3": "$x^$"})
-    fit = bd.FrailtyModel().fit(
-        bd.read_paths(table.query("time < 0.8"), unit="unit", time="time", value="$x^$"), **QUIET
-    )
-    with pytest.warns(bd.ExtrapolationWarning):
-        fit.report(tmp_path / "page.html", 2.5, title="<b>Rig & co</b>")
-    flags = (
-        "--headless --no-sandbox --disable-gpu --disable-quic --no-first-run "
-        "--disable-background-networking --disable-component-update --disable-sync --dump-dom"
-    )
-    command = [
-        "chromium",
-        *flags.split(),
-        f"--user-data-dir={tmp_path / 'profile'}",
-        (tmp_path / "page.html").as_uri(),
-    ]
-    dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-    assert "<title>&lt;b&gt;Rig &amp; co&lt;/b&gt;</title>" in dom
-    assert "Most at risk: &lt;script&gt;" in dom
-    assert "<script" not in dom
+def test_in_a_browser(awkward_page, tmp_path):
+    overflow = "document.documentElement.scrollWidth - document.documentElement.clientWidth"
+    with browser.tab(tmp_path / "profile") as tab:
+        tab.resize(360)
+        tab.open(awkward_page)
+        assert tab.evaluate("document.title") == "<b>Rig & co</b>"
+        assert "Most at risk: <script>" in tab.evaluate("document.body.innerText")
+        assert tab.evaluate("document.scripts.length") == 0
+        assert tab.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+        assert tab.evaluate(overflow) == 0
+        requests = [one["request"]["url"] for one in tab.seen("Network.requestWillBeSent")]
+        assert [url for url in requests if not url.startswith("data:")] == [awkward_page.as_uri()]
+        assert not tab.seen("Log.entryAdded", "Runtime.exceptionThrown", "Runtime.consoleAPICalled")
+        tab.resize(700)  # the printable width of A4, where a table cannot scroll
+        tab.ask("Emulation.setEmulatedMedia", media="print")
+        assert tab.evaluate(overflow) == 0
+        pages = base64.b64decode(tab.ask("Page.printToPDF")["data"]).count(b"/Type /Page\n")
+        assert 2 <= pages <= 8

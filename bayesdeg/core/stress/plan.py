@@ -107,6 +107,13 @@ class Plan:
         return [note]
 
 
+def is_one_stress(given: StressLike, names: tuple[str, ...]) -> bool:
+    """Say whether a user's ``stress`` holds every unit at one value of each of these."""
+    if isinstance(given, Mapping):
+        return len(given) == len(names)
+    return not (given is None or isinstance(given, Covariates))
+
+
 def read_plan(
     acceleration: Acceleration, tested: Paths, given: StressLike, repeat: bool, units: Paths | None
 ) -> Plan:
