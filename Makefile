@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-lowest lint docs notebooks validate bench clean
+.PHONY: demo test test-lowest lint docs figures notebooks validate bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/bayesdeg demo
@@ -27,6 +27,9 @@ lint: $(VENV)/.dev
 
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
+
+figures: $(VENV)/.dev
+	$(BIN)/python -m docs.figures
 
 validate: $(VENV)/.studies
 	$(BIN)/python -m validation $(VALIDATE_ARGS)

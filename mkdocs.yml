@@ -1,6 +1,6 @@
 site_name: bayesdeg
 theme: {name: material, font: false}
-hooks: [docs/mathml.py]
+hooks: [docs/mathml.py, docs/notebooks.py]
 exclude_docs: "*.py"
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
@@ -32,7 +32,9 @@ plugins:
               - "!^(only|beginnings|with_stress_of|stress_schedule|series_of|stresses|batch)$"
 nav:
   - Choosing a model: index.md
+  - tutorial.md
+  - other-tools.md
   - Models: [auto.md, state-space.md, frailty.md, fpca.md, parametric.md, process.md, general-path.md, covariates.md, exposure.md, addt.md]
-  - Using them: [data.md, stress.md, results.md, priors.md, warnings.md, evaluation.md, classical.md, command-line.md]
+  - Using them: [data.md, stress.md, results.md, decisions.md, priors.md, warnings.md, evaluation.md, classical.md, command-line.md]
   - Evidence: [validation.md, performance.md]
   - Reference: [engines.md, saving.md, api.md, architecture.md]

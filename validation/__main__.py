@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from validation import calibration, coverage, forecasts, stress, sweep
+from validation import calibration, coverage, forecasts, policies, stress, sweep
 from validation.backtests import BACKTESTS
 from validation.programs import CASES
 from validation.published import TABLES
@@ -60,6 +60,15 @@ def _forecasts(run: Runs) -> str:
         f"### {protocol.capitalize()}\n\n{_table(forecasts.summarise(results, protocol))}"
         for protocol in ("new units", "early stop")
     )
+
+
+def _policies(run: Runs) -> str:
+    rows = {
+        f"{name.removeprefix('policies ')}, {policy.lower()}": row
+        for name, table in run.once(policies.POLICIES).items()
+        for policy, row in policies.summarise(table).items()
+    }
+    return _rows(rows, "Data and policy")
 
 
 def _approximate(run: Runs) -> str:
@@ -116,6 +125,7 @@ def _coverage(run: Runs) -> str:
 # Each fills the page from its own marker, such as <!-- sweep -->, to the next <!-- end -->.
 PARTS: dict[str, Callable[[Runs], str]] = {
     "forecasts": _forecasts,
+    "policies": _policies,
     "approximate": _approximate,
     "stress": _stress,
     "published": _published,

@@ -40,7 +40,7 @@ MODELS = {
 _PEERS = ["wiener", "linear", "quadratic", "offset-exponential", "best"]
 
 
-def _lives(paths: bd.Paths, threshold: float) -> pd.Series:
+def observed_lives(paths: bd.Paths, threshold: float) -> pd.Series:
     """Return when the readings first cross, for the units whose readings do."""
     gap = np.sign(threshold - paths.value[0]) * (paths.value - threshold)
     lives = [float(first_crossing(paths.time[rows], gap[rows])) for rows in paths.slices]
@@ -63,7 +63,7 @@ def _scores(protocol: str, ages: Any) -> dict[str, Any]:
 def _ours(model: Any, name: str, _: int) -> Rows:
     read, threshold = SETS[name]
     paths, rows = read(), []
-    lives = _lives(paths, threshold)
+    lives = observed_lives(paths, threshold)
     protocols: dict[str, Any] = {
         "new units": {"at": _AT, "folds": _FOLDS},
         "early stop": {"stop": _STOP * lives.median()},
@@ -107,7 +107,7 @@ def _peer(name: str, _: int) -> Rows:
     """Return, for each protocol, the scores of surpyval's model that did best there."""
     read, threshold = SETS[name]
     paths = read()
-    lives, fold = _lives(paths, threshold), paths.unit_index % _FOLDS
+    lives, fold = observed_lives(paths, threshold), paths.unit_index % _FOLDS
     life, stop = lives.reindex(paths.ids).to_numpy(), _STOP * lives.median()
     splits = {
         "new units": [

@@ -319,7 +319,7 @@ class LifeDistribution:
         if np.isnan(self.assurance(age, reliability)):
             raise ValueError("Assurance needs a bootstrap: fit with bootstrap=1000.")
         survive = self.reliabilities_at(age)
-        lowest = min(np.quantile(survive, 0.002), 1 - 1.5 * (1 - reliability))
+        lowest = min(float(np.quantile(survive, 0.002)), 1 - 1.5 * (1 - reliability))
         targets = np.union1d(np.linspace(max(lowest, 0), 1, 200), reliability)
         chances = pd.Series(np.mean(survive[:, None] >= targets, axis=0), targets)
         return plot_assurance(chances, reliability, f"{age:g} {self.time_name}", ax)

@@ -9,7 +9,16 @@ from matplotlib.ticker import MaxNLocator
 
 from bayesdeg.errors import check_count
 from bayesdeg.life.families import FAMILIES
-from bayesdeg.plots.style import MAIN, NEUTRAL, axes, band_label, draw_band, percent, plain
+from bayesdeg.plots.style import (
+    MAIN,
+    NEUTRAL,
+    axes,
+    band_label,
+    draw_band,
+    log_ages,
+    percent,
+    plain,
+)
 
 
 def plot_probability(
@@ -108,7 +117,8 @@ def plot_probability_paper(
     ax.plot(points.index, height(points.to_numpy()), "o", color=NEUTRAL, ms=3, label=points.name)
     limits = ax.get_ylim()
     ax.set_yticks(height(_TICKS), [percent(tick) for tick in _TICKS])
-    ax.set(xscale="log", ylim=limits)
+    ax.set_ylim(limits)
+    log_ages(ax)
     ax.legend(frameon=False, loc="upper left")
     return ax
 

@@ -18,6 +18,7 @@ from bayesdeg.plots.style import (
     axes,
     band_label,
     draw_band,
+    log_ages,
     percent,
     plain,
     stress_colours,
@@ -98,7 +99,7 @@ def plot_one_clock(
     _scatter(ax, readings, clock, readings.iloc[:, 2])
     _keep_in_view(ax, readings.iloc[:, 2])
     if ends.max() > 10 * ends.quantile(0.1):
-        ax.set_xscale("log", nonpositive="mask")
+        log_ages(ax)
     ax.legend(frameon=False)
     return ax
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 from matplotlib.typing import ColorType
 
 MAIN = "#1f5fa8"
@@ -22,6 +23,16 @@ def axes(ax: Axes | None, x_label: str, y_label: str, height: float = 4.2) -> Ax
     ax.set(xlabel=plain(x_label), ylabel=plain(y_label))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def log_ages(ax: Axes) -> None:
+    """Make the x axis logarithmic, with labels that do not run together over a decade or so."""
+    ax.set_xscale("log", nonpositive="mask")
+    low, high = ax.get_xlim()
+    if 4 < high / low < 100:
+        ax.xaxis.set_major_locator(LogLocator(subs=[1, 2, 5]))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter("")
 
 
 def plain(text: str) -> str:
