@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from surpyval import WeibullAFT
 from surpyval.degradation import DegradationAnalysis
 
 import bayesdeg as bd
+from bayesdeg.datasets import load
 from bayesdeg.engine import ENGINES
 from benchmarks.fits import HEAVY, POSTERIORS, QUIET, fitting
 from benchmarks.measure import Cost, measure
@@ -53,6 +55,40 @@ def posteriors(unit: float, before: Callable[[str], float]) -> Iterator[Row]:
             "Its ESS": round(quick.result.diagnostics.min_ess),
             "Pareto k": round(quick.result.diagnostics.pareto_k, 2),
         }
+
+
+def automatic(unit: float) -> Iterator[Row]:
+    """Fit the models that ask for no choice, with their defaults."""
+    sets = {"cracks": data.cracks(), "coatings": data.coating()[0]}
+    for model, name in product([bd.StateSpaceModel(), bd.AutoModel()], sets):
+        cost = measure(partial(model.fit, sets[name], **QUIET), 1)
+        yield {
+            "Fit": f"{type(model).__name__}, {name}",
+            "Readings": len(sets[name]),
+            "Seconds": cost.seconds,
+            "Yardsticks": round(cost.seconds / unit),
+            "MB": round(cost.megabytes),
+        }
+
+
+def stressed() -> Iterator[Row]:
+    """Fit the resistors with their stress, and the same readings without it."""
+    read = partial(
+        bd.read_paths, load("carbon_resistors"), unit="resistor", time="kilohours", value="increase"
+    )
+    for model in (
+        bd.FrailtyModel(),
+        bd.ParametricPathModel("power"),
+        bd.ProcessModel(time_scale="power"),
+        bd.StateSpaceModel(),
+        bd.AutoModel(),
+    ):
+        repeats = 1 if isinstance(model, bd.AutoModel) else 3
+        plain, hot = (
+            measure(partial(model.fit, paths, **QUIET), repeats).seconds
+            for paths in (read(), read(stress="celsius"))
+        )
+        yield {"Model": f"`{model}`", "Without, s": plain, "With, s": hot, "Ratio": hot / plain}
 
 
 def engines() -> Iterator[Row]:

@@ -259,7 +259,7 @@ def _fpca() -> Case:
 def _parametric() -> Case:
     model = bd.ParametricPathModel("paris")
     paths = bd.datasets.simulate_frailty(units=8, readings=6, noise=0.2, seed=1).paths
-    setup = model._scale(paths)
+    _, setup = model._scale(paths)
     problem = problem_of(model, paths)
     weight = problem.stan_data["weight"].reshape(-1, 3, 3)
 

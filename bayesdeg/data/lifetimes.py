@@ -42,12 +42,18 @@ class Lifetimes(Checked):
     entry: Floats
     unit_name: str
     time_name: str
-    after: Floats
-    count: Ints
+    after: Floats = field(default_factory=lambda: np.empty(0))
+    count: Ints = field(default_factory=lambda: np.empty(0, np.intp))
     # When units were not watched after their entry: whose each gap is, and its (first, last) age.
     gap_unit: Ints = field(default_factory=lambda: np.empty(0, np.intp))
     gaps: Floats = field(default_factory=lambda: np.empty((0, 2)))
     covariates: Covariates | None = None
+
+    def __post_init__(self) -> None:
+        for name, plain in {"after": self.time, "count": np.ones(len(self), np.intp)}.items():
+            if not len(getattr(self, name)):
+                object.__setattr__(self, name, plain)
+        super().__post_init__()
 
     def __len__(self) -> int:
         return len(self.time)

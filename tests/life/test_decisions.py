@@ -16,7 +16,7 @@ COSTS = {"planned_cost": 100, "failure_cost": 1000}
 
 
 def weibull_cdf(scales, shape, times):
-    return -np.expm1(-((times / np.reshape(scales, (-1, 1))) ** shape))
+    return -np.expm1(-(np.minimum(times / np.reshape(scales, (-1, 1)), 1e6) ** shape))
 
 
 def weibull(scales, shape):

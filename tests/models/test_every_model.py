@@ -30,7 +30,8 @@ def test_arviz_takes_the_fit_and_replicates_cover_the_data(name, fitted):
         )
     else:
         lower, upper = replicated.quantile([0.1, 0.9], ("chain", "draw")).values
-        assert 0.72 < np.mean((lower < observed.values) & (observed.values < upper)) < 0.93
+        most = 0.97 if name == "auto" else 0.93  # a mixture also spans its members' disagreement
+        assert 0.72 < np.mean((lower < observed.values) & (observed.values < upper)) < most
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "auto"])

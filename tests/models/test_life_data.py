@@ -281,3 +281,9 @@ def test_kelvin_for_celsius_and_celsius_for_kelvin():
     lives = bd.read_lifetimes(table, time="t", event="e", covariates="temp")
     with pytest.warns(bd.DataWarning, match="looks like kelvin"):
         bd.CumulativeExposureModel(effects={"temp": "arrhenius"}).check(lives)
+
+
+def test_lives_built_by_hand_are_exact_and_ungrouped():
+    table = pd.DataFrame({"unit": ["a", "b"], "t": [3.0, 5.0], "failed": [True, False]})
+    read = bd.read_lifetimes(table, unit="unit", time="t", event="failed")
+    assert bd.Lifetimes(read.units, read.time, read.failed, read.entry, "unit", "t") == read

@@ -24,7 +24,8 @@ def formula(path, transform, start, b, c, time):
 @pytest.mark.parametrize("path", TERMS)
 def test_density_equals_scipy_and_the_needed_rate_inverts_the_path(path, transform):
     model, paths = bd.ParametricPathModel(path, transform=transform), lines([1, 1.2, 1.5, 2])
-    scales, level = model._scale(paths).scales, np.log(paths.value) if transform else paths.value
+    scales = model._scale(paths)[1].scales
+    level = np.log(paths.value) if transform else paths.value
     shift, factor = scales.linear_map
 
     def expected(point, values):

@@ -162,7 +162,8 @@ def in_time_unit(seconds: Floats, unit: str) -> Floats:
         return seconds / SECONDS[unit]
     moments = np.nan_to_num(seconds).astype("datetime64[s]")
     month = moments.astype("datetime64[M]")
-    first, after = (one.astype("datetime64[s]").astype(float) for one in (month, month + 1))
+    ends = month, month + np.timedelta64(1, "M")
+    first, after = (one.astype("datetime64[s]").astype(float) for one in ends)
     return month.astype(float) + (seconds - first) / (after - first)
 
 
