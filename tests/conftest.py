@@ -62,6 +62,11 @@ def offset_fit(offset_simulation, isolated):
     return bd.FrailtyModel(offset=True).fit(offset_simulation.paths, seed=1, progress=False)
 
 
+def thorough(*values):
+    """Mark one case of a parametrised test."""
+    return pytest.param(*values, marks=pytest.mark.thorough)
+
+
 QUIET = {"seed": 1, "progress": False}
 
 # The models that have a classical fit. They are also those whose default is NUTS.

@@ -121,6 +121,7 @@ def test_semors_bootstrap_gives_table_3(cracks):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TWO_WAY)
+@pytest.mark.thorough
 def test_beside_the_posterior(name, cases, fitted, estimated):
     fit, classical, keywords = fitted(name), estimated(name), cases[name][2]
     assert set(classical.summary().index.str.split("[").str[0]) <= set(

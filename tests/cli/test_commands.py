@@ -11,6 +11,7 @@ from tests.examples import run_python
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_demo(tmp_path, capsys):
     assert main(["demo", "-o", str(tmp_path / "cracks.png")]) == 0
     out, err = capsys.readouterr()

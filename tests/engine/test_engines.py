@@ -18,6 +18,7 @@ from bayesdeg.core.diagnostics import mixing
 from bayesdeg.core.sampling import check_options, solve
 from bayesdeg.engine import ENGINES
 from bayesdeg.engine.interface import program_names
+from tests.conftest import thorough
 from tests.examples import PROBLEMS, lines, run_python, start_python
 
 NO_CMDSTAN = ENGINES["cmdstan"].problem()
@@ -132,7 +133,7 @@ def test_two_silent_fits_from_a_read_only_awkward_path_on_a_cold_cache(engine, t
 
 @pytest.mark.skipif(os.name == "nt", reason="sends a POSIX signal")
 @each_engine
-@pytest.mark.parametrize("endless", ["warmup=10**8", "draws=10**6"])
+@pytest.mark.parametrize("endless", [thorough("warmup=10**8"), "draws=10**6"])
 def test_ctrl_c_stops_sampling_and_leaves_nothing(engine, endless, tmp_path):
     run_python(FIT.format(f"engine={engine!r}"))  # compiles
     handler = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"

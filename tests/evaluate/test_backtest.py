@@ -73,6 +73,7 @@ def test_threads_do_not_matter(serial):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:::distributed")
+@pytest.mark.thorough
 def test_dask_equals_serial_even_if_a_worker_is_stopped(serial, cracks, tmp_path):
     from distributed import Client, LocalCluster
 

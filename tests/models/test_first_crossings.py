@@ -8,7 +8,7 @@ from scipy import stats
 
 import bayesdeg as bd
 from bayesdeg.core.path_law import Readings
-from tests.conftest import QUIET, allow_runs
+from tests.conftest import QUIET, allow_runs, thorough
 from tests.examples import paths_of, process_paths
 
 pytestmark = [
@@ -42,7 +42,7 @@ def newborn(count):
     return paths_of(np.arange(count), np.zeros(count), np.zeros(count))
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [thorough(n) if n == "frailty-brownian" else n for n in MODELS])
 def test_a_new_units_life_is_the_remaining_life_of_a_newborn(name, wandering):
     fit, ages = wandering(name), [0.2, 0.35, 0.5, 0.7, 0.9]
     remaining = fit.remaining_life(0.5, newborn(30))
@@ -133,7 +133,12 @@ def lamps():
 
 @pytest.mark.parametrize(
     "model",
-    [bd.FrailtyModel(offset=True), bd.ParametricPathModel(), bd.FPCAModel(2), bd.ProcessModel()],
+    [
+        thorough(bd.FrailtyModel(offset=True)),
+        bd.ParametricPathModel(),
+        bd.FPCAModel(2),
+        bd.ProcessModel(),
+    ],
     ids=lambda model: type(model).__name__,
 )
 def test_a_share_of_each_units_own_start(model, lamps):

@@ -120,6 +120,7 @@ def test_the_training_domain_is_reported(fitted):
 @pytest.mark.published
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:4 units.*never failed")
+@pytest.mark.thorough
 def test_virkler_protocol():
     table = bd.datasets.load("virkler")
     paths = bd.datasets.resampled(

@@ -4,7 +4,7 @@ from scipy import stats
 
 import bayesdeg as bd
 from bayesdeg.numerics.formulas import TERMS
-from tests.conftest import QUIET
+from tests.conftest import QUIET, thorough
 from tests.examples import changed, likelihood_changes, lines, problem_of
 
 
@@ -65,7 +65,7 @@ def test_cdf_equals_simulation_and_new_units_equal_fitted_ones(fitted):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", ["linear", "power"])
+@pytest.mark.parametrize("path", ["linear", thorough("power")])
 def test_falling_paths_in_other_units(path):
     paths, model = lines(np.linspace(0.8, 1.4, 8)), bd.ParametricPathModel(path)
     one, other = model.fit(paths, **QUIET), model.fit(changed(paths, 1e4, -1e-3), **QUIET)

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import bayesdeg as bd
 from bayesdeg.models.process import PROCESSES
-from tests.conftest import QUIET
+from tests.conftest import QUIET, thorough
 from tests.examples import (
     VARIANCE_POWER,
     changed,
@@ -140,7 +140,7 @@ def simulated_lives(process, p, rates, start, age, limit, rng):
 
 @pytest.mark.slow
 @each_process
-@pytest.mark.parametrize("moving", [False, True])
+@pytest.mark.parametrize("moving", [False, thorough(True)])
 def test_lives_equal_simulated_paths(process, moving):
     paths, rng = process_paths(process, power=1.3, sd_start=0.1), np.random.default_rng(0)
     fit = bd.ProcessModel(process, "power").fit(paths, **QUIET)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 import bayesdeg as bd
 from bayesdeg.cli.arguments import MODELS
 from bayesdeg.core.outline import Question
-from tests.conftest import QUIET, TWO_WAY
+from tests.conftest import QUIET, TWO_WAY, thorough
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")]
 
@@ -219,7 +219,10 @@ QUESTIONS = {
 @pytest.mark.parametrize(
     ("question", "name", "kind"),
     [
-        (question, name, kind)
+        # The report's own tests make the page of every posterior.
+        thorough(question, name, kind)
+        if (question, kind) == (report, "fitted")
+        else (question, name, kind)
         for name in MODELS
         for kind in (["fitted", "estimated"] if name in TWO_WAY else ["fitted"])
         for question, names in QUESTIONS.items()

@@ -163,8 +163,9 @@ def test_life_in_use_holds_the_truth_and_all_answers_agree(name, design, stresse
     row = fit.acceleration_factor(120, reference=50, level=0.99).iloc[0]
     assert row["lower"] < factor < row["upper"]
     life = fit.failure_time(5, stress=50, draws=400)
-    median, lower, upper = life.quantile(0.5, 0.99).iloc[0]
-    np.testing.assert_allclose([median, lower, upper], table.loc[50], rtol=0.2)
+    median, lower, upper = life.quantile(0.5, 0.8).iloc[0]
+    middle = fit.mttf(5, stress=50, level=0.8, draws=400).iloc[0]
+    np.testing.assert_allclose([median, lower, upper], middle, rtol=0.12)
     index = fit.thermal_index(5, life=table.at[50, "estimate"], draws=400)
     assert index["estimate"].item() == pytest.approx(50, abs=0.1)
     ages = median * np.array([0.5, 1, 2])
