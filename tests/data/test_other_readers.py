@@ -81,3 +81,21 @@ def test_aging_tests():
         read([20, 30, 50, 50])
     with pytest.raises(bd.DataError, match="below absolute zero"):
         read([0, 0, -5, 300], stress_unit="kelvin")
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda table: bd.read_aging_test(table, time="hours", stress="celsius", value="wear"),
+        lambda table: bd.read_lifetimes(table, time="hours", event="failed"),
+        lambda table: bd.read_covariates(table, time="hours", columns="wear"),
+        lambda table: bd.read_paths(table, time="hours", columns=["wear"]),
+    ],
+)
+def test_a_summary_row_is_refused_though_its_label_is_in_an_unused_column(read):
+    numbers = {"hours": [1, 2, 3, 4], "celsius": [50, 60] * 2, "wear": [1, 2, 3, 6], "failed": 1}
+    for labels in (["a", "b", "c", "Mean:"], ["a", "Subtotal", "b", "c"]):
+        with pytest.raises(bd.DataError, match="'label' has 1 summary row"):
+            read(pd.DataFrame({"label": labels, **numbers}))
+    graded = pd.DataFrame({"label": ["good", "average", "poor", "average"], **numbers})
+    assert len(read(graded).to_frame()) == 4

@@ -332,6 +332,8 @@ class Table:
 
     def provenance(self, **columns: Any) -> Provenance:
         """Record how the table was read, and what of it was not."""
+        if self.names[0] not in self._used:
+            self._refuse_totals()
         unused = [name for name in dict.fromkeys(self.names) if name not in self._used]
         unused = [
             repr(name) if folded(name) else "(unnamed)"
@@ -352,6 +354,18 @@ class Table:
             counts = pd.to_numeric(self._cells.iloc[:, position], errors="coerce").dropna()
             if (counts % 1 == 0).all() and (counts != 1).any():
                 warn(f"Column {name!r} looks like a count, and is not used. {remedy}", DataWarning)
+
+    def _refuse_totals(self) -> None:
+        """Refuse summary rows that are labelled only in a first column which was not read."""
+        labels = self._cells.iloc[:, 0]
+        if labels.dtype.kind != "O":
+            return
+        words = labels.astype(str).str.strip(": ").str.lower()
+        is_summary = words.isin(_TOTALS).to_numpy()
+        # Among the data, "average" may be a grade. So it counts only if it is nowhere but last.
+        if np.diff(is_summary.astype(int)).min(initial=0) < 0 or is_summary.all():
+            is_summary = is_summary & words.str.contains("total", na=False).to_numpy()
+        self.refuse(self.names[0], is_summary, "summary row", "Remove it.")
 
     @property
     def _time_unit(self) -> str:
