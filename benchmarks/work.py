@@ -88,7 +88,12 @@ def stressed() -> Iterator[Row]:
             measure(partial(model.fit, paths, **QUIET), repeats).seconds
             for paths in (read(), read(stress="celsius"))
         )
-        yield {"Model": f"`{model}`", "Without, s": plain, "With, s": hot, "Ratio": hot / plain}
+        yield {
+            "Model": f"`{model.describe()}`",
+            "Without, s": plain,
+            "With, s": hot,
+            "Ratio": hot / plain,
+        }
 
 
 def engines() -> Iterator[Row]:
