@@ -151,8 +151,10 @@ class AutoModel(StressModel[AutoFit, ClassicalPathFit]):
         """Write the call that makes this model."""
         if self.candidates is None:
             return super().describe()
-        direction = "" if self.direction is None else f", direction={self.direction!r}"
-        return f"AutoModel([{', '.join(one.describe() for one in self.candidates)}]{direction})"
+        candidates = ", ".join(one.describe() for one in self.candidates)
+        settings = {"direction": self.direction, "acceleration": self.acceleration}
+        given = "".join(f", {name}={one!r}" for name, one in settings.items() if one is not None)
+        return f"AutoModel([{candidates}]{given})"
 
     def encode(self) -> dict[str, Any]:
         """Write the settings in a form that JSON takes."""

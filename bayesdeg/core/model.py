@@ -296,7 +296,7 @@ class PathModel(MeasuredModel[_Fit, _Classical]):
 
     def against_runs(self) -> str:
         """Name the remedy for residuals that run, as a sentence for warnings."""
-        return "FPCAModel() and FrailtyModel(residual='brownian') allow for runs."
+        return "AutoModel() and FrailtyModel(residual='brownian') allow for runs."
 
     def remarks(self, paths: Paths) -> list[str]:
         """Say what else a printout should tell of how these readings were fitted."""

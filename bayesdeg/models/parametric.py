@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from bayesdeg.core.model import StressModel
 from bayesdeg.core.parameters import Parameter, PriorTable, Scale
 from bayesdeg.core.path_fit import ClassicalPathFit, PathFit
 from bayesdeg.core.path_law import MOST_DRAWS, Outlook, PathLaw, Readings
+from bayesdeg.core.pilots import check_finite, pilot_or_plain
 from bayesdeg.core.record import Context, Record
 from bayesdeg.core.sampling import Problem
 from bayesdeg.core.scaling import MIN_SIGMA, Scaling, noisy_readings
@@ -177,9 +178,8 @@ class FormulaLaw(PathLaw):
     def typical_life(self, threshold: Threshold, future: Future) -> float:
         """Return the life of a unit with the mean coefficients."""
         grid = time_grid(self.scales.duration, 10 * self.scales.duration)
-        typical = FormulaCurves(self, np.median(self.mean, axis=0)[None, :, None]).of_unit(0, grid)[
-            0
-        ]
+        median_unit = FormulaCurves(self, np.median(self.mean, axis=0)[None, :, None])
+        typical = median_unit.of_unit(0, grid)[0]
         limit = threshold.take(spaced(len(self), 20)).levels(grid)
         return float(first_crossing(grid, typical - np.median(limit, axis=0)))
 
@@ -402,10 +402,8 @@ def scale_readings(paths: Paths, scaling: Scaling, path: str, transform: str | N
     constants = xr.Dataset(
         scaling.constants | {k: getattr(scaling, k) for k in ("origin", "span", "duration")}
     )
-    scales, used = (
-        FormulaScales.of(path, transform, constants),
-        noisy_readings(paths, scaling.exact_start),
-    )
+    scales = FormulaScales.of(path, transform, constants)
+    used = noisy_readings(paths, scaling.exact_start)
     names = scales.formula.names
     prior = np.array([_PRIORS[name] for name in names])
     if growth:
@@ -442,7 +440,7 @@ def parametric_problem(data: FormulaData, table: PriorTable, use_likelihood: boo
     )
     stan_priors["prior_sd"] = stan_priors["prior_sd"] * spread[:, None]
 
-    fits, covariance, sigma = fit_pilot(data)
+    fits, covariance, sigma = pilot_or_plain(partial(fit_pilot, data), partial(_plain_pilot, data))
     pull = fits.push + np.einsum("ukl,ul->uk", fits.weight, fits.coefficients)
     guess, sd = fits.coefficients.mean(axis=0), np.sqrt(np.diag(covariance))
     error = np.sqrt((sd**2 + sigma**2) / len(pull))
@@ -518,7 +516,16 @@ def fit_pilot(data: FormulaData) -> tuple[UnitFits, Floats, float]:
         variance = max(
             (fits.squares.sum() + np.sum(each * fits.weight)) / len(data.time), 4 * MIN_SIGMA**2
         )
+    check_finite(fits.coefficients, fits.weight, fits.push, covariance, variance)
     return fits, covariance, float(np.sqrt(variance))
+
+
+def _plain_pilot(data: FormulaData) -> tuple[UnitFits, Floats, float]:
+    """Put every unit at the prior's mean, with no weight, which leaves Stan non-centred."""
+    (mean, spread), units = data.prior.T, len(data.bounds) - 1
+    weight, push = np.zeros((units, len(mean), len(mean))), np.zeros((units, len(mean)))
+    fits = UnitFits(np.tile(mean, (units, 1)), weight, push, np.zeros(units))
+    return fits, np.diag(spread**2) / 100, 0.1
 
 
 def two_stage_estimate(data: FormulaData) -> Estimated:

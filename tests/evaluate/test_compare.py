@@ -20,7 +20,7 @@ def test_the_true_path_ranks_first_and_pareto_warnings_come_through(fitted):
     assert table.at["sqrt", "high_pareto_k"] > 0
 
 
-@pytest.mark.parametrize("other", ["addt", "fpca"])
+@pytest.mark.parametrize("other", ["addt", "fpca", "state-space"])
 def test_fits_of_other_points_are_refused(fitted, other):
     with pytest.raises(ValueError, match=r"bayesdeg\.backtest"):
         bd.compare({"one": fitted("frailty"), "other": fitted(other)})

@@ -145,3 +145,10 @@ def test_it_says_why_when_no_candidate_applies():
 def test_bad_settings(settings, message):
     with pytest.raises((TypeError, ValueError), match=message):
         dataclasses.replace(bd.AutoModel(), **settings)
+
+
+def test_the_description_names_the_settings_beside_the_candidates():
+    model = bd.AutoModel([bd.ProcessModel()], direction="increasing", acceleration="power")
+    assert model.describe() == (
+        "AutoModel([ProcessModel()], direction='increasing', acceleration='power')"
+    )

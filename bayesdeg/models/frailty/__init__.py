@@ -188,7 +188,7 @@ class FrailtyModel(StressModel[FrailtyFit, ClassicalFrailtyFit]):
     def against_runs(self) -> str:
         """Name the remedy for residuals that run."""
         if self.residual == "white":
-            return "FrailtyModel(residual='brownian') and FPCAModel() allow for runs."
+            return "FrailtyModel(residual='brownian') and AutoModel() allow for runs."
         return "The units may differ in shape, which FPCAModel() allows for."
 
     def clock_law(self, record: Record) -> FrailtyLaw:

@@ -16,6 +16,7 @@ from scipy.linalg import block_diag
 from bayesdeg.classical.mixed_lines import MixedLines
 from bayesdeg.core.classical import Estimated, Stacked
 from bayesdeg.core.parameters import PriorTable, Scale
+from bayesdeg.core.pilots import check_finite, pilot_or_plain
 from bayesdeg.core.record import Context, saved_conditions
 from bayesdeg.core.sampling import Problem
 from bayesdeg.core.scaling import MIN_SIGMA, Scaling, drop_known_start, noisy_readings
@@ -197,7 +198,12 @@ def spline_guess(
     own = slice(mixed.free.sum(), mixed.free.sum() + count)
     # Centred on the constrained estimate, so that none counts on another's being negative.
     covariance = np.linalg.inv(design.T @ design + np.diag(np.where(mixed.free, 3.0, _RIDGE) ** -2))
+    check_finite(fit.coefficients, covariance)
     return fit.coefficients[own], np.linalg.cholesky((covariance + covariance.T)[own, own] / 2)
+
+
+def _plain_guess(count: int) -> tuple[Floats, Floats]:
+    return np.zeros(count), 0.3 * np.eye(count)
 
 
 def _combine(plain: int, heated: list[Effect], log_energy: Floats) -> Floats:
@@ -227,9 +233,11 @@ def general_path_problem(layout: Layout, table: PriorTable, use_likelihood: bool
     free = [[0, _SD_FREE_TERM / e.n_free**0.5] for e in layout.effects for _ in range(e.n_free)]
     first_term = np.cumsum([1] + [e.n_positive for e in layout.shaped])
     count = int(first_term[-1] - 1)
-    guess, root = np.zeros(count), 0.3 * np.eye(count)
+    guess, root = _plain_guess(count)
     if count and use_likelihood:
-        guess, root = spline_guess(layout.mixed(), rotated, count)
+        guess, root = pilot_or_plain(
+            partial(spline_guess, layout.mixed(), rotated, count), partial(_plain_guess, count)
+        )
     stan_data: dict[str, Any] = {
         "N": len(layout.used),
         "n_units": len(paths.units),

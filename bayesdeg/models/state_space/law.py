@@ -65,6 +65,8 @@ class ClockLaw(PathLaw):
     span: float
     reach: float  # the age at which a unit of median speed has clock 1
 
+    point = "reading, given its unit's earlier ones alone"
+
     @classmethod
     def of(cls, record: Record) -> ClockLaw:
         """Build from a fit's draws."""
