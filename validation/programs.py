@@ -295,10 +295,8 @@ def _process(name: str) -> Case:
     def simulate(drawn: Values, rng: np.random.Generator) -> Values:
         speed = np.exp(drawn["log_speed"])[:, None]
         clock = np.diff(time ** drawn["power"], prepend=0)
-        mean, variance = (
-            drawn["rate"] * speed * clock,
-            drawn["sigma"] ** 2 * speed**process.power * clock,
-        )
+        mean = drawn["rate"] * speed * clock
+        variance = drawn["sigma"] ** 2 * speed**process.power * clock
         first = rng.normal(
             drawn["initial_level"] + mean[:, 0], np.sqrt(drawn["sd_initial"] ** 2 + variance[:, 0])
         )

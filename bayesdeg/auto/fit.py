@@ -13,7 +13,7 @@ import pandas as pd
 from bayesdeg.auto.mixture import MixtureLaw
 from bayesdeg.core import diagnostics as checks
 from bayesdeg.core.forecast import Forecaster
-from bayesdeg.core.outline import Basis, Section, Table
+from bayesdeg.core.outline import Basis, ReportTable, Section
 from bayesdeg.core.path_fit import PathFit
 from bayesdeg.data import Paths
 from bayesdeg.errors import Caution, ConvergenceWarning, DataWarning, collecting_warnings, warn
@@ -116,7 +116,7 @@ class AutoFit(PathFit):
         )
         table, each = self.candidates, {}
         left_out = [f"{label}: {note}" for label, note in table["note"].items() if note]
-        shown = Table("The candidates", table[["weight", "score", "coverage"]].round(3))
+        shown = ReportTable("The candidates", table[["weight", "score", "coverage"]].round(3))
         sections = [Section("The models behind the answer", [about, *left_out], tables=[shown])]
         for label, fit in self.members.items():
             each[label] = fit.basis(level, None)

@@ -124,7 +124,8 @@ def _fit(paths: Paths, options: SamplerOptions, model: Any) -> tuple[Record | No
         return None, "", "", f"Its fit failed. {error}"
     is_unsound = not fit.diagnostics.ok and fit.record.count >= _FULL_RUN
     doubts = " ".join(text for text, kind in cautions if kind is DataWarning)
-    return fit.record, str(fit.diagnostics), doubts, is_unsound * "Its sampler failed its checks."
+    reason = "Its sampler failed its checks." if is_unsound else ""
+    return fit.record, str(fit.diagnostics), doubts, reason
 
 
 def _keep_shared(trials: list[Trial], candidates: list[Candidate]) -> list[Trial]:

@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdeg.core.fit import Fit
-from bayesdeg.core.outline import Basis, Question, Section, Table
+from bayesdeg.core.outline import Basis, Question, ReportTable, Section
 from bayesdeg.core.parameters import stem_of
 from bayesdeg.core.record import Context, Estimation, Record
 from bayesdeg.errors import (
@@ -286,7 +286,7 @@ class ClassicalFit:
         section = Section(
             "Estimates",
             [f"{self._intervals(level)}."],
-            tables=[Table("The main parameters", estimates)],
+            tables=[ReportTable("The main parameters", estimates)],
         )
         doubts = []
         if not self.bootstrap:

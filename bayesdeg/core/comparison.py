@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bayesdeg.core.outline import Section, Table
+from bayesdeg.core.outline import ReportTable, Section
 from bayesdeg.core.parameters import stem_of
 from bayesdeg.errors import listing, warn
 
@@ -97,5 +97,5 @@ def frequentist_section(fit: Any, bootstrap: int, level: float) -> Section:
     )
     table = side_by_side(fit, classical, level)
     figure = ("Both estimates and their intervals.", lambda ax: table.plot(most=12, ax=ax))
-    tables = [Table("Bayesian and classical estimates", table)]
+    tables = [ReportTable("Bayesian and classical estimates", table)]
     return Section("Frequentist comparison", [about], [figure], tables)

@@ -19,7 +19,7 @@ import xarray as xr
 
 from bayesdeg.core import diagnostics as checks
 from bayesdeg.core.comparison import frequentist_section
-from bayesdeg.core.outline import Basis, Outline, Question, Section, Table
+from bayesdeg.core.outline import Basis, Outline, Question, ReportTable, Section
 from bayesdeg.core.parameters import stem_of
 from bayesdeg.core.record import Record, write_record
 from bayesdeg.errors import ConvergenceWarning, collecting_warnings, counted, listing, warn
@@ -363,8 +363,10 @@ class Fit(ABC):
 
     def _heading(self) -> list[str]:
         kind = "prior only" if self.record.prior_only else "posterior"
+        if self.record.approximate:
+            kind = f"approximate {kind}"
         return [
-            f"{self.model.describe()}: {'approximate ' * self.record.approximate}{kind}",
+            f"{self.model.describe()}: {kind}",
             *self.describe(),
             f"{self._run()}, seed {self.seed}",
             f"Diagnostics {self.diagnostics}",
@@ -377,7 +379,7 @@ class Fit(ABC):
             f"its prior counted twice. Below {checks.INFLUENTIAL} the data decide."
         )
         priors = self.prior_summary().assign(influence=influence)
-        table = Table("Priors, in the data's units after any transform", priors)
+        table = ReportTable("Priors, in the data's units after any transform", priors)
         return Section("Priors and their influence", [about], tables=[table])
 
     def _diagnostics_section(self, level: float) -> Section:
@@ -391,7 +393,7 @@ class Fit(ABC):
         if self.diagnostics.is_rough:
             about += f" {checks.ROUGH}"
         estimates = self.record.brief(self.summary(level)).round({"ess": 0, "r_hat": 3})
-        table = Table(f"The main parameters, with {100 * level:g}% intervals", estimates)
+        table = ReportTable(f"The main parameters, with {100 * level:g}% intervals", estimates)
         return Section("Diagnostics", [about], tables=[table])
 
 

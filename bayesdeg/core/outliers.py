@@ -19,14 +19,14 @@ _FEW = 4  # readings; with fewer, a series is compared with the range of all
 
 
 @dataclass(frozen=True)
-class Series:
-    """Rising levels, sorted by series and time. Series i runs from bounds[i] to bounds[i + 1]."""
+class RisingSeries:
+    """Levels, sorted by series and time. Series i runs from bounds[i] to bounds[i + 1]."""
 
     bounds: Ints
     time: Floats
     level: Floats
 
-    def outliers(self, usual: Series | None = None) -> Mask:
+    def outliers(self, usual: RisingSeries | None = None) -> Mask:
         """Mark the readings that leave their series by much, on the scales of ``usual``.
 
         That is by a fifth of the range of the paths, and by far more than their noise. A series
@@ -87,12 +87,14 @@ class Series:
         return max(1.4826 * float(np.median(errors)) if rows.size else 0.0, gauge)
 
 
-def series_of(paths: Paths, level: Floats) -> Series:
+def series_of(paths: Paths, level: Floats) -> RisingSeries:
     """Lay out readings with these rising levels."""
-    return Series(paths.bounds, paths.time, level)
+    return RisingSeries(paths.bounds, paths.time, level)
 
 
-def name_outliers(paths: Paths, series: Series, usual: Series | None = None) -> list[str]:
+def name_outliers(
+    paths: Paths, series: RisingSeries, usual: RisingSeries | None = None
+) -> list[str]:
     """Return a caution that names the outliers by unit and time, if there are any."""
     rows = np.flatnonzero(series.outliers(usual))
     places = [
@@ -109,7 +111,7 @@ def aging_outliers(test: AgingTest, level: Floats) -> Ints:
     # A batch comes sorted by value, which would make neighbours too alike.
     shuffled = np.random.default_rng(0).random(len(rows))
     rows = rows[np.lexsort((shuffled, test.time[rows], group_index(bounds)))]
-    return np.unique(rows[Series(bounds, test.time[rows], level[rows]).outliers()])
+    return np.unique(rows[RisingSeries(bounds, test.time[rows], level[rows]).outliers()])
 
 
 def name_aging_outliers(test: AgingTest, rows: Ints) -> list[str]:

@@ -94,7 +94,7 @@ class Question:
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     """A table for a report."""
 
     caption: str
@@ -110,7 +110,7 @@ class Section:
     title: str
     paragraphs: list[str] = field(default_factory=list)
     figures: list[Figure] = field(default_factory=list)
-    tables: list[Table] = field(default_factory=list)
+    tables: list[ReportTable] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ from bayesdeg.core.trials import held_out, try_model
 from bayesdeg.data import Paths
 from bayesdeg.errors import counted
 from bayesdeg.life import LifeDistribution, RemainingLife
+from bayesdeg.life.remaining import CLEARLY_FAILED
 from bayesdeg.life.threshold import ThresholdLike
 from bayesdeg.numerics.arrays import Floats, spaced
 from bayesdeg.numerics.intervals import interval_table
@@ -56,10 +57,10 @@ class PathFit(Fit, StressAnswers):
 
         It is found on first use, from five brief fits. ``across units`` holds out some units' later
         readings, and ``forward in time`` those of all; ``across stress`` hides the mildest level of
-        an accelerated test. Each row has the number of ``cases``, the
-        ``coverage`` of 90% intervals for the age at which a unit reaches a further level, and the
-        ``median_error`` and the mean CRPS (``score``) as shares of that age. The table is empty for
-        a prior, a classical fit or a model with covariates, and if the readings are too few.
+        an accelerated test. Each row has the number of ``cases``, the ``coverage`` of 90% intervals
+        for the age at which a unit reaches a further level, and the ``median_error`` and the mean
+        CRPS (``score``) as shares of that age. The table is empty for a prior, a classical fit or a
+        model with covariates, and if the readings are too few.
         """
         if self.record.prior_only or self.record.classical or self.model.conditioned:
             return held_out([], [])
@@ -235,7 +236,8 @@ class PathFit(Fit, StressAnswers):
             names = [f"{name} at {i}" for i, name in enumerate(stages.units)]
             stages = replace(stages, units=tuple(names))
         table = self.remaining_life(threshold, stages, **keywords).summary(level)
-        table = table[table["p_failed"] <= 0.99].set_index("age").rename_axis(stages.time_name)
+        table = table[table["p_failed"] <= CLEARLY_FAILED]
+        table = table.set_index("age").rename_axis(stages.time_name)
         return table[["median", "lower", "upper"]].add(table.index, axis=0)
 
     def residuals(self) -> pd.DataFrame:

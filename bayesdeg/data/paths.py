@@ -23,6 +23,8 @@ from bayesdeg.numerics.transforms import Transform
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_NAMES = ("unit_name", "time_name", "value_name")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Paths(Checked):
@@ -254,6 +256,3 @@ class Paths(Checked):
             stress=Stresses.from_dataset(saved),
             **cls.saved_extras(saved),
         )
-
-
-_NAMES = ("unit_name", "time_name", "value_name")

@@ -73,10 +73,8 @@ def _evaluate(folder: Path, task: dict[str, Any]) -> None:
 
 
 if __name__ == "__main__":
-    _folder, _actions = (
-        Path(sys.argv[1]),
-        {"source": _compile, "sample": _sample, "points": _evaluate},
-    )
+    _folder = Path(sys.argv[1])
+    _actions = {"source": _compile, "sample": _sample, "points": _evaluate}
     for _ in sys.stdin:
         _task = json.loads((_folder / "task.json").read_text(encoding="utf-8"))
         (_kind,) = _actions.keys() & _task.keys()

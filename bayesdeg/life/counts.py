@@ -33,9 +33,8 @@ def grouped_distribution(counts: Ints, chances: Floats) -> Floats:
     total = np.zeros(counts.sum() + 1)
     mean, variance = chances @ counts, (chances * (1 - chances)) @ counts
     reach = 8 * np.sqrt(variance) + 20
-    for rows in np.array_split(
-        np.argsort(mean), len(mean) // 25 + 1
-    ):  # alike, so the range is short
+    # Draws with like means go together, so that their range of counts is short.
+    for rows in np.array_split(np.argsort(mean), len(mean) // 25 + 1):
         first = int(max((mean - reach)[rows].min(), 0))
         size = 2 * int((min((mean + reach)[rows].max(), len(total)) - first) // 2 + 1)
         angle = -2 * np.pi * np.arange(size // 2 + 1) / size

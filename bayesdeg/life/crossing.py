@@ -15,8 +15,10 @@ Gap = Callable[[Floats, slice], Floats]  # smooth path less threshold: (some dra
 Refine = Callable[[Floats], Floats]  # adds the ages at which a threshold turns
 _SCOUTS = 16  # draws that find where crossings can happen
 _MARGIN = 4.5  # standard deviations
-_COARSE = np.linspace(0, 1, 5)[1:]  # and before it and after it
-_PAST = np.linspace(0, 1, 41)
+# Points of the stretch in which paths cross. Each costs random numbers under a residual process.
+_FEWEST, _MOST = 20, 56
+_COARSE = np.linspace(0, 1, 5)[1:]  # where the few points lie before that stretch, and after it
+_PAST = np.linspace(0, 1, 41)  # shares of a unit's age at which its past is searched
 
 
 def time_grid(detailed: float, horizon: float) -> Floats:
@@ -107,9 +109,6 @@ def follow_to_limit(
 def default_horizon(typical: float, duration: float) -> float:
     """Return ten typical lives, but no less than 10 and no more than 100 test durations."""
     return float(f"{10 * np.clip(typical, duration, 10 * duration):.10g}")
-
-
-_FEWEST, _MOST = 20, 56  # points there; each costs random numbers under a residual process
 
 
 def past_ages(gap: Gap, draws: int, age: float, highest: float, refine: Refine) -> Floats:

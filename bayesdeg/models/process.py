@@ -139,20 +139,16 @@ class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
         def start(rng: np.random.Generator) -> dict[str, Any]:
             log_rate, log_sigma, log_power, *jitter = rng.uniform(-0.2, 0.2, 5)
             log_rate += np.log(guess["rate"])
+            log_sigma += np.log(guess["sigma"])
+            sd_log_rate, sd_initial = np.exp(jitter) * [guess["sd_log_rate"], guess["sd_initial"]]
             return {
                 "log_rate": log_rate,
-                "log_dispersion": log_sigma
-                + np.log(guess["sigma"])
-                - stan_data["p"] * log_rate / 2,
+                "log_dispersion": log_sigma - stan_data["p"] * log_rate / 2,
                 "log_power": [log_power] if self.time_scale == "power" else [],
-                "sd_log_rate": [guess["sd_log_rate"] * np.exp(jitter[0])]
-                if self.random_rate
-                else [],
+                "sd_log_rate": [sd_log_rate] if self.random_rate else [],
                 "raw": rng.uniform(-1, 1, units if self.random_rate else 0),
                 "start_raw": [] if scaling.exact_start else rng.uniform(-1, 1, 1),
-                "sd_initial": []
-                if scaling.exact_start
-                else [guess["sd_initial"] * np.exp(jitter[1])],
+                "sd_initial": [] if scaling.exact_start else [sd_initial],
             }
 
         # With a few units the spreads between them have long tails, which need small steps.
@@ -626,10 +622,8 @@ class ProcessLaw(PathLaw):
         law = self.take(spaced(len(self), 200))
         grid = threshold.refine(time_grid(3 * outlook.typical_life, outlook.horizon))
         for_rate, for_start = ndtri(stratified(rng, 500, 2 * len(law))).T.reshape(2, len(law), -1)
-        rates, starts = (
-            law.rate * np.exp(law.sd_log_rate * for_rate),
-            law.start + law.sd_start * for_start,
-        )
+        rates = law.rate * np.exp(law.sd_log_rate * for_rate)
+        starts = law.start + law.sd_start * for_start
         lives = np.sort(law.follow(starts, rates, grid, threshold, rng), axis=1)
         table = np.array([np.searchsorted(own, grid, "right") / len(own) for own in lives])
         # One draw's paths are too few for the earliest failures, so those take the pooled shape.

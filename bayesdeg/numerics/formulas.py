@@ -36,7 +36,8 @@ class Formula:
     @property
     def names(self) -> list[str]:
         """The coefficients."""
-        return ["initial"] * self.free_start + TERMS[self.path]
+        terms = TERMS[self.path]
+        return ["initial", *terms] if self.free_start else list(terms)
 
     def __call__(self, coefficients: Floats, time: Floats) -> Floats:
         """Evaluate the path."""

@@ -91,10 +91,8 @@ def plot_one_clock(
     ax: Axes | None,
 ) -> Axes:
     """Draw the readings at their equivalent ages, on a log scale if the levels' differ widely."""
-    ax, ends = (
-        axes(ax, label, readings.columns[2]),
-        pd.Series(clock).groupby(readings.iloc[:, 0]).max(),
-    )
+    ax = axes(ax, label, readings.columns[2])
+    ends = pd.Series(clock).groupby(readings.iloc[:, 0]).max()
     draw_band(ax, band, NEUTRAL, f"{percent(level)} of new units", width=1.2)
     _scatter(ax, readings, clock, readings.iloc[:, 2])
     _keep_in_view(ax, readings.iloc[:, 2])

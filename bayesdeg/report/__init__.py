@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.text import Text
 
-from bayesdeg.core.outline import Basis, Outline, Question, Section, Table, number, supported
+from bayesdeg.core.outline import Basis, Outline, Question, ReportTable, Section, number, supported
 from bayesdeg.errors import check_level, collecting_warnings, listing, warn
 from bayesdeg.files import PathLike, replacing
 from bayesdeg.report.answers import answers
@@ -87,11 +87,15 @@ def _without_code(doubt: str) -> tuple[str, str]:
 
 
 def _data(fit: Any, outline: Outline) -> Section:
-    tables = [Table("Check these against your file", fit.data.to_frame(), index=False, most=8)]
+    tables = [
+        ReportTable("Check these against your file", fit.data.to_frame(), index=False, most=8)
+    ]
     if outline.outliers is not None and len(outline.outliers):
-        tables.append(Table("Gross outliers, which were fitted", outline.outliers, False, 200))
+        tables.append(
+            ReportTable("Gross outliers, which were fitted", outline.outliers, False, 200)
+        )
     if hasattr(fit, "covariates"):
-        tables.append(Table("Covariates", fit.covariates.to_frame(), index=False, most=5))
+        tables.append(ReportTable("Covariates", fit.covariates.to_frame(), index=False, most=5))
     return Section("The data as read", [f"{line}." for line in fit.describe()], tables=tables)
 
 
@@ -152,7 +156,7 @@ def _image(plot: Callable[..., Any]) -> str:
     return f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
 
 
-def _cells(table: Table) -> dict[str, Any]:
+def _cells(table: ReportTable) -> dict[str, Any]:
     """Write a table out, and say so if it is cut short."""
     caption = table.caption
     if len(table.frame) > table.most:

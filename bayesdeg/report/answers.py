@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesdeg.core.outline import Decisions, Figure, Outline, Section, Table, number, ranged
+from bayesdeg.core.outline import Decisions, Figure, Outline, ReportTable, Section, number, ranged
 from bayesdeg.errors import collecting_warnings, counted, listing
 from bayesdeg.life import LifeDistribution, RemainingLife
 
@@ -52,7 +52,7 @@ def _new_unit(
         "Failure-time distribution",
         ["The band shows how well the data determine the curve."],
         [("The share of new units failed by each age.", partial(life.plot, level=level)), *more],
-        [Table(f"The age in {unit} by which a share p has failed", table)],
+        [ReportTable(f"The age in {unit} by which a share p has failed", table)],
     )
     return sentences, [section]
 
@@ -96,7 +96,7 @@ def _in_service(
             ),
         ],
         [
-            Table(
+            ReportTable(
                 f"Remaining {unit} of the working units, most at risk first",
                 alive.round({"p_failed": 3, "p_beyond": 3}),
                 most=25,
@@ -161,6 +161,6 @@ def _maintenance(
         "Maintenance by condition",
         ["Times count from each unit's last record. Plan again after each inspection."],
         [("The most urgent units.", partial(remaining.plot_maintenance, **asked, most=15))],
-        [Table(f"When to replace and to inspect, in {unit}", shown, most=25)],
+        [ReportTable(f"When to replace and to inspect, in {unit}", shown, most=25)],
     )
     return [sentence], [section]

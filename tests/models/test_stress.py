@@ -14,7 +14,7 @@ from scipy import stats
 import bayesdeg as bd
 from bayesdeg.cli import main
 from bayesdeg.core.stress.acceleration import Acceleration
-from bayesdeg.core.stress.plan import Schedule, Warp
+from bayesdeg.core.stress.plan import StressSchedule, Warp
 from bayesdeg.errors import collecting_warnings
 from bayesdeg.numerics.brownian import clock as bent_clock
 from bayesdeg.numerics.splines import MonotoneSpline
@@ -143,7 +143,7 @@ def test_the_samplers_coordinates_leave_the_prior_alone(path):
 @pytest.mark.parametrize("repeats", [False, True])
 def test_a_schedules_clock_against_small_steps(repeats):
     end, axis, beta = np.array([1.0, 1.5, 4]), np.array([[0.0], [1], [-1]]), np.array([[0.5], [2]])
-    warp, fine = Warp(Schedule(end, axis, repeats), beta), (np.arange(10_000) + 0.5) / 1000
+    warp, fine = Warp(StressSchedule(end, axis, repeats), beta), (np.arange(10_000) + 0.5) / 1000
     spell = np.searchsorted(end, fine % 4 if repeats else fine).clip(max=2)
     brute = np.cumsum(np.exp(beta * axis[spell, 0]), axis=1)[:, 249::250] / 1000
     ages = np.arange(1, 41)[None] / 4

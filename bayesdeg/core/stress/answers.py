@@ -229,9 +229,8 @@ class StressAnswers(ABC):
         tested = np.unique(self._tested.values[:, place])
         marked = np.union1d(tested if len(tested) <= 6 else tested[[0, -1]], use[column].dropna())
         values = np.union1d(np.linspace(marked[0], marked[-1], 30), marked)
-        held = use.fillna(dict(zip(acceleration.names, acceleration.reference, strict=True))).iloc[
-            0
-        ]
+        reference = dict(zip(acceleration.names, acceleration.reference, strict=True))
+        held = use.fillna(reference).iloc[0]
         asked: dict[str, Any] = {**held.to_dict(), column: values}
         table = self.mttf(threshold, stress=asked, level=level).set_axis(
             pd.Index(values, name=column)

@@ -19,7 +19,7 @@ from bayesdeg.core.record import Context, Record
 from bayesdeg.core.sampling import Problem
 from bayesdeg.core.scaling import Scaling, early_level, noisy_readings
 from bayesdeg.core.stress.acceleration import Acceleration, Forms
-from bayesdeg.core.stress.pilot import SD_BETA, Pilot, StressTest, departures, fit_pilot
+from bayesdeg.core.stress.pilot import SD_BETA, StressPilot, StressTest, departures, fit_pilot
 from bayesdeg.data import Paths
 from bayesdeg.data.stress import Stresses
 from bayesdeg.errors import DataError, DataWarning, warn
@@ -234,7 +234,9 @@ def _estimate(
     return np.round(own.beta, 6), own.covariance, power, doubts
 
 
-def _doubts(free: Pilot, own: Pilot, stress: Stresses, acceleration: Acceleration) -> list[str]:
+def _doubts(
+    free: StressPilot, own: StressPilot, stress: Stresses, acceleration: Acceleration
+) -> list[str]:
     """Say where the test departs from the law, from one shape, or from the model's shape."""
     doubts, error = [], np.sqrt(np.diag(free.covariance))
     remedy = "Life at other stresses is then in doubt. Look at fit.plot_baseline(), and"

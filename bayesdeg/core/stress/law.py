@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from bayesdeg.core.first_passage import life_cdf
 from bayesdeg.core.futures import NO_COVARIATES, Future
 from bayesdeg.core.path_law import Outlook, PathLaw, Readings, UnitPaths
-from bayesdeg.core.stress.plan import Plan, Schedule, Warp
+from bayesdeg.core.stress.plan import Plan, StressSchedule, Warp
 from bayesdeg.life.crossing import time_grid
 from bayesdeg.life.distribution import Cdf, TabledCdf
 from bayesdeg.life.threshold import Threshold
@@ -223,7 +223,7 @@ class StressedPaths(UnitPaths):
         stress, name = self.readings.stress, self.readings.units[unit]
         assert stress is not None
         age, spells = self.readings.ages[[[unit]]], slice(*stress.bounds[unit : unit + 2])
-        past = Schedule(np.minimum(stress.end[spells], age.item()), stress.values[spells])
+        past = StressSchedule(np.minimum(stress.end[spells], age.item()), stress.values[spells])
         future = self.law.plan.of_unit(name, past.axis[-1])
         return Warp(past, beta[None]), Warp(future, beta[None]), age
 

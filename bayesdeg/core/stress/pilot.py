@@ -45,7 +45,7 @@ class StressTest:
 
 
 @dataclass(frozen=True)
-class Pilot:
+class StressPilot:
     """Estimates, with the curve's linear coefficients always at their best."""
 
     test: StressTest
@@ -106,10 +106,8 @@ class Pilot:
         speed = sums[:, -1, :-1] / sums[:, -1, -1:]
         sums = sums[:, :-1, :-1] - sums[:, :-1, -1:] * speed[:, None]
         places = [len(self.beta)] * extra.shape[1]
-        precision, point = (
-            np.insert(self._precision, places, 0.1),
-            np.insert(self._point, places, 0),
-        )
+        precision = np.insert(self._precision, places, 0.1)
+        point = np.insert(self._point, places, 0)
         return Linearised(sums[:, :-1, :-1], sums[:, :-1, -1], speed, precision, point)
 
     @property
@@ -179,10 +177,10 @@ class Linearised:
         return information, self.score.sum(axis=0) - self.precision * self.point
 
 
-def fit_pilot(test: StressTest, shape: str) -> Pilot:
+def fit_pilot(test: StressTest, shape: str) -> StressPilot:
     """Search for a start with equal speeds, and then take damped Gauss-Newton steps."""
     columns, equal = test.stress.values.shape[1], np.zeros(len(test.counts))
-    pilot = Pilot(test, shape, np.zeros(columns), 0.0, equal, sd_offset=0.1 * test.free_start)
+    pilot = StressPilot(test, shape, np.zeros(columns), 0.0, equal, sd_offset=0.1 * test.free_start)
     for column in [*range(columns)] * min(columns, 2):
         others = np.arange(columns) != column
         tried = [
@@ -199,7 +197,7 @@ def fit_pilot(test: StressTest, shape: str) -> Pilot:
     return pilot
 
 
-def _step(pilot: Pilot) -> Pilot:
+def _step(pilot: StressPilot) -> StressPilot:
     equations, columns = pilot.linearised(), len(pilot.beta)
     step, speeds = equations.step[: columns + 1], equations.speed @ np.r_[-equations.step, 1]
     for size in 0.5 ** np.arange(12) / max(1, np.abs(np.r_[step, speeds]).max()):
@@ -215,7 +213,7 @@ def _step(pilot: Pilot) -> Pilot:
     return pilot
 
 
-def _update_spreads(pilot: Pilot) -> Pilot:
+def _update_spreads(pilot: StressPilot) -> StressPilot:
     """Re-estimate the standard deviations by an approximate EM step."""
     test, noise = pilot.test, pilot.sigma**2
     weight = group_sums(pilot.whiten(pilot.slope[:, None])[:, 0] ** 2, test.bounds)
@@ -233,7 +231,7 @@ def _update_spreads(pilot: Pilot) -> Pilot:
     )
 
 
-def departures(pilot: Pilot) -> tuple[Floats, Floats]:
+def departures(pilot: StressPilot) -> tuple[Floats, Floats]:
     """Return each level's departure from the law, and from the common shape.
 
     The first is of its log rate, and the second of the log of its power of time. Either is all 0
@@ -257,7 +255,7 @@ def departures(pilot: Pilot) -> tuple[Floats, Floats]:
     return from_law, contrasts @ _clear_effects(pilot, np.c_[by_law, by_shape], len(levels) - 1)
 
 
-def _clear_effects(pilot: Pilot, extra: Floats, count: int) -> Floats:
+def _clear_effects(pilot: StressPilot, extra: Floats, count: int) -> Floats:
     """Return the effects of the last ``count`` columns if an F test finds them, and else zeros."""
     freedom = len(pilot.log_speed) - len(pilot.beta) - count - 1
     if not count or freedom < 2:

@@ -18,14 +18,14 @@ StressLike = float | Mapping[str, float] | Covariates | None
 
 
 @dataclass(frozen=True)
-class Schedule:
+class StressSchedule:
     """Spells of stress from age 0. After them they repeat, or else the last goes on."""
 
     end: Floats
     axis: Floats  # (spell, column); NaN stands for a unit's own last stress
     repeats: bool = False
 
-    def from_stress(self, last: Floats) -> Schedule:
+    def from_stress(self, last: Floats) -> StressSchedule:
         """Fill in a unit's own last stress."""
         return replace(self, axis=np.where(np.isnan(self.axis), last, self.axis))
 
@@ -34,7 +34,7 @@ class Schedule:
 class Warp:
     """Between ages under a schedule and the clock at the reference stress: (draw or 1, point)."""
 
-    schedule: Schedule
+    schedule: StressSchedule
     beta: Floats  # (draw, column)
 
     def clock(self, ages: Floats) -> Floats:
@@ -73,19 +73,19 @@ class Warp:
 class Plan:
     """One schedule for all units, or one for each."""
 
-    shared: Schedule
-    samples: tuple[Schedule, ...]  # some that units will meet; the slowest sets the horizon
-    own: Mapping[str, Schedule] = field(default_factory=dict)
+    shared: StressSchedule
+    samples: tuple[StressSchedule, ...]  # some that units will meet; the slowest sets the horizon
+    own: Mapping[str, StressSchedule] = field(default_factory=dict)
     words: str = ""  # to follow "until it fails"
     notes: tuple[str, ...] = ()
 
     @classmethod
     def as_before(cls, columns: int) -> Plan:
         """Keep each unit at its last stress, and put a new one at the reference."""
-        kept = Schedule(np.array([np.inf]), np.full((1, columns), np.nan))
+        kept = StressSchedule(np.array([np.inf]), np.full((1, columns), np.nan))
         return cls(kept, (kept.from_stress(np.zeros(columns)),))
 
-    def of_unit(self, name: str, last: Floats) -> Schedule:
+    def of_unit(self, name: str, last: Floats) -> StressSchedule:
         """Return what lies before a unit whose last stress was this."""
         return self.own.get(name, self.shared).from_stress(last)
 
@@ -127,7 +127,7 @@ def read_plan(
             f"Life depends on {listing(map(repr, acceleration.names))}, so give stress=: the "
             "stress in use."
         )
-    own: dict[str, Schedule] = {}
+    own: dict[str, StressSchedule] = {}
     if isinstance(given, Covariates):
         tested.provenance.check(given.provenance)
         stress, schedules = _schedules(acceleration, given, repeat)
@@ -141,7 +141,7 @@ def read_plan(
         stress = acceleration.table({} if given is None else given).to_numpy()
         if len(stress) != 1:
             raise ValueError("A prediction takes one stress.")
-        shared = Schedule(np.array([np.inf]), acceleration.axis(stress))
+        shared = StressSchedule(np.array([np.inf]), acceleration.axis(stress))
         words = "" if np.isnan(stress).any() else f" at {tested.stress.words(stress[0])}"
     if units is None:
         acceleration.check_whole(stress)
@@ -159,7 +159,7 @@ def read_plan(
 
 def _schedules(
     acceleration: Acceleration, given: Covariates, repeat: bool
-) -> tuple[Floats, list[Schedule]]:
+) -> tuple[Floats, list[StressSchedule]]:
     """Return all the stresses in a user's records, and each series of them as a schedule."""
     if given.provenance.zoned is not None or given.time.min() < 0:
         raise DataError("A schedule of stress goes by age, so give it ages from 0 and not dates.")
@@ -167,5 +167,5 @@ def _schedules(
     stress, schedules = acceleration.table(columns).to_numpy(), []
     axis = acceleration.axis(stress)
     for rows in map(slice, given.bounds[:-1], given.bounds[1:]):
-        schedules.append(Schedule(given.time[rows], axis[rows], repeat))
+        schedules.append(StressSchedule(given.time[rows], axis[rows], repeat))
     return stress, schedules

@@ -371,11 +371,9 @@ class ADDTFit(Fit):
 
     def outline(self, question: Question) -> Outline:
         """Report the life at one stress, and any thermal index."""
-        threshold, keywords, level = (
-            question.threshold("specimen"),
-            question.keywords,
-            question.level,
-        )
+        threshold = question.threshold("specimen")
+        keywords = question.keywords
+        level = question.level
         doubts, sentences = [], list[str]()
         if "stress" not in keywords:
             keywords["stress"] = float(self.data.stresses[0])
@@ -383,10 +381,8 @@ class ADDTFit(Fit):
         life = question.ask("failure_time")
         if "life" in keywords:
             row = question.ask("thermal_index", level=level).iloc[0]
-            wanted, unit = (
-                f"{number(keywords['life'])} {self.data.time_name}",
-                self.data.stress_unit,
-            )
+            wanted = f"{number(keywords['life'])} {self.data.time_name}"
+            unit = self.data.stress_unit
             sentences = thermal_sentences(row, wanted, str(unit), keywords.get("rating"), level)
         figures: list[Figure] = [
             ("The measurements and the fitted paths.", partial(self.plot, threshold, level=level)),

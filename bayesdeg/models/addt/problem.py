@@ -103,7 +103,7 @@ def scale_batches(
 
 
 @dataclass(frozen=True)
-class Pilot:
+class ADDTPilot:
     """A penalised least-squares fit, which picks the spline's time axis and guides the sampler."""
 
     baseline: Baseline
@@ -114,7 +114,7 @@ class Pilot:
     evidence: float  # a Laplace approximation of its log
 
 
-def fit_pilot(batches: Batches, spline: Spline | None, exponent: float | None) -> Pilot:
+def fit_pilot(batches: Batches, spline: Spline | None, exponent: float | None) -> ADDTPilot:
     """Fit a spline or a plain power of time, on the axis with most evidence if none is given."""
     # Only unaged specimens can show that a start is steeper than a square root.
     shown = [power for power in _EXPONENTS if power >= 0.5 or batches.time[0] == 0]
@@ -125,11 +125,11 @@ def fit_pilot(batches: Batches, spline: Spline | None, exponent: float | None) -
     return best
 
 
-def plain_pilot(batches: Batches, spline: Spline | None, exponent: float | None) -> Pilot:
+def plain_pilot(batches: Batches, spline: Spline | None, exponent: float | None) -> ADDTPilot:
     """Guess, without fitting, a path that covers the span and that stress speeds up mildly."""
     bends = 0 if spline is None else len(spline.straight) - 1
     point = np.r_[0.0, 1.0, np.zeros(bends + 1)]
-    return Pilot(
+    return ADDTPilot(
         Baseline("spline", exponent or 0.5, spline, None),
         end=float(batches.clock(point[1]).max()),
         point=point,
@@ -139,7 +139,7 @@ def plain_pilot(batches: Batches, spline: Spline | None, exponent: float | None)
     )
 
 
-def misses_a_drop(batches: Batches, pilot: Pilot) -> bool:
+def misses_a_drop(batches: Batches, pilot: ADDTPilot) -> bool:
     """Say whether the batches stray far from the pilot's path, but not from some monotone one.
 
     A real batch effect would scatter them about any monotone path.
@@ -154,21 +154,21 @@ def misses_a_drop(batches: Batches, pilot: Pilot) -> bool:
     return bool(spare >= 4 and np.sum((means - steps.x) ** 2) / spare < 2 * batches.mean_variance)
 
 
-def _fit(batches: Batches, baseline: Baseline) -> Pilot:
+def _fit(batches: Batches, baseline: Baseline) -> ADDTPilot:
     def misfit(beta: float) -> float:
         u = batches.clock(beta) ** baseline.exponent
         return -float(np.corrcoef(u, batches.means)[0, 1]) + (beta / 50) ** 2
 
     count = 0 if baseline.spline is None else len(baseline.spline.straight) - 1
     point = np.r_[0.0, min(_BETAS.tolist(), key=misfit), np.zeros(count + 1)]
-    pilot = Pilot(baseline, 1.0, point, 0.1, np.empty(0), 0.0)
+    pilot = ADDTPilot(baseline, 1.0, point, 0.1, np.empty(0), 0.0)
     for _ in range(4):
         end = float(batches.clock(pilot.point[1]).max())
         pilot = _improve(batches, replace(pilot, end=float(f"{end:.2g}")))
     return pilot
 
 
-def _improve(batches: Batches, pilot: Pilot) -> Pilot:
+def _improve(batches: Batches, pilot: ADDTPilot) -> ADDTPilot:
     """Refit for the current noise, and then update the noise."""
     baseline, count = pilot.baseline, len(batches.means)
     prior = np.r_[1.0, 5.0, 1.5, np.full(len(pilot.point) - 3, ROUGHNESS)]
@@ -188,7 +188,9 @@ def _improve(batches: Batches, pilot: Pilot) -> Pilot:
     variance = pilot.sd_mean**2 * np.sum(found.fun[:count] ** 2) / max(count - spent, 1)
     evidence = -found.cost - count * np.log(pilot.sd_mean) - np.linalg.slogdet(precision)[1] / 2
     sd_mean = float(np.sqrt(max(variance, batches.mean_variance)))
-    return Pilot(baseline, pilot.end, found.x, sd_mean, jacobian * pilot.sd_mean, float(evidence))
+    return ADDTPilot(
+        baseline, pilot.end, found.x, sd_mean, jacobian * pilot.sd_mean, float(evidence)
+    )
 
 
 def check_path(batches: Batches, path: str) -> None:
@@ -279,7 +281,7 @@ def addt_problem(
     )
 
 
-def _bend_coordinates(pilot: Pilot, use_likelihood: bool) -> dict[str, Floats]:
+def _bend_coordinates(pilot: ADDTPilot, use_likelihood: bool) -> dict[str, Floats]:
     """Find the axes along which the data inform the bends independently; see pooling.stan."""
     information = use_likelihood * pilot.jacobian.T @ pilot.jacobian
     cross = information[:3, 3:]
@@ -290,7 +292,7 @@ def _bend_coordinates(pilot: Pilot, use_likelihood: bool) -> dict[str, Floats]:
     return {"bend_axes": axes, "bend_weight": weight, "bend_pull": pull}
 
 
-def _step_roles(batches: Batches, pilot: Pilot, use_likelihood: bool) -> dict[str, Floats]:
+def _step_roles(batches: Batches, pilot: ADDTPilot, use_likelihood: bool) -> dict[str, Floats]:
     """Say what each of the spline's steps adds to the batches' mean and to their trend."""
     spline = pilot.baseline.spline
     if spline is None or not use_likelihood:
@@ -304,7 +306,7 @@ def _step_roles(batches: Batches, pilot: Pilot, use_likelihood: bool) -> dict[st
 
 
 def _start(
-    table: PriorTable, pilot: Pilot, middle: float, rng: np.random.Generator
+    table: PriorTable, pilot: ADDTPilot, middle: float, rng: np.random.Generator
 ) -> dict[str, Any]:
     def near(value: float, present: bool) -> Floats:
         return value * np.exp(rng.uniform(-0.3, 0.3, int(present)))

@@ -76,11 +76,9 @@ class ExposureProblem:
     def error(self, shortcut: Shortcut, record: Record) -> float:
         """Return the most that the shortcut changed the log likelihood of a run's draws."""
         time, _, spread = self.lives.scales
-        scale, sigma, beta = (
-            record.column("scale"),
-            record.column("sigma"),
-            record.draws("beta") * spread,
-        )
+        scale = record.column("scale")
+        sigma = record.column("sigma")
+        beta = record.draws("beta") * spread
         far = np.linalg.norm((beta - shortcut.middle) @ shortcut.axes.T, axis=1)
         rows = np.union1d(spaced(len(far), _CHECKED), np.argsort(far)[-_CHECKED:])
         checked = np.log(scale / time)[rows], sigma[rows], beta[rows]

@@ -403,11 +403,9 @@ def _triangle(size: int) -> tuple[Ints, Ints]:
 
 def _grids(law: FrailtyLaw, readings: Readings) -> Floats:
     """Find where each new unit's log frailty may lie, from a few draws: (unit, node)."""
-    scouts, time, bounds = (
-        slice(None, None, max(1, len(law) // _SCOUTS)),
-        readings.time,
-        readings.bounds,
-    )
+    scouts = slice(None, None, max(1, len(law) // _SCOUTS))
+    time = readings.time
+    bounds = readings.bounds
     sigma, sd, spread = (
         float(np.sqrt(np.mean(one**2))) for one in (law.noise.sigma, law.noise.sd, law.sd_offset)
     )

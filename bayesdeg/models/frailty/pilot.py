@@ -42,7 +42,7 @@ class ScaledReadings:
 
 
 @dataclass(frozen=True)
-class Pilot:
+class FrailtyPilot:
     """Point estimates of the frailty model. ``baseline`` is [initial level, log slopes]."""
 
     readings: ScaledReadings
@@ -116,9 +116,9 @@ def penalty(n_knots: int) -> Floats:
 
 def plain_pilot(
     readings: ScaledReadings, n_knots: int, has_offset: bool, has_residual: bool
-) -> Pilot:
+) -> FrailtyPilot:
     """Guess, without fitting, a straight line with even knots, and equal speeds."""
-    return Pilot(
+    return FrailtyPilot(
         readings,
         knots=np.linspace(0, 1, n_knots),
         baseline=np.zeros(n_knots + 1),
@@ -132,7 +132,7 @@ def plain_pilot(
 
 def fit_pilot(
     readings: ScaledReadings, n_knots: int, has_offset: bool, has_residual: bool
-) -> Pilot:
+) -> FrailtyPilot:
     """Alternate between placing the knots and fitting, from a straight line and equal speeds."""
     pilot = plain_pilot(readings, 2, has_offset, has_residual)
     for round_ in range(_KNOT_ROUNDS + 2 if has_residual else _KNOT_ROUNDS):
@@ -146,7 +146,7 @@ def fit_pilot(
     return _centre(pilot)
 
 
-def _centre(pilot: Pilot) -> Pilot:
+def _centre(pilot: FrailtyPilot) -> FrailtyPilot:
     """Restate the same paths with frailties whose geometric mean is 1."""
     shift = pilot.log_frailty.mean()
     return replace(
@@ -157,7 +157,7 @@ def _centre(pilot: Pilot) -> Pilot:
     )
 
 
-def _place_knots(pilot: Pilot, n_knots: int) -> Pilot:
+def _place_knots(pilot: FrailtyPilot, n_knots: int) -> FrailtyPilot:
     """Space the knots evenly in the average of three measures: time, rise and readings.
 
     Knots then gather where the path is steep or closely watched, and no stretch goes without.
@@ -170,7 +170,7 @@ def _place_knots(pilot: Pilot, n_knots: int) -> Pilot:
     return replace(pilot, knots=knots, baseline=np.r_[pilot.baseline[0], log_slope])
 
 
-def _gauss_newton_step(pilot: Pilot) -> Pilot:
+def _gauss_newton_step(pilot: FrailtyPilot) -> FrailtyPilot:
     """Take one damped step. Units couple only through the baseline, so it costs O(readings)."""
     sums, noise = pilot.readings.unit_sums, pilot.sigma**2
     by_baseline, by_frailty = pilot.jacobians
@@ -200,7 +200,7 @@ def _gauss_newton_step(pilot: Pilot) -> Pilot:
     return pilot
 
 
-def _update_spreads(pilot: Pilot) -> Pilot:
+def _update_spreads(pilot: FrailtyPilot) -> FrailtyPilot:
     """Re-estimate the standard deviations by an approximate EM step."""
     readings, noise = pilot.readings, pilot.sigma**2
     weight = readings.unit_sums(pilot.jacobians[1] ** 2)
@@ -223,7 +223,7 @@ def _update_spreads(pilot: Pilot) -> Pilot:
     )
 
 
-def _update_shape(pilot: Pilot) -> Pilot:
+def _update_shape(pilot: FrailtyPilot) -> FrailtyPilot:
     """Re-estimate any residual process, with each unit's offset and speed integrated out."""
     if not pilot.shape.sd_residual:
         return pilot

@@ -20,12 +20,18 @@ from bayesdeg.core.stress.clock import PilotClock
 from bayesdeg.data import Paths
 from bayesdeg.errors import DataError, listing
 from bayesdeg.models.frailty.law import kernel_estimate
-from bayesdeg.models.frailty.pilot import ROUGHNESS, Pilot, ScaledReadings, fit_pilot, plain_pilot
+from bayesdeg.models.frailty.pilot import (
+    ROUGHNESS,
+    FrailtyPilot,
+    ScaledReadings,
+    fit_pilot,
+    plain_pilot,
+)
 from bayesdeg.numerics.arrays import Floats, Labelled, rounded
 from bayesdeg.numerics.brownian import clock
 from bayesdeg.numerics.transforms import soft_free
 
-_Guide = tuple[Pilot, dict[str, Any]]  # with the sampler's coordinates that it gives
+_Guide = tuple[FrailtyPilot, dict[str, Any]]  # with the sampler's coordinates that it gives
 
 
 def frailty_problem(
@@ -51,7 +57,7 @@ def frailty_problem(
     priors, stan_priors = table.choose(scaling.scales)
     drop_known_start(priors, table.given, paths, scaling)
 
-    def guide(find: Callable[[ScaledReadings, int, bool, bool], Pilot]) -> _Guide:
+    def guide(find: Callable[[ScaledReadings, int, bool, bool], FrailtyPilot]) -> _Guide:
         pilot = find(readings, n_knots, offset, wanders)
         coordinates = sampler_coordinates(pilot, stan_priors["prior_rate"][1], use_likelihood)
         check_finite(pilot.knots, pilot.sigma, pilot.sd_log_frailty, *coordinates.values())
@@ -105,7 +111,7 @@ def _context(paths: Paths, scaling: Scaling, knots: Floats, bend: float | None) 
     )
 
 
-def _filter_data(pilot: Pilot, wanders: bool) -> dict[str, Any]:
+def _filter_data(pilot: FrailtyPilot, wanders: bool) -> dict[str, Any]:
     """Lay the readings out as (unit, step) for brownian_filter.stan."""
     readings = pilot.readings
     steps = np.arange(readings.counts.max() if wanders else 0)
@@ -120,7 +126,9 @@ def _filter_data(pilot: Pilot, wanders: bool) -> dict[str, Any]:
     }
 
 
-def _noise_scales(pilot: Pilot, has_offset: bool, use_likelihood: bool) -> tuple[Floats, Floats]:
+def _noise_scales(
+    pilot: FrailtyPilot, has_offset: bool, use_likelihood: bool
+) -> tuple[Floats, Floats]:
     """Return the pilot's sigma, sd_offset and sd_residual, those that exist, and their knees."""
     sigma, sd_residual = pilot.sigma * pilot.shape.sigma, pilot.sigma * pilot.shape.sd_residual
     # Each can pass for the others, up to about what one reading shows.
@@ -133,7 +141,9 @@ def _noise_scales(pilot: Pilot, has_offset: bool, use_likelihood: bool) -> tuple
     return scales[present], rounded(knees if use_likelihood else np.full(3, 0.1))[present]
 
 
-def _start(pilot: Pilot, scales: Floats, knees: Floats, rng: np.random.Generator) -> dict[str, Any]:
+def _start(
+    pilot: FrailtyPilot, scales: Floats, knees: Floats, rng: np.random.Generator
+) -> dict[str, Any]:
     """Scatter a chain's start about the pilot fit."""
     jitter = np.exp(rng.uniform(-0.5, 0.5, 2 + len(scales)))
     return {
@@ -167,7 +177,9 @@ def label_draws(scaling: Scaling, draws: dict[str, Floats]) -> Labelled:
     }
 
 
-def sampler_coordinates(pilot: Pilot, sd_log_rate: float, use_likelihood: bool) -> dict[str, Any]:
+def sampler_coordinates(
+    pilot: FrailtyPilot, sd_log_rate: float, use_likelihood: bool
+) -> dict[str, Any]:
     """Return the data that set coordinates in which the posterior is nearly standard normal.
 
     The pilot's linearisation gives a normal approximation, factored as p(log slopes) times

@@ -203,10 +203,8 @@ class GeneralPathFit(PathFit):
         """
         forecaster, one = self.forecaster, self.data.select([unit])
         origin = self._conditions.origin(one, None, starts)
-        limit, readings = (
-            forecaster.threshold(threshold, draws),
-            forecaster.readings(one, origin.past),
-        )
+        limit = forecaster.threshold(threshold, draws)
+        readings = forecaster.readings(one, origin.past)
         law = self.law.take(self.record.pick(draws)).from_now(readings, limit)
         assert law.present is not None
         if np.mean(law.present.level > limit.levels(one.ages)) > 0.5:

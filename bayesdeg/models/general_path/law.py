@@ -76,9 +76,8 @@ class GeneralPathLaw(PathLaw):
     noise: Residual
     root: Floats  # (draw, 3): of the units' own lines, as in Lines
     prior_only: bool
-    present: Lines | None = (
-        None  # the level and own slope of one unit in service, in place of new ones
-    )
+    # The level and own slope of one unit in service, in place of new ones.
+    present: Lines | None = None
 
     @classmethod
     def of(cls, record: Record) -> GeneralPathLaw:
@@ -178,12 +177,10 @@ class GeneralPathLaw(PathLaw):
             own, along, rest = (part[draws] for part in lines.root)
             if rest.any():
                 normals = rng.permutation(nodes) if future.random else nodes
-                level, slope, own, along = (
-                    level + own * normals,
-                    slope + along * normals,
-                    np.zeros_like(own),
-                    rest,
-                )
+                level = level + own * normals
+                slope = slope + along * normals
+                own = np.zeros_like(own)
+                along = rest
             worst, already = np.full((len(draws), count), -np.inf), np.zeros(len(draws))
             for time, gain in zip(grid, self.gains(future, draws, grid, rng), strict=True):
                 gap = level + slope * time + gain - limit.at(age + time, draws)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesdeg.core.outliers import Series
+from bayesdeg.core.outliers import RisingSeries
 from bayesdeg.core.parameters import PriorTable, Scale
 from bayesdeg.core.pilots import check_finite, pilot_or_plain
 from bayesdeg.core.record import Context
@@ -17,7 +17,15 @@ from bayesdeg.core.sampling import Problem
 from bayesdeg.core.scaling import MIN_SIGMA, drop_known_start, noisy_readings
 from bayesdeg.core.stress.clock import PilotClock
 from bayesdeg.models.state_space.filter import FIRST_SURPRISE, PATIENCE, TAILS, Shape, passes
-from bayesdeg.numerics.arrays import Floats, Ints, Labelled, group_index, rounded, side_by_side
+from bayesdeg.numerics.arrays import (
+    Floats,
+    Ints,
+    Labelled,
+    Mask,
+    group_index,
+    rounded,
+    side_by_side,
+)
 
 FLAT = 0.25  # slopes well above this share of the average are smoothed on a log scale
 MOST_STEPS = 50  # readings of one unit; more are averaged with their neighbours for the fit
@@ -30,7 +38,7 @@ _OWN_START = 0.95  # share of a unit's mean error that the pilot puts down to it
 
 
 @dataclass(frozen=True)
-class Pilot:
+class ShapePilot:
     """A rough fit with constant speeds, on the scaled data."""
 
     log_speeds: Floats
@@ -46,7 +54,7 @@ class Pilot:
         return max(float(np.ptp(heights)), 2 * self.noise, 1e-3)
 
 
-def fit_pilot(unit: Ints, time: Floats, level: Floats, units: int) -> Pilot:
+def fit_pilot(unit: Ints, time: Floats, level: Floats, units: int) -> ShapePilot:
     """Alternate between a smooth shape and each unit's best speed."""
     counts, ends = np.bincount(unit, minlength=units).clip(1), np.zeros(units)
     np.maximum.at(ends, unit, time)
@@ -67,7 +75,9 @@ def fit_pilot(unit: Ints, time: Floats, level: Floats, units: int) -> Pilot:
         penalty = (0.3 * variance * len(time) / units + 1e-6) * roughness.T @ roughness
         start, *slopes = solved = np.linalg.solve(design.T @ design + penalty, design.T @ target)
         variance = float(np.mean((target - design @ solved) ** 2)) + MIN_SIGMA**2
-        pilot = Pilot(log_speeds, reach, Shape(knots, np.array([slopes])), start, variance**0.5)
+        pilot = ShapePilot(
+            log_speeds, reach, Shape(knots, np.array([slopes])), start, variance**0.5
+        )
 
         tried = np.outer(time / reach, np.exp(_LOG_SPEEDS))
         errors = within(
@@ -82,9 +92,9 @@ def fit_pilot(unit: Ints, time: Floats, level: Floats, units: int) -> Pilot:
     return pilot
 
 
-def _plain_pilot(units: int) -> Pilot:
+def _plain_pilot(units: int) -> ShapePilot:
     shape = Shape(np.linspace(0, 1, _KNOTS) ** 1.5, np.ones((1, _KNOTS)))
-    return Pilot(np.zeros(units), 1.0, shape, 0.0, 0.1)
+    return ShapePilot(np.zeros(units), 1.0, shape, 0.0, 0.1)
 
 
 def _place_knots(clock: Floats) -> Floats:
@@ -103,7 +113,7 @@ def slope_precision() -> Floats:
     return rows.T @ rows
 
 
-def _averaged(series: Series) -> tuple[Series, Floats]:
+def _averaged(series: RisingSeries) -> tuple[RisingSeries, Floats]:
     """Average neighbours until no unit has too many readings, and say how many each mean has."""
     counts, unit = np.diff(series.bounds), group_index(series.bounds)
     position, kept = np.arange(len(unit)) - series.bounds[unit], np.minimum(counts, MOST_STEPS)
@@ -111,7 +121,7 @@ def _averaged(series: Series) -> tuple[Series, Floats]:
     block = bounds[unit] + position * kept[unit] // counts[unit]
     sizes = np.bincount(block).astype(float)
     time, level = (np.bincount(block, one) / sizes for one in (series.time, series.level))
-    return Series(bounds, time, level), sizes
+    return RisingSeries(bounds, time, level), sizes
 
 
 def _gap_stress(clock: PilotClock, times: Floats) -> Floats:
@@ -131,14 +141,14 @@ def state_space_problem(clock: PilotClock, table: PriorTable, use_likelihood: bo
     paths, scaling = clock.paths, clock.scaling
     units, time = len(paths.units), rounded(paths.time / scaling.duration)
     # A gross outlier should set no scale. It is fitted, and the filter doubts it.
-    is_sound = ~Series(paths.bounds, time, scaling.rising).outliers()
+    is_sound = ~RisingSeries(paths.bounds, time, scaling.rising).outliers()
     scaling = replace(scaling, span=float(np.ptp(scaling.level[is_sound])) or scaling.span)
 
-    def series(keep: Any, time: Floats) -> Series:
+    def series(keep: Mask, time: Floats, level: Floats) -> RisingSeries:
         bounds = np.searchsorted(paths.unit_index[keep], np.arange(units + 1))
-        return Series(bounds, time[keep], rounded(scaling.rising[keep]))
+        return RisingSeries(bounds, time[keep], rounded(level[keep]))
 
-    sound = _averaged(series(is_sound, time))[0]
+    sound = _averaged(series(is_sound, time, scaling.rising))[0]
     pilot = pilot_or_plain(
         partial(fit_pilot, group_index(sound.bounds), sound.time, sound.level, units),
         partial(_plain_pilot, units),
@@ -146,7 +156,8 @@ def state_space_problem(clock: PilotClock, table: PriorTable, use_likelihood: bo
     scaling = replace(
         scaling, span=scaling.span * pilot.rise, duration=scaling.duration * pilot.reach
     )
-    measured = series(noisy_readings(paths, scaling.exact_start), rounded(time / pilot.reach))
+    is_noisy = noisy_readings(paths, scaling.exact_start)
+    measured = series(is_noisy, rounded(time / pilot.reach), scaling.rising)
     fitted, sizes = _averaged(measured)
     is_read, times, levels, shares = side_by_side(
         fitted.bounds, fitted.time, fitted.level, 1 / sizes
@@ -192,8 +203,8 @@ def state_space_problem(clock: PilotClock, table: PriorTable, use_likelihood: bo
         steepness = np.arcsinh(pilot.shape.slopes[0] / pilot.rise / FLAT)
         return {
             **{name: rounded(sd * np.exp(rng.uniform(-1, 1))) for name, sd in spreads.items()},
-            "initial_level": rounded([pilot.start / pilot.rise] * free),
-            "correlation": [0.0] * free,
+            "initial_level": rounded(np.full(free, pilot.start / pilot.rise)),
+            "correlation": np.zeros(free),
             "mean_log_speed": 0.0,
             "noise_growth": rng.uniform(-0.5, 0.5),
             "wander_growth": rng.uniform(-0.5, 0.5),
