@@ -153,6 +153,7 @@ def test_calibrated_counts_are_as_wide_as_the_posteriors(cases, fitted, estimate
 
 @pytest.mark.published
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_product_2_counts_carry_the_replicates_spread():
     model = bd.CumulativeExposureModel()
     fit = model.fit_classical(*reference_data("product2"), bootstrap=100, **QUIET)

@@ -121,6 +121,7 @@ def test_backtest_and_report(cracks, fitted, run):
 
 @pytest.mark.slow
 @pytest.mark.published
+@pytest.mark.thorough
 def test_process_and_report_on_the_lasers(run):
     bd.datasets.load("gaas_laser").to_csv("lasers.csv", index=False)
     columns = "lasers.csv --unit unit --time hours --value increase"

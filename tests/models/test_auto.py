@@ -118,6 +118,7 @@ def test_three_units_suffice_and_candidates_that_do_not_apply_say_why():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_an_executor_changes_nothing():
     model = bd.AutoModel([bd.ProcessModel(), bd.ProcessModel("gamma")])
     paths = process_paths("gamma", units=6)

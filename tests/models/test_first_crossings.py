@@ -51,7 +51,7 @@ def test_a_new_units_life_is_the_remaining_life_of_a_newborn(name, wandering):
     )
 
 
-@pytest.mark.parametrize("name", ["frailty-brownian", "fpca"])
+@pytest.mark.parametrize("name", [thorough("frailty-brownian"), "fpca"])
 def test_the_life_distribution_and_its_band_against_fine_steps(name, wandering):
     fit, rng = wandering(name), np.random.default_rng(1)
     law, grid, count = fit.law.take(fit.record.pick(60)), np.linspace(0, 1, 501), 400

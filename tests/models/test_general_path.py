@@ -66,6 +66,7 @@ class TestThePaper:
             rows = table.loc[[f"{stem}[{name}]" for name in WEATHER]]
             assert (abs(rows["estimate"] - values) < rows["sd"]).all()
 
+    @pytest.mark.thorough
     def test_predictions(self, coating, weather):
         median = coating.remaining_life(-0.4, future=weather).summary().at["G18-10", "median"]
         assert 20 < median < 50
@@ -76,6 +77,7 @@ class TestThePaper:
         last = coating.expected_failures(-0.4, future=weather).iloc[-1]
         assert last["lower"] <= last["observed"] == 17 <= last["upper"] < last["expected_all"]
 
+    @pytest.mark.thorough
     def test_band_is_the_posteriors_and_not_simulation_noise(self, coating, weather):
         def band(**keywords):
             life = coating.failure_time(-0.4, future=weather, start=175, horizon=90, **keywords)

@@ -9,7 +9,7 @@ import pytest
 import bayesdeg as bd
 from bayesdeg.core.pilots import check_finite, pilot_or_plain
 from bayesdeg.models.exposure.problem import from_free
-from tests.conftest import QUIET
+from tests.conftest import QUIET, thorough
 from tests.examples import problem_of
 
 CASES = Path(__file__).parents[1] / "cases"
@@ -51,7 +51,7 @@ def test_the_posterior_with_a_rare_alarm_is_near_the_classical_fit(drives):
         ("covariates", "covariates.problem._guess"),
         ("frailty", "frailty.problem.fit_pilot"),
         ("general-path", "general_path.problem.spline_guess"),
-        ("parametric", "parametric.fit_pilot"),
+        thorough("parametric", "parametric.fit_pilot"),
     ],
 )
 def test_a_failed_pilot_gives_way_to_a_plain_start(name, pilot, cases, fitted, monkeypatch):

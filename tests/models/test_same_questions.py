@@ -256,6 +256,7 @@ def test_a_classical_future_serves_as_a_bayesian_one(name, kind, cases, request)
     assert counts[1] == pytest.approx(counts[0], rel=0.05)
 
 
+@pytest.mark.thorough
 def test_every_bootstrap_runs_in_a_process_pool(cases, estimated):
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         for name in TWO_WAY:
