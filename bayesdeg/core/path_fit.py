@@ -27,7 +27,6 @@ from bayesdeg.core.trials import held_out, try_model
 from bayesdeg.data import Paths
 from bayesdeg.errors import counted
 from bayesdeg.life import LifeDistribution, RemainingLife
-from bayesdeg.life.remaining import CLEARLY_FAILED
 from bayesdeg.life.threshold import ThresholdLike
 from bayesdeg.numerics.arrays import Floats, spaced
 from bayesdeg.numerics.intervals import interval_table
@@ -235,8 +234,8 @@ class PathFit(Fit, StressAnswers):
         if not self.model.conditioned and "stress" not in keywords:  # there the id finds records
             names = [f"{name} at {i}" for i, name in enumerate(stages.units)]
             stages = replace(stages, units=tuple(names))
-        table = self.remaining_life(threshold, stages, **keywords).summary(level)
-        table = table[table["p_failed"] <= CLEARLY_FAILED]
+        remaining = self.remaining_life(threshold, stages, **keywords)
+        table = remaining.summary(level)[~remaining.failed]
         table = table.set_index("age").rename_axis(stages.time_name)
         return table[["median", "lower", "upper"]].add(table.index, axis=0)
 
