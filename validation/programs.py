@@ -15,16 +15,17 @@ import numpy as np
 import pandas as pd
 
 import bayesdeg as bd
-from bayesdeg.core.path_law import Readings
 from bayesdeg.core.sampling import Problem
 from bayesdeg.models.addt.law import Spline
 from bayesdeg.models.covariates.problem import series_of, stan_rows
 from bayesdeg.models.fpca.problem import stan_products
 from bayesdeg.models.general_path.effects import rotate
-from bayesdeg.models.process import PROCESSES, Steps
+from bayesdeg.models.process.increments import PROCESSES
+from bayesdeg.models.process.steps import Steps
 from bayesdeg.numerics.autoregression import seasonal_basis
 from bayesdeg.numerics.brownian import clock
 from bayesdeg.numerics.splines import MonotoneSpline
+from bayesdeg.paths.law import Readings
 
 Values = dict[str, Any]
 

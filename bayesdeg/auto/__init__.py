@@ -14,12 +14,10 @@ from bayesdeg.auto.fit import AutoFit
 from bayesdeg.auto.mixture import MixtureLaw, Part, Rescaling
 from bayesdeg.auto.selection import Selection, select
 from bayesdeg.auto.weights import share_out
-from bayesdeg.core.model import PathModel, StressModel, model_named
+from bayesdeg.core.model import model_named
 from bayesdeg.core.parameters import Parameter
-from bayesdeg.core.path_fit import ClassicalPathFit
 from bayesdeg.core.record import Context, Record
 from bayesdeg.core.sampling import Problem, SamplerOptions
-from bayesdeg.core.stress.clock import PilotClock
 from bayesdeg.data import Paths
 from bayesdeg.engine import choose_engine
 from bayesdeg.errors import DataError
@@ -29,6 +27,9 @@ from bayesdeg.models.parametric import ParametricPathModel
 from bayesdeg.models.process import ProcessModel
 from bayesdeg.models.state_space import StateSpaceModel
 from bayesdeg.numerics.transforms import TRANSFORMS
+from bayesdeg.paths.fit import ClassicalPathFit
+from bayesdeg.paths.model import PathModel, StressModel
+from bayesdeg.paths.stress.clock import PilotClock
 from bayesdeg.version import __version__
 
 _CANDIDATES: tuple[PathModel, ...] = (

@@ -12,14 +12,14 @@ import pandas as pd
 
 from bayesdeg.auto.mixture import MixtureLaw
 from bayesdeg.core import diagnostics as checks
-from bayesdeg.core.forecast import Forecaster
 from bayesdeg.core.outline import Basis, ReportTable, Section
-from bayesdeg.core.path_fit import PathFit
 from bayesdeg.data import Paths
 from bayesdeg.errors import Caution, ConvergenceWarning, DataWarning, collecting_warnings, warn
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.threshold import ThresholdLike
 from bayesdeg.numerics.arrays import Floats
+from bayesdeg.paths.fit import PathFit
+from bayesdeg.paths.forecast import Forecaster
 
 _FORMAT: dict[str, Any] = {"float_format": "{:.3g}".format, "na_rep": "-", "index_names": False}
 

@@ -9,16 +9,16 @@ from typing import cast
 import numpy as np
 from scipy.special import ndtri
 
-from bayesdeg.core.first_passage import life_cdf
-from bayesdeg.core.futures import Future
-from bayesdeg.core.path_law import MOST_DRAWS, Outlook, PathLaw, Readings, UnitPaths
-from bayesdeg.core.stress.law import StressedLaw
-from bayesdeg.core.stress.plan import Plan
+from bayesdeg.conditions.futures import Future
+from bayesdeg.conditions.stress import Plan
 from bayesdeg.life.distribution import Cdf, TabledCdf
 from bayesdeg.life.threshold import Threshold
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, in_order, spaced
 from bayesdeg.numerics.seeds import Streams
 from bayesdeg.numerics.transforms import Transform
+from bayesdeg.paths.first_passage import life_cdf
+from bayesdeg.paths.law import MOST_DRAWS, Outlook, PathLaw, Readings, UnitPaths
+from bayesdeg.paths.stress.law import StressedLaw
 
 _HUGE = 1e150  # stands in for an infinite limit
 

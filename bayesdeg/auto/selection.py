@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from bayesdeg.auto.weights import share_out, stack
-from bayesdeg.core.model import PathModel
 from bayesdeg.core.record import Record
 from bayesdeg.core.sampling import SamplerOptions
-from bayesdeg.core.trials import DRAWS, FAILURES, Trial, held_out, plan_trials, run_trial
 from bayesdeg.data import Paths
 from bayesdeg.errors import DataError, DataWarning, collecting_warnings
 from bayesdeg.numerics.arrays import Floats, spaced
 from bayesdeg.parallel import progress_bar, run_tasks, threaded
+from bayesdeg.paths.model import PathModel
+from bayesdeg.paths.trials import DRAWS, FAILURES, Trial, held_out, plan_trials, run_trial
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")

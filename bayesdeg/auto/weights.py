@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import softmax
 
-from bayesdeg.core.trials import Trial
 from bayesdeg.numerics.arrays import Floats, Mask
+from bayesdeg.paths.trials import Trial
 
 _CAUTION = 0.04  # what a unit of divergence from the first guess costs, as a share of the score
 _SMALLEST = 0.08  # weight; a lesser one would only set the ends of intervals, on little evidence

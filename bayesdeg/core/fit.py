@@ -3,10 +3,6 @@
 from __future__ import annotations
 
 import html
-import importlib
-import os
-import tempfile
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,6 +15,7 @@ import xarray as xr
 
 from bayesdeg.core import diagnostics as checks
 from bayesdeg.core.comparison import frequentist_section
+from bayesdeg.core.inference_data import OUTCOME, inference_data
 from bayesdeg.core.outline import Basis, Outline, Question, ReportTable, Section
 from bayesdeg.core.parameters import stem_of
 from bayesdeg.core.record import Record, write_record
@@ -30,9 +27,6 @@ from bayesdeg.numerics.arrays import MOST_ELEMENTS, Floats, check_size, spaced
 from bayesdeg.numerics.intervals import bootstrap_table, interval_table, with_draws
 from bayesdeg.priors import Normal
 
-OUTCOME = "y"  # the one name in observed_data, posterior_predictive and log_likelihood
-
-_MOST_BYTES = 400e6
 _FORMAT: dict[str, Any] = {
     "float_format": "{:.4g}".format,
     "formatters": {"ess": "{:.0f}".format, "r_hat": "{:.3f}".format},
@@ -160,36 +154,7 @@ class Fit(ABC):
         Predictive draws and the pointwise log likelihood are left out, with a warning, if
         each would pass 400 MB. Their own methods still give them.
         """
-        record, outcome = self.record, self.outcome
-        draws = record.posterior.copy(deep=True).assign_attrs(inference_library="bayesdeg")
-        groups = {"observed_data": outcome.observed.to_dataset(name=OUTCOME)}
-        size = 8 * outcome.observed.size * record.count
-        if size > _MOST_BYTES:
-            warn(
-                f"idata leaves out the predictive draws and the log likelihood, which need "
-                f"{size / 1e9:.1f} GB each. Fit with fewer draws, or call "
-                "fit.posterior_predictive() and fit.log_likelihood().",
-                UserWarning,
-            )
-        elif record.prior_only:
-            groups["prior_predictive"] = self.posterior_predictive().to_dataset()
-        else:
-            groups["posterior_predictive"] = self.posterior_predictive().to_dataset()
-            groups["log_likelihood"] = xr.Dataset(
-                {OUTCOME: self.log_likelihood()}, attrs={"point": outcome.point}
-            )
-        statistics = record.sample_stats.copy(deep=True)
-        if record.prior_only:
-            return to_arviz(groups | {"prior": draws, "sample_stats_prior": statistics})
-        fixed = [name for name in draws if name not in record.varying]
-        constant = draws[fixed].isel(chain=0, draw=0, drop=True, missing_dims="ignore")
-        groups |= {
-            "posterior": draws.drop_vars(fixed),
-            "sample_stats": statistics,
-            "log_prior": checks.log_prior(record, self.model.parameters()),
-            "constant_data": xr.merge([outcome.conditions, constant], combine_attrs="drop"),
-        }
-        return to_arviz(groups)
+        return inference_data(self)
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which ``bayesdeg.load`` opens.
@@ -429,36 +394,3 @@ def with_bootstrap(method: _Method) -> _Method:
 
     answer.uses_bootstrap = True  # type: ignore[attr-defined]
     return cast(_Method, answer)
-
-
-def import_arviz() -> Any:
-    """Import ArviZ quietly."""
-    with warnings.catch_warnings():
-        # 0.23 announces version 1 on import.
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        try:
-            return importlib.import_module("arviz")
-        except OSError:  # it notes that in a cache folder, which a read-only home cannot have
-            return _import_with_spare_cache("arviz")
-
-
-def _import_with_spare_cache(name: str) -> Any:
-    before = os.environ.get("XDG_CACHE_HOME")
-    try:
-        with tempfile.TemporaryDirectory() as folder:
-            os.environ["XDG_CACHE_HOME"] = folder
-            return importlib.import_module(name)
-    except OSError as error:
-        raise ImportError(f"{name} needs a cache folder that it may write ({error}).") from error
-    finally:
-        os.environ.pop("XDG_CACHE_HOME", None)
-        if before is not None:
-            os.environ["XDG_CACHE_HOME"] = before
-
-
-def to_arviz(groups: dict[str, Any]) -> Any:
-    """Return an ``InferenceData`` for ArviZ 0.x, which rejects a DataTree, and else a DataTree."""
-    arviz = import_arviz()
-    if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)

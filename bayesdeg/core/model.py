@@ -28,21 +28,15 @@ from bayesdeg.core.parameters import (
     decode_priors,
     encode_priors,
 )
-from bayesdeg.core.path_fit import ClassicalPathFit, PathFit
-from bayesdeg.core.path_law import PathLaw
 from bayesdeg.core.record import Record, read_record
 from bayesdeg.core.sampling import Problem, SamplerOptions, check_options, solve
-from bayesdeg.core.scaling import SIGNS, scale_paths
-from bayesdeg.core.stress.acceleration import Acceleration, Forms, check_forms
-from bayesdeg.core.stress.clock import PilotClock, on_pilot_clock
-from bayesdeg.core.stress.law import StressedLaw
-from bayesdeg.core.stress.plan import Plan
-from bayesdeg.data import Paths
-from bayesdeg.errors import DataError, check_choice, check_data, listing
+from bayesdeg.errors import DataError, check_choice
 from bayesdeg.files import PathLike
 from bayesdeg.numerics.transforms import TRANSFORMS
 from bayesdeg.parallel import one_blas_thread
 from bayesdeg.priors import Prior
+
+SIGNS = {"increasing": 1, "decreasing": -1}
 
 _Fit = TypeVar("_Fit", bound=Fit)
 _Classical = TypeVar("_Classical", bound=ClassicalFit)
@@ -271,84 +265,6 @@ class MeasuredModel(Model[_Fit, _Classical]):
         check_choice("transform", self.transform, TRANSFORMS)
         check_choice("direction", self.direction, [None, *SIGNS])
         super().__post_init__()
-
-
-@dataclass(frozen=True, kw_only=True)
-class PathModel(MeasuredModel[_Fit, _Classical]):
-    """A model of repeated readings. Given a ``PathLaw``, it needs no fit class of its own."""
-
-    fit_class = PathFit
-    classical_class = ClassicalPathFit
-    extrapolation: ClassVar[str]  # how paths go on past the data, as a sentence for warnings
-    conditioned: ClassVar[bool] = False  # it takes covariates, starts and a future
-    expects_surprises: ClassVar[bool] = False  # past the data, its paths may change their form
-
-    def check(self, paths: Paths) -> Any:
-        """Take the readings."""
-        check_data("paths", paths, Paths)
-        if paths.stress is not None and not isinstance(self, StressModel):
-            raise DataError(
-                f"{type(self).__name__} has no stress clock, and will not ignore "
-                f"{listing(map(repr, paths.stress.names))}. Use AutoModel or FrailtyModel, or read "
-                "one stress level without stress=."
-            )
-        return paths
-
-    def against_runs(self) -> str:
-        """Name the remedy for residuals that run, as a sentence for warnings."""
-        return "AutoModel() and FrailtyModel(residual='brownian') allow for runs."
-
-    def remarks(self, paths: Paths) -> list[str]:
-        """Say what else a printout should tell of how these readings were fitted."""
-        return []
-
-    def check_readings(self, paths: Paths) -> None:
-        """Refuse readings that the model clearly cannot fit, without trying to."""
-        self.check(paths).levels(TRANSFORMS[self.transform])
-
-    def check_units(self, units: Paths, record: Record) -> None:
-        """Refuse new units that a fit cannot predict from. Most models take any."""
-
-    @abstractmethod
-    def law(self, record: Record) -> PathLaw:
-        """Turn a fit's draws into the law of its paths."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class StressModel(PathModel[_Fit, _Classical]):
-    """A path model that also fits accelerated tests. Its own mathematics know no stress."""
-
-    acceleration: Forms = field(default=None, hash=False)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "acceleration", check_forms(self.acceleration))
-        super().__post_init__()
-
-    def pilot_clock(self, paths: Paths, shape: str, **scaling: Any) -> PilotClock:
-        """Scale the readings and put them on one clock.
-
-        The model's ``shape`` is a "line", a "power" of time, a "spline", or "any" other.
-        """
-        scaled = scale_paths(paths, self.transform, self.direction, **scaling)
-        return PilotClock.of(paths, scaled, self.acceleration, shape)
-
-    def clock_law(self, record: Record) -> PathLaw:
-        """Turn a fit's draws into the law of its paths in equivalent time."""
-        raise NotImplementedError
-
-    def law(self, record: Record) -> PathLaw:
-        """Run that law on the stress clock, if there is one."""
-        acceleration = Acceleration.saved(record)
-        if acceleration is None:
-            return self.clock_law(record)
-        clocked, beta = on_pilot_clock(record, acceleration), record.draws("beta")
-        aged, plan = float(clocked.data["paths"]["time"].max()), Plan.as_before(beta.shape[1])
-        power = float(record.constants["time_power"])
-        return StressedLaw(self.clock_law(clocked), beta, aged, power, record.prior_only, plan)
-
-    def encode(self) -> dict[str, Any]:
-        """Leave a default ``acceleration`` out, since format version 1 has none."""
-        return {k: v for k, v in super().encode().items() if (k, v) != ("acceleration", None)}
 
 
 def check_effects(effects: object, forms: Sequence[str]) -> dict[str, str] | None:

@@ -10,8 +10,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from bayesdeg.core.conditions import FutureLike
-from bayesdeg.core.model import PathModel
+from bayesdeg.conditions.covariates import FutureLike
 from bayesdeg.core.sampling import SamplerOptions, check_options
 from bayesdeg.data import Covariates, Paths
 from bayesdeg.data.histories import Starts
@@ -38,6 +37,7 @@ from bayesdeg.numerics.arrays import Floats
 from bayesdeg.numerics.intervals import queries
 from bayesdeg.numerics.seeds import resolve_seed, stream
 from bayesdeg.parallel import run_tasks
+from bayesdeg.paths.model import PathModel
 
 _AT = (0.2, 0.5, 0.7, 0.9)
 

@@ -9,7 +9,8 @@ import xarray as xr
 
 from bayesdeg.core.classical import ClassicalFit
 from bayesdeg.core.comparison import Comparison, side_by_side
-from bayesdeg.core.fit import OUTCOME, Fit, import_arviz, to_arviz
+from bayesdeg.core.fit import Fit
+from bayesdeg.core.inference_data import OUTCOME, import_arviz, to_arviz
 
 _INSTEAD = "Compare models of paths on held-out units with bayesdeg.backtest instead."
 

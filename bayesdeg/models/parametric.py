@@ -12,18 +12,12 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
 from bayesdeg.classical.two_stage import TwoStage
+from bayesdeg.conditions.futures import Future
 from bayesdeg.core.classical import Estimated, Stacked
-from bayesdeg.core.futures import Future
-from bayesdeg.core.model import StressModel
 from bayesdeg.core.parameters import Parameter, PriorTable, Scale
-from bayesdeg.core.path_fit import ClassicalPathFit, PathFit
-from bayesdeg.core.path_law import MOST_DRAWS, Outlook, PathLaw, Readings
 from bayesdeg.core.pilots import check_finite, pilot_or_plain
 from bayesdeg.core.record import Context, Record
 from bayesdeg.core.sampling import Problem
-from bayesdeg.core.scaling import MIN_SIGMA, Scaling, noisy_readings
-from bayesdeg.core.smooth import RisingPaths, SmoothPaths, noise_of
-from bayesdeg.core.stress.clock import BETA, PilotClock
 from bayesdeg.data import Paths
 from bayesdeg.errors import DataError, check_choice, listing
 from bayesdeg.life.crossing import first_crossing, time_grid
@@ -35,6 +29,12 @@ from bayesdeg.numerics.formulas import TERMS, Formula, UnitFits, fit_units
 from bayesdeg.numerics.normals import covariance_root, far_out, label_correlation, pair_names
 from bayesdeg.numerics.seeds import Streams
 from bayesdeg.numerics.transforms import TRANSFORMS, soft_free
+from bayesdeg.paths.fit import ClassicalPathFit, PathFit
+from bayesdeg.paths.law import MOST_DRAWS, Outlook, PathLaw, Readings
+from bayesdeg.paths.model import StressModel
+from bayesdeg.paths.scaling import MIN_SIGMA, Scaling, noisy_readings
+from bayesdeg.paths.smooth import RisingPaths, SmoothPaths, noise_of
+from bayesdeg.paths.stress.clock import BETA, PilotClock
 from bayesdeg.priors import Normal
 
 # Each coefficient has a scale of its own for these defaults; see _PRIORS.

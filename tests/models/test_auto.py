@@ -11,7 +11,7 @@ import pytest
 
 import bayesdeg as bd
 from bayesdeg.auto.weights import stack
-from bayesdeg.core.trials import held_out, plan_trials
+from bayesdeg.paths.trials import held_out, plan_trials
 from tests.conftest import QUIET
 from tests.examples import lines, paths_of, process_paths
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 import bayesdeg as bd
 from bayesdeg.cli.arguments import MODELS
-from bayesdeg.core.fit import import_arviz
+from bayesdeg.core.inference_data import import_arviz
 from tests.conftest import QUIET
 from tests.examples import run_python
 
@@ -67,13 +67,13 @@ def test_priors_of_elements_that_the_data_lack_are_refused(cases):
 @pytest.mark.slow
 def test_arviz_loads_where_no_cache_folder_can_be_made(tmp_path):
     (tmp_path / "file").touch()
-    code = "from bayesdeg.core.fit import import_arviz; print(import_arviz().__name__)"
+    code = "from bayesdeg.core.inference_data import import_arviz; print(import_arviz().__name__)"
     assert run_python(code, XDG_CACHE_HOME=tmp_path / "file" / "cache")[0] == "arviz\n"
 
 
 def test_huge_arrays_are_left_out_of_idata(fitted, monkeypatch):
     fit = fitted("addt")
-    monkeypatch.setattr("bayesdeg.core.fit._MOST_BYTES", 1000)
+    monkeypatch.setattr("bayesdeg.core.inference_data._MOST_BYTES", 1000)
     with pytest.warns(UserWarning, match="idata leaves out"):
         assert "log_likelihood" not in type(fit)(fit.model, fit.record).idata
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import bayesdeg as bd
-from bayesdeg.core.path_law import Readings
+from bayesdeg.paths.law import Readings
 from tests.conftest import QUIET, allow_runs, thorough
 from tests.examples import paths_of, process_paths
 

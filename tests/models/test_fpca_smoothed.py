@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import bayesdeg as bd
-from bayesdeg.numerics.components import Signals
-from bayesdeg.numerics.raw_covariances import noise_variance, smooth_covariance
+from bayesdeg.models.fpca.components import Signals
+from bayesdeg.models.fpca.raw_covariances import noise_variance, smooth_covariance
 from tests.conftest import QUIET
 from tests.examples import paths_of
 
@@ -56,7 +56,7 @@ def test_a_known_covariance_and_noise_are_found():
 
 
 def test_the_noise_is_never_less_than_the_components_leave(monkeypatch):
-    monkeypatch.setattr("bayesdeg.numerics.raw_covariances.noise_variance", lambda *_: -1.0)
+    monkeypatch.setattr("bayesdeg.models.fpca.raw_covariances.noise_variance", lambda *_: -1.0)
     fit = SMOOTHED.fit_classical(bd.datasets.simulate_fpca(1, units=30, seed=1).paths)
     assert fit.summary().at["sigma", "estimate"] == pytest.approx(1, rel=0.1)
 

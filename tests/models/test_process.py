@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 import bayesdeg as bd
-from bayesdeg.models.process import PROCESSES
+from bayesdeg.models.process.increments import PROCESSES
 from tests.conftest import QUIET, thorough
 from tests.examples import (
     VARIANCE_POWER,

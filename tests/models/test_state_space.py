@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import bayesdeg as bd
-from bayesdeg.core.scaling import MIN_SIGMA
 from bayesdeg.models.state_space import filter as kalman
 from bayesdeg.models.state_space.filter import Clock, Shape
+from bayesdeg.paths.scaling import MIN_SIGMA
 from tests.conftest import QUIET
 from tests.examples import PROBLEMS, changed, likelihood_changes, lines, paths_of
 

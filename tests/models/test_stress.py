@@ -13,8 +13,8 @@ from scipy import stats
 
 import bayesdeg as bd
 from bayesdeg.cli import main
-from bayesdeg.core.stress.acceleration import Acceleration
-from bayesdeg.core.stress.plan import StressSchedule, Warp
+from bayesdeg.conditions.acceleration import Acceleration
+from bayesdeg.conditions.stress import StressSchedule, Warp
 from bayesdeg.errors import collecting_warnings
 from bayesdeg.numerics.brownian import clock as bent_clock
 from bayesdeg.numerics.splines import MonotoneSpline

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from bayesdeg.conditions.acceleration import FORMS
 from bayesdeg.core.classical import Estimated
 from bayesdeg.core.model import MeasuredModel
 from bayesdeg.core.parameters import Parameter
 from bayesdeg.core.record import Record
 from bayesdeg.core.sampling import Problem
-from bayesdeg.core.stress.acceleration import FORMS
 from bayesdeg.data import AgingTest
 from bayesdeg.errors import check_choice, check_count, check_data
 from bayesdeg.models.addt.classical import profile_estimate

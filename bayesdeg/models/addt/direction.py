@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesdeg.core.scaling import SIGNS
+from bayesdeg.core.model import SIGNS
 from bayesdeg.errors import DataWarning, warn
 from bayesdeg.numerics.arrays import Floats
 

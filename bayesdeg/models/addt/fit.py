@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from bayesdeg.core.fit import Fit, Outcome, with_bootstrap
 from bayesdeg.core.fleet import affordable
-from bayesdeg.core.outliers import aging_outliers, name_aging_outliers
 from bayesdeg.core.outline import Figure, Outline, Question, number, thermal_sentences
 from bayesdeg.data import AgingTest
 from bayesdeg.errors import check_positive, extrapolating
@@ -22,6 +21,7 @@ from bayesdeg.models.addt.law import ADDTLaw, acceleration_of, stress_axis
 from bayesdeg.numerics.arrays import Floats, group_sums
 from bayesdeg.numerics.intervals import interval_table, queries
 from bayesdeg.numerics.transforms import TRANSFORMS, Transform
+from bayesdeg.paths.outliers import aging_outliers, name_aging_outliers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.special import ndtr
 
+from bayesdeg.conditions.acceleration import Acceleration
 from bayesdeg.core.record import Record
-from bayesdeg.core.stress.acceleration import Acceleration
 from bayesdeg.data import AgingTest
 from bayesdeg.numerics.arrays import Floats, Ints, chunks, group_sums
 

@@ -10,18 +10,18 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import isotonic_regression, least_squares
 
-from bayesdeg.core.outliers import aging_outliers, name_aging_outliers
 from bayesdeg.core.parameters import PriorTable, Scale
 from bayesdeg.core.pilots import check_finite, pilot_or_plain
 from bayesdeg.core.record import Context
 from bayesdeg.core.sampling import Problem
-from bayesdeg.core.scaling import MIN_SIGMA
 from bayesdeg.data import AgingTest
 from bayesdeg.errors import DataError, DataWarning, warn
 from bayesdeg.models.addt.direction import find_direction
 from bayesdeg.models.addt.law import EXPONENTS, Baseline, Spline, stress_axis
 from bayesdeg.numerics.arrays import Floats, Labelled, group_sums, rounded
 from bayesdeg.numerics.transforms import TRANSFORMS, Transform
+from bayesdeg.paths.outliers import aging_outliers, name_aging_outliers
+from bayesdeg.paths.scaling import MIN_SIGMA
 
 ROUGHNESS = 0.4
 

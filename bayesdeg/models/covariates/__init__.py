@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from bayesdeg.conditions.covariates import fitted_covariates
 from bayesdeg.core.classical import Estimated
-from bayesdeg.core.conditions import fitted_covariates
 from bayesdeg.core.model import Model
 from bayesdeg.core.parameters import Parameter
 from bayesdeg.core.record import Record

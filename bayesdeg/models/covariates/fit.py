@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdeg.conditions.covariates import fitted_covariates
+from bayesdeg.conditions.futures import FittedProcess
 from bayesdeg.core.classical import ClassicalFit, same_as
-from bayesdeg.core.conditions import fitted_covariates
 from bayesdeg.core.fit import Fit, Outcome, with_bootstrap
 from bayesdeg.core.fleet import affordable
-from bayesdeg.core.futures import FittedProcess
 from bayesdeg.core.outline import Outline, Question, number, ranged
 from bayesdeg.data import Covariates
 from bayesdeg.data.tables.cells import unit_id

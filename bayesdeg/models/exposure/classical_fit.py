@@ -17,8 +17,8 @@ from typing import Any
 
 import numpy as np
 
+from bayesdeg.conditions.covariates import fitted_covariates
 from bayesdeg.core.classical import COPIES, PLUG_IN, ClassicalFit, same_as
-from bayesdeg.core.conditions import fitted_covariates
 from bayesdeg.core.record import Record
 from bayesdeg.data import Covariates
 from bayesdeg.life import RemainingLife

@@ -12,10 +12,17 @@ import pandas as pd
 import xarray as xr
 from scipy.special import digamma
 
-from bayesdeg.core.conditions import Conditions, FutureLike, Start, fitted_covariates, records_in
-from bayesdeg.core.fit import OUTCOME, Fit, Outcome, with_bootstrap
+from bayesdeg.conditions.covariates import (
+    Conditions,
+    FutureLike,
+    Start,
+    fitted_covariates,
+    records_in,
+)
+from bayesdeg.conditions.futures import Future
+from bayesdeg.core.fit import Fit, Outcome, with_bootstrap
 from bayesdeg.core.fleet import affordable
-from bayesdeg.core.futures import Future
+from bayesdeg.core.inference_data import OUTCOME
 from bayesdeg.core.outline import Outline, Question
 from bayesdeg.data import Covariates, Lifetimes
 from bayesdeg.data.histories import Histories, Starts

@@ -9,9 +9,9 @@ from functools import partial
 
 import numpy as np
 
-from bayesdeg.core.conditions import tabulate
+from bayesdeg.conditions.covariates import tabulate
+from bayesdeg.conditions.futures import Future
 from bayesdeg.core.fleet import by_pieces, unit_pieces
-from bayesdeg.core.futures import Future
 from bayesdeg.core.record import Record
 from bayesdeg.data.histories import Histories
 from bayesdeg.life.crossing import follow_to_crossing, time_grid

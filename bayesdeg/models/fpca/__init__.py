@@ -6,18 +6,18 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from bayesdeg.core.classical import Estimated
-from bayesdeg.core.model import PathModel
 from bayesdeg.core.parameters import Parameter
 from bayesdeg.core.record import Record
 from bayesdeg.core.sampling import Problem
-from bayesdeg.core.scaling import scale_paths
 from bayesdeg.data import Paths
 from bayesdeg.errors import check_choice, check_count
+from bayesdeg.models.fpca.components import MOST_COMPONENTS
 from bayesdeg.models.fpca.fit import ClassicalFPCAFit, FPCAFit
 from bayesdeg.models.fpca.law import FPCALaw
 from bayesdeg.models.fpca.problem import Smoothed, fpca_problem, plug_in, smooth
-from bayesdeg.numerics.components import MOST_COMPONENTS
 from bayesdeg.numerics.transforms import TRANSFORMS
+from bayesdeg.paths.model import PathModel
+from bayesdeg.paths.scaling import scale_paths
 from bayesdeg.priors import Normal
 
 # Defaults are for levels in spans of the readings, and scores in their smoothed sd.

@@ -10,9 +10,9 @@ import pandas as pd
 from bayesdeg.core.classical import same_as
 from bayesdeg.core.fit import with_bootstrap
 from bayesdeg.core.outline import Figure
-from bayesdeg.core.path_fit import ClassicalPathFit, PathFit
 from bayesdeg.errors import counted
 from bayesdeg.numerics.intervals import interval_table
+from bayesdeg.paths.fit import ClassicalPathFit, PathFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

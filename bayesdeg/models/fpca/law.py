@@ -7,19 +7,19 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesdeg.core.futures import Future
-from bayesdeg.core.path_law import MOST_DRAWS, Outlook, PathLaw, Readings
+from bayesdeg.conditions.futures import Future
 from bayesdeg.core.record import Record
-from bayesdeg.core.smooth import SmoothPaths, noise_of
 from bayesdeg.life.crossing import first_crossing, time_grid
 from bayesdeg.life.distribution import Cdf, TabledCdf
 from bayesdeg.life.threshold import Threshold
+from bayesdeg.models.fpca.components import Components
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, spaced
 from bayesdeg.numerics.brownian import Residual
-from bayesdeg.numerics.components import Components
 from bayesdeg.numerics.normals import covariance_root, draw_from_precision, far_out
 from bayesdeg.numerics.seeds import Streams
 from bayesdeg.numerics.transforms import Transform
+from bayesdeg.paths.law import MOST_DRAWS, Outlook, PathLaw, Readings
+from bayesdeg.paths.smooth import SmoothPaths, noise_of
 
 
 @dataclass(frozen=True)

@@ -14,16 +14,16 @@ from bayesdeg.core.classical import Estimated, Stacked
 from bayesdeg.core.parameters import PriorTable, Scale
 from bayesdeg.core.record import Context
 from bayesdeg.core.sampling import Problem
-from bayesdeg.core.scaling import MIN_SIGMA, Scaling, check_length, noisy_readings
 from bayesdeg.data import Paths
 from bayesdeg.errors import DataError, counted
+from bayesdeg.models.fpca.components import Decomposition, Signals, decompose
+from bayesdeg.models.fpca.mean_error import mean_error
+from bayesdeg.models.fpca.raw_covariances import decompose_smoothed
 from bayesdeg.numerics.arrays import Floats, Labelled, group_products, rounded
 from bayesdeg.numerics.brownian import spectrum
-from bayesdeg.numerics.components import Decomposition, Signals, decompose
-from bayesdeg.numerics.mean_error import mean_error
 from bayesdeg.numerics.normals import label_correlation, pair_names
-from bayesdeg.numerics.raw_covariances import decompose_smoothed
 from bayesdeg.numerics.transforms import soft_free
+from bayesdeg.paths.scaling import MIN_SIGMA, Scaling, check_length, noisy_readings
 
 _MIN_TIMES = 4
 _NODE_STEP = 0.4

@@ -11,20 +11,20 @@ import pandas as pd
 
 from bayesdeg.core.classical import Estimated, same_as
 from bayesdeg.core.fit import with_bootstrap
-from bayesdeg.core.model import StressModel
 from bayesdeg.core.outline import Figure
 from bayesdeg.core.parameters import Parameter
-from bayesdeg.core.path_fit import ClassicalPathFit, PathFit
 from bayesdeg.core.record import Record
 from bayesdeg.core.sampling import Problem
-from bayesdeg.core.scaling import check_length
-from bayesdeg.core.stress.clock import BETA
 from bayesdeg.data import Paths
 from bayesdeg.errors import check_choice, check_count
 from bayesdeg.models.frailty.law import FrailtyLaw
 from bayesdeg.models.frailty.problem import frailty_problem, semor_estimate
 from bayesdeg.numerics.arrays import Floats
 from bayesdeg.numerics.intervals import interval_table
+from bayesdeg.paths.fit import ClassicalPathFit, PathFit
+from bayesdeg.paths.model import StressModel
+from bayesdeg.paths.scaling import check_length
+from bayesdeg.paths.stress.clock import BETA
 from bayesdeg.priors import LogNormal, Normal
 
 if TYPE_CHECKING:

@@ -8,10 +8,8 @@ from functools import cache, cached_property, partial
 import numpy as np
 from scipy.special import exprel, ndtr, ndtri
 
-from bayesdeg.core.futures import Future
-from bayesdeg.core.path_law import MOST_DRAWS, Outlook, PathLaw, Readings
+from bayesdeg.conditions.futures import Future
 from bayesdeg.core.record import Record
-from bayesdeg.core.smooth import RisingPaths, noise_of
 from bayesdeg.life.crossing import interpolate
 from bayesdeg.life.distribution import Cdf
 from bayesdeg.life.threshold import Threshold
@@ -20,6 +18,8 @@ from bayesdeg.numerics.brownian import Noise, Residual
 from bayesdeg.numerics.grids import draw_on_grid, zoom
 from bayesdeg.numerics.seeds import Streams, stratified
 from bayesdeg.numerics.splines import MonotoneSpline, slope_basis
+from bayesdeg.paths.law import MOST_DRAWS, Outlook, PathLaw, Readings
+from bayesdeg.paths.smooth import RisingPaths, noise_of
 
 _POWERS = np.linspace(0, 1, 5)
 _GRID_POINTS, _FINAL_POINTS = 18, 40

@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesdeg.core.scaling import MIN_SIGMA
 from bayesdeg.numerics.arrays import Floats, Ints, group_sums
 from bayesdeg.numerics.brownian import Noise
 from bayesdeg.numerics.splines import MonotoneSpline, slope_basis
+from bayesdeg.paths.scaling import MIN_SIGMA
 
 ROUGHNESS = 0.5  # the pilot's fixed step of the log slope
 

@@ -15,8 +15,6 @@ from bayesdeg.core.parameters import PriorTable
 from bayesdeg.core.pilots import check_finite, pilot_or_plain
 from bayesdeg.core.record import Context
 from bayesdeg.core.sampling import Problem
-from bayesdeg.core.scaling import MIN_SIGMA, Scaling, drop_known_start, noisy_readings
-from bayesdeg.core.stress.clock import PilotClock
 from bayesdeg.data import Paths
 from bayesdeg.errors import DataError, listing
 from bayesdeg.models.frailty.law import kernel_estimate
@@ -30,6 +28,8 @@ from bayesdeg.models.frailty.pilot import (
 from bayesdeg.numerics.arrays import Floats, Labelled, rounded
 from bayesdeg.numerics.brownian import clock
 from bayesdeg.numerics.transforms import soft_free
+from bayesdeg.paths.scaling import MIN_SIGMA, Scaling, drop_known_start, noisy_readings
+from bayesdeg.paths.stress.clock import PilotClock
 
 _Guide = tuple[FrailtyPilot, dict[str, Any]]  # with the sampler's coordinates that it gives
 

@@ -7,11 +7,10 @@ from dataclasses import dataclass, field
 from itertools import product
 
 from bayesdeg.core.classical import Estimated
-from bayesdeg.core.model import PathModel, check_effects
+from bayesdeg.core.model import check_effects
 from bayesdeg.core.parameters import Parameter
 from bayesdeg.core.record import Record
 from bayesdeg.core.sampling import Problem
-from bayesdeg.core.scaling import scale_paths
 from bayesdeg.data import Covariates, Paths
 from bayesdeg.data.histories import Starts, starts_of
 from bayesdeg.errors import check_choice, check_count, check_data
@@ -25,6 +24,8 @@ from bayesdeg.models.general_path.problem import (
     lay_out,
     least_aic,
 )
+from bayesdeg.paths.model import PathModel
+from bayesdeg.paths.scaling import scale_paths
 from bayesdeg.priors import LogNormal, Normal
 
 # Defaults are for levels in spans of the readings, and rates in typical rates.

@@ -11,13 +11,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayesdeg.conditions.covariates import Conditions, FutureLike, Start, fitted_covariates
+from bayesdeg.conditions.futures import NO_COVARIATES, Future, Origin
 from bayesdeg.core.classical import same_as
-from bayesdeg.core.conditions import Conditions, FutureLike, Start, fitted_covariates
 from bayesdeg.core.fit import with_bootstrap
-from bayesdeg.core.forecast import Forecaster, finite_ages
-from bayesdeg.core.futures import NO_COVARIATES, Future, Origin
 from bayesdeg.core.outline import Figure, Outline, Question
-from bayesdeg.core.path_fit import ClassicalPathFit, PathFit
 from bayesdeg.data import Covariates, Paths
 from bayesdeg.data.histories import Histories, Starts, line_up
 from bayesdeg.errors import check_choice, check_count
@@ -26,6 +24,8 @@ from bayesdeg.life.crossing import time_grid
 from bayesdeg.life.threshold import ThresholdLike
 from bayesdeg.models.general_path.law import GeneralPathLaw
 from bayesdeg.numerics.intervals import interval_table, queries, tails
+from bayesdeg.paths.fit import ClassicalPathFit, PathFit
+from bayesdeg.paths.forecast import Forecaster, finite_ages
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

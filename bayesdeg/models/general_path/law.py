@@ -10,11 +10,9 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from bayesdeg.core.conditions import tabulate
-from bayesdeg.core.futures import Future
-from bayesdeg.core.path_law import Outlook, PathLaw, Readings
+from bayesdeg.conditions.covariates import tabulate
+from bayesdeg.conditions.futures import Future
 from bayesdeg.core.record import Record
-from bayesdeg.core.smooth import SmoothPaths, noise_of
 from bayesdeg.data.histories import Histories
 from bayesdeg.life.crossing import first_crossing, follow_to_limit, time_grid
 from bayesdeg.life.distribution import Cdf
@@ -23,6 +21,8 @@ from bayesdeg.models.general_path.effects import Effect, exposures, rotate
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks, spaced
 from bayesdeg.numerics.brownian import Residual
 from bayesdeg.numerics.seeds import Streams
+from bayesdeg.paths.law import Outlook, PathLaw, Readings
+from bayesdeg.paths.smooth import SmoothPaths, noise_of
 
 _TABLE = 1024  # points at which a spline is tabulated
 _FINE = 2**15

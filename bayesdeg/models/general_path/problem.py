@@ -19,13 +19,13 @@ from bayesdeg.core.parameters import PriorTable, Scale
 from bayesdeg.core.pilots import check_finite, pilot_or_plain
 from bayesdeg.core.record import Context, saved_conditions
 from bayesdeg.core.sampling import Problem
-from bayesdeg.core.scaling import MIN_SIGMA, Scaling, drop_known_start, noisy_readings
 from bayesdeg.data import Covariates, Paths
 from bayesdeg.data.histories import Histories, line_up
 from bayesdeg.errors import DataWarning, warn
 from bayesdeg.models.general_path.effects import NODES, Effect, choose_effect, exposures, rotate
 from bayesdeg.numerics.arrays import Floats, Labelled, Mask, rounded
 from bayesdeg.numerics.transforms import stress_scale
+from bayesdeg.paths.scaling import MIN_SIGMA, Scaling, drop_known_start, noisy_readings
 
 _RIDGE = 0.5  # a typical coefficient, in typical rates, for those that the data leave open
 _SD_FREE_TERM = 2.0  # prior sd of a linear effect's rise over its range, in typical rates

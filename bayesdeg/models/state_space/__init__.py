@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesdeg.core.model import StressModel
 from bayesdeg.core.parameters import Parameter
-from bayesdeg.core.path_fit import ClassicalPathFit, PathFit
 from bayesdeg.core.record import Record
 from bayesdeg.core.sampling import Problem
-from bayesdeg.core.stress.clock import BETA
 from bayesdeg.data import Paths
 from bayesdeg.models.state_space.law import ClockLaw
 from bayesdeg.models.state_space.problem import MOST_STEPS, state_space_problem
+from bayesdeg.paths.fit import ClassicalPathFit, PathFit
+from bayesdeg.paths.model import StressModel
+from bayesdeg.paths.stress.clock import BETA
 from bayesdeg.priors import LogNormal, Normal
 
 # Defaults are for data scaled so that the shape rises by 1 as the clock runs from 0 to 1.

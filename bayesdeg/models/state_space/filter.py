@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesdeg.core.scaling import MIN_SIGMA
 from bayesdeg.numerics.arrays import Floats, Ints, Mask
+from bayesdeg.paths.scaling import MIN_SIGMA
 
 BASE, CLOCK, SPEED = range(3)
 TAILS = 10.0  # degrees of freedom of a prediction's error

@@ -9,8 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import exprel, ndtr, ndtri
 
-from bayesdeg.core.futures import Future
-from bayesdeg.core.path_law import Outlook, PathLaw, Readings, UnitPaths
+from bayesdeg.conditions.futures import Future
 from bayesdeg.core.record import Record
 from bayesdeg.life.crossing import first_crossing, time_grid
 from bayesdeg.life.distribution import Cdf, TabledCdf
@@ -27,6 +26,7 @@ from bayesdeg.models.state_space.filter import (
 from bayesdeg.models.state_space.problem import FLAT
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks, side_by_side, spaced
 from bayesdeg.numerics.seeds import Streams, stratified
+from bayesdeg.paths.law import Outlook, PathLaw, Readings, UnitPaths
 
 _LATER_KNOTS = np.geomspace(1, 30, 25)[1:]
 _SLOWEST_TREND = -0.5  # a shape is not trusted to flatten faster than a square root does

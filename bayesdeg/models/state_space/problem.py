@@ -9,13 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesdeg.core.outliers import RisingSeries
 from bayesdeg.core.parameters import PriorTable, Scale
 from bayesdeg.core.pilots import check_finite, pilot_or_plain
 from bayesdeg.core.record import Context
 from bayesdeg.core.sampling import Problem
-from bayesdeg.core.scaling import MIN_SIGMA, drop_known_start, noisy_readings
-from bayesdeg.core.stress.clock import PilotClock
 from bayesdeg.models.state_space.filter import FIRST_SURPRISE, PATIENCE, TAILS, Shape, passes
 from bayesdeg.numerics.arrays import (
     Floats,
@@ -26,6 +23,9 @@ from bayesdeg.numerics.arrays import (
     rounded,
     side_by_side,
 )
+from bayesdeg.paths.outliers import RisingSeries
+from bayesdeg.paths.scaling import MIN_SIGMA, drop_known_start, noisy_readings
+from bayesdeg.paths.stress.clock import PilotClock
 
 FLAT = 0.25  # slopes well above this share of the average are smoothed on a log scale
 MOST_STEPS = 50  # readings of one unit; more are averaged with their neighbours for the fit

@@ -14,8 +14,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from bayesdeg.core.futures import Future
-from bayesdeg.core.stress.plan import Plan
+from bayesdeg.conditions.futures import Future
+from bayesdeg.conditions.stress import Plan
 from bayesdeg.data.histories import Histories
 from bayesdeg.data.stress import Stresses
 from bayesdeg.life.distribution import Cdf

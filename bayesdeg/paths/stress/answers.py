@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayesdeg.conditions.acceleration import Acceleration
 from bayesdeg.core.fit import with_bootstrap
-from bayesdeg.core.forecast import Forecaster
 from bayesdeg.core.outline import Figure, Outline, Question, number, ranged, thermal_sentences
 from bayesdeg.core.record import Record
-from bayesdeg.core.stress.acceleration import Acceleration
-from bayesdeg.core.stress.clock import stress_doubts
 from bayesdeg.data import Covariates, Paths
 from bayesdeg.data.stress import Stresses
 from bayesdeg.errors import check_positive, listing
 from bayesdeg.numerics.arrays import Floats
 from bayesdeg.numerics.intervals import interval_table
+from bayesdeg.paths.forecast import Forecaster
+from bayesdeg.paths.stress.clock import stress_doubts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import isotonic_regression
 
-from bayesdeg.core.outliers import series_of
 from bayesdeg.core.sampling import SamplerOptions
 from bayesdeg.data import Covariates, Paths
 from bayesdeg.errors import EngineError, collecting_warnings
@@ -24,6 +23,7 @@ from bayesdeg.numerics.arrays import Floats, Ints, Mask, spaced
 from bayesdeg.numerics.intervals import quantiles, tails
 from bayesdeg.numerics.scores import crps, share_below
 from bayesdeg.parallel import threaded
+from bayesdeg.paths.outliers import series_of
 
 DRAWS = 200  # of each trial's fit
 LEVEL = 0.9  # of the intervals that are tested

@@ -13,23 +13,23 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesdeg.conditions.stress import StressLike, is_one_stress
 from bayesdeg.core.classical import ClassicalFit, same_as
-from bayesdeg.core.evidence import describe_held_out, describe_reach
 from bayesdeg.core.fit import Fit, Outcome, with_bootstrap
-from bayesdeg.core.forecast import Forecaster, finite_ages
-from bayesdeg.core.outliers import name_outliers, series_of
 from bayesdeg.core.outline import Figure, Outline, Question
-from bayesdeg.core.path_law import UnitPaths
 from bayesdeg.core.sampling import SamplerOptions
-from bayesdeg.core.stress.answers import StressAnswers
-from bayesdeg.core.stress.plan import StressLike, is_one_stress
-from bayesdeg.core.trials import held_out, try_model
 from bayesdeg.data import Paths
 from bayesdeg.errors import counted
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.threshold import ThresholdLike
 from bayesdeg.numerics.arrays import Floats, spaced
 from bayesdeg.numerics.intervals import interval_table
+from bayesdeg.paths.evidence import describe_held_out, describe_reach
+from bayesdeg.paths.forecast import Forecaster, finite_ages
+from bayesdeg.paths.law import UnitPaths
+from bayesdeg.paths.outliers import name_outliers, series_of
+from bayesdeg.paths.stress.answers import StressAnswers
+from bayesdeg.paths.trials import held_out, try_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -16,9 +16,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesdeg.numerics.arrays import Floats, Mask, group_sums, spaced
-from bayesdeg.numerics.brownian import Noise
-from bayesdeg.numerics.components import (
+from bayesdeg.models.fpca.components import (
     LEAST_NOISE,
     Components,
     Decomposition,
@@ -28,6 +26,8 @@ from bayesdeg.numerics.components import (
     most_components,
     trapezoid_roots,
 )
+from bayesdeg.numerics.arrays import Floats, Mask, group_sums, spaced
+from bayesdeg.numerics.brownian import Noise
 
 _POINTS = 51  # along each side of the surface
 _FOLDS = 10  # groups of curves that are left out in turn

@@ -12,14 +12,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdeg.core.first_passage import life_cdf
+from bayesdeg.conditions.acceleration import Acceleration
+from bayesdeg.conditions.futures import NO_COVARIATES, Future
+from bayesdeg.conditions.stress import Plan, StressLike, read_plan
 from bayesdeg.core.fleet import affordable, by_pieces, unit_pieces
-from bayesdeg.core.futures import NO_COVARIATES, Future
-from bayesdeg.core.outliers import name_outliers, series_of
-from bayesdeg.core.path_law import MOST_DRAWS, Outlook, PathLaw, Readings, UnitPaths
 from bayesdeg.core.record import Record
-from bayesdeg.core.stress.acceleration import Acceleration
-from bayesdeg.core.stress.plan import Plan, StressLike, read_plan
 from bayesdeg.data import Paths
 from bayesdeg.data.histories import Histories
 from bayesdeg.data.stress import Stresses
@@ -39,6 +36,9 @@ from bayesdeg.numerics.arrays import Floats, Mask, spaced
 from bayesdeg.numerics.intervals import interval_table, quantiles, queries
 from bayesdeg.numerics.seeds import Streams
 from bayesdeg.numerics.transforms import TRANSFORMS, Transform
+from bayesdeg.paths.first_passage import life_cdf
+from bayesdeg.paths.law import MOST_DRAWS, Outlook, PathLaw, Readings, UnitPaths
+from bayesdeg.paths.outliers import name_outliers, series_of
 
 _Result = TypeVar("_Result")
 

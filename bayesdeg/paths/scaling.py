@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from bayesdeg.core.outliers import name_outliers, series_of
+from bayesdeg.core.model import SIGNS
 from bayesdeg.core.parameters import Scale
 from bayesdeg.data import Paths
 from bayesdeg.errors import DataError, DataWarning, counted, listing, warn
 from bayesdeg.numerics.arrays import Floats, Ints, Mask
 from bayesdeg.numerics.transforms import TRANSFORMS
+from bayesdeg.paths.outliers import name_outliers, series_of
 from bayesdeg.priors import Prior
 
 MIN_SIGMA = 1e-5  # the least noise that a model allows, in spans
-SIGNS = {"increasing": 1, "decreasing": -1}
 
 _CLEAR = 3.0  # standard errors of a trend
 _FAR = 5  # a first time of this many lengths of the record is more likely a date than an age

@@ -9,14 +9,14 @@ from typing import Protocol
 
 import numpy as np
 
-from bayesdeg.core.futures import Future
-from bayesdeg.core.path_law import Outlook, Readings, UnitPaths
+from bayesdeg.conditions.futures import Future
 from bayesdeg.core.record import Record
 from bayesdeg.life.crossing import passage_ages, past_ages, time_grid, wandered_ages
 from bayesdeg.life.threshold import Threshold
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks
 from bayesdeg.numerics.brownian import Residual
 from bayesdeg.numerics.seeds import Streams
+from bayesdeg.paths.law import Outlook, Readings, UnitPaths
 
 _MISFIT = 3.0  # root mean square of a unit's standardised errors, above which it is strange
 

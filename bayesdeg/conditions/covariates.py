@@ -11,7 +11,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from bayesdeg.core.futures import FittedProcess, Future, Origin, Schedule, Simulated, Steady
+from bayesdeg.conditions.futures import FittedProcess, Future, Origin, Schedule, Simulated, Steady
 from bayesdeg.core.record import Record
 from bayesdeg.data import Covariates, Lifetimes, Paths
 from bayesdeg.data.histories import Starts, line_up, no_histories, starts_of

@@ -14,8 +14,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from bayesdeg.models.fpca.components import Decomposition, Signals
 from bayesdeg.numerics.arrays import Floats, compress, group_products
-from bayesdeg.numerics.components import Decomposition, Signals
 
 _PIECES = 24
 _STIFFNESSES = np.geomspace(1, 1e14, 57)

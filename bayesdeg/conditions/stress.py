@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesdeg.core.stress.acceleration import Acceleration
+from bayesdeg.conditions.acceleration import Acceleration
 from bayesdeg.data import Covariates, Paths
 from bayesdeg.errors import DataError, ExtrapolationWarning, check_choice, listing, warn
 from bayesdeg.numerics.arrays import Floats, search_within, spaced

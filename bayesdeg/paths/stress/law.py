@@ -9,15 +9,15 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import ndtri
 
-from bayesdeg.core.first_passage import life_cdf
-from bayesdeg.core.futures import NO_COVARIATES, Future
-from bayesdeg.core.path_law import Outlook, PathLaw, Readings, UnitPaths
-from bayesdeg.core.stress.plan import Plan, StressSchedule, Warp
+from bayesdeg.conditions.futures import NO_COVARIATES, Future
+from bayesdeg.conditions.stress import Plan, StressSchedule, Warp
 from bayesdeg.life.crossing import time_grid
 from bayesdeg.life.distribution import Cdf, TabledCdf
 from bayesdeg.life.threshold import Threshold
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, in_order, spaced
 from bayesdeg.numerics.seeds import Streams
+from bayesdeg.paths.first_passage import life_cdf
+from bayesdeg.paths.law import Outlook, PathLaw, Readings, UnitPaths
 
 _FEWEST = (4, 4, 50, 50)  # draws in a group, after each split of them by beta
 _FURTHEST = 1000  # times the most aged unit's clock, beyond which no life is sought

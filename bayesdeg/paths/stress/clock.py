@@ -11,19 +11,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesdeg.conditions.acceleration import Acceleration, Forms
 from bayesdeg.core.classical import Estimated, Stacked
-from bayesdeg.core.outliers import series_of
 from bayesdeg.core.parameters import Parameter, Scale
 from bayesdeg.core.pilots import check_finite, pilot_or_plain
 from bayesdeg.core.record import Context, Record
 from bayesdeg.core.sampling import Problem
-from bayesdeg.core.scaling import Scaling, early_level, noisy_readings
-from bayesdeg.core.stress.acceleration import Acceleration, Forms
-from bayesdeg.core.stress.pilot import SD_BETA, StressPilot, StressTest, departures, fit_pilot
 from bayesdeg.data import Paths
 from bayesdeg.data.stress import Stresses
 from bayesdeg.errors import DataError, DataWarning, warn
 from bayesdeg.numerics.arrays import Floats, Ints, Labelled, group_index, rounded, search_within
+from bayesdeg.paths.outliers import series_of
+from bayesdeg.paths.scaling import Scaling, early_level, noisy_readings
+from bayesdeg.paths.stress.pilot import SD_BETA, StressPilot, StressTest, departures, fit_pilot
 from bayesdeg.priors import Normal
 
 BETA = Parameter(

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from bayesdeg.core.path_law import MOST_DRAWS, Outlook, PathLaw, Readings
 from bayesdeg.life.distribution import Cdf, TabledCdf
 from bayesdeg.life.threshold import Threshold
 from bayesdeg.numerics.arrays import Floats, spaced
 from bayesdeg.numerics.seeds import Streams
+from bayesdeg.paths.law import MOST_DRAWS, Outlook, PathLaw, Readings
 
 _UNITS = 100  # simulated for each of MOST_DRAWS draws
 _SHARES = ndtr(np.linspace(-3, 3, 41))  # failed, at which the formula meets the simulation

@@ -1,0 +1,1 @@
+"""What a unit meets: covariates and stresses, past and future (docs/architecture.md)."""

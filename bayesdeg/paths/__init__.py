@@ -1,0 +1,1 @@
+"""What the models of repeated readings share (docs/architecture.md)."""
