@@ -23,9 +23,9 @@ plugins:
               # What models, fits and data offer to the rest of the package.
               - "!^(parameters|check.*|problem|estimate|law|restore|describe|encode|decode)$"
               - "!^(prior_table|.*_class|incomparable|extrapolation|conditioned|lives_of)$"
-              - "!^(against_runs|form|definitions|periods|run|remarks|expects_surprises|basis)$"
+              - "!^(autocorrelation_advice|form|definitions|periods|run|remarks|allows_shape_change|basis)$"
               - "!^(pilot_clock|clock_law|describe_stress|outline_stress|invert|reliabilities_at|renewal)$"
-              - "!^(record|questions|outcome|outline|main_table|inputs|replicates|source)$"
+              - "!^(record|questions|observations|outline|main_table|inputs|replicates|source)$"
               - "!^(forecaster|figures|as_future|point|estimator|function|samples)$"
               - "!^(content|.*_dataset|saved_extras|provenance|starts|source_rows|wide|ids)$"
               - "!^(bounds|slices|ages|positions|keep.*|levels|fixed|on_calendar|step|since)$"

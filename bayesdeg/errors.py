@@ -44,9 +44,11 @@ def warn(message: str, category: type[Warning]) -> None:
     if collected is not None:
         collected.append((message, category))
         return
-    frame, depth = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    depth = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "bayesdeg":
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     warnings.warn(message, category, stacklevel=depth)
 
 

@@ -17,7 +17,8 @@ from tqdm import tqdm
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 
-_LIMIT_LOCK, _limited = threading.Lock(), 0
+_LIMIT_LOCK = threading.Lock()
+_limited = 0
 _limits: Any = None
 
 _MOST_THREADS = 4

@@ -29,7 +29,10 @@ def pytest_runtest_makereport(item):
     report = yield
     required = item.config.getoption("--require-published")
     if required and report.skipped and item.get_closest_marker("published"):
-        report.outcome, report.longrepr = "failed", f"must not be skipped: {report.longrepr[2]}"
+        report.observations, report.longrepr = (
+            "failed",
+            f"must not be skipped: {report.longrepr[2]}",
+        )
     return report
 
 
@@ -72,8 +75,10 @@ QUIET = {"seed": 1, "progress": False}
 # The models that have a classical fit. They are also those whose default is NUTS.
 TWO_WAY = [name for name in MODELS if name not in ("auto", "state-space")]
 
-# For fits with white noise to real cracks and coatings, which rightly warn that residuals run.
-allow_runs = pytest.mark.filterwarnings("ignore:Each unit's readings stray:bayesdeg.DataWarning")
+# Fits with white noise to real cracks and coatings rightly warn of autocorrelation.
+allow_autocorrelation = pytest.mark.filterwarnings(
+    "ignore:Each unit's readings stray:bayesdeg.DataWarning"
+)
 
 
 @pytest.fixture(scope="session")

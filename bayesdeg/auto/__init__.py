@@ -130,8 +130,11 @@ class AutoModel(StressModel[AutoFit, ClassicalPathFit]):
 
     def law(self, record: Record) -> MixtureLaw:
         """Return the members' laws, each with its share of the draws."""
-        owner, own_draw = record.draws("member"), record.draws("member_draw").astype(np.intp)
-        shared, sign, parts = TRANSFORMS[self.transform], int(record.constants["sign"]), []
+        owner = record.draws("member")
+        own_draw = record.draws("member_draw").astype(np.intp)
+        shared = TRANSFORMS[self.transform]
+        sign = int(record.constants["sign"])
+        parts = []
         for member, (model, own) in enumerate(self.members(record).values()):
             rows = np.flatnonzero(owner == member)
             if rows.size:

@@ -191,9 +191,12 @@ class MixtureForecaster(Forecaster):
 
     def median_lives(self, given: float | str, draws: int | None) -> tuple[Floats, Floats]:
         """Gather the members', as many of each as its weight earns."""
-        law, members = self._able(given, None)[0].thinned(draws), list(self.members.values())
+        law = self._able(given, None)[0].thinned(draws)
+        members = list(self.members.values())
         assert isinstance(law, MixtureLaw)
-        lives, betas, cautions = [], [], list[Caution]()
+        lives = []
+        betas = []
+        cautions = list[Caution]()
         for part in law.parts:
             with collecting_warnings() as own:
                 life, beta = members[part.member].median_lives(given, len(part.rows))
@@ -216,7 +219,9 @@ class MixtureForecaster(Forecaster):
         """Return this without the members that refuse, and notes that say which."""
         if given is not None:
             self.threshold(given)
-        asked, able, refusals = self.asked(units), [], {}
+        asked = self.asked(units)
+        able = []
+        refusals = {}
         for position, (label, member) in enumerate(self.members.items()):
             try:
                 if isinstance(given, int | float | np.number):

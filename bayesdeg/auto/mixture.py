@@ -17,7 +17,7 @@ from bayesdeg.numerics.arrays import Floats, Ints, Mask, in_order, spaced
 from bayesdeg.numerics.seeds import Streams
 from bayesdeg.numerics.transforms import Transform
 from bayesdeg.paths.first_passage import life_cdf
-from bayesdeg.paths.law import MOST_DRAWS, Outlook, PathLaw, Readings, UnitPaths
+from bayesdeg.paths.law import MOST_DRAWS, ForecastWindow, PathLaw, Readings, UnitPaths
 from bayesdeg.paths.stress.law import StressedLaw
 
 _HUGE = 1e150  # stands in for an infinite limit
@@ -45,7 +45,8 @@ class Rescaling:
 
     def threshold(self, threshold: Threshold) -> Threshold:
         """Restate a threshold for the member."""
-        start, trace = float(self.inward(np.array(threshold.start))), threshold.trace
+        start = float(self.inward(np.array(threshold.start)))
+        trace = threshold.trace
         if trace is not None:
             levels = self.inward(trace.levels).clip(-_HUGE, _HUGE)
             distance = float(np.median(np.abs(levels - start)))
@@ -103,9 +104,9 @@ class MixtureLaw(PathLaw):
         """Send each member's units on under this plan."""
         return MixtureLaw(tuple(replace(p, law=p.law.under(plan)) for p in self.parts))
 
-    def tested_for(self, longest: float) -> float:
+    def duration_at_use(self, longest: float) -> float:
         """Return the members' longest."""
-        return max(part.law.tested_for(longest) for part in self.parts)
+        return max(part.law.duration_at_use(longest) for part in self.parts)
 
     def take(self, draws: Ints) -> MixtureLaw:
         """Keep these draws, and the parts that still have one."""
@@ -139,16 +140,16 @@ class MixtureLaw(PathLaw):
         lives = [part.law.typical_life(part.threshold(threshold), future) for part in self.parts]
         return float(np.median(np.repeat(lives, [len(part.rows) for part in self.parts])))
 
-    def life_cdf(self, threshold: Threshold, outlook: Outlook, streams: Streams) -> Cdf:
+    def life_cdf(self, threshold: Threshold, window: ForecastWindow, streams: Streams) -> Cdf:
         """Tabulate each member's CDFs, as many as its weight earns."""
-        draws, tables = spaced(len(self), MOST_DRAWS), []
+        draws = spaced(len(self), MOST_DRAWS)
+        tables = []
         for part in self.take(draws).parts:
-            cdf = life_cdf(part.law, part.threshold(threshold.take(draws)), outlook, streams)
-            table, count = cdf(outlook.grid[None]), len(part.rows)
+            cdf = life_cdf(part.law, part.threshold(threshold.take(draws)), window, streams)
+            table = cdf(window.grid[None])
+            count = len(part.rows)
             tables.append(table[np.arange(count) * len(table) // count])
-        return TabledCdf(
-            outlook.grid, ndtri(np.vstack(tables).clip(1e-300, 1 - 1e-15)), probit=True
-        )
+        return TabledCdf(window.grid, ndtri(np.vstack(tables).clip(1e-300, 1 - 1e-15)), probit=True)
 
     def _paths(
         self, readings: Readings, draw: Callable[[PathLaw, Readings], UnitPaths]
@@ -170,10 +171,10 @@ class MixturePaths(UnitPaths):
         each = (map(part.scale.outward, paths.levels(ages, future)) for part, paths in self._pairs)
         return map(self.law.join, zip(*each, strict=True))
 
-    def failure_ages(self, threshold: Threshold, outlook: Outlook) -> Floats:
+    def failure_ages(self, threshold: Threshold, window: ForecastWindow) -> Floats:
         """Return the age at the first crossing."""
         return self.law.join(
-            paths.failure_ages(part.threshold(threshold), outlook) for part, paths in self._pairs
+            paths.failure_ages(part.threshold(threshold), window) for part, paths in self._pairs
         )
 
     def residuals(self) -> tuple[Floats, Floats]:
@@ -195,9 +196,9 @@ class MixturePaths(UnitPaths):
             part.scale.outward(np.hstack(list(paths.replicate(rng)))) for part, paths in self._pairs
         )
 
-    def strange(self) -> Mask:
-        """Mark the units that are strange to most of the weight."""
-        votes = sum(len(part.rows) * paths.strange() for part, paths in self._pairs)
+    def is_atypical(self) -> Mask:
+        """Mark the units that are atypical to most of the weight."""
+        votes = sum(len(part.rows) * paths.is_atypical() for part, paths in self._pairs)
         return np.asarray(votes) > len(self.law) / 2
 
     @property

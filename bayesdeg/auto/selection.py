@@ -62,7 +62,8 @@ def select(
     candidates = [Candidate(label, model, []) for label, model in models.items()]
     for one in candidates:
         one.reason = _refusal(one.model, paths)
-    trials, fit = plan_trials(paths, sign), partial(_fit, paths, options)
+    trials = plan_trials(paths, sign)
+    fit = partial(_fit, paths, options)
     tasks = [(one, trial) for one in candidates if not one.reason for trial in trials]
     results = run(partial(_try, options), [(one.model, trial) for one, trial in tasks], "Trying")
     for (one, _), result in zip(tasks, results, strict=True):
@@ -152,7 +153,7 @@ def _weigh(candidates: list[Candidate], trials: list[Trial]) -> Floats:
         reasons = " ".join(f"{one.label}: {one.reason}" for one in candidates)
         raise DataError(f"No candidate can fit these readings. {reasons}")
     running: list[Any] = [one for one, counts in zip(candidates, is_in, strict=True) if counts]
-    is_anchor = np.array([one.model.expects_surprises for one in running])
+    is_anchor = np.array([one.model.allows_shape_change for one in running])
     weights = np.zeros(len(candidates))
     if trials:
         weights[is_in] = stack(trials, [one.forecasts for one in running], is_anchor)

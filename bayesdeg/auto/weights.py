@@ -27,7 +27,8 @@ def stack(
     that is still to come.
     """
     count = len(is_anchor)
-    miss, apart = np.zeros(count), np.zeros((count, count))
+    miss = np.zeros(count)
+    apart = np.zeros((count, count))
     kinds = sorted({trial.kind for trial in trials})
     for kind in kinds:
         chosen = [i for i, trial in enumerate(trials) if trial.kind == kind]
@@ -37,7 +38,8 @@ def stack(
         own_miss = np.abs(ratios - 1).mean(axis=(1, 2))
         own_apart = np.array([[np.abs(a[:, None] - b).mean() for a in ratios] for b in ratios])
         scale = len(kinds) * max((own_miss - np.diag(own_apart) / 2).min(), 1e-9)
-        miss, apart = miss + own_miss / scale, apart + own_apart / scale
+        miss = miss + own_miss / scale
+        apart = apart + own_apart / scale
 
     guess = log_weights = np.log(np.where(is_anchor, 3.0, 1.0))
     for _ in range(500):  # mirror descent

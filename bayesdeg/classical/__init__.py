@@ -16,7 +16,8 @@ def constrained(design: Floats, response: Floats, free: Mask) -> Floats:
     """Minimise the squared error, with the coefficients that are not ``free`` at least 0."""
     rest = np.column_stack([design[:, ~free], response])
     through = np.linalg.lstsq(design[:, free], rest)[0]
-    left, solution = rest - design[:, free] @ through, np.zeros(len(free))
+    left = rest - design[:, free] @ through
+    solution = np.zeros(len(free))
     if not free.all():
         solution[~free] = nnls(left[:, :-1], left[:, -1], maxiter=1000)[0]
     solution[free] = through[:, -1] - through[:, :-1] @ solution[~free]

@@ -45,11 +45,13 @@ class AgingLikelihood:
         """Search beta on a grid, then refine everything together."""
         counts = np.diff(self.bounds)
         means = group_sums(self.level, self.bounds) / counts
-        within, total = np.sum((self.level - np.repeat(means, counts)) ** 2), len(self.level)
+        within = np.sum((self.level - np.repeat(means, counts)) ** 2)
+        total = len(self.level)
         correlated = self.batch_effect and counts.max() > 1
 
         def solve(point: Floats, rho: float, restricted: bool = False) -> AgingEstimate:
-            (design, offset), variance = self.design(point), rho + (1 - rho) / counts
+            (design, offset) = self.design(point)
+            variance = rho + (1 - rho) / counts
             white = design / np.sqrt(variance)[:, None]
             response = (means - offset) / np.sqrt(variance)
             coefficients = constrained(white, response, np.arange(design.shape[1]) == 0)
@@ -105,7 +107,8 @@ class AgingLikelihood:
 
     def replicate(self, fit: AgingEstimate, rng: np.random.Generator) -> AgingEstimate:
         """Refit to adjusted batch effects and errors, drawn with replacement."""
-        counts, (design, offset) = np.diff(self.bounds), self.design(fit.point)
+        counts = np.diff(self.bounds)
+        (design, offset) = self.design(fit.point)
         mean = offset + design @ fit.coefficients
         rest = self.level - np.repeat(mean, counts)
         effects = group_sums(rest, self.bounds) * fit.rho / (1 - fit.rho + counts * fit.rho)

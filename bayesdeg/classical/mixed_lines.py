@@ -44,7 +44,8 @@ class MixedLines:
 
     def estimate(self, start: Floats | None = None) -> MixedEstimate:
         """Maximise over the variances, with constrained generalised least squares inside."""
-        lines, both = self._lines, np.column_stack([self.design, self.level])
+        lines = self._lines
+        both = np.column_stack([self.design, self.level])
         own = group_products(lines, lines, self.bounds)
         cross = group_products(lines, both, self.bounds)
         per_unit = np.linalg.pinv(own, hermitian=True) @ cross
@@ -54,7 +55,8 @@ class MixedLines:
         places = np.tril(np.outer(self.random, self.random))
 
         def solve(point: Floats) -> MixedEstimate:
-            ratio, shape = np.zeros((2, 2)), point[places.sum() :]
+            ratio = np.zeros((2, 2))
+            shape = point[places.sum() :]
             ratio[places] = np.sinh(point[: places.sum()])
             spread = half @ ratio
             factor = np.linalg.cholesky(np.eye(2) + spread @ spread.swapaxes(1, 2))
@@ -80,7 +82,8 @@ class MixedLines:
 
     def replicate(self, fit: MixedEstimate, rng: np.random.Generator) -> MixedEstimate:
         """Refit to adjusted residuals and random effects, drawn with replacement."""
-        lines, covariance = self._lines, fit.root @ fit.root.T
+        lines = self._lines
+        covariance = fit.root @ fit.root.T
         mean = self.design @ self.combine(fit.shape) @ fit.coefficients
         sums = group_products(lines, np.column_stack([lines, self.level - mean]), self.bounds)
         system = covariance @ sums[..., :2] + fit.sigma**2 * np.eye(2)

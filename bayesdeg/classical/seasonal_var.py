@@ -46,7 +46,8 @@ class SeasonalVar:
         coefficient, swing, levels, errors = (
             np.column_stack(part) for part in zip(*fits, strict=True)
         )
-        rows, width = np.flatnonzero(self.run_length >= self.lags), errors.shape[1]
+        rows = np.flatnonzero(self.run_length >= self.lags)
+        width = errors.shape[1]
         earlier = np.hstack(
             [errors[rows, :0], *(errors[rows - j] for j in range(1, self.lags + 1))]
         )
@@ -85,11 +86,13 @@ class SeasonalVar:
         def solve(free: Floats) -> tuple[float, tuple[Floats, Floats, Floats, Floats]]:
             swing = free / np.sqrt(1 + free @ free)
             scale = 1 + self.basis[:, 1:3] @ swing if varying else np.ones(len(x))
-            both, weight = np.column_stack([self.basis[:, 1:], x]), scale[:, None] ** -2
+            both = np.column_stack([self.basis[:, 1:], x])
+            weight = scale[:, None] ** -2
             means = group_sums(both * weight, self.bounds) / group_sums(weight, self.bounds)
             within = (both - np.repeat(means, counts, axis=0)) / scale[:, None]
             slopes = np.linalg.lstsq(within[:, :-1], within[:, -1])[0]
-            errors, levels = within @ np.r_[-slopes, 1], means @ np.r_[-slopes, 1]
+            errors = within @ np.r_[-slopes, 1]
+            levels = means @ np.r_[-slopes, 1]
             loss = np.log(scale).mean() + np.log(errors @ errors) / 2
             coefficient = np.r_[levels.mean(), slopes]
             return float(loss), (coefficient, swing, levels - levels.mean(), errors)

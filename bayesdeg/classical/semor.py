@@ -49,12 +49,15 @@ class Semor:
 
     def estimate(self, knots: Floats | None = None, frailty: Floats | None = None) -> SemorEstimate:
         """Fit the spline and the frailties in turn. Early rounds also spread the knots evenly."""
-        weight, loss, placing = np.bincount(self.unit)[self.unit] ** -0.5, np.inf, knots is None
+        weight = np.bincount(self.unit)[self.unit] ** -0.5
+        loss = np.inf
+        placing = knots is None
         frailty = np.ones(self.unit[-1] + 1) if frailty is None else frailty
         for round_ in range(500):
             clock = frailty[self.unit] * self.time
             if knots is None or (placing and round_ < 20):
-                knots, loss = np.linspace(0, clock.max(), self.n_knots), np.inf
+                knots = np.linspace(0, clock.max(), self.n_knots)
+                loss = np.inf
             design = np.column_stack(
                 [np.full(len(clock), float(self.free_start)), slope_basis(clock, knots)]
             )
@@ -71,7 +74,8 @@ class Semor:
                 frailty,
                 self.level - found[0] - design[:, 1:] @ slope,
             )
-            before, loss = loss, float(np.sum((fit.residuals * weight) ** 2))
+            before = loss
+            loss = float(np.sum((fit.residuals * weight) ** 2))
             if abs(before - loss) < 1e-7 * loss + 1e-18:
                 break
             gradient = clock * np.interp(clock, knots, slope)

@@ -48,7 +48,8 @@ class WeightedLikelihood:
 
         with np.errstate(all="ignore"):
             found = minimize(loss, np.zeros(size), jac=True, method="BFGS", options={"gtol": 1e-5})
-        point, covariance = origin + axes @ found.x, axes @ found.hess_inv @ axes.T
+        point = origin + axes @ found.x
+        covariance = axes @ found.hess_inv @ axes.T
         if not (np.abs(found.jac).max() < 1e-2 and np.diag(covariance).max() < 2500):
             raise NoEstimate(f"The likelihood has no clear maximum: {self.cause}.")
         return LikelihoodEstimate(point, -float(found.fun), (covariance + covariance.T) / 2)

@@ -55,7 +55,8 @@ def predict(arguments: Namespace) -> None:
     if arguments.replace and not arguments.horizons:
         raise ValueError("--replace is for counts of failures, so give --horizons.")
     fit = load(arguments.fit)
-    keywords, spread = question(arguments, fit), given(arguments, ["workers", "scheduler"])
+    keywords = question(arguments, fit)
+    spread = given(arguments, ["workers", "scheduler"])
     if len(spread) > 1:
         raise ValueError("Give only one of --workers and --scheduler.")
     if spread and (arguments.times or arguments.quantiles or "remaining_life" not in fit.questions):
@@ -140,14 +141,16 @@ def demo(arguments: Namespace) -> None:
     from matplotlib.figure import Figure
 
     check_output(arguments, (".png", ".pdf", ".svg"))
-    output, page = arguments.output, Path(arguments.output).with_suffix(".html")
+    output = arguments.output
+    page = Path(arguments.output).with_suffix(".html")
     cracks = bayesdeg.datasets.load("lu_meeker_fatigue")
     paths = read_paths(cracks, unit="specimen", time="megacycles", value="inches")
     print(f"Fatigue cracks, which fail at {_FAILURE_INCHES} inches")
     print(f"Data: {cracks.attrs['credit']}\n", flush=True)
 
     fit = bayesdeg.AutoModel().fit(paths, seed=arguments.seed, engine=arguments.engine)
-    life, remaining = fit.failure_time(_FAILURE_INCHES), fit.remaining_life(_FAILURE_INCHES)
+    life = fit.failure_time(_FAILURE_INCHES)
+    remaining = fit.remaining_life(_FAILURE_INCHES)
     tables = {
         "Reliability of a new specimen": life.reliability([0.08, 0.10, 0.12, 0.14, 0.16, 0.18]),
         "Remaining life of each specimen, in megacycles": remaining.summary(),

@@ -43,7 +43,8 @@ def check_output(arguments: Namespace, suffixes: tuple[str, ...] = ()) -> None:
 def model_and_data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any]]:
     """Return the model, its main data, and any covariates and starts."""
     flags = MODELS[arguments.model]
-    settings, columns = given(arguments, flags.settings), given(arguments, flags.columns)
+    settings = given(arguments, flags.settings)
+    columns = given(arguments, flags.columns)
     if "effects" in settings:
         settings["effects"] = dict(settings["effects"])
     if flags.stressed:
@@ -129,7 +130,8 @@ def future(arguments: Namespace, records: Covariates | None) -> dict[str, Any]:
     elif arguments.future:
         if records is None:
             raise ValueError("This fit has no covariates, so it takes no --future.")
-        options, columns = _side_options(arguments), records.provenance.columns
+        options = _side_options(arguments)
+        columns = records.provenance.columns
         names = [name for name in columns["columns"] if name not in dict(arguments.constant or [])]
         unit = _unit_of_schedule(arguments, columns["unit"])
         sources.append(
@@ -189,7 +191,8 @@ def _starts(arguments: Namespace, unit: str) -> dict[str, Any]:
         return {}
     table = Table(arguments.starts, [unit, "start"], _side_options(arguments))  # type: ignore[arg-type]
     every = np.full(len(table.rows), True)
-    ids, times = table.ids(unit, every).tolist(), table.times("start", every)
+    ids = table.ids(unit, every).tolist()
+    times = table.times("start", every)
     if len(set(ids)) < len(ids):
         raise DataError(
             f"{arguments.starts} repeats unit {listing({i for i in ids if ids.count(i) > 1})}."

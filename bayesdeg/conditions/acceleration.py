@@ -142,8 +142,11 @@ class Acceleration:
 
     def note_far(self, stress: Floats, tested: Floats, leeway: float = 1.0) -> list[str]:
         """Warn of stresses (row, column) far outside the tested ones, and return the note."""
-        axis, known = self.axis(stress), self.axis(tested)
-        low, high, cases = known.min(axis=0), known.max(axis=0), []
+        axis = self.axis(stress)
+        known = self.axis(tested)
+        low = known.min(axis=0)
+        high = known.max(axis=0)
+        cases = []
         beyond = np.fmax((low - axis) / _MILDER, (axis - high) / _HARSHER) / (high - low)
         for column, far in enumerate(np.nan_to_num(beyond).T):
             if far.max() > leeway:

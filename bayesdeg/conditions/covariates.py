@@ -62,7 +62,9 @@ class Conditions:
         starts: Starts | None = None,
     ) -> Origin:
         """Line these units up with their records and starts. Fitted units have the fit's."""
-        names, ages, namesakes = units.units, units.ages, _namesakes(units, self.data)
+        names = units.units
+        ages = units.ages
+        namesakes = _namesakes(units, self.data)
         records = self.record.covariates if self.ranges else None
         if covariates is not None:
             records = check_data("covariates", covariates, Covariates)
@@ -210,7 +212,8 @@ def _namesakes(units: Paths | Lifetimes, fitted: Paths | Lifetimes) -> list[str]
     """
     if units is fitted:
         return []
-    own, known = _facts(units), _facts(fitted)
+    own = _facts(units)
+    known = _facts(fitted)
     both = own.merge(known.drop_duplicates(), how="left", indicator=True)
     last = own["unit"].map(dict(zip(fitted.units, fitted.ages, strict=True)))
     matches = both["_merge"] == "both"

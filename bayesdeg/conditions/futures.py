@@ -96,7 +96,7 @@ class Future(ABC):
     held: dict[str, Floats]  # each unit's value of the covariates that are fixed for its life
     ranges: Mapping[str, tuple[float, float]]  # each covariate's least and greatest fitted value
     outside: str = ""  # how the model goes on outside those, as a sentence for warnings
-    reach: float = np.inf  # the horizon
+    horizon: float = np.inf
     ending: tuple[str, str] | None = None  # what cut the default horizon short, and the remedy
 
     steady: ClassVar[bool] = False  # the values never change
@@ -133,7 +133,7 @@ class Future(ABC):
         """Return this future up to a user's horizon, or else as near ``default`` as it can go."""
         if horizon is not None:
             check_positive("horizon", horizon)
-        return replace(self, reach=default if horizon is None else float(horizon), ending=None)
+        return replace(self, horizon=default if horizon is None else float(horizon), ending=None)
 
     def covering(self, further: Floats) -> Self:
         """Return this future as far as each unit needs it."""
@@ -170,7 +170,8 @@ class Future(ABC):
 
         if name in self.held:
             return float(is_outside(self.held).mean())
-        draws, rng = spaced(self.count, 1 + 200 // len(self.origin)), np.random.default_rng(0)
+        draws = spaced(self.count, 1 + 200 // len(self.origin))
+        rng = np.random.default_rng(0)
         return float(
             next(self.accumulate(is_outside, draws, np.array([until]), rng)).mean() / until
         )
@@ -210,7 +211,8 @@ class Schedule(Future):
     def following(cls, plan: Covariates, rest: Steady) -> Schedule:
         """Add a plan of some covariates to the constants of the ``rest``."""
         origin = rest.origin
-        series, now = origin.series_in(plan), origin.age
+        series = origin.series_in(plan)
+        now = origin.age
         if plan.provenance.zoned is not None or (plan.on_calendar and origin.start is not None):
             now = origin.age + origin.calendar_start()
         elif not plan.units:  # read by age, so that its first record holds from 0
@@ -230,7 +232,9 @@ class Schedule(Future):
         """Stop where the schedule does, unless the user asked for more."""
         shortest = float(self.left.min())
         future = super().until(horizon, min(default, shortest))
-        self._check(np.full(len(self.origin), max(future.reach, 1e-300)), "give a shorter horizon=")
+        self._check(
+            np.full(len(self.origin), max(future.horizon, 1e-300)), "give a shorter horizon="
+        )
         if horizon is not None or default < shortest:
             return future
         cause = f"The schedule ends after {shortest:g} {self.plan.time_name}"
@@ -239,7 +243,7 @@ class Schedule(Future):
     def covering(self, further: Floats) -> Self:
         """Check that the schedule goes as far as each unit needs."""
         self._check(further, "ask about earlier ages")
-        return replace(self, reach=float(further.max()))
+        return replace(self, horizon=float(further.max()))
 
     def accumulate(
         self,
@@ -258,7 +262,8 @@ class Schedule(Future):
         )
         needed = slice(rows.min(), rows.max() + 1)
         rates = rate(dict(zip(plan.names, plan.values[needed].T[:, None], strict=True)))
-        ends, rows = plan.time[needed], rows - needed.start
+        ends = plan.time[needed]
+        rows = rows - needed.start
         totals = np.cumsum(rates * np.diff(ends, prepend=ends[0]), axis=1)
         integrals = (
             totals[:, row] - rates[:, row] * (ends[row] - at)
@@ -268,7 +273,8 @@ class Schedule(Future):
         return (integral - at_origin for integral in integrals)
 
     def _check(self, further: Floats, remedy: str) -> None:
-        needed, units = further > 0, np.array(self.origin.units)
+        needed = further > 0
+        units = np.array(self.origin.units)
         short = needed & (self.left < further * (1 - 1e-9))
         if short.any():
             i = int((self.left - further).argmin())
@@ -278,10 +284,12 @@ class Schedule(Future):
                 f"it must reach beyond {self.now[i] + further[i]:g} {self.plan.time_name} but "
                 f"ends at {self.now[i] + self.left[i]:g}. Extend it, or {remedy}."
             )
-        begin, end = self.now[needed], (self.now + further)[needed]
+        begin = self.now[needed]
+        end = (self.now + further)[needed]
         if self.origin.past is None:  # inner simulations stand for one unit
             needed = np.arange(len(needed)) == 0
-            begin, end = begin.min(keepdims=True), end.max(keepdims=True)
+            begin = begin.min(keepdims=True)
+            end = end.max(keepdims=True)
         covering(self.plan, units[needed].tolist(), self.series[needed], begin, end, False)
 
 
@@ -298,9 +306,9 @@ class FittedProcess:
 class Simulated(Future):
     """One posterior draw of the process goes with each draw of the model that uses it.
 
-    ``noise`` says who shares their luck. With "independent" nobody does; with "shared" the
-    units of a draw meet one weather; with "common" the draws share each unit's luck, so that
-    they differ only by their parameters.
+    ``noise`` says who shares the random numbers. With "independent" nobody does; with "shared" the
+    units of a draw meet one weather; with "common" the draws have common random numbers, so
+    that they differ only by their parameters.
     """
 
     process: Autoregression
@@ -331,7 +339,8 @@ class Simulated(Future):
         shift = np.zeros(len(origin))
         if fitted.on_calendar and (process.period or process.trend or origin.start is not None):
             shift = origin.calendar_start()
-        past, gaps = None, list[str]()
+        past = None
+        gaps = list[str]()
         if origin.past is not None:
             series, gaps = _logged(_completed(origin, fitted.records), fitted, shift, origin.units)
             past = series, process.draw_levels(series, rng)
@@ -374,9 +383,9 @@ class Simulated(Future):
         step = self.process.step
         most = float(np.clip(default / 3, _FEW_STEPS * step, _MANY_STEPS * step))
         future = super().until(horizon, min(default, most))
-        if self._steps(future.reach) > _MOST_STEPS:
+        if self._steps(future.horizon) > _MOST_STEPS:
             raise ValueError(
-                f"A horizon of {future.reach:g} takes {self._steps(future.reach)} steps of the "
+                f"A horizon of {future.horizon:g} takes {self._steps(future.horizon)} steps of the "
                 "covariate model. Give a shorter horizon=, or fit that model to coarser records."
             )
         if horizon is not None or default <= most:
@@ -395,8 +404,11 @@ class Simulated(Future):
         """Yield the integral of the rate up to each time."""
         # Simulating weather costs more than its effects, so a population's draws take it in fours.
         sharing = _SHARING if self.noise == "common" and len(draws) >= 10 * _SHARING else 1
-        wanted, draws = len(draws), draws[::sharing]
-        process, names, count = self.process.take(draws), self.records.names, len(self.origin)
+        wanted = len(draws)
+        draws = draws[::sharing]
+        process = self.process.take(draws)
+        names = self.records.names
+        count = len(self.origin)
         if self.past is not None:
             series, levels = self.past
             state = process.resume(series, levels[draws])
@@ -417,19 +429,23 @@ class Simulated(Future):
         if sharing > 1:
             run = (values.repeat(sharing, axis=1)[:, :wanted] for values in run)
         rates = (rate(dict(zip(names, values, strict=True))) for values in run)
-        total, current, taken = np.zeros((wanted, count)), next(rates), 0
+        total = np.zeros((wanted, count))
+        current = next(rates)
+        taken = 0
         stop = np.inf if np.isinf(stop).all() else stop
         for time in times:
             while time > (taken + 1) * process.step * (1 + 1e-12):
                 total += current * np.clip(stop - taken * process.step, 0, process.step)
-                current, taken = next(rates), taken + 1
+                current = next(rates)
+                taken = taken + 1
             yield total + current * np.maximum(np.minimum(time, stop) - taken * process.step, 0)
 
-    def _steps(self, reach: float) -> int:
-        return int(np.ceil(reach / self.process.step)) + 1
+    def _steps(self, horizon: float) -> int:
+        return int(np.ceil(horizon / self.process.step)) + 1
 
     def _shocks(self, draws: Ints, rng: np.random.Generator) -> Callable[[int], Floats]:
-        width, count = len(self.records.names), len(self.origin)
+        width = len(self.records.names)
+        count = len(self.origin)
         if self.noise == "independent":
 
             def opposed(_: int) -> Floats:  # pairs of draws, for half the work
@@ -445,7 +461,7 @@ class Simulated(Future):
 
             return paired
         # One long series of shocks, which each unit enters at its own place on the calendar.
-        steps = self._steps(self.reach)
+        steps = self._steps(self.horizon)
         offsets = np.r_[0, np.cumsum(np.minimum(np.diff(self.days), steps))].astype(int)
         offset = offsets[np.searchsorted(self.days, _days(self.origin, self.process.step))]
         shape = (width, offsets[-1] + steps)
@@ -455,7 +471,8 @@ class Simulated(Future):
 
     def _recorded(self, time: Floats) -> Floats:
         """Look the calendar up: (covariate, n), with NaN where nothing was recorded."""
-        data, half = self.records, self.process.step / 2
+        data = self.records
+        half = self.process.step / 2
         row = np.minimum(np.searchsorted(data.time, time - half), len(data) - 1)
         return np.where(np.abs(data.time[row] - time) <= half, data.values[row].T, np.nan)
 
@@ -480,7 +497,8 @@ def _completed(origin: Origin, records: Covariates) -> Histories:
             whole = line_up(records, origin.units, origin.age, origin.start)
     except DataError:
         return past
-    own, theirs = past.columns(), whole.columns()
+    own = past.columns()
+    theirs = whole.columns()
     return whole if all(np.array_equal(own[n], theirs[n]) for n in shared) else past
 
 
@@ -490,8 +508,10 @@ def _logged(
     """Return the records that each unit had logged by its present age, and what they lack."""
     process, names = fitted.process, fitted.records.names
     seen = np.flatnonzero(past.logged <= past.ends[past.unit_index] * (1 + 1e-9))
-    unit, columns = past.unit_index[seen], past.columns(seen)
-    time, bounds = past.logged[seen] + shift[unit], np.searchsorted(unit, np.arange(len(past) + 1))
+    unit = past.unit_index[seen]
+    columns = past.columns(seen)
+    time = past.logged[seen] + shift[unit]
+    bounds = np.searchsorted(unit, np.arange(len(past) + 1))
     gaps = []
     if missing := [name for name in names if name not in columns]:
         usual = process.take(spaced(len(process), 20)).seasons(time)[0].mean(axis=0)

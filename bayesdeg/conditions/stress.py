@@ -53,9 +53,11 @@ class Warp:
         (start, rate, before), end = self._spells, self.schedule.end
         if len(end) == 1:
             return clock / rate
-        is_endless, clock = np.isinf(clock), np.nan_to_num(clock, posinf=0.0) + 0 * rate[:, :1]
+        is_endless = np.isinf(clock)
+        clock = np.nan_to_num(clock, posinf=0.0) + 0 * rate[:, :1]
         cycles = np.floor(clock / before[:, -1:]) if self.schedule.repeats else 0.0
-        clock, draw = clock - cycles * before[:, -1:], np.arange(len(rate))[:, None]
+        clock = clock - cycles * before[:, -1:]
+        draw = np.arange(len(rate))[:, None]
         bounds = (len(end) - 1) * np.arange(len(rate) + 1)
         spell = search_within(before[:, 1:-1].ravel(), bounds, draw, clock) - bounds[draw]
         ages = cycles * end[-1] + start[spell] + (clock - before[draw, spell]) / rate[draw, spell]
@@ -64,7 +66,8 @@ class Warp:
     @cached_property
     def _spells(self) -> tuple[Floats, Floats, Floats]:
         """Each spell's first age, its rate, and the clock before it and after the last."""
-        start, rate = np.r_[0.0, self.schedule.end[:-1]], np.exp(self.beta @ self.schedule.axis.T)
+        start = np.r_[0.0, self.schedule.end[:-1]]
+        rate = np.exp(self.beta @ self.schedule.axis.T)
         gone = np.cumsum(rate * (self.schedule.end - start), axis=1)
         return start, rate, np.hstack([np.zeros((len(rate), 1)), gone])
 
@@ -131,7 +134,8 @@ def read_plan(
     if isinstance(given, Covariates):
         tested.provenance.check(given.provenance)
         stress, schedules = _schedules(acceleration, given, repeat)
-        shared, words = schedules[0], " under the duty cycle" if repeat else " under the schedule"
+        shared = schedules[0]
+        words = " under the duty cycle" if repeat else " under the schedule"
         if units is None and len(schedules) > 1:
             raise DataError("A new unit needs one schedule, but stress= has several units'.")
         if units is not None and given.units:
@@ -148,7 +152,8 @@ def read_plan(
         notes = acceleration.note_far(stress, tested.stress.levels)
         return Plan(shared, (shared,), own, words, tuple(notes))
 
-    plan, last = Plan(shared, (), own, words), acceleration.histories(units).last
+    plan = Plan(shared, (), own, words)
+    last = acceleration.histories(units).last
     assert units.stress is not None
     met = units.stress.values[:, [units.stress.names.index(name) for name in acceleration.names]]
     notes = acceleration.note_far(np.vstack([stress, met]), tested.stress.levels)
@@ -164,7 +169,8 @@ def _schedules(
     if given.provenance.zoned is not None or given.time.min() < 0:
         raise DataError("A schedule of stress goes by age, so give it ages from 0 and not dates.")
     columns: dict[str, Any] = dict(zip(given.names, given.values.T, strict=True))
-    stress, schedules = acceleration.table(columns).to_numpy(), []
+    stress = acceleration.table(columns).to_numpy()
+    schedules = []
     axis = acceleration.axis(stress)
     for rows in map(slice, given.bounds[:-1], given.bounds[1:]):
         schedules.append(StressSchedule(given.time[rows], axis[rows], repeat))

@@ -101,7 +101,8 @@ def check_bootstrap(given: BootstrapOptions) -> BootstrapOptions:
 
 def run_bootstrap(found: Estimated, options: BootstrapOptions) -> Record:
     """Run any replicates, with options that ``check_bootstrap`` returned."""
-    count, seed = int(options["bootstrap"]), resolve_seed(options["seed"])
+    count = int(options["bootstrap"])
+    seed = resolve_seed(options["seed"])
     batches = [range(first, min(first + _BATCH, count)) for first in range(0, count, _BATCH)]
     task = partial(_replicates, found.resampler, found.estimate, seed)
     bar = "Bootstrap" if count and options["progress"] else None
@@ -128,7 +129,8 @@ def run_bootstrap(found: Estimated, options: BootstrapOptions) -> Record:
     )
     versions = {"bayesdeg": __version__}
     run = {"seed": seed, "prior_only": False, "engine": "classical", "versions": versions}
-    point, context = found.as_draws([found.estimate] * COPIES), found.context
+    point = found.as_draws([found.estimate] * COPIES)
+    context = found.context
     return Record(point, xr.Dataset(), context.constants, context.data, {}, run, estimation)
 
 

@@ -96,7 +96,8 @@ def mixing(draws: Floats) -> tuple[Floats, Floats]:
         with np.errstate(invalid="ignore", divide="ignore"):
             bulk = array_stats.ess(values, method="bulk", **axes)
             tail = array_stats.ess(values, method="tail", prob=(0.05, 0.95), **axes)
-            ess[free], r_hat[free] = np.fmin(bulk, tail), array_stats.rhat(chains, **axes)
+            ess[free] = np.fmin(bulk, tail)
+            r_hat[free] = array_stats.rhat(chains, **axes)
     return ess, r_hat
 
 
@@ -172,7 +173,9 @@ def log_prior(record: Record, parameters: Mapping[str, Parameter]) -> xr.Dataset
 
 def prior_influence(record: Record, parameters: Mapping[str, Parameter]) -> pd.Series:
     """Return how many posterior sd each parameter would move if its own prior counted twice."""
-    (names, draws), densities, shifts = record.elements, log_prior(record, parameters), {}
+    (names, draws) = record.elements
+    densities = log_prior(record, parameters)
+    shifts = {}
     for name, prior in record.priors.items():
         values = draws[:, :, names.get_loc(name)].ravel()
         density = densities[stem_of(name)].values.ravel()

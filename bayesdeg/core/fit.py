@@ -38,7 +38,7 @@ _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Observations:
     """The data as the likelihood sees them, for predictive checks and cross-validation."""
 
     point: str  # what one term of the log likelihood is, such as "reading"
@@ -108,7 +108,8 @@ class Fit(ABC):
             By parameter: the ``prior``, its ``source`` ("default" or "user") and the parameter's
             ``meaning``.
         """
-        parameters, rows = self.model.parameters(), {}
+        parameters = self.model.parameters()
+        rows = {}
         for name, prior in self.record.priors.items():
             parameter = parameters[stem_of(name)]
             cut = ", above 0" if parameter.positive and isinstance(prior, Normal) else ""
@@ -127,8 +128,8 @@ class Fit(ABC):
         DataArray
             By chain, draw and data point.
         """
-        fit = self._within_memory(self.outcome.observed.size)
-        outcome = fit.outcome
+        fit = self._within_memory(self.observations.observed.size)
+        outcome = fit.observations
         return _by_point(
             fit.record, outcome.replicate(self.record.streams("replicate")), outcome.observed
         )
@@ -141,10 +142,10 @@ class Fit(ABC):
         DataArray
             By chain, draw and point. Its attribute ``point`` says what one is.
         """
-        outcome = self.outcome
+        outcome = self.observations
         terms = outcome.observed if outcome.terms is None else outcome.terms
         fit = self._within_memory(terms.size)
-        values = fit.outcome.log_likelihood()
+        values = fit.observations.log_likelihood()
         return _by_point(fit.record, values, terms).assign_attrs(point=outcome.point)
 
     @cached_property
@@ -218,7 +219,7 @@ class Fit(ABC):
 
     @property
     @abstractmethod
-    def outcome(self) -> Outcome:
+    def observations(self) -> Observations:
         """The data as the likelihood sees them."""
 
     @abstractmethod
@@ -383,7 +384,8 @@ def with_bootstrap(method: _Method) -> _Method:
         estimation = fit.record.estimation
         if estimation is None:
             return method(fit, *args, **keywords)
-        point, spread = with_draws(partial(method, fit, *args, **keywords)), None
+        point = with_draws(partial(method, fit, *args, **keywords))
+        spread = None
         if fit.replicates is not None:
             with collecting_warnings():  # the point estimate has given them already
                 spread = with_draws(partial(method, fit.replicates, *args, **keywords))

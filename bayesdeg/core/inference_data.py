@@ -20,7 +20,7 @@ _MOST_BYTES = 400e6
 
 def inference_data(fit: Any) -> Any:
     """Gather the groups of ``fit.idata``."""
-    record, outcome = fit.record, fit.outcome
+    record, outcome = fit.record, fit.observations
     draws = record.posterior.copy(deep=True).assign_attrs(inference_library="bayesdeg")
     groups = {"observed_data": outcome.observed.to_dataset(name=OUTCOME)}
     size = 8 * outcome.observed.size * record.count

@@ -161,17 +161,18 @@ def supported(estimate: float, lower: float, upper: float) -> list[str]:
     The last digit is a twentieth to a half of the distance to the nearer end.
     """
     values = [float(one) for one in (estimate, lower, upper)]
-    reach = min((d for d in (estimate - lower, upper - estimate) if d > 0), default=math.inf)
-    if not math.isfinite(reach):
+    margin = min((d for d in (estimate - lower, upper - estimate) if d > 0), default=math.inf)
+    if not math.isfinite(margin):
         return [number(one) for one in values]
-    place, texts = math.floor(math.log10(reach / 2)), []
+    place = math.floor(math.log10(margin / 2))
+    texts = []
     for value in values:
         if not 1e-9 < abs(value) < 1e12:
             texts.append(number(value, 2))
             continue
         size = math.floor(math.log10(abs(value)))
         own = min(place, size)  # at least one digit
-        own = max(own, size - 1) if abs(value - estimate) > 5 * reach else own  # a far end
+        own = max(own, size - 1) if abs(value - estimate) > 5 * margin else own  # a far end
         texts.append(f"{round(value, -own):,.{max(-own, 0)}f}")
     return texts
 
@@ -180,7 +181,8 @@ def ranged(row: pd.Series, unit: str, level: float, middle: str = "estimate") ->
     """Write an estimate with its interval, if it has one."""
     estimate, lower, upper = supported(*row[[middle, "lower", "upper"]])
     if middle == "expected":  # a count's ends are whole already
-        lower, upper = number(row["lower"]), number(row["upper"])
+        lower = number(row["lower"])
+        upper = number(row["upper"])
     if unit and math.isfinite(row[middle]):
         estimate += f" {unit}"
     if math.isnan(row["lower"]):

@@ -104,7 +104,8 @@ class PriorTable:
             )
             rows = []
             for name in names:
-                scale, prior = self._scale(name, scales), self.given.get(name, self.given.get(stem))
+                scale = self._scale(name, scales)
+                prior = self.given.get(name, self.given.get(stem))
                 chosen[name] = prior or scale.to_user(parameter.default)
                 rows.append(scale.to_stan(prior) if prior else Scale().to_stan(parameter.default))
             for_stan[f"prior_{stem}"] = np.reshape(rows, (-1, 2) if parameter.vector else 2)

@@ -66,7 +66,7 @@ class Problem:
     priors: dict[str, Prior]
     target_accept: float = 0.95  # unless the user gives one
     approximation: Approximation | None = None
-    is_rugged: bool = False  # NUTS is slow on it, so the default is Laplace with capped weights
+    is_nonsmooth: bool = False  # NUTS is slow on it, so the default is Laplace with capped weights
 
 
 def check_options(given: SamplerOptions) -> SamplerOptions:
@@ -97,7 +97,8 @@ def solve(problem: Problem, options: SamplerOptions) -> Record:
 
 
 def _sample(problem: Problem, options: SamplerOptions) -> Record:
-    seed, chains = resolve_seed(options["seed"]), int(options["chains"])
+    seed = resolve_seed(options["seed"])
+    chains = int(options["chains"])
     job = Job(
         problem.program,
         problem.stan_data,
@@ -106,8 +107,8 @@ def _sample(problem: Problem, options: SamplerOptions) -> Record:
         draws=int(options["draws"]),
         warmup=int(options["warmup"]),
         target_accept=options["target_accept"] or problem.target_accept,
-        method=options["method"] or ("laplace" if problem.is_rugged else "nuts"),
-        is_rugged=problem.is_rugged,
+        method=options["method"] or ("laplace" if problem.is_nonsmooth else "nuts"),
+        is_nonsmooth=problem.is_nonsmooth,
     )
     draws = sample(job, options["engine"], options["progress"])
     index = {"chain": np.arange(chains), "draw": np.arange(job.draws)}
@@ -128,5 +129,5 @@ def _sample(problem: Problem, options: SamplerOptions) -> Record:
         run |= {"warmup": job.warmup, "target_accept": job.target_accept}
     else:
         run |= {"method": job.method, **asdict(draws.weighting)}
-        run |= {"capped": True} if job.is_rugged else {}
+        run |= {"capped": True} if job.is_nonsmooth else {}
     return Record(posterior, statistics, context.constants, context.data, problem.priors, run)

@@ -202,7 +202,8 @@ def read_covariates(
     every = np.full(len(table.rows), True)
     if unit is None:
         units: tuple[str, ...] = ()
-        index, times = np.zeros(len(every), dtype=np.intp), table.times(time, every)
+        index = np.zeros(len(every), dtype=np.intp)
+        times = table.times(time, every)
     else:
         units, index = number_units(table.ids(unit, every, may_merge=time is not None))
         times = np.full(len(every), np.inf)

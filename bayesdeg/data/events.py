@@ -96,7 +96,8 @@ def _name_says(column: Hashable) -> bool | None:
 
 def _meaning_of_yes(column: Hashable, found: set[str]) -> bool:
     """Say whether a yes or a 1 means failure, and ask if that is not clear."""
-    says, name = _name_says(column), str(column).lower()
+    says = _name_says(column)
+    name = str(column).lower()
     ask = f"Column {column!r} holds {listing(map(repr, sorted(found)))}, and"
     if found == {"f"}:
         raise DataError(f"{ask} that may be for failed or for false. Give failed=.")

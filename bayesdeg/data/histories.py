@@ -96,9 +96,11 @@ def line_up(
     else:
         shift = starts
     first, last = covering(covariates, units, series, shift, shift + ends, spare_step=True)
-    rows, bounds = ranges(first, last), np.r_[0, np.cumsum(last - first)]
+    rows = ranges(first, last)
+    bounds = np.r_[0, np.cumsum(last - first)]
     offset = np.repeat(shift, last - first)
-    logged, since = covariates.time[rows] - offset, covariates.since[rows] - offset
+    logged = covariates.time[rows] - offset
+    since = covariates.since[rows] - offset
     until = logged.copy()
     since[bounds[:-1]], until[bounds[1:] - 1] = 0.0, ends
     return Histories(covariates.names, bounds, since, until, logged, covariates.values[rows])
@@ -120,7 +122,8 @@ def covering(
 ) -> tuple[Ints, Ints]:
     """Return the range of records that covers each unit's period, if one does."""
     time, since, bounds = covariates.time, covariates.since, covariates.bounds
-    head, tail = bounds[series], bounds[series + 1] - 1
+    head = bounds[series]
+    tail = bounds[series + 1] - 1
     slack = _ROUNDING * (end - begin) + 1e-13 * np.abs(end)
     step = spare_step * np.clip(time[tail] - since[tail], covariates.step, 3 * covariates.step)
     short = (end > time[tail] + step + slack) | (begin < since[head] - slack)

@@ -119,7 +119,8 @@ def read_lifetimes(
             if own is not None:
                 differs = _marked(table, rows[:-1][~is_last[:-1] & (np.diff(own[rows]) != 0)])
                 table.refuse(column, differs, "change within a unit", "Make its rows agree.")
-    first, last = rows[np.roll(is_last, 1)], rows[is_last]
+    first = rows[np.roll(is_last, 1)]
+    last = rows[is_last]
     has_gap = np.flatnonzero(~is_last[:-1] & (entries[rows[1:]] > times[rows[:-1]]))
 
     roles = {"unit": unit, "time": time, "event": event, "entry": entry}
@@ -171,7 +172,8 @@ def _ages(
         remedy = "Give after=, the column of the last age at which it was seen working."
         lacks = (events == Event.FAILED_BETWEEN) & np.isnan(seen)
         table.refuse(time, lacks, "failure in an interval with no beginning", remedy)
-    has_failed, is_left = events != Event.SURVIVED, events == Event.FAILED_BEFORE
+    has_failed = events != Event.SURVIVED
+    is_left = events == Event.FAILED_BEFORE
     remedy = f"A survivor has one last age: leave {time!r} blank, or make the two equal."
     table.refuse(after, ~has_failed & (seen > 0) & (times > seen), "unclear survivor", remedy)
     table.refuse(after, seen > times, "reversed interval", f"It may not come after {time!r}.")
@@ -232,7 +234,8 @@ def _check_spells(
     has_failed: Mask,
 ) -> None:
     """Refuse a unit's several rows unless they are spells that follow one another."""
-    earlier, later = rows[~is_last], rows[np.roll(~is_last, 1)]
+    earlier = rows[~is_last]
+    later = rows[np.roll(~is_last, 1)]
     if entry is None:
         remedy = "Give each unit one row, or give entry= if its rows are spells of observation."
         table.refuse(unit, _marked(table, np.r_[earlier, later]), "repeated id", remedy)
@@ -248,7 +251,8 @@ def _with_covariates(
     lives: Lifetimes, names: list[Hashable], unit: Ints, times: Floats, values: Floats
 ) -> Lifetimes:
     """Make a history of the rows. With one row for each unit, the values are fixed for life."""
-    is_fixed, how = len(unit) == len(lives), lives.provenance
+    is_fixed = len(unit) == len(lives)
+    how = lives.provenance
     kept = np.r_[True, (np.diff(unit) != 0) | (np.diff(times) != 0)]  # a spell may have no length
     roles = {"unit": how.columns["unit"], "time": None if is_fixed else how.columns["time"]}
     covariates = Covariates(

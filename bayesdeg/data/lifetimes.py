@@ -60,7 +60,8 @@ class Lifetimes(Checked):
 
     def describe(self) -> str:
         """Say in a line what there is."""
-        count, size = self.count, counted(int(self.count.sum()), "unit")
+        count = self.count
+        size = counted(int(self.count.sum()), "unit")
         kinds = {
             "of them between inspections": self.is_inspected,
             "left-truncated": self.entry > 0,

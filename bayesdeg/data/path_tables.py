@@ -111,7 +111,8 @@ def read_paths(
     is_listed = isinstance(time, list | range | np.ndarray | pd.Index | pd.Series)
     if value is None and (is_listed or (unit is not None and time is None)):
         listed: list[Any] | None = list(time) if is_listed else None  # type: ignore[arg-type]
-        cells, time = _by_row(source, unit, listed, chosen, start, stresses, options), listed
+        cells = _by_row(source, unit, listed, chosen, start, stresses, options)
+        time = listed
     elif time is None or is_listed or (unit is None) != (value is None):
         raise DataError(
             "Give both unit and value with time for a long table, time alone if each column is a "
@@ -132,7 +133,8 @@ def read_paths(
             Table(source, [unit, time, value, *stresses], options), unit, time, value, start
         )
 
-    table, kept = cells.table, _filled(cells)
+    table = cells.table
+    kept = _filled(cells)
     units, index = number_units(cells.ids[kept])
     order = np.lexsort((cells.values[kept], cells.times[kept], index))
     index, kept = index[order], kept[order]
@@ -141,7 +143,8 @@ def read_paths(
     _doubt_units(units, index, cells.values[kept], is_wide=unit is None, is_chosen=bool(chosen))
 
     roles: dict[str, Any] = {"unit": unit, "time": time, "value": value}
-    roles["start"], spells = start if isinstance(start, str) else None, None
+    roles["start"] = start if isinstance(start, str) else None
+    spells = None
     if stresses:
         spells = read_stresses(table, stresses, stress_unit, row, index, times)
         temperatures = dict(zip(spells.names, spells.temperatures, strict=True))
@@ -172,7 +175,8 @@ def _wide(
     columns = chosen or _unit_columns(
         table, [time, *others, start if isinstance(start, str) else time]
     )
-    grid, count = np.array([table.numbers(column) for column in columns]), len(table.rows)
+    grid = np.array([table.numbers(column) for column in columns])
+    count = len(table.rows)
     ids = np.repeat([unit_id(column) for column in columns], count)
     pairs = zip(np.split(ids, len(grid)), ~np.isnan(grid), strict=True)
     ages, starts = zip(*(_ages(table, time, start, own, read) for own, read in pairs), strict=True)
@@ -222,8 +226,10 @@ def _by_row(
             f"There are {counted(len(listed), 'time')} for {counted(len(columns), 'column')} of "
             "readings. If rows are units, the header or time= must give each column's time."
         )
-    grid, every = np.transpose([table.numbers(one) for one in columns]), np.arange(len(table.rows))
-    is_read, moments = ~np.isnan(grid), table.moments(listed, "The header")
+    grid = np.transpose([table.numbers(one) for one in columns])
+    every = np.arange(len(table.rows))
+    is_read = ~np.isnan(grid)
+    moments = table.moments(listed, "The header")
     ids = (every + 1).astype(str) if unit is None else table.ids(unit, is_read.any(axis=1))
     starts = table.starts(start, None, ids, is_read.any(axis=1))
     if starts is None and table.has_dates:

@@ -215,7 +215,8 @@ class Paths(Checked):
         if stress is None:
             return None
         unit = group_index(stress.bounds)
-        time, names = np.minimum(stress.end, self.ages[unit]), (self.unit_name, self.time_name)
+        time = np.minimum(stress.end, self.ages[unit])
+        names = (self.unit_name, self.time_name)
         return Covariates(stress.names, self.units, unit, time, stress.values, *names)
 
     def keep_in_place(self, keep: Mask) -> Paths:

@@ -74,8 +74,10 @@ class Stresses:
 
     def take(self, units: Ints, ages: Floats) -> Stresses:
         """Keep these units, and forget what came after these ages."""
-        first, last = self.bounds[units], search_within(self.end, self.bounds, units, ages)
-        spells, bounds = ranges(first, last + 1), np.r_[0, np.cumsum(last + 1 - first)]
+        first = self.bounds[units]
+        last = search_within(self.end, self.bounds, units, ages)
+        spells = ranges(first, last + 1)
+        bounds = np.r_[0, np.cumsum(last + 1 - first)]
         end = self.end[spells]
         end[bounds[1:] - 1] = np.inf
         return replace(self, bounds=bounds, end=end, values=self.values[spells])
@@ -129,7 +131,8 @@ def read_stresses(
     has_aged = time > np.where(is_first, 0.0, np.roll(time, 1))
     counts = has_aged | (is_first & (np.bincount(unit, has_aged)[unit] == 0))
     needed = np.isin(np.arange(len(table.rows)), row[counts])
-    temperatures, values = _temperatures(columns, given), []
+    temperatures = _temperatures(columns, given)
+    values = []
     for column, temperature in zip(columns, temperatures, strict=True):
         table.fill_down(column)
         numbers = table.numbers(column, needed)
@@ -137,7 +140,9 @@ def read_stresses(
         table.refuse(column, np.isnan(numbers) & needed, "missing stress", remedy)
         check_temperatures(table, column, numbers, temperature)
         values.append(numbers[row[counts]])
-    stress, unit, time = np.transpose(values), unit[counts], time[counts]
+    stress = np.transpose(values)
+    unit = unit[counts]
+    time = time[counts]
     is_last = np.diff(unit, append=unit[-1] + 1) > 0
     ends: Mask = is_last | (stress != np.roll(stress, -1, axis=0)).any(axis=1)
     return Stresses(
@@ -162,7 +167,9 @@ def check_temperatures(table: Table, column: Hashable, values: Floats, unit: str
 
 def doubt_temperatures(column: Hashable, values: Floats, unit: str, remedy: str) -> None:
     """Warn of temperatures that look to be in another unit, which ``remedy`` calls {likely}."""
-    low, high, likely = np.nanmin(values), np.nanmax(values), _named(column)
+    low = np.nanmin(values)
+    high = np.nanmax(values)
+    likely = _named(column)
     if likely not in ("kelvin", "fahrenheit"):
         likely = unit
     if unit == "celsius" and low >= ZERO_CELSIUS:

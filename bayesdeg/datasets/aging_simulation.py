@@ -72,16 +72,20 @@ def simulate_addt(
         grid.ravel().astype(float) for grid in np.meshgrid(_CELSIUS[temperatures], plan)
     )
     if path == "spline":
-        truth, counts = {"beta": 0.83, "sigma": 0.019, "rho": 0.2}, np.full(len(hours), 10)
+        truth = {"beta": 0.83, "sigma": 0.019, "rho": 0.2}
+        counts = np.full(len(hours), 10)
         knots = np.r_[0, np.quantile(hours * _speed(0.83, celsius), [0.25, 0.5, 0.75, 1])]
         spline = BSpline(np.pad(knots, 2, mode="edge"), [1, 0.9, 0.8, 0.7, 0.6, 0.6], 2)
         baseline: Callable[[Floats], Floats] = partial(_level_after_last_knot, spline)
     else:
-        truth, counts = {"beta": 0.3, "sigma": 0.02, "rho": 0.0}, np.r_[10, np.full(len(hours), 5)]
+        truth = {"beta": 0.3, "sigma": 0.02, "rho": 0.0}
+        counts = np.r_[10, np.full(len(hours), 5)]
         celsius, hours = np.r_[80, celsius], np.r_[0, hours]
         baseline = _straight_line
 
-    rng, sigma, rho = stream(resolve_seed(seed), "aging"), truth["sigma"], truth["rho"]
+    rng = stream(resolve_seed(seed), "aging")
+    sigma = truth["sigma"]
+    rho = truth["rho"]
     means = rng.normal(baseline(hours * _speed(truth["beta"], celsius)), sigma * np.sqrt(rho))
     table = pd.DataFrame({"hours": np.repeat(hours, counts), "celsius": np.repeat(celsius, counts)})
     table["strength"] = rng.normal(np.repeat(means, counts), sigma * np.sqrt(1 - rho))

@@ -90,7 +90,8 @@ def simulate_general_path(
     # After the constant, which is chosen so that every path falls, these are the paper's steps.
     rate = BSpline(knots, -np.cumsum([0.001, 0.003, 0, 0.006, 0]), 2)
     truth = {"initial_level": -0.03, "sd_slope": 0.001, "sigma": 0.02}
-    days, rng = np.linspace(0, 200, readings + 1)[1:], stream(seed, "coatings")
+    days = np.linspace(0, 200, readings + 1)[1:]
+    rng = stream(seed, "coatings")
     mean = truth["initial_level"] + np.interp(days, np.arange(201), np.r_[0, np.cumsum(rate(uv))])
     levels = mean + rng.normal(0, truth["sd_slope"], (units, 1)) * days
     ids = np.arange(1, units + 1)

@@ -238,7 +238,9 @@ def simulate_accelerated(
     check_count("units", units, 1)
     check_positive("power", power)
     queries("noise", noise)
-    seed, hours, tested = resolve_seed(seed), np.arange(0.0, 2001, 200), np.array([80, 100, 120])
+    seed = resolve_seed(seed)
+    hours = np.arange(0.0, 2001, 200)
+    tested = np.array([80, 100, 120])
     level = (
         np.arange(units)[:, None] % 3
         if design == "constant"

@@ -34,7 +34,8 @@ def exponential_times(end: float, count: int, *, ratio: float = 4.0) -> Floats:
 
 def resampled(paths: Paths, times: ArrayLike) -> Paths:
     """Interpolate each unit linearly at those of the times that its record spans."""
-    grid, own = np.unique(queries("times", times)), check_data("paths", paths, Paths).slices
+    grid = np.unique(queries("times", times))
+    own = check_data("paths", paths, Paths).slices
     kept = [grid[(grid >= paths.time[rows][0]) & (grid <= paths.time[rows][-1])] for rows in own]
     lost = [unit for unit, ages in zip(paths.units, kept, strict=True) if not len(ages)]
     if lost:

@@ -15,7 +15,8 @@ from bayesdeg.engine.interface import program_text
 from bayesdeg.numerics.arrays import Floats
 
 _LARGE = 2_000_000  # characters of data
-_IMPORT_LOCK, _THREAD = threading.Lock(), threading.local()
+_IMPORT_LOCK = threading.Lock()
+_THREAD = threading.local()
 
 
 def import_stanli() -> Any:
@@ -98,7 +99,8 @@ class Density:
 
     def variables(self, points: Floats, seed: int) -> dict[str, Floats]:
         """Return all that a sampler would write at these points: (point, ...)."""
-        everything, rng = {"include_tp": True, "include_gq": True}, self._model.new_rng(seed)
+        everything = {"include_tp": True, "include_gq": True}
+        rng = self._model.new_rng(seed)
         names = self._model.param_names(**everything)
         table = np.empty((len(points), len(names)))
         is_random = len(names) > self._model.param_num(include_tp=True)

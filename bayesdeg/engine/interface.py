@@ -75,7 +75,7 @@ class Job:
     warmup: int
     target_accept: float
     method: str = "nuts"
-    is_rugged: bool = False  # the density has kinks, and may have lesser modes
+    is_nonsmooth: bool = False  # the density has kinks, and may have lesser modes
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,8 @@ class Proposal:
 
     def matched(self, points: Floats, weights: Floats) -> Proposal:
         """Move towards the weighted points, as far as their effective number warrants."""
-        size, effective = points.shape[1], 1 / np.sum(weights**2)
+        size = points.shape[1]
+        effective = 1 / np.sum(weights**2)
         x = (points - self.centre) / self.scale
         mean = weights @ x
         third = weights @ (x - mean) ** 3 / (weights @ (x - mean) ** 2) ** 1.5
@@ -91,11 +92,12 @@ def approximate(
     progress: Progress,
 ) -> Draws:
     """Return as many draws as NUTS would. Copies of one draw lie side by side."""
-    rng, chains = stream(job.seed, "laplace"), len(job.inits)
+    rng = stream(job.seed, "laplace")
+    chains = len(job.inits)
     wanted = chains * job.draws
     progress.describe("Approximating")
     starts = density.free(job.inits)
-    if job.is_rugged:
+    if job.is_nonsmooth:
         sample = _over_rugged(density, log_density, starts, wanted, rng)
     else:
         sample = _over_smooth(density, log_density, starts, wanted, rng)
@@ -219,10 +221,13 @@ def _weighted(
     rng: np.random.Generator,
 ) -> _Sample:
     """Draw batches of this many points until they suffice."""
-    points, heights, ratios = np.empty((0, len(proposal.centre))), np.empty(0), np.empty(0)
+    points = np.empty((0, len(proposal.centre)))
+    heights = np.empty(0)
+    ratios = np.empty(0)
     for _ in range(most_batches):
         more, proposed = proposal.draw(count, rng)
-        points, heights = np.vstack([points, more]), np.r_[heights, log_density(more)]
+        points = np.vstack([points, more])
+        heights = np.r_[heights, log_density(more)]
         ratios = np.r_[ratios, heights[-count:] - proposed]
         sample = _Sample(points, heights, *smoothed_weights(ratios))
         if sample.suffices:
@@ -250,7 +255,8 @@ def smoothed_weights(log_ratios: Floats) -> tuple[Floats, float]:
 def _first_proposal(density: Density, starts: Floats, rng: np.random.Generator) -> Proposal:
     """Return the t at the mode. If the mode is a spike, as in a funnel, stay at the best start."""
     starts = np.vstack([starts, starts.mean(axis=0)])
-    start, size = starts[density.log_density(starts).argmax()], starts.shape[1]
+    start = starts[density.log_density(starts).argmax()]
+    size = starts.shape[1]
     if size > _MOST_DIMENSIONS:
         raise EngineError(
             f"This posterior has {size} dimensions, far too many for importance sampling. Use "
@@ -280,7 +286,8 @@ def _at_mode(density: Density, plain: Proposal) -> Proposal:
         return min(-height, 1e100), -unit * gradient
 
     found = minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options={"ftol": 1e-11})
-    mode, moves = start + unit * found.x, 1e-3 * np.diag(unit)
+    mode = start + unit * found.x
+    moves = 1e-3 * np.diag(unit)
     curvature = (density.gradients(mode - moves) - density.gradients(mode + moves)) * unit / 2e-3
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
     precision = vectors * np.abs(values) @ vectors.T + np.diag((unit / _WIDEST) ** 2)

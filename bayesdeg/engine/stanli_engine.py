@@ -82,12 +82,14 @@ class Sampler:
     """One job's NUTS, which runs with a given tuning."""
 
     def __init__(self, job: Job) -> None:
-        self._job, self.density = job, Density(job.program, job.data)
+        self._job = job
+        self.density = Density(job.program, job.data)
         self._model = import_stanli().Model(**self.density.source)
 
     def warm_up(self, progress: Progress) -> Tuning:
         """Move the chains from their starts, and tune them."""
-        job, seeds = self._job, stream(self._job.seed, "warm-up")
+        job = self._job
+        seeds = stream(self._job.seed, "warm-up")
 
         def walk(tuning: Tuning, count: int) -> tuple[Floats, Floats]:
             fit = self.run(tuning, count, int(seeds.integers(2**31)), _WARMUP_DEPTH, 0)
@@ -129,7 +131,9 @@ class _Tap(io.StringIO):
 
     def __init__(self, progress: Progress) -> None:
         super().__init__()
-        self._progress, self._thread, self._stdout = progress, threading.get_ident(), sys.stdout
+        self._progress = progress
+        self._thread = threading.get_ident()
+        self._stdout = sys.stdout
 
     def write(self, text: str) -> int:
         if threading.get_ident() == self._thread:

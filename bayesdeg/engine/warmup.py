@@ -51,11 +51,13 @@ def tune(density: Density, walk: Walk, starts: Floats, iterations: int, accept: 
     tuning = Tuning(starts, first_metric(density.gradients, starts.mean(axis=0)), 0.3)
     planned = min(iterations, _MOST_PLANNED)
     counts = np.diff(np.round(planned * np.cumsum(np.r_[0, _EARLY, _LATE]))).astype(int).tolist()
-    early, late = counts[: len(_EARLY)], counts[len(_EARLY) :]
+    early = counts[: len(_EARLY)]
+    late = counts[len(_EARLY) :]
     extra, rest = divmod(iterations - planned, _EXTRA)
     early[-1] += rest
 
-    points, gradients = deque[Floats](maxlen=4), deque[Floats](maxlen=4)
+    points = deque[Floats](maxlen=4)
+    gradients = deque[Floats](maxlen=4)
     for number, count in enumerate(filter(None, chain(early, repeat(_EXTRA, extra)))):
         drawn, rates = walk(tuning, count)
         points.append(drawn.reshape(-1, drawn.shape[2]))
@@ -97,7 +99,8 @@ def first_metric(gradients: Callable[[Floats], Floats], point: Floats) -> Floats
 def matched_metric(points: Floats, gradients: Floats) -> Floats | None:
     """Return the inverse metric under which points and gradients have the same covariance."""
     count, size = points.shape
-    spread, pull = points.std(axis=0), gradients.std(axis=0)
+    spread = points.std(axis=0)
+    pull = gradients.std(axis=0)
     if count < 8 or not (spread * pull > 0).all():
         return None
     scale = np.sqrt(spread / pull)

@@ -42,9 +42,9 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     ):
         raise TypeError("compare takes a dict of at least two Bayesian fits, by name.")
     first = next(iter(fits))
-    reference = fits[first].outcome
+    reference = fits[first].observations
     for name, fit in fits.items():
-        outcome = fit.outcome
+        outcome = fit.observations
         if fit.record.prior_only:
             raise ValueError(f"{name!r} holds draws of the prior, which cannot be cross-validated.")
         if outcome.point != reference.point:
@@ -59,7 +59,9 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
             raise ValueError(
                 f"{first!r} and {name!r} do not score the same observations. {_INSTEAD}"
             )
-    arviz, rows, terms = import_arviz(), {}, {}
+    arviz = import_arviz()
+    rows = {}
+    terms = {}
     for name, fit in fits.items():
         groups = {
             "posterior": fit.record.varying,

@@ -25,9 +25,11 @@ def forecast_rows(
     ``known`` has its ``actual`` life and the age that it was ``read_until``. It is known to work at
     the age in ``working``. Scores stop at the horizon, or at a survivor's last reading.
     """
-    age, rows = remaining.summary()["age"], {}
+    age = remaining.summary()["age"]
+    rows = {}
     for unit, left in zip(age.index, remaining.samples.T, strict=True):
-        lives, (actual, read_until) = age[unit] + left, known.loc[unit]
+        lives = age[unit] + left
+        (actual, read_until) = known.loc[unit]
         lives = lives[lives > working[unit]] if lives.max() > working[unit] else lives
         end = age[unit] + remaining.horizon if np.isfinite(actual) else read_until
         median, lower, upper = quantiles(lives[:, None], [0.5, *tails(level)])[:, 0]
@@ -90,7 +92,8 @@ class Backtest:
         rows, failed = self._scored, self._failed
         miss = (failed["median"] - failed["actual"]).abs()
         left = failed["actual"] * (1 - self._shares_seen)
-        is_censored, (low, high) = np.isinf(rows["actual"]), tails(self.level)
+        is_censored = np.isinf(rows["actual"])
+        (low, high) = tails(self.level)
         chance = self._below(high) - self._below(low)
         held = chance.where(is_censored, 1.0 * rows["actual"].between(rows["lower"], rows["upper"]))
         columns = {

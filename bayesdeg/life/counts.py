@@ -31,15 +31,17 @@ def grouped_distribution(counts: Ints, chances: Floats) -> Floats:
     The generating function is a product of powers, which is inverted over the likely counts.
     """
     total = np.zeros(counts.sum() + 1)
-    mean, variance = chances @ counts, (chances * (1 - chances)) @ counts
-    reach = 8 * np.sqrt(variance) + 20
+    mean = chances @ counts
+    variance = (chances * (1 - chances)) @ counts
+    half_width = 8 * np.sqrt(variance) + 20
     # Draws with like means go together, so that their range of counts is short.
     for rows in np.array_split(np.argsort(mean), len(mean) // 25 + 1):
-        first = int(max((mean - reach)[rows].min(), 0))
-        size = 2 * int((min((mean + reach)[rows].max(), len(total)) - first) // 2 + 1)
+        first = int(max((mean - half_width)[rows].min(), 0))
+        size = 2 * int((min((mean + half_width)[rows].max(), len(total)) - first) // 2 + 1)
         angle = -2 * np.pi * np.arange(size // 2 + 1) / size
         angle = angle[: np.sum(variance[rows].min() * (1 - np.cos(angle)) < 35)]
-        logs, step = np.tile(-1j * first * angle, (len(rows), 1)), np.exp(1j * angle) - 1
+        logs = np.tile(-1j * first * angle, (len(rows), 1))
+        step = np.exp(1j * angle) - 1
         for part in chunks(len(counts), 4 * logs.size):
             terms = np.log(1 + 1e-300j + chances[rows, part, None] * step)
             logs += counts[part] @ terms
@@ -61,20 +63,23 @@ def _by_series(chances: Floats) -> tuple[int, Floats] | None:
     """
     likely = chances > 0.5
     certain = np.count_nonzero(likely, axis=1)[:, None]
-    rising, falling = _power_sums(chances), np.zeros((len(chances), _TERMS + 1))
+    rising = _power_sums(chances)
+    falling = np.zeros((len(chances), _TERMS + 1))
     if certain.any():
-        rising, falling = _power_sums(chances * ~likely), _power_sums((1 - chances) * likely)
+        rising = _power_sums(chances * ~likely)
+        falling = _power_sums((1 - chances) * likely)
     both = rising + falling
-    mean, variance = certain[:, 0] + rising[:, 0] - falling[:, 0], both[:, 0] - both[:, 1]
+    mean = certain[:, 0] + rising[:, 0] - falling[:, 0]
+    variance = both[:, 0] - both[:, 1]
     # The first term left out matters most where |z - 1| is this, as the function fades beyond.
     worst = np.minimum(np.sqrt((_TERMS + 1) / np.maximum(variance, 1e-300)), 2)
     error = both[:, -1] * worst ** (_TERMS + 1) * np.exp(-variance * worst**2 / 2) / (_TERMS + 1)
     if error.mean() > _SERIES_ERROR:
         return None
 
-    reach = 8 * np.sqrt(variance) + 20
-    first = int(max((mean - reach).min(), 0))
-    size = 2 * int(((mean + reach).max() - first) // 2 + 1)
+    half_width = 8 * np.sqrt(variance) + 20
+    first = int(max((mean - half_width).min(), 0))
+    size = 2 * int(((mean + half_width).max() - first) // 2 + 1)
     angle = -2 * np.pi * np.arange(size // 2 + 1) / size
     angle = angle[: np.sum(variance.min() * (1 - np.cos(angle)) < 35)]
     order = np.arange(1, _TERMS + 1)[:, None]

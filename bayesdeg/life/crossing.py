@@ -13,7 +13,7 @@ from bayesdeg.numerics.brownian import Residual
 
 Gap = Callable[[Floats, slice], Floats]  # smooth path less threshold: (some draws, time)
 Refine = Callable[[Floats], Floats]  # adds the ages at which a threshold turns
-_SCOUTS = 16  # draws that find where crossings can happen
+_PILOT_DRAWS = 16  # draws that find where crossings can happen
 _MARGIN = 4.5  # standard deviations
 # Points of the stretch in which paths cross. Each costs random numbers under a residual process.
 _FEWEST, _MOST = 20, 56
@@ -81,7 +81,8 @@ def follow_to_limit(
     # The limit may turn between two times of the grid, and at other ones for each unit.
     turns: dict[int, list[tuple[Ints, Floats]]] = defaultdict(list)
     for age in np.unique(ages) if limit.fixed is None else ():
-        units, times = np.flatnonzero(ages == age), limit.refine(age + grid)
+        units = np.flatnonzero(ages == age)
+        times = limit.refine(age + grid)
         places = np.searchsorted(times, age + grid)
         for step in np.flatnonzero(np.diff(places) > 1).tolist():
             turns[step].append((units, times[places[step] : places[step + 1] + 1] - age))
@@ -118,7 +119,7 @@ def past_ages(gap: Gap, draws: int, age: float, highest: float, refine: Refine) 
     reading.
     """
     times = refine(age * _PAST)[1:]
-    peak = times[gap(times, _scouts(draws)).mean(axis=0).argmax()]
+    peak = times[gap(times, _pilot_draws(draws)).mean(axis=0).argmax()]
     return np.unique([peak, highest, age])
 
 
@@ -129,11 +130,13 @@ def wandered_ages(
 
     ``rest`` is the readings at ``time`` less the smooth path. The last age is the present.
     """
-    ages, scouts = refine(np.union1d(age * _PAST, time)), _scouts(len(rest))
-    few, steps = noise.take(scouts), np.diff(noise.ticks(ages), append=0).clip(0)
-    mean, sd = few.given(time, rest[scouts], ages)
+    ages = refine(np.union1d(age * _PAST, time))
+    pilot_draws = _pilot_draws(len(rest))
+    few = noise.take(pilot_draws)
+    steps = np.diff(noise.ticks(ages), append=0).clip(0)
+    mean, sd = few.given(time, rest[pilot_draws], ages)
     margin = _MARGIN * np.sqrt(sd**2 + few.sd**2 * steps / 2)
-    near = np.flatnonzero((gap(ages, scouts) + mean + margin >= 0).any(axis=0))
+    near = np.flatnonzero((gap(ages, pilot_draws) + mean + margin >= 0).any(axis=0))
     return ages[max(near[0] - 1, 0) :] if len(near) else ages[-1:]
 
 
@@ -148,34 +151,36 @@ def passage_ages(
 ) -> Floats:
     """Return each draw's age at the first crossing. One in the past is at most the present."""
     age, now = past[-1], residual[:, -1:]
-    scouted = refine(age + np.append(further[:-1:3], further[-1]))
-    future = refine(_future_ages(gap, scouted, now, noise))
+    pilot_table = refine(age + np.append(further[:-1:3], further[-1]))
+    future = refine(_future_ages(gap, pilot_table, now, noise))
     before, gaps = np.split(gap(np.concatenate([past, future]), slice(None)), [len(past)], axis=1)
     before = before + residual
     crossed = before >= 0
     if noise.wanders:  # it may also have touched the limit between two ages of the past
         variance = noise.sd**2 * np.diff(noise.ticks(past))
-        luck = rng.standard_exponential(variance.shape)
+        exponentials = rng.standard_exponential(variance.shape)
         near = np.clip(before, -1e100, 1e100)
-        crossed[:, 1:] |= near[:, :-1] * near[:, 1:] < variance * luck / 2
+        crossed[:, 1:] |= near[:, :-1] * near[:, 1:] < variance * exponentials / 2
         later = _brownian_crossing(future, np.add(gaps, now, out=gaps), noise, rng)
     else:
         later = first_crossing(future, gaps)
     return np.minimum(np.where(crossed, past, np.inf).min(axis=1), later)
 
 
-def _scouts(draws: int) -> slice:
-    return slice(None, None, max(1, draws // _SCOUTS))
+def _pilot_draws(draws: int) -> slice:
+    return slice(None, None, max(1, draws // _PILOT_DRAWS))
 
 
 def _future_ages(gap: Gap, times: Floats, now: Floats, noise: Residual) -> Floats:
     """Spend few points between the first and last of ``times``, and most where paths cross."""
-    scouts = _scouts(len(now))
-    seen = gap(times, scouts) + now[scouts]
-    middle, ticks = seen.mean(axis=0), noise.ticks(times)
-    wander = np.mean(noise.sd[scouts] ** 2) * np.maximum(ticks - ticks[0], 0)
+    pilot_draws = _pilot_draws(len(now))
+    seen = gap(times, pilot_draws) + now[pilot_draws]
+    middle = seen.mean(axis=0)
+    ticks = noise.ticks(times)
+    wander = np.mean(noise.sd[pilot_draws] ** 2) * np.maximum(ticks - ticks[0], 0)
     margin = _MARGIN * np.sqrt(np.mean((seen - middle) ** 2, axis=0) + wander)
-    possible, certain = np.flatnonzero(middle + margin >= 0), np.flatnonzero(middle - margin >= 0)
+    possible = np.flatnonzero(middle + margin >= 0)
+    certain = np.flatnonzero(middle - margin >= 0)
     last = max(certain[0], 1) if len(certain) else len(times) - 1
     first = max(possible[0] - 1, 0) if len(possible) else 0
     count = min(max(last - first, _FEWEST), _MOST) if noise.wanders else _MOST
@@ -197,7 +202,8 @@ def _brownian_crossing(
     with probability exp(-2 a b / variance), and the odds of the share of the step at which it does
     are inverse Gaussian. The search is in single precision, and in units of each draw's sd.
     """
-    count, sd = len(gaps), noise.sd[:, 0] + 1e-100
+    count = len(gaps)
+    sd = noise.sd[:, 0] + 1e-100
     variance = np.maximum(np.diff(noise.ticks(times)), 1e-12)
     adding_up = np.tri(len(times), len(variance), -1, np.float32)  # quicker than cumsum
     half = rng.standard_normal((len(variance), (count + 1) // 2), np.float32)
@@ -212,7 +218,8 @@ def _brownian_crossing(
     np.exp(np.clip(spared, -20, 0, out=spared), out=spared)
     np.log(np.clip(1 - spared, 1e-30, 1, out=spared), out=spared)
     alive = adding_up[1:] @ spared > -rng.standard_exponential(count, np.float32)
-    draw, step = np.arange(count), alive[:-1].sum(axis=0, dtype=np.int32)
+    draw = np.arange(count)
+    step = alive[:-1].sum(axis=0, dtype=np.int32)
 
     a, b = (
         np.clip(np.abs(gaps[draw, i] / sd + walk[i, draw]), 1e-100, 1e100) for i in (step, step + 1)

@@ -64,6 +64,7 @@ def best_times(left: Floats, ages: Floats, horizon: float, costs: Costs) -> Floa
     # Replacing at a draw's own life counts half of it as failed, so the earliest is never free.
     failed = np.minimum((gone - 0.5).clip(0), np.isfinite(lives).sum(axis=0)) / count
     rates = costs.rate(failed, served)
-    best, unit = rates.argmin(axis=0), np.arange(len(ages))
+    best = rates.argmin(axis=0)
+    unit = np.arange(len(ages))
     unplanned = costs.unplanned(np.isfinite(lives).mean(axis=0), served[-1])
     return np.where(rates[best, unit] < (1 - LEAST_SAVING) * unplanned, times[best, unit], np.inf)

@@ -80,7 +80,8 @@ class LifeDistribution:
     ) -> None:
         self.function, self.scale = cdf, scale
         self.time_name, self.failure = time_name, failure
-        self.horizon, self.notes = horizon, tuple(notes)
+        self.horizon = horizon
+        self.notes = tuple(notes)
 
     def cdf(self, times: ArrayLike, level: float = 0.95) -> pd.DataFrame:
         """Return the share of units that have failed by each age.
@@ -157,7 +158,8 @@ class LifeDistribution:
         if horizon is not None:
             check_positive("horizon", horizon)
             check_horizon(np.array([horizon]), self.horizon)
-            first, last = min(first, horizon), horizon
+            first = min(first, horizon)
+            last = horizon
         *edges, nearly = self.invert(np.array([1e-6, 0.1, 0.9, 1 - _LAST, 1 - 100 * _LAST])).T
         ends = np.log(np.clip(edges, first, last))
         nodes, weights = np.polynomial.legendre.leggauss(48)
@@ -207,10 +209,12 @@ class LifeDistribution:
         >>> list(life.replacement(planned_cost=100, failure_cost=1000))
         ['age', 'cost_rate', 'lower', 'upper', 'saving']
         """
-        costs, grid = Costs(planned_cost, failure_cost), self._cost_grid
+        costs = Costs(planned_cost, failure_cost)
+        grid = self._cost_grid
         means = rates_by_age(self._cdf, grid, costs).mean(axis=0)
         best = int(means[:-1].argmin())
-        saving, age = 1 - means[best] / max(means[-1], 1e-300), float(grid[best])
+        saving = 1 - means[best] / max(means[-1], 1e-300)
+        age = float(grid[best])
         if not saving > LEAST_SAVING:
             saving, age = 0.0, np.inf
             warn(
@@ -241,7 +245,8 @@ class LifeDistribution:
         DataFrame
             By age: ``estimate`` (the posterior mean), ``lower`` and ``upper``.
         """
-        asked, costs = queries("ages", ages, 1e-300), Costs(planned_cost, failure_cost)
+        asked = queries("ages", ages, 1e-300)
+        costs = Costs(planned_cost, failure_cost)
         planned = asked[np.isfinite(asked)]
         check_horizon(np.r_[0.0, planned], self.horizon)
         grid = np.union1d(self._cost_grid, planned)
@@ -365,7 +370,8 @@ class LifeDistribution:
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             reached = self._cdf(np.exp(middle)) >= failed
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+            low = np.where(reached, low, middle)
+            high = np.where(reached, middle, high)
         return np.where(at_once, 0.0, np.where(ever, np.exp(high), np.inf))
 
     def __repr__(self) -> str:
@@ -378,7 +384,8 @@ class LifeDistribution:
         check_horizon(ages, self.horizon)
         tables = []
         for part in chunks(len(ages), 4000):
-            cdf, index = self._cdf(ages[None, part]), pd.Index(ages[part], name=self.time_name)
+            cdf = self._cdf(ages[None, part])
+            index = pd.Index(ages[part], name=self.time_name)
             tables.append(interval_table(cdf if failed else 1 - cdf, index, level, mean=True))
         return pd.concat(tables)
 
@@ -419,8 +426,8 @@ class LifeDistribution:
 
     @property
     def _search_range(self) -> tuple[float, float]:
-        reach = float(np.exp(_LOG_RANGE))
-        return self.scale / reach, min(self.scale * reach, self.horizon)
+        factor = float(np.exp(_LOG_RANGE))
+        return self.scale / factor, min(self.scale * factor, self.horizon)
 
 
 def is_negligible(left: Floats, horizon: float, mean: Floats) -> Mask:

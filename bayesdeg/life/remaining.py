@@ -91,7 +91,8 @@ class RemainingLife:
         self._counts = counts
         self._units = pd.Index(list(units), name="unit")
         self._ages, self.time_name, self.failure = ages, time_name, failure
-        self.horizon, self.notes = horizon, tuple(notes)
+        self.horizon = horizon
+        self.notes = tuple(notes)
         self._lives, self._rng = lives, rng
         self._renewal_rng = rng.spawn(1)[0]  # only copies are used, so that answers repeat
         self._p_failed = np.zeros(len(ages)) if callable(lives) else np.mean(lives <= ages, axis=0)
@@ -295,7 +296,8 @@ class RemainingLife:
         total: Callable[[Floats], Floats] = count_distribution
         most = (~self.failed).sum()
         if self._counts is not None:
-            total, most = partial(grouped_distribution, self._counts), self._counts.sum()
+            total = partial(grouped_distribution, self._counts)
+            most = self._counts.sum()
         check_size("table", int(most) * len(distinct), "Ask for fewer horizons.")
         average = self._averaged(total, distinct, warranty, per_period)
         counts = pd.RangeIndex(int(most) + 1, name="failures")
@@ -485,16 +487,20 @@ class RemainingLife:
             rows, counts = zip(*((total(part), len(part)) for part in parts), strict=True)
             return np.array(rows, float), counts[0]
 
-        summed, draws = np.zeros((1, 1)), 0
+        summed = np.zeros((1, 1))
+        draws = 0
         for rows, count in threaded(totals, self._chances(times, self._stops(warranty))):
-            summed, draws = summed + rows, draws + count
+            summed = summed + rows
+            draws = draws + count
         return summed / draws
 
     def _renewals(self, times: Floats, warranty: float | None, replace: object) -> Ints:
         """Simulate the count by each time, with the replacements' failures: (draw, time)."""
         if warranty is not None:
             raise ValueError("Give warranty or replace, but not both.")
-        life, draws, rng = replace, len(self.samples), deepcopy(self._renewal_rng)
+        life = replace
+        draws = len(self.samples)
+        rng = deepcopy(self._renewal_rng)
         if replace is True and self.renewal is not None:
             life = self.renewal(draws=draws)
         if not isinstance(life, LifeDistribution):

@@ -24,7 +24,8 @@ def renewal_counts(
 ) -> Ints:
     """Simulate the replacements' failures, and count all by each horizon: (draw, horizon)."""
     check_horizon(horizons, life.horizon)
-    counts, new_life = np.zeros((draws, len(horizons) + 1), np.intp), _sampler(life, draws, rng)
+    counts = np.zeros((draws, len(horizons) + 1), np.intp)
+    new_life = _sampler(life, draws, rng)
     for _ in range(_MOST_RENEWALS):
         is_due = time <= horizons[-1]
         draw, time = draw[is_due], time[is_due]
@@ -42,11 +43,15 @@ def first_failures_of_groups(
     chances: Iterable[Floats], grid: Floats, counts: Ints, rng: np.random.Generator
 ) -> tuple[Ints, Floats]:
     """Draw each failure's draw and time, from (draw, group) chances by each time of a grid."""
-    draws, times, failed, before = [], [], np.zeros((1, 1), np.intp), np.zeros((1, 1))
+    draws = []
+    times = []
+    failed = np.zeros((1, 1), np.intp)
+    before = np.zeros((1, 1))
     for start, end, now in zip(np.r_[0.0, grid[:-1]], grid, chances, strict=True):
         hazard = np.clip((now - before) / np.maximum(1 - before, 1e-300), 0, 1)
         more = rng.binomial(counts - failed, hazard)
-        failed, before = failed + more, now
+        failed = failed + more
+        before = now
         check_size("simulation", 4 * int(failed.sum()), "Ask for fewer draws=.")
         draws.append(np.repeat(np.arange(len(now)), more.sum(axis=1)))
         times.append(rng.uniform(start, end, len(draws[-1])))
@@ -64,7 +69,8 @@ def _sampler(
     def new_life(draw: Ints) -> Floats:
         place = np.interp(ndtri(rng.random(len(draw))), _PROBITS, np.arange(len(_PROBITS)))
         left = np.minimum(place.astype(np.intp), len(_PROBITS) - 2)
-        low, high = table[row[draw], left], table[row[draw], left + 1]
+        low = table[row[draw], left]
+        high = table[row[draw], left + 1]
         return np.exp(low + (place - left) * (high - low))
 
     return new_life

@@ -133,7 +133,10 @@ class Trace:
         probed = cls(ages, levels, ages, start, distance)
 
         jumps = np.flatnonzero(probed.differ(levels[:-1], levels[1:]) > 10)[:_MOST_CORNERS]
-        low, high, before, after = ages[jumps], ages[jumps + 1], levels[jumps], levels[jumps + 1]
+        low = ages[jumps]
+        high = ages[jumps + 1]
+        before = levels[jumps]
+        after = levels[jumps + 1]
         for _ in range(10 if jumps.size else 0):
             middle = finite((low + high) / 2)
             early = probed.differ(before, middle) > probed.differ(middle, after)
@@ -187,7 +190,8 @@ def read_threshold(
 ) -> Threshold:
     """Check a user's threshold against draws of the initial level, on the transformed scale."""
     start = transform.inverse(initial_level)[:, None]
-    typical, own_share = float(np.median(start)), None
+    typical = float(np.median(start))
+    own_share = None
     if callable(given):
         fixed = None
     elif isinstance(given, str):
@@ -197,7 +201,8 @@ def read_threshold(
                 "A specimen is measured only once, so its own start is not known. Give a share of "
                 f"the population's initial level, as in '{100 * share:g}%'."
             )
-        fixed, own_share = start * share, share if own else None
+        fixed = start * share
+        own_share = share if own else None
         if not (start > 0).mean() > 0.99:
             raise ValueError(
                 f"A threshold of {given} needs an initial level that is clearly above 0, and "

@@ -22,7 +22,8 @@ def turnbull(
     This is Turnbull's estimate, by EM on the hazards at those ages. If every failure's age is
     known it is Kaplan and Meier's, and the shares are those half way up each step.
     """
-    ages, is_inspected = np.unique(time[failed]), after < time
+    ages = np.unique(time[failed])
+    is_inspected = after < time
 
     def place(ages_seen: Floats) -> Ints:
         return np.searchsorted(ages, ages_seen, side="right")
@@ -40,7 +41,8 @@ def turnbull(
         left = np.r_[1.0, np.cumprod(1 - deaths / watched)]
         return ages, 1 - (left[:-1] + left[1:]) / 2
 
-    first, last = place(after[is_inspected]), place(time[is_inspected])
+    first = place(after[is_inspected])
+    last = place(time[is_inspected])
     left = np.linspace(1, 0.5, len(ages) + 1)
     for _ in range(_MOST_ROUNDS):
         # Share each inspected failure out over its interval. It is at risk until it fails.
@@ -48,7 +50,8 @@ def turnbull(
         total = spanning(first, last, weight)
         at_risk = watched + left[:-1] * total - spanning(first, last, weight * left[last])
         hazard = (deaths - np.diff(left) * total) / np.maximum(at_risk, 1e-300)
-        before, left = left, np.r_[1.0, np.cumprod(1 - hazard.clip(0, 1 - 1e-9))]
+        before = left
+        left = np.r_[1.0, np.cumprod(1 - hazard.clip(0, 1 - 1e-9))]
         if np.abs(left - before).max() < 1e-8:
             break
     shown = (left[1:] > 1e-6) & (left[1:] < 1 - 1e-6)

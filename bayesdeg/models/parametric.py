@@ -30,7 +30,7 @@ from bayesdeg.numerics.normals import covariance_root, far_out, label_correlatio
 from bayesdeg.numerics.seeds import Streams
 from bayesdeg.numerics.transforms import TRANSFORMS, soft_free
 from bayesdeg.paths.fit import ClassicalPathFit, PathFit
-from bayesdeg.paths.law import MOST_DRAWS, Outlook, PathLaw, Readings
+from bayesdeg.paths.law import MOST_DRAWS, ForecastWindow, PathLaw, Readings
 from bayesdeg.paths.model import StressModel
 from bayesdeg.paths.scaling import MIN_SIGMA, Scaling, noisy_readings
 from bayesdeg.paths.smooth import RisingPaths, SmoothPaths, noise_of
@@ -183,19 +183,21 @@ class FormulaLaw(PathLaw):
         limit = threshold.take(spaced(len(self), 20)).levels(grid)
         return float(first_crossing(grid, typical - np.median(limit, axis=0)))
 
-    def life_cdf(self, threshold: Threshold, outlook: Outlook, streams: Streams) -> Cdf:
+    def life_cdf(self, threshold: Threshold, window: ForecastWindow, streams: Streams) -> Cdf:
         """Tabulate the share of coefficients whose path has crossed.
 
         A point estimate is one draw many times over, so it can have many more nodes. Others need
         more where the exact part of the integral smooths little, as two-stage estimates with a
         nearly singular covariance do. Those make do with fewer times.
         """
-        draws, grid = spaced(len(self), MOST_DRAWS), outlook.grid
+        draws = spaced(len(self), MOST_DRAWS)
+        grid = window.grid
         nodes = max(_NODES * (self.mean.shape[1] - 1), 1)
         if nodes > 1 and (self.mean == self.mean[0]).all():
             draws, nodes = draws[:1], _MOST_NODES
-        law, threshold = self.take(draws), threshold.take(draws)
-        if not 1 < nodes < _MOST_NODES or not law.is_sharp(threshold, outlook.typical_life):
+        law = self.take(draws)
+        threshold = threshold.take(draws)
+        if not 1 < nodes < _MOST_NODES or not law.is_sharp(threshold, window.typical_life):
             return TabledCdf(grid, law.failing(grid, threshold, nodes))
         grid = threshold.refine(np.r_[grid[:-1:4], grid[-1]])
         table = np.clip(law.failing(grid, threshold, 8 * nodes), 1e-9, 1 - 1e-15)
@@ -210,10 +212,12 @@ class FormulaLaw(PathLaw):
 
         Every path rises with its second coefficient, which is integrated exactly.
         """
-        formula, (nodes, sd) = self.scales.formula, self._nodes(count)
+        formula = self.scales.formula
+        (nodes, sd) = self._nodes(count)
         limit = self.scaled(threshold.levels(grid)) + np.zeros(len(grid))
         own = formula.free_start * threshold.start_weight * (nodes[0] - self.mean[:, :1])
-        least, table = np.full(nodes.shape[1:], np.inf), np.empty((len(self.mean), len(grid)))
+        least = np.full(nodes.shape[1:], np.inf)
+        table = np.empty((len(self.mean), len(grid)))
         for i, time in enumerate(grid / self.scales.duration):
             np.minimum(least, formula.needed(nodes, time, limit[:, [i]] + own), out=least)
             table[:, i] = ndtr((nodes[int(formula.free_start)] - least) / sd).mean(axis=1)
@@ -221,7 +225,8 @@ class FormulaLaw(PathLaw):
 
     def is_sharp(self, threshold: Threshold, age: float) -> bool:
         """Say whether, in many draws, the other coefficients all but decide a unit's fate."""
-        formula, (nodes, sd) = self.scales.formula, self._nodes(_NODES)
+        formula = self.scales.formula
+        (nodes, sd) = self._nodes(_NODES)
         time = np.full(1, min(age, 10 * self.scales.duration))
         limit = self.scaled(threshold.levels(time))
         needed = formula.needed(nodes, time / self.scales.duration, limit)
@@ -234,7 +239,8 @@ class FormulaLaw(PathLaw):
 
         Also return its sd about that: (draw, 1).
         """
-        second, size = int(self.scales.formula.free_start), self.mean.shape[1]
+        second = int(self.scales.formula.free_start)
+        size = self.mean.shape[1]
         order = [k for k in range(size) if k != second] + [second]
         root = np.linalg.cholesky((self.root @ self.root.swapaxes(1, 2))[:, order][:, :, order])
         normals = np.zeros((size, count))
@@ -254,15 +260,18 @@ class FormulaLaw(PathLaw):
         population. Metropolis moves among them then bring in each draw's own parameters.
         """
         formula, bounds, sigma = self.scales.formula, readings.bounds, self.sigma
-        time, level = readings.time / self.scales.duration, self.scaled(readings.level)
-        middle, variance = self.mean.mean(axis=0), float(np.mean(sigma**2))
+        time = readings.time / self.scales.duration
+        level = self.scaled(readings.level)
+        middle = self.mean.mean(axis=0)
+        variance = float(np.mean(sigma**2))
         spread = np.mean(self.root @ self.root.swapaxes(1, 2), axis=0) + np.atleast_2d(
             np.cov(self.mean.T, bias=True)
         )
         precision = np.linalg.inv(spread)
         fits = fit_units(formula, bounds, time, level, middle, middle, variance * precision)
         roots = np.linalg.cholesky(np.linalg.inv(fits.weight / variance + precision))
-        whiten, size = np.linalg.inv(self.root).transpose(1, 2, 0).copy(), len(middle)
+        whiten = np.linalg.inv(self.root).transpose(1, 2, 0).copy()
+        size = len(middle)
         count = max(_PARTICLES, _PARTICLES * len(self.mean) // MOST_DRAWS)
         centres = self.mean.T[:, None].copy()
         shares = np.linspace(0, 1, _MOVES * len(self.mean) + 2)[1:-1]
@@ -288,11 +297,11 @@ class FormulaLaw(PathLaw):
             white = sum(whiten[:, k, None] * apart[k] for k in range(size))
             merit = -(np.sum(white**2, axis=0) + squares[tries] / sigma**2) / 2 - average[tries]
             chosen, best = tries[0], merit[0]
-            for other, new, luck in zip(
+            for other, new, gumbel in zip(
                 tries[1:], merit[1:], rng.standard_exponential(merit[1:].shape), strict=True
             ):
-                chosen = np.where(new + luck > best, other, chosen)
-                best = np.where(new + luck > best, new, best)
+                chosen = np.where(new + gumbel > best, other, chosen)
+                best = np.where(new + gumbel > best, new, best)
             drawn[i] = particles[:, chosen]
         return drawn
 
@@ -319,7 +328,8 @@ class FormulaCurves:
 
     def time_to(self, level: Floats, units: slice) -> Floats:
         """Return the age at which each of these units reaches a fixed level: (draw, unit)."""
-        scales, coefficients = self.law.scales, self.coefficients[units].transpose(1, 2, 0)
+        scales = self.law.scales
+        coefficients = self.coefficients[units].transpose(1, 2, 0)
         return scales.duration * scales.formula.time_to(coefficients, self.law.scaled(level))
 
     def _evaluate(self, coefficients: Floats, time: Floats) -> Floats:
@@ -442,7 +452,8 @@ def parametric_problem(data: FormulaData, table: PriorTable, use_likelihood: boo
 
     fits, covariance, sigma = pilot_or_plain(partial(fit_pilot, data), partial(_plain_pilot, data))
     pull = fits.push + np.einsum("ukl,ul->uk", fits.weight, fits.coefficients)
-    guess, sd = fits.coefficients.mean(axis=0), np.sqrt(np.diag(covariance))
+    guess = fits.coefficients.mean(axis=0)
+    sd = np.sqrt(np.diag(covariance))
     error = np.sqrt((sd**2 + sigma**2) / len(pull))
     unit_variance = np.diag(
         np.linalg.inv(fits.weight.mean(axis=0) / sigma**2 + np.diag(spread**-2))
@@ -495,7 +506,9 @@ def parametric_problem(data: FormulaData, table: PriorTable, use_likelihood: boo
 def fit_pilot(data: FormulaData) -> tuple[UnitFits, Floats, float]:
     """Alternate between the units' modes and EM updates of their covariance and the noise."""
     mean, spread = data.prior.T
-    point, covariance, variance = mean, np.diag(spread**2) / 4, 0.1**2
+    point = mean
+    covariance = np.diag(spread**2) / 4
+    variance = 0.1**2
     for _ in range(25):
         precision = np.linalg.inv(covariance)
         fits = fit_units(
@@ -507,7 +520,8 @@ def fit_pilot(data: FormulaData) -> tuple[UnitFits, Floats, float]:
             mean,
             variance * precision,
         )
-        point, each = fits.coefficients, np.linalg.inv(fits.weight / variance + precision)
+        point = fits.coefficients
+        each = np.linalg.inv(fits.weight / variance + precision)
         mean = (point.sum(axis=0) + covariance @ (data.prior[:, 0] / spread**2)) / (
             len(point) + np.diag(covariance) / spread**2
         )
@@ -522,8 +536,10 @@ def fit_pilot(data: FormulaData) -> tuple[UnitFits, Floats, float]:
 
 def _plain_pilot(data: FormulaData) -> tuple[UnitFits, Floats, float]:
     """Put every unit at the prior's mean, with no weight, which leaves Stan non-centred."""
-    (mean, spread), units = data.prior.T, len(data.bounds) - 1
-    weight, push = np.zeros((units, len(mean), len(mean))), np.zeros((units, len(mean)))
+    (mean, spread) = data.prior.T
+    units = len(data.bounds) - 1
+    weight = np.zeros((units, len(mean), len(mean)))
+    push = np.zeros((units, len(mean)))
     fits = UnitFits(np.tile(mean, (units, 1)), weight, push, np.zeros(units))
     return fits, np.diag(spread**2) / 100, 0.1
 

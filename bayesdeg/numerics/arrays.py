@@ -63,15 +63,18 @@ def search_within(
 ) -> Ints:
     """Search for each point among its own group's sorted values, and return flat positions."""
     # Complex numbers sort by their real part first, so this needs no arithmetic on the values.
-    keys, sought = np.empty(len(values), complex), np.empty(np.shape(points), complex)
-    keys.real, keys.imag = group_index(bounds), values
+    keys = np.empty(len(values), complex)
+    sought = np.empty(np.shape(points), complex)
+    keys.real = group_index(bounds)
+    keys.imag = values
     sought.real, sought.imag = group, points
     return np.searchsorted(keys, sought, side=side)
 
 
 def group_sums(values: Floats, bounds: Ints) -> Floats:
     """Sum the first axis from each of ``bounds`` up to the next. A group may be empty."""
-    sums, seen = np.zeros((len(bounds) - 1, *values.shape[1:])), np.diff(bounds) > 0
+    sums = np.zeros((len(bounds) - 1, *values.shape[1:]))
+    seen = np.diff(bounds) > 0
     if seen.any():
         sums[seen] = np.add.reduceat(values, bounds[:-1][seen], axis=0)
     return sums

@@ -106,7 +106,8 @@ class Autoregression:
     def seasons(self, time: Floats) -> tuple[Floats, Floats]:
         """Return the mean and the errors' scale."""
         basis = seasonal_basis(time, self.period, self.trend, self.centre).T
-        mean, swing = self.parameters.coefficient.swapaxes(1, 2) @ basis, self.parameters.swing
+        mean = self.parameters.coefficient.swapaxes(1, 2) @ basis
+        swing = self.parameters.swing
         if not swing.any():
             return mean, np.ones((1, 1, 1))
         return mean, 1 + swing.swapaxes(1, 2) @ basis[1:3]
@@ -121,7 +122,8 @@ class Autoregression:
             return [(full, root)]
         power = np.tile(np.eye(lags * width, k=-width), (draws, 1, 1))
         covariance = np.zeros_like(power)
-        power[:, :width], covariance[:, :width, :width] = full, root @ root.swapaxes(1, 2)
+        power[:, :width] = full
+        covariance[:, :width, :width] = root @ root.swapaxes(1, 2)
         for _ in range(40):  # each round doubles the stretch of the past that is summed
             covariance += power @ covariance @ power.swapaxes(1, 2)
             power = power @ power
@@ -136,7 +138,8 @@ class Autoregression:
 
     def whiten(self, errors: Floats, series: Series) -> Floats:
         """Turn the records' errors into independent standard normals."""
-        depth, white = np.minimum(series.run_length, self.shape[1]), np.empty(errors.shape)
+        depth = np.minimum(series.run_length, self.shape[1])
+        white = np.empty(errors.shape)
         for known, (phi, root) in enumerate(self.predictors):
             rows = np.flatnonzero(depth == known)
             lagged = np.concatenate([errors[..., rows - j] for j in range(known + 1)], axis=1)
@@ -149,7 +152,8 @@ class Autoregression:
         draws, _, width = self.shape
         if self.parameters.sd_level is None:
             return np.zeros((draws, width, len(series.bounds) - 1))
-        sd, varying = self.parameters.sd_level[:, :, None], self.parameters.swing.any()
+        sd = self.parameters.sd_level[:, :, None]
+        varying = self.parameters.swing.any()
         levels = []
         for part in chunks(draws, len(series.time if varying else series.bounds) * width**2):
             some = self.take(part)
@@ -174,12 +178,16 @@ class Autoregression:
 
     def steady_evidence(self, series: Series) -> tuple[Floats, Floats]:
         """Do as ``evidence`` from each unit's sums, which suffice without seasonal variance."""
-        (draws, lags, width), units = self.shape, len(series.bounds) - 1
+        (draws, lags, width) = self.shape
+        units = len(series.bounds) - 1
         basis = seasonal_basis(series.time, self.period, self.trend, self.centre)
-        both, depth = np.hstack([series.values, basis]), np.minimum(series.run_length, lags)
-        information, score = np.zeros((units, draws, width, width)), np.zeros((draws, units, width))
+        both = np.hstack([series.values, basis])
+        depth = np.minimum(series.run_length, lags)
+        information = np.zeros((units, draws, width, width))
+        score = np.zeros((draws, units, width))
         for known, (phi, root) in enumerate(self.predictors):
-            rows, inverse = np.flatnonzero(depth == known), np.linalg.inv(root)
+            rows = np.flatnonzero(depth == known)
+            inverse = np.linalg.inv(root)
             bounds = np.searchsorted(rows, series.bounds)
             weights = np.split(np.concatenate([inverse, -inverse @ phi], axis=2), known + 1, axis=2)
             move = np.sum(weights, axis=0)
@@ -198,7 +206,8 @@ class Autoregression:
 
     def resume(self, series: Series, level: Floats) -> State:
         """Return the state after each unit's latest records."""
-        last, empty = series.bounds[1:] - 1, np.diff(series.bounds) == 0
+        last = series.bounds[1:] - 1
+        empty = np.diff(series.bounds) == 0
         if empty.all() or not self.shape[1]:
             return replace(self.fresh(level), level=level)
         errors = []

@@ -81,7 +81,8 @@ class Noise:
         return rest - self.sigma**2 * (pull - np.roll(follows * pull, -1))
 
     def _factor(self, time: Floats, unit: Ints) -> tuple[Mask, Floats]:
-        follows, ticks = np.r_[False, np.diff(unit) == 0], clock(time, self.bend)
+        follows = np.r_[False, np.diff(unit) == 0]
+        ticks = clock(time, self.bend)
         diagonal = self.sigma**2 * (1 + follows) + self.sd_residual**2 * (
             ticks - follows * np.roll(ticks, 1)
         )
@@ -94,7 +95,8 @@ class Noise:
         from scipy.optimize import minimize
 
         def noise(point: Floats) -> Noise:
-            size, rest = float(np.exp(point[0])), point[1:]
+            size = float(np.exp(point[0]))
+            rest = point[1:]
             if not len(rest):
                 return Noise(size)
             return Noise(
@@ -147,7 +149,8 @@ class Residual:
 
     def given(self, time: Floats, rest: Floats, at: Floats) -> tuple[Floats, Floats]:
         """Return the motion's mean and sd at some ages, given the readings: (draw, age)."""
-        (axes, weight), ticks = self.precision(time), self.ticks(at)
+        (axes, weight) = self.precision(time)
+        ticks = self.ticks(at)
         link = axes.T @ np.minimum.outer(self.ticks(time), ticks)
         unexplained = np.maximum(ticks - self.sd**2 * (weight @ link**2), 0.0)
         return self.sd**2 * ((rest @ axes * weight) @ link), self.sd * np.sqrt(unexplained)

@@ -59,7 +59,8 @@ class Formula:
     def needed(self, coefficients: Floats, time: Floats, level: Floats) -> Floats:
         """Return the least second coefficient with which the path is at ``level`` by ``time``."""
         a, _, c = self._split(coefficients)
-        time, gap = np.maximum(time, 1e-100), level - a
+        time = np.maximum(time, 1e-100)
+        gap = level - a
         if self.path == "linear":
             return gap / time
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
@@ -118,7 +119,8 @@ def fit_units(
     penalty: Floats,
 ) -> UnitFits:
     """Minimise each unit's squared error plus a quadratic penalty, by damped Gauss-Newton."""
-    unit, size = group_index(bounds), len(mean)
+    unit = group_index(bounds)
+    size = len(mean)
 
     def loss(point: Floats) -> Floats:
         squares = group_sums((level - formula(point[unit].T, time)) ** 2, bounds)
@@ -135,7 +137,8 @@ def fit_units(
         return UnitFits(point, sums[:, :-1, :-1], sums[:, :-1, -1], sums[:, -1, -1])
 
     fits = linearised(np.broadcast_to(start, (len(bounds) - 1, size)))
-    current, damping = loss(fits.coefficients), np.full(len(bounds) - 1, 1e-4)
+    current = loss(fits.coefficients)
+    damping = np.full(len(bounds) - 1, 1e-4)
     done = np.full(len(bounds) - 1, False)
     for _ in range(100):
         system = (fits.weight + penalty) * (

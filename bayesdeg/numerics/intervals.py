@@ -32,7 +32,8 @@ def quantiles(draws: Floats, probabilities: Sequence[float]) -> Floats:
     rows = []
     for probability in probabilities:
         place = probability * (len(ordered) - 1)
-        low, high = ordered[math.floor(place)], ordered[math.ceil(place)]
+        low = ordered[math.floor(place)]
+        high = ordered[math.ceil(place)]
         with np.errstate(invalid="ignore"):
             rows.append(np.where(np.isinf(high), high, low + (place % 1) * (high - low)))
     return np.array(rows)

@@ -16,7 +16,8 @@ def draw_from_precision(precision: Floats, pull: Floats, normals: Floats) -> Flo
     Looping over K in Python is several times quicker than looping over the batch in LAPACK.
     """
     size = len(pull)
-    root, result = np.array(precision), np.array(pull)
+    root = np.array(precision)
+    result = np.array(pull)
     for k in range(size):
         root[k:, k] /= np.sqrt(np.maximum(root[k, k], 1e-300))
         result[k] /= root[k, k]

@@ -40,7 +40,8 @@ def describe_held_out(table: pd.DataFrame) -> tuple[list[str], list[str]]:
 
 def describe_reach(forecaster: Forecaster, given: ThresholdLike, life: LifeDistribution) -> str:
     """Say how far the threshold and the median life lie beyond the readings."""
-    data, median = forecaster.data, life.quantile(0.5)["estimate"].item()
+    data = forecaster.data
+    median = life.quantile(0.5)["estimate"].item()
     reached = np.isfinite(forecaster.observed_lives(given, data)).sum()
     levels = f"The readings of {reached} of the {len(data.units)} units reached the threshold."
     if not reached:

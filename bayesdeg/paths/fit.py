@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from bayesdeg.conditions.stress import StressLike, is_one_stress
 from bayesdeg.core.classical import ClassicalFit, same_as
-from bayesdeg.core.fit import Fit, Outcome, with_bootstrap
+from bayesdeg.core.fit import Fit, Observations, with_bootstrap
 from bayesdeg.core.outline import Figure, Outline, Question
 from bayesdeg.core.sampling import SamplerOptions
 from bayesdeg.data import Paths
@@ -396,12 +396,12 @@ class PathFit(Fit, StressAnswers):
         return Forecaster(self.model, self.record, self.law, self.data)
 
     @property
-    def outcome(self) -> Outcome:
+    def observations(self) -> Observations:
         """The measured readings."""
         measured = self._measured
         coords = {"reading": np.flatnonzero(self.forecaster.is_measured(self.data))}
         columns = {"reading_unit": measured.ids.astype(str), "time": measured.time.copy()}
-        return Outcome(
+        return Observations(
             self.law.point,
             xr.DataArray(measured.value.copy(), coords),
             xr.Dataset({name: ("reading", values) for name, values in columns.items()}, coords),
@@ -413,7 +413,8 @@ class PathFit(Fit, StressAnswers):
 
     def describe(self) -> list[str]:
         """Say how many readings were fitted, and whether the start was exact."""
-        data, starts = self.data, len(self.data) - len(self._measured)
+        data = self.data
+        starts = len(self.data) - len(self._measured)
         name = self.forecaster.transform.label(data.value_name)
         lines = [
             f"{counted(len(data), 'reading')} of {name} "

@@ -37,7 +37,7 @@ from bayesdeg.numerics.intervals import interval_table, quantiles, queries
 from bayesdeg.numerics.seeds import Streams
 from bayesdeg.numerics.transforms import TRANSFORMS, Transform
 from bayesdeg.paths.first_passage import life_cdf
-from bayesdeg.paths.law import MOST_DRAWS, Outlook, PathLaw, Readings, UnitPaths
+from bayesdeg.paths.law import MOST_DRAWS, ForecastWindow, PathLaw, Readings, UnitPaths
 from bayesdeg.paths.outliers import name_outliers, series_of
 
 _Result = TypeVar("_Result")
@@ -111,7 +111,8 @@ class Forecaster:
 
     def readings(self, units: Paths, histories: Histories | None = None) -> Readings:
         """Put readings on the law's scale."""
-        level, measured = self.sign * units.levels(self.transform), self.is_measured(units)
+        level = self.sign * units.levels(self.transform)
+        measured = self.is_measured(units)
         if self.acceleration is None and units.stress is not None:
             raise DataError(
                 f"These units have a stress ({listing(units.stress.names)}), but the fit knows "
@@ -164,26 +165,27 @@ class Forecaster:
         law: PathLaw | None = None,  # in place of the fitted one, with as many draws
     ) -> LifeDistribution:
         """Return the life distribution of a new unit."""
-        law, threshold = law or self.thinned(draws), self.threshold(given, draws)
-        outlook, notes = self._look_ahead(law, threshold, future, horizon)
-        threshold = threshold.follow(future.origin.age.max(initial=0) + outlook.horizon)
-        outlook = replace(outlook, grid=threshold.refine(outlook.grid))
-        cdf = life_cdf(law, threshold, outlook, self.record.streams)
-        times = np.array([[min(self.duration, outlook.horizon), outlook.horizon]])
+        law = law or self.thinned(draws)
+        threshold = self.threshold(given, draws)
+        window, notes = self._look_ahead(law, threshold, future, horizon)
+        threshold = threshold.follow(future.origin.age.max(initial=0) + window.horizon)
+        window = replace(window, grid=threshold.refine(window.grid))
+        cdf = life_cdf(law, threshold, window, self.record.streams)
+        times = np.array([[min(self.duration, window.horizon), window.horizon]])
         after_test, after_horizon = 1 - cdf(times).mean(axis=0)
-        notes += outlook.future.note_end(after_horizon) + self._note_domain(after_test, None)
-        if self.plan.end < outlook.horizon:
+        notes += window.future.note_end(after_horizon) + self._note_domain(after_test, None)
+        if self.plan.end < window.horizon:
             notes += self.plan.note_end(1 - cdf(np.array([[self.plan.end]])).mean())
         crossings = np.zeros(1)
         if threshold.fixed is None:
-            coarse = outlook.grid[spaced(len(outlook.grid), 60)]
+            coarse = window.grid[spaced(len(window.grid), 60)]
             crossings = np.interp(np.linspace(0.01, 0.99), cdf(coarse[None]).mean(axis=0), coarse)
         return LifeDistribution(
             cdf,
             scale=self.duration,
             time_name=self.data.time_name,
             failure=f"{self.data.value_name} reaches {threshold}{self.plan.words}",
-            horizon=np.inf if horizon is None and law.is_endless(threshold) else outlook.horizon,
+            horizon=np.inf if horizon is None and law.is_endless(threshold) else window.horizon,
             notes=notes + self._note_threshold(threshold, crossings),
         )
 
@@ -197,28 +199,30 @@ class Forecaster:
         executor: Executor | None = None,
     ) -> RemainingLife:
         """Return the time left to each unit after its last reading."""
-        threshold, asked = self.threshold(given, draws), self.asked(units)
-        outlook, notes = self._look_ahead(self.thinned(draws), threshold, future, horizon)
+        threshold = self.threshold(given, draws)
+        asked = self.asked(units)
+        window, notes = self._look_ahead(self.thinned(draws), threshold, future, horizon)
         draws, cut = self.draws_for(units, draws, len(asked.units))
-        threshold = self.threshold(given, draws).follow(asked.ages.max() + outlook.horizon)
-        lives, medians = np.empty((draws, len(asked.units))), np.empty(len(asked.units))
-        work = partial(_lives_of, threshold, replace(outlook, future=NO_COVARIATES))
-        for part, own in self._by_pieces(work, units, draws, outlook.future, executor):
+        threshold = self.threshold(given, draws).follow(asked.ages.max() + window.horizon)
+        lives = np.empty((draws, len(asked.units)))
+        medians = np.empty(len(asked.units))
+        work = partial(_lives_of, threshold, replace(window, future=NO_COVARIATES))
+        for part, own in self._by_pieces(work, units, draws, window.future, executor):
             lives[:, part], medians[part] = own
 
         late = np.mean(lives > self.duration, axis=0)[medians > asked.ages]
         notes += cut
-        notes += outlook.future.note_end(np.isinf(lives).mean())
+        notes += window.future.note_end(np.isinf(lives).mean())
         if np.isfinite(self.plan.end):
             notes += self.plan.note_end((lives > np.maximum(self.plan.end, asked.ages)).mean())
         notes += self._note_domain(float(late.mean()) if late.size else 0.0, units)
-        notes += self._note_threshold(threshold, np.minimum(medians, asked.ages + outlook.horizon))
+        notes += self._note_threshold(threshold, np.minimum(medians, asked.ages + window.horizon))
         notes += self.note_readings(units)
         return RemainingLife(
             lives,
             units=asked.units,
             ages=asked.ages,
-            horizon=outlook.horizon,
+            horizon=window.horizon,
             time_name=self.data.time_name,
             failure=f"{self.data.value_name} reaches {threshold}{self.plan.words}",
             rng=self.record.streams("survival"),
@@ -237,7 +241,8 @@ class Forecaster:
 
     def new_unit_levels(self, ages: Floats, level: float) -> pd.DataFrame:
         """Summarise the paths of new units at the reference stress."""
-        law, count = self.needed_acceleration(), 8
+        law = self.needed_acceleration()
+        count = 8
         spells = np.arange(count + 1), np.full(count, np.inf), np.zeros((count, len(law.names)))
         stress = Stresses(law.names, law.temperatures, *spells)
         unread = replace(Readings.unread(count), stress=stress)
@@ -248,13 +253,14 @@ class Forecaster:
     def ages_at(self, limits: Floats, units: Paths, horizon: float) -> Floats:
         """Return when new units each reach a measured limit, without notes: (draw, unit)."""
         self.model.check_units(units, self.record)
-        law, start = self.law, float(np.median(self.law.initial_level))
+        law = self.law
+        start = float(np.median(self.law.initial_level))
         fixed = np.tile(limits, (len(law), 1))
         threshold = Threshold(float(limits[0]), self.transform, self.sign, fixed, start)
         grid = time_grid(2 * self.duration, horizon)
-        outlook = Outlook(NO_COVARIATES.until(horizon, horizon), self.duration, grid)
+        window = ForecastWindow(NO_COVARIATES.until(horizon, horizon), self.duration, grid)
         paths = law.condition(self.readings(units), self.record.streams)
-        return paths.failure_ages(threshold, outlook)
+        return paths.failure_ages(threshold, window)
 
     def levels(
         self,
@@ -320,7 +326,7 @@ class Forecaster:
             return ()
         return (
             f"Each unit's readings stray from its path in runs (correlation {correlation:.2f}), so "
-            f"the intervals for single units are probably too narrow. {self.model.against_runs()} "
+            f"the intervals for single units are probably too narrow. {self.model.autocorrelation_advice()} "
             "A backtest measures how well the intervals hold.",
         )
 
@@ -349,9 +355,11 @@ class Forecaster:
         executor: Executor | None,
         width: int = 1,  # of the work's arrays, for each draw and unit
     ) -> Iterator[tuple[slice, _Result]]:
-        """Work on the paths of some units at a time, and warn of new ones that look strange."""
-        law, asked = self.thinned(draws), self.asked(units)
-        readings, is_new = self.readings(asked, future.origin.past), units is not None
+        """Work on the paths of some units at a time, and warn of new ones that look atypical."""
+        law = self.thinned(draws)
+        asked = self.asked(units)
+        readings = self.readings(asked, future.origin.past)
+        is_new = units is not None
         if is_new:
             self.model.check_units(asked, self.record)
         parts = unit_pieces(len(asked.units), len(law) * max(width // 10, 1))
@@ -360,13 +368,13 @@ class Forecaster:
             own = law if is_new else law.of_fitted(part)
             return _Piece(own, readings.part(part), future.part(part), self.record.streams, is_new)
 
-        strange: list[str] = []
+        atypical: list[str] = []
         for part, (result, odd) in by_pieces(partial(_work_on, work), piece, parts, executor):
-            strange += odd
+            atypical += odd
             yield part, result
-        if strange and not self.record.prior_only:
+        if atypical and not self.record.prior_only:
             warn(
-                f"The readings of {counted(len(strange), 'new unit')} ({listing(strange)}) are "
+                f"The readings of {counted(len(atypical), 'new unit')} ({listing(atypical)}) are "
                 "unlike any that the model expects, so treat their predictions with caution. "
                 "Check that times and values are in the same units as the fitted data.",
                 DataWarning,
@@ -374,20 +382,20 @@ class Forecaster:
 
     def _look_ahead(
         self, law: PathLaw, threshold: Threshold, future: Future, horizon: float | None
-    ) -> tuple[Outlook, list[str]]:
+    ) -> tuple[ForecastWindow, list[str]]:
         """Settle the horizon, and note any conditions outside the fitted ones."""
-        duration = law.tested_for(self.duration)
+        duration = law.duration_at_use(self.duration)
         # The typical life is guessed from a stretch of the future no longer than the test.
-        trial = future.until(None, min(duration, future.until(horizon, duration).reach))
+        trial = future.until(None, min(duration, future.until(horizon, duration).horizon))
         typical = law.typical_life(threshold, trial)
         future = future.until(horizon, default_horizon(typical, duration))
-        grid = time_grid(2 * duration, future.reach)
+        grid = time_grid(2 * duration, future.horizon)
         if self._starts_late:  # most of that grid would lie before the readings
             first = self.data.time.min()
-            window = np.linspace(first, 2 * duration - first, 200)
-            grid = np.union1d(grid, np.minimum(window, future.reach))
-        notes = future.note_range(min(2 * typical, future.reach))
-        return Outlook(future, typical, grid), [*self.plan.notes, *notes]
+            read_span = np.linspace(first, 2 * duration - first, 200)
+            grid = np.union1d(grid, np.minimum(read_span, future.horizon))
+        notes = future.note_range(min(2 * typical, future.horizon))
+        return ForecastWindow(future, typical, grid), [*self.plan.notes, *notes]
 
     @property
     def _starts_late(self) -> bool:
@@ -420,7 +428,8 @@ class Forecaster:
 
     @cached_property
     def _starts_alike(self) -> bool:
-        law, readings = self.law.take(self.record.pick(2)), self.readings(self.data, self.histories)
+        law = self.law.take(self.record.pick(2))
+        readings = self.readings(self.data, self.histories)
         paths = law.fitted_paths(readings, self.record.streams)
         starts = np.hstack(list(paths.levels(np.zeros((len(self.data.units), 1)), None)))
         return bool((starts == starts[:, :1]).all())
@@ -488,19 +497,19 @@ class _Piece:
 def _work_on(
     work: Callable[[UnitPaths, Future], _Result], piece: _Piece
 ) -> tuple[_Result, list[str]]:
-    """Return the work's result, and the names of any strange new units."""
+    """Return the work's result, and the names of any atypical new units."""
     law, readings = piece.law, piece.readings
     if not piece.is_new:
         return work(law.fitted_paths(readings, piece.streams), piece.future), []
     paths = law.condition(readings, piece.streams)
-    return work(paths, piece.future), np.array(readings.units)[paths.strange()].tolist()
+    return work(paths, piece.future), np.array(readings.units)[paths.is_atypical()].tolist()
 
 
 def _lives_of(
-    threshold: Threshold, outlook: Outlook, paths: UnitPaths, future: Future
+    threshold: Threshold, window: ForecastWindow, paths: UnitPaths, future: Future
 ) -> tuple[Floats, Floats]:
     """Return the ages at failure (draw, unit), and their medians."""
-    lives = paths.failure_ages(paths.limits(threshold), replace(outlook, future=future))
+    lives = paths.failure_ages(paths.limits(threshold), replace(window, future=future))
     return lives, quantiles(lives, [0.5])[0]
 
 

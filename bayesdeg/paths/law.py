@@ -43,7 +43,8 @@ class Readings:
     @classmethod
     def unread(cls, count: int) -> Readings:
         """Make up new units that have not been read."""
-        names, zeros = tuple(f"(new {number})" for number in range(count)), np.zeros(count)
+        names = tuple(f"(new {number})" for number in range(count))
+        zeros = np.zeros(count)
         return cls(names, np.arange(count + 1), zeros, zeros, np.full(count, False), zeros, 1)
 
     @cached_property
@@ -93,7 +94,7 @@ class Readings:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class ForecastWindow:
     """What lies ahead of some units, and how far to follow them."""
 
     future: Future  # without covariates in most models
@@ -103,7 +104,7 @@ class Outlook:
     @property
     def horizon(self) -> float:
         """The time after which lives count as infinite."""
-        return self.future.reach
+        return self.future.horizon
 
 
 class UnitPaths(ABC):
@@ -116,7 +117,7 @@ class UnitPaths(ABC):
         """Yield each unit's path (draw, age) at its row of (unit, age), past or to come."""
 
     @abstractmethod
-    def failure_ages(self, threshold: Threshold, outlook: Outlook) -> Floats:
+    def failure_ages(self, threshold: Threshold, window: ForecastWindow) -> Floats:
         """Return the age at the first crossing, which may have passed: (draw, unit).
 
         The threshold has been followed that far, and has come through ``limits``.
@@ -141,7 +142,7 @@ class UnitPaths(ABC):
         starts = self.levels(np.zeros((len(self.readings.units), 1)), None)
         return threshold.from_starts(np.hstack(list(starts)))
 
-    def strange(self) -> Mask:
+    def is_atypical(self) -> Mask:
         """Mark the units whose readings are unlike any that the law expects."""
         return np.full(len(self.readings.units), False)
 
@@ -166,10 +167,10 @@ class PathLaw(ABC):
 
     @abstractmethod
     def typical_life(self, threshold: Threshold, future: Future) -> float:
-        """Guess the life of an ordinary unit, from which the default horizon follows."""
+        """Guess the typical life of a unit, from which the default horizon follows."""
 
     @abstractmethod
-    def life_cdf(self, threshold: Threshold, outlook: Outlook, streams: Streams) -> Cdf:
+    def life_cdf(self, threshold: Threshold, window: ForecastWindow, streams: Streams) -> Cdf:
         """Return the draws' CDFs of a new unit's life, up to the horizon at least.
 
         The threshold may move, or be tied to each unit's start by its ``start_weight``. A law may
@@ -191,8 +192,8 @@ class PathLaw(ABC):
         """Return the law of units that go on under a plan of stress."""
         raise NotImplementedError("Only a law on the stress clock follows a plan.")
 
-    def tested_for(self, longest: float) -> float:
-        """Return the age to which the test speaks, given its longest record."""
+    def duration_at_use(self, longest: float) -> float:
+        """Return the test's duration at the use stress, given its longest record."""
         return longest
 
     def is_endless(self, threshold: Threshold) -> bool:
@@ -200,8 +201,8 @@ class PathLaw(ABC):
         return False
 
     @property
-    def comes_back(self) -> bool:
-        """Whether ``life_cdf`` misses paths that cross and come back, which are then simulated."""
+    def can_recross(self) -> bool:
+        """Whether ``life_cdf`` misses paths that cross and return, which are then simulated."""
         return False
 
     @property

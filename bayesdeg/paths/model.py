@@ -35,7 +35,7 @@ class PathModel(MeasuredModel[_Fit, _Classical]):
     classical_class = ClassicalPathFit
     extrapolation: ClassVar[str]  # how paths go on past the data, as a sentence for warnings
     conditioned: ClassVar[bool] = False  # it takes covariates, starts and a future
-    expects_surprises: ClassVar[bool] = False  # past the data, its paths may change their form
+    allows_shape_change: ClassVar[bool] = False  # past the data, its paths may change their form
 
     def check(self, paths: Paths) -> Any:
         """Take the readings."""
@@ -48,9 +48,9 @@ class PathModel(MeasuredModel[_Fit, _Classical]):
             )
         return paths
 
-    def against_runs(self) -> str:
-        """Name the remedy for residuals that run, as a sentence for warnings."""
-        return "AutoModel() and FrailtyModel(residual='brownian') allow for runs."
+    def autocorrelation_advice(self) -> str:
+        """Name the remedy for autocorrelated residuals, as a sentence for warnings."""
+        return "AutoModel() and FrailtyModel(residual='brownian') allow for autocorrelation."
 
     def remarks(self, paths: Paths) -> list[str]:
         """Say what else a printout should tell of how these readings were fitted."""
@@ -95,8 +95,10 @@ class StressModel(PathModel[_Fit, _Classical]):
         acceleration = Acceleration.saved(record)
         if acceleration is None:
             return self.clock_law(record)
-        clocked, beta = on_pilot_clock(record, acceleration), record.draws("beta")
-        aged, plan = float(clocked.data["paths"]["time"].max()), Plan.as_before(beta.shape[1])
+        clocked = on_pilot_clock(record, acceleration)
+        beta = record.draws("beta")
+        aged = float(clocked.data["paths"]["time"].max())
+        plan = Plan.as_before(beta.shape[1])
         power = float(record.constants["time_power"])
         return StressedLaw(self.clock_law(clocked), beta, aged, power, record.prior_only, plan)
 

@@ -33,7 +33,8 @@ class RisingSeries:
         may begin or end steeply, so there a reading that runs ahead must do so by the whole range.
         """
         usual = usual or self
-        (low, high), smooth = usual.reach(), self._running_median()
+        (low, high) = usual.level_range()
+        smooth = self._running_median()
         counts = np.diff(self.bounds)
         bar = np.full(len(self.level), max(_GROSS * (high - low), _CLEAR * usual.noise()))
         ends = np.r_[self.bounds[:-1], self.bounds[1:] - 1]
@@ -59,14 +60,15 @@ class RisingSeries:
     def _running_median(self) -> Floats:
         """Take medians of five, with the ends mirrored. They leave a steady rise almost alone."""
         series = group_index(self.bounds)
-        first, last = self.bounds[series], self.bounds[series + 1] - 1
+        first = self.bounds[series]
+        last = self.bounds[series + 1] - 1
         rows = np.arange(len(series)) + np.arange(-2, 3)[:, None]
         rows = np.where(
             rows < first, 2 * first - rows, np.where(rows > last, 2 * last - rows, rows)
         )
         return np.median(self.level[np.clip(rows, first, last)], axis=0)
 
-    def reach(self) -> tuple[float, float]:
+    def level_range(self) -> tuple[float, float]:
         """Return the range of the levels, without the few that lie far outside the rest."""
         low, high = np.quantile(self.level, [0.1, 0.9])
         near = self.level[np.abs(self.level - (low + high) / 2) <= 1.5 * (high - low)]
@@ -107,7 +109,8 @@ def name_outliers(
 def aging_outliers(test: AgingTest, level: Floats) -> Ints:
     """Return the outlying specimens. Each stress makes a series, which the unaged ones begin."""
     series = [np.flatnonzero((test.time == 0) | (test.stress == one)) for one in test.stresses]
-    rows, bounds = np.concatenate(series), np.cumsum([0, *map(len, series)])
+    rows = np.concatenate(series)
+    bounds = np.cumsum([0, *map(len, series)])
     # A batch comes sorted by value, which would make neighbours too alike.
     shuffled = np.random.default_rng(0).random(len(rows))
     rows = rows[np.lexsort((shuffled, test.time[rows], group_index(bounds)))]

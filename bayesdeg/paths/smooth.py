@@ -16,9 +16,9 @@ from bayesdeg.life.threshold import Threshold
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks
 from bayesdeg.numerics.brownian import Residual
 from bayesdeg.numerics.seeds import Streams
-from bayesdeg.paths.law import Outlook, Readings, UnitPaths
+from bayesdeg.paths.law import ForecastWindow, Readings, UnitPaths
 
-_MISFIT = 3.0  # root mean square of a unit's standardised errors, above which it is strange
+_MISFIT = 3.0  # root mean square of a unit's standardised errors, above which it is atypical
 
 
 class Curves(Protocol):
@@ -69,19 +69,23 @@ class SmoothPaths(UnitPaths):
             rng = self.streams("motion", self.readings.units[unit])
             yield curve + mean + sd * rng.standard_normal((len(sd), 1))
 
-    def failure_ages(self, threshold: Threshold, outlook: Outlook) -> Floats:
+    def failure_ages(self, threshold: Threshold, window: ForecastWindow) -> Floats:
         """Follow each path to its first crossing: (draw, unit)."""
-        readings, noise, count = self.readings, self.noise, len(self.noise.sigma)
-        threshold = threshold.follow(readings.ages.max() + outlook.horizon)
-        further = time_grid(1.5 * noise.duration, outlook.horizon)
+        readings = self.readings
+        noise = self.noise
+        count = len(self.noise.sigma)
+        threshold = threshold.follow(readings.ages.max() + window.horizon)
+        further = time_grid(1.5 * noise.duration, window.horizon)
 
         def gap_of(unit: int, limit: Threshold, times: Floats, draws: slice) -> Floats:
             return self.curves.of_unit(unit, times, draws) - limit.at(times, draws)
 
         lives = np.empty((count, len(readings.units)))
         for unit, name in enumerate(readings.units):
-            limit, (time, level) = threshold.of_units(slice(unit, unit + 1)), readings.of(unit)
-            gap, rng = partial(gap_of, unit, limit), self.streams("passage", name)
+            limit = threshold.of_units(slice(unit, unit + 1))
+            (time, level) = readings.of(unit)
+            gap = partial(gap_of, unit, limit)
+            rng = self.streams("passage", name)
             if noise.wanders:
                 time, rest = self._rest(unit)
                 past = wandered_ages(gap, noise, time, rest, readings.ages[unit], limit.refine)
@@ -113,10 +117,11 @@ class SmoothPaths(UnitPaths):
             errors = errors + noise.sigma * rng.standard_normal(curve.shape)
             yield curve + measured.sign * errors  # they are errors of the measured value
 
-    def strange(self) -> Mask:
+    def is_atypical(self) -> Mask:
         """Mark the units that their own curves do not fit, or that are far from all others."""
         few = slice(None, None, max(1, len(self.noise.sigma) // 8))
-        noise, misfits = self.noise.take(few), []
+        noise = self.noise.take(few)
+        misfits = []
         for unit in range(len(self.readings.units)):
             time, rest = self._rest(unit, few)
             errors = noise.left_out(time, rest)[0] if noise.wanders else rest / noise.sigma
@@ -145,7 +150,8 @@ class SmoothPaths(UnitPaths):
         """Yield, for each stretch, the true paths, the standardised errors and their sd."""
         noise, measured = self.noise, self.readings.measured
         for rows, curve in self._stretches():
-            time, rest = measured.time[rows], measured.level[rows] - curve
+            time = measured.time[rows]
+            rest = measured.level[rows] - curve
             if noise.wanders:
                 yield curve + noise.given(time, rest, time)[0], *noise.left_out(time, rest)
             else:
@@ -165,9 +171,9 @@ class RisingPaths(SmoothPaths):
 
     curves: RisingCurves
 
-    def failure_ages(self, threshold: Threshold, outlook: Outlook) -> Floats:
+    def failure_ages(self, threshold: Threshold, window: ForecastWindow) -> Floats:
         """Invert the curves where that will do, and else follow each path."""
         if threshold.fixed is None or self.noise.wanders:
-            return super().failure_ages(threshold, outlook)
+            return super().failure_ages(threshold, window)
         parts = chunks(len(self.readings.units), 4 * len(self.noise.sigma))
         return np.hstack([self.curves.time_to(threshold.of_units(p).at_start, p) for p in parts])

@@ -66,7 +66,8 @@ def plan_trials(paths: Paths, sign: int) -> list[Trial]:
     """
     paths = _sampled(paths)
     is_sound = ~series_of(paths, sign * paths.value).outliers()
-    length, unit = float(np.median(paths.ages)), np.arange(len(paths.units))
+    length = float(np.median(paths.ages))
+    unit = np.arange(len(paths.units))
     trials = []
 
     def add(is_held: Mask, cuts: list[float], shares: list[float], kind: str) -> None:
@@ -110,7 +111,8 @@ def held_out(trials: Sequence[Trial], forecasts: Sequence[Floats]) -> pd.DataFra
     tables = []
     for trial, ages in zip(trials, forecasts, strict=True):
         cases = trial.cases
-        is_censored, earlier = cases.actual >= cases.ends, np.mean(ages <= cases.actual, axis=0)
+        is_censored = cases.actual >= cases.ends
+        earlier = np.mean(ages <= cases.actual, axis=0)
         low, high = (share_below(earlier, is_censored, one) for one in tails(LEVEL))
         error = np.abs(quantiles(ages, [0.5])[0] / cases.actual - 1)
         columns = {
@@ -162,7 +164,8 @@ def _cases_at(paths: Paths, sign: int, cut: float, share: float) -> list[_Case]:
     """Ask of each unit when it gains what this share of the units gained after the cut."""
     courses = {}
     for unit, rows in enumerate(paths.slices):
-        time, level = paths.time[rows], sign * paths.value[rows]
+        time = paths.time[rows]
+        level = sign * paths.value[rows]
         seen = np.searchsorted(time, cut, side="right")
         if 0 < seen < len(time):
             # The first noisy reading past a limit comes early, so the later ones are smoothed.
@@ -195,7 +198,8 @@ def _peers(paths: Paths) -> Ints:
 
 def _mildest(paths: Paths, sign: int) -> Mask:
     """Mark the units at the level that moved slowest, if the others can show the law alone."""
-    level, stress = _peers(paths), paths.stress
+    level = _peers(paths)
+    stress = paths.stress
     if stress is None or stress.is_stepped or level.max() <= len(stress.names):
         return np.full(len(level), False)
     gains = sign * (paths.value[paths.bounds[1:] - 1] - paths.value[paths.bounds[:-1]])

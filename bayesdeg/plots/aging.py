@@ -33,7 +33,8 @@ def plot_by_stress(
 ) -> Axes:
     """Draw the measurements at ``x``, over a band for each stress or, under None, for all."""
     value_name = test.columns[2]
-    ax, colours = axes(ax, label, value_name), _colours(test)
+    ax = axes(ax, label, value_name)
+    colours = _colours(test)
     for stress, band in bands.items():
         draw_band(ax, band, colours.get(stress, NEUTRAL), width=1.2)
     if threshold is not None:
@@ -69,7 +70,8 @@ def _colours(test: pd.DataFrame) -> dict[float, ColorType]:
 
 
 def _scatter(ax: Axes, test: pd.DataFrame, x: Floats, y: Floats) -> Axes:
-    (time, stress, _), colours = test.to_numpy().T, _colours(test)
+    (time, stress, _) = test.to_numpy().T
+    colours = _colours(test)
     if (time == 0).any():
         ax.plot(x[time == 0], y[time == 0], ".", color=NEUTRAL, label="unaged")
     for tested, colour in colours.items():

@@ -19,7 +19,9 @@ def plot_predictive(
     paths, so their median is taken off.
     """
     if source == "prior":
-        ax, x, base = axes(ax, time_name, name), table["time"], 0.0
+        ax = axes(ax, time_name, name)
+        x = table["time"]
+        base = 0.0
         seen = table["observed"]
         span = seen.max() - seen.min()
         if (table["upper"] - table["lower"]).max() > 10 * span:

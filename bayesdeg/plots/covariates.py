@@ -52,7 +52,8 @@ def plot_new_series(
 
 def plot_acf(table: pd.DataFrame, records: int, ax: Axes | None) -> Axes:
     """Draw autocorrelations by lag, with the band of white noise."""
-    ax, width = axes(ax, "lag", "autocorrelation of residuals"), 0.8 / table.shape[1]
+    ax = axes(ax, "lag", "autocorrelation of residuals")
+    width = 0.8 / table.shape[1]
     ax.axhspan(*np.array([-1.96, 1.96]) / np.sqrt(records), color=NEUTRAL, alpha=0.12, lw=0)
     for i, (name, values) in enumerate(table.items()):
         at = table.index + (i + 0.5) * width - 0.4
@@ -76,7 +77,8 @@ def plot_effect(
 
 
 def _records(ax: Axes | None, time: Floats, values: Floats, time_name: str, name: str) -> Axes:
-    ax, shown = axes(ax, time_name, name), spaced(len(time), 5000)
+    ax = axes(ax, time_name, name)
+    shown = spaced(len(time), 5000)
     label = "records" if len(shown) == len(time) else f"{len(shown)} of the records"
     ax.plot(time[shown], values[shown], ".", color=NEUTRAL, ms=2, label=label)
     return ax

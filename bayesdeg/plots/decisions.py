@@ -12,7 +12,8 @@ from bayesdeg.plots.style import ALERT, MAIN, NEUTRAL, axes, band_label, draw_ba
 
 def plot_replacement(table: pd.DataFrame, best: pd.Series, level: float, ax: Axes | None) -> Axes:
     """Draw the cost rate by age, whose last row is that of running to failure."""
-    name, unplanned = str(table.index.name), table["estimate"].iloc[-1]
+    name = str(table.index.name)
+    unplanned = table["estimate"].iloc[-1]
     ax = axes(ax, f"planned replacement at, {name}", f"long-run cost per unit of {name}")
     draw_band(ax, table.iloc[:-1], MAIN, band_label("cost", table, level))
     ax.axhline(unplanned, color=NEUTRAL, ls="--", lw=0.9, label="running to failure")

@@ -99,7 +99,8 @@ def _note_infinite(ax: Axes, values: pd.Series) -> None:
 def plot_forest(table: pd.DataFrame, most: int, ax: Axes | None) -> Axes:
     """Draw both estimates and intervals, in half-widths of the posterior's from its median."""
     varying = table[table["upper"] > table["lower"]]
-    shown, rows = varying.head(most), np.arange(min(most, len(varying)))
+    shown = varying.head(most)
+    rows = np.arange(min(most, len(varying)))
     label = "distance from the posterior median,\nin half-widths of its interval"
     ax = axes(ax, label, "", height=max(2.6, 1.4 + 0.32 * len(shown)))
     scaled = shown.sub(shown["estimate"], axis=0).div((shown["upper"] - shown["lower"]) / 2, axis=0)

@@ -42,7 +42,8 @@ def plot_remaining(
     ax = axes(ax, label, "unit", height=max(2.6, 1.2 + 0.2 * len(table)))
     ends = table[["lower", "median", "upper"]].to_numpy()
     edge = 1.1 * ends[np.isfinite(ends)].max(initial=0.0) or 1.0
-    rows, endless = np.arange(len(table)), np.isinf(ends[:, 2])
+    rows = np.arange(len(table))
+    endless = np.isinf(ends[:, 2])
     ax.hlines(rows, np.minimum(ends[:, 0], edge), np.minimum(ends[:, 2], edge), color=MAIN, lw=2)
     ax.plot(table["median"].replace(np.inf, np.nan), rows, "o", color=MAIN, ms=5)
     if endless.any():

@@ -105,9 +105,11 @@ def plot_one_clock(
 def _keep_in_view(ax: Axes, *values: pd.Series | None) -> None:
     """Cut off a band that runs away, so that these values can still be read."""
     shown = pd.concat(values).replace([-np.inf, np.inf], np.nan)
-    span, (low, high) = shown.max() - shown.min(), ax.dataLim.intervaly
+    span = shown.max() - shown.min()
+    (low, high) = ax.dataLim.intervaly
     if 0 < 3 * span < high - low:
-        low, high = max(low, shown.min() - span), min(high, shown.max() + span)
+        low = max(low, shown.min() - span)
+        high = min(high, shown.max() + span)
         ax.set_ylim(low - span / 10, high + span / 10)
 
 
@@ -131,7 +133,8 @@ def _scatter(ax: Axes, readings: pd.DataFrame, x: Any, y: Any) -> None:
         colours = [unit_colour(i) for i in pd.factorize(readings.iloc[:, 0])[0]]
         ax.scatter(x, y, c=colours, label="readings", **style)
         return
-    (levels, level), names = _stress_levels(readings), readings.columns[3:]
+    (levels, level) = _stress_levels(readings)
+    names = readings.columns[3:]
     named = spaced(len(levels), 8)
     for i, colour in enumerate(stress_colours(len(levels))):
         words = ", ".join(f"{one:g} {name}" for one, name in zip(levels[i], names, strict=True))
@@ -174,7 +177,8 @@ def plot_components(curves: pd.DataFrame, shares: pd.Series, ax: Axes | None) ->
 
 def plot_shares(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """Draw shares of variance with their intervals."""
-    ax, table = axes(ax, "component", "share of variance"), table[table["estimate"] > 0]
+    ax = axes(ax, "component", "share of variance")
+    table = table[table["estimate"] > 0]
     ax.vlines(table.index, table["lower"], table["upper"], color=MAIN)
     ax.plot(table.index, table["estimate"], "o", color=MAIN)
     ax.set_yscale("log")

@@ -34,11 +34,14 @@ def write_report(
     question: Question, find_basis: Callable[[], Basis], path: PathLike, title: str | None
 ) -> None:
     """Write the page, whole or not at all. It repeats every warning that making it gives."""
-    fit, level, given = question.fit, question.level, dict(question.keywords)
+    fit = question.fit
+    level = question.level
+    given = dict(question.keywords)
     check_level(level)
     with replacing(path) as unfinished:
         with collecting_warnings() as cautions:
-            outline, basis = fit.outline(question), find_basis()
+            outline = fit.outline(question)
+            basis = find_basis()
             sentences, predictions = answers(outline, level, question.decisions)
             sections = [
                 _data(fit, outline),
@@ -143,7 +146,8 @@ def _render(section: Section) -> dict[str, Any]:
 
 def _image(plot: Callable[..., Any]) -> str:
     """Draw a PNG; or, if our font lacks a label's script, an SVG that uses the reader's fonts."""
-    figure, image = Figure(figsize=(5.8, 3.7), layout="constrained"), io.BytesIO()
+    figure = Figure(figsize=(5.8, 3.7), layout="constrained")
+    image = io.BytesIO()
     plot(ax=figure.subplots())
     font = get_font(findfont(FontProperties()))
     letters = set("".join(text.get_text() for text in figure.findobj(Text)))

@@ -41,7 +41,8 @@ def _unit_of(time_name: str) -> str:
 def _new_unit(
     life: LifeDistribution, more: list[Figure], level: float
 ) -> tuple[list[str], list[Section]]:
-    table, unit = life.quantile(SHARES, level), _unit_of(life.time_name)
+    table = life.quantile(SHARES, level)
+    unit = _unit_of(life.time_name)
     sentences = [] if life.failure == "failure" else [f"A unit fails when {life.failure}."]
     sentences += [
         f"One new unit in ten fails by {ranged(table.loc[0.1], unit, level)}. This is the B10 "
@@ -60,7 +61,8 @@ def _new_unit(
 def _in_service(
     remaining: RemainingLife, level: float, replace: Any
 ) -> tuple[list[str], list[Section]]:
-    table, unit = remaining.summary(level), _unit_of(remaining.time_name)
+    table = remaining.summary(level)
+    unit = _unit_of(remaining.time_name)
     alive = table[~remaining.failed]
     sentences = []
     if failed := len(table) - len(alive):
@@ -68,20 +70,20 @@ def _in_service(
     if not len(alive):
         return sentences, []
     # The forecast looks as far as the typical survivor lasts, or as the oldest is old.
-    reach = min(alive["median"].median(), table["age"].max() or np.inf, remaining.horizon / 1.05)
-    reach = float(f"{reach:.2g}") if np.isfinite(reach) else 1.0
-    risks = remaining.cdf(reach).iloc[:, 0][alive.index]
+    period = min(alive["median"].median(), table["age"].max() or np.inf, remaining.horizon / 1.05)
+    period = float(f"{period:.2g}") if np.isfinite(period) else 1.0
+    risks = remaining.cdf(period).iloc[:, 0][alive.index]
     alive = (
         alive.assign(risk=risks)
         .sort_values(["risk", "median"], ascending=[False, True])
         .drop(columns="risk")
     )
     working = alive["count"].sum() if "count" in alive else len(alive)
-    count = remaining.failure_count(reach, level, replace=replace).iloc[0]
+    count = remaining.failure_count(period, level, replace=replace).iloc[0]
     sentences += [
         f"Most at risk: {listing(alive.index[:3])}. Unit {alive.index[0]} has a remaining life "
         f"of {ranged(alive.iloc[0], unit, level, 'median')}.",
-        f"In the next {number(reach)} {unit}, expect "
+        f"In the next {number(period)} {unit}, expect "
         f"{ranged(count, 'failures', level, 'expected')} among the {working:,} still working"
         + (", counting those of their replacements." if replace else "."),
     ]
@@ -92,7 +94,7 @@ def _in_service(
             ("The units that will fail soonest.", partial(remaining.plot, level=level, most=15)),
             (
                 "Further failures among the working units.",
-                partial(remaining.plot_forecast, reach, level=level, replace=replace),
+                partial(remaining.plot_forecast, period, level=level, replace=replace),
             ),
         ],
         [
@@ -146,7 +148,8 @@ def _replacement(
 def _maintenance(
     remaining: RemainingLife, asked: dict[str, Any]
 ) -> tuple[list[str], list[Section]]:
-    table, unit = remaining.maintenance(**asked)[~remaining.failed], _unit_of(remaining.time_name)
+    table = remaining.maintenance(**asked)[~remaining.failed]
+    unit = _unit_of(remaining.time_name)
     table, due = table.sort_values(["replace_in", "inspect_in"]), table["inspect_in"]
     sentence = "Going by their condition, no unit is worth replacing before it fails."
     if np.isfinite(first := table["replace_in"].iloc[0]):

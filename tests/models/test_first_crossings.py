@@ -8,13 +8,13 @@ from scipy import stats
 
 import bayesdeg as bd
 from bayesdeg.paths.law import Readings
-from tests.conftest import QUIET, allow_runs, thorough
+from tests.conftest import QUIET, allow_autocorrelation, thorough
 from tests.examples import paths_of, process_paths
 
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning"),
-    allow_runs,
+    allow_autocorrelation,
 ]
 
 MODELS = {

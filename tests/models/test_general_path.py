@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import bayesdeg as bd
-from tests.conftest import QUIET, allow_runs
+from tests.conftest import QUIET, allow_autocorrelation
 from tests.examples import likelihood_changes, published
 
 WEATHER = ["UV", "TEMP", "RH"]
@@ -46,7 +46,7 @@ def weather():
 
 @pytest.mark.published
 @pytest.mark.slow
-@allow_runs
+@allow_autocorrelation
 class TestThePaper:
     def test_table_1_and_the_shape_of_every_draw(self, coating):
         assert coating.diagnostics.ok

@@ -3,7 +3,7 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from tests.conftest import allow_runs
+from tests.conftest import allow_autocorrelation
 
 
 @pytest.fixture
@@ -44,7 +44,7 @@ def test_reliability_draws_the_users_table(crack_fit, ax):
     assert drawn[-1] < 0.01
 
 
-@allow_runs
+@allow_autocorrelation
 def test_remaining_life_says_what_it_leaves_out(crack_fit, ax):
     crack_fit.remaining_life(1.5).plot(most=3, ax=ax)
     assert len(ax.get_yticklabels()) == 3
@@ -52,7 +52,7 @@ def test_remaining_life_says_what_it_leaves_out(crack_fit, ax):
 
 
 @pytest.mark.parametrize(("threshold", "arrows"), [(1.0, False), (1.75, True)])
-@allow_runs
+@allow_autocorrelation
 def test_remaining_life_with_no_survivor_or_open_ends(crack_fit, ax, threshold, arrows):
     crack_fit.remaining_life(threshold, horizon=1e-4).plot(ax=ax)
     assert ("beyond the horizon" in ax.get_xlabel()) == arrows

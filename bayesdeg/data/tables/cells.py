@@ -53,7 +53,8 @@ def is_missing(cell: object) -> bool:
 def parse_number(cell: object, decimal: str) -> float | None:
     """Return the cell's number, NaN if it is empty, and None if it is anything else."""
     if isinstance(cell, str):
-        text, (pattern, tidy) = cell.translate(_PLAIN).strip().lower(), _STYLES[decimal]
+        text = cell.translate(_PLAIN).strip().lower()
+        (pattern, tidy) = _STYLES[decimal]
         if text in _EMPTY:
             return np.nan
         digits = text.removesuffix("%").rstrip()
@@ -194,7 +195,8 @@ def parse_dates(cells: Sequence[object], name: str, options: ReadOptions) -> tup
     naive = [
         cell for cell, moment in moments.items() if moment is not None and moment.tzinfo is None
     ]
-    zone, zoned = options.get("timezone"), any(m is not None and m.tzinfo for m in moments.values())
+    zone = options.get("timezone")
+    zoned = any(m is not None and m.tzinfo for m in moments.values())
     if naive and zone:
         try:
             local = pd.DatetimeIndex([moments[cell] for cell in naive]).tz_localize(

@@ -37,7 +37,8 @@ def decode(path: Path, encoding: str | None) -> str:
     """Return the text with plain line ends. Bytes that are not UTF-8 or UTF-16 are Windows-1252."""
     content = path.read_bytes()
     marked = [name for mark, name in _MARKS if content.startswith(mark)]
-    even, odd = content[:2000:2].count(0), content[1:2000:2].count(0)
+    even = content[:2000:2].count(0)
+    odd = content[1:2000:2].count(0)
     if not marked and max(even, odd) > len(content[:2000]) / 4:
         marked = ["utf-16-be" if even > odd else "utf-16-le"]
     for name in [encoding] if encoding else marked[:1] or ["utf-8", "cp1252"]:
@@ -186,7 +187,8 @@ def _choose(book: Any, sheet: str | int | None, path: Path) -> list[str]:
 def _rows(values: Any, formulas: Any, path: Path, is_stale: bool) -> Iterator[list[Any]]:
     values.reset_dimensions()  # the stated ones are often wrong
     formulas.reset_dimensions()
-    total, unsaved = 0, (None, 0) if is_stale else (None,)
+    total = 0
+    unsaved = (None, 0) if is_stale else (None,)
     for number, (row, typed) in enumerate(
         zip(values.iter_rows(), formulas.iter_rows(), strict=True), 1
     ):

@@ -51,7 +51,9 @@ def find_header(rows: Rows, wanted: Sequence[Hashable]) -> tuple[tuple[int, int,
     It has the most of the wanted names, and then the most cells. A title may repeat a name, so
     of equal rows the one that data follow is taken.
     """
-    names, best, place = {folded(name) for name in wanted}, (-1, 0, False), 0
+    names = {folded(name) for name in wanted}
+    best = (-1, 0, False)
+    place = 0
     filled = [(i, [cell for cell in row if folded(cell)]) for i, row in enumerate(rows[:SEARCHED])]
     filled = [(i, cells) for i, cells in filled if cells]
     for (i, cells), (_, below) in zip(filled, [*filled[1:], (0, [])], strict=False):
@@ -116,7 +118,8 @@ def cut_table(
         *_passed_over("notes or a summary", rows[end:]),
         *beside,
     )
-    rows, names = rows[:end], sheet.names(more)
+    rows = rows[:end]
+    names = sheet.names(more)
     is_unbroken = rows.size and rows[-1] - rows[0] < rows.size  # which saves a copy
     kept = sheet.grid[rows[0] : rows[-1] + 1] if is_unbroken else sheet.grid[rows]
     cells = pd.DataFrame(kept, rows + 1, dtype=object, copy=False).set_axis(names, axis=1)
@@ -158,7 +161,9 @@ class _Sheet:
 
     def without_side_blocks(self) -> tuple[Ints, tuple[str, ...]]:
         """Leave out what stands apart beyond an empty column, unless it is more of the table."""
-        used, kept, notes = np.flatnonzero(self.filled[self.place :].any(axis=0)), [], []
+        used = np.flatnonzero(self.filled[self.place :].any(axis=0))
+        kept = []
+        notes = []
         for block in np.split(used, np.flatnonzero(np.diff(used) > 1) + 1):
             cells = self.grid[self.body[:SEARCHED]][:, block].ravel()
             is_table = self.filled[self.place, block].all() and all(
@@ -176,7 +181,8 @@ class _Sheet:
         """Return the first rows that hold units of measurement, or further parts of the names."""
         count = 0
         for row in rows[: min(3, len(rows) - 1)]:
-            cells, numeric = self.grid[row], self.filled[row] & self.is_numeric
+            cells = self.grid[row]
+            numeric = self.filled[row] & self.is_numeric
             if any(map(is_datum, cells)) or self._recurs(row, rows[count + 1 :]):
                 break
             words = [cell for cell in cells[numeric] if not is_empty(cell)]
@@ -205,7 +211,8 @@ class _Sheet:
 
     def end_of_data(self, rows: Ints, source: object) -> int:
         """Return how many of the rows come before any closing notes or summary."""
-        end, is_apart = len(rows), np.diff(rows, prepend=self.place) > 1
+        end = len(rows)
+        is_apart = np.diff(rows, prepend=self.place) > 1
         sample, first = rows[:SEARCHED], end
         while first and not self._resembles_data(rows[first - 1], sample[: first - 1]):
             first -= 1

@@ -53,7 +53,8 @@ def read_cells(
 
 def _from_text(path: Path, wanted: Sequence[Hashable], options: ReadOptions, header: str) -> Found:
     text = decode(path, options.get("encoding"))
-    stated, given = re.match(r'"?sep=(.)"?\n', text), options.get("separator")
+    stated = re.match(r'"?sep=(.)"?\n', text)
+    given = options.get("separator")
     candidates = [given] if given else [stated[1]] if stated else SEPARATORS
     tops = {
         one: list(islice(split(text[:2_000_000], one, path, False), SEARCHED)) for one in candidates
@@ -70,7 +71,8 @@ def _from_text(path: Path, wanted: Sequence[Hashable], options: ReadOptions, hea
         grid = split_quickly(text, separator, max(map(len, top), default=1))
     if grid is None:
         rows = list(split(text, separator, path))
-        grid, lengths = _grid(rows, path), np.array([len(row) for row in rows])
+        grid = _grid(rows, path)
+        lengths = np.array([len(row) for row in rows])
     found = cut_table(grid, wanted, path, separator, header)
     (names, _, _), place = find_header(top, wanted)
     if header == "named" and names == len(set(wanted)):
@@ -80,7 +82,8 @@ def _from_text(path: Path, wanted: Sequence[Hashable], options: ReadOptions, hea
 
 def _check_widths(found: Found, width: int, lengths: np.ndarray | None, path: Path) -> None:
     """Refuse rows that a stray or a missing separator may have shifted."""
-    numbers, cells = found.cells.index.to_numpy(), found.cells.to_numpy()
+    numbers = found.cells.index.to_numpy()
+    cells = found.cells.to_numpy()
     is_unnamed = np.array([name == "" for name in found.cells.columns[width:]], bool)
     long = numbers[(cells[:, width:][:, is_unnamed] != "").any(axis=1)]
     if long.size:

@@ -126,7 +126,8 @@ class Table:
                 return np.array([text or "nan" for text in texts], float)[index]
         decimal = self._decimal(column, set(texts))
         parsed = [parse_number(cell, decimal) for cell in cells]
-        values, is_text = np.array(parsed, float), np.array([one is None for one in parsed])
+        values = np.array(parsed, float)
+        is_text = np.array([one is None for one in parsed])
         wrong = [str(cell) for cell, bad in zip(cells, is_text, strict=True) if bad]
         remedy = f"Correct or remove {listing(map(repr, wrong), most=3)}."
         if any(re.match(r"\s*[<>\u2264\u2265]", one) for one in wrong):
@@ -256,7 +257,8 @@ class Table:
             else [n for n in self.names if folded(n) == folded(start)]
         )
         if found:
-            starts, dated = self.times(found[0], needed), self.is_dated(found[0])
+            starts = self.times(found[0], needed)
+            dated = self.is_dated(found[0])
         else:
             given = (
                 {unit_id(k): v for k, v in start.items()}
@@ -383,7 +385,8 @@ class Table:
         if self._options.get("decimal") or not marked:
             return self._options.get("decimal") or "."
         styles = [styles_of(text) for text in marked]
-        points, commas = styles.count({"."}), styles.count({","})
+        points = styles.count({"."})
+        commas = styles.count({","})
         if points or commas or _PLAIN_STYLE not in styles:
             return "," if commas > points else "."
         if len(self._marks) == 1:

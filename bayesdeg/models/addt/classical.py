@@ -44,7 +44,8 @@ class _Design:
         )
 
     def __call__(self, point: Floats) -> tuple[Floats, Floats | float]:
-        own, batches = self.fixed(point), self.batches
+        own = self.fixed(point)
+        batches = self.batches
         clock = batches.clock(point[0]) / own.end
         spline = own.baseline.spline
         draws = dict(zip(["time_scale", "shape"], np.exp(point[1:, None]), strict=False))
@@ -59,7 +60,8 @@ class _Design:
         if own.baseline.path == "sigmoid":  # it has no coefficient but the initial level
             rest = rest[:, :0]
             if own.baseline.log_base is None:
-                first, offset = 1 - rise, rise * batches.origin / batches.span
+                first = 1 - rise
+                offset = rise * batches.origin / batches.span
             else:
                 offset = rise / batches.span
         if self.initial is not None:
@@ -83,11 +85,13 @@ def profile_estimate(
     likelihood = AgingLikelihood(
         level, test.bounds, design, shapes, "rho" in table.parameters, path == "spline"
     )
-    shift, selection = len(level) * np.log(batches.span), None
+    shift = len(level) * np.log(batches.span)
+    selection = None
     if path == "spline":
         tried = _choose_knots(likelihood, design)
         best = min(tried, key=lambda knots: tried[knots].aic)
-        fit, design = tried[best], replace(design, knots=best)
+        fit = tried[best]
+        design = replace(design, knots=best)
         rows = [
             (degree, np.round(places, 2).tolist(), e.aic + 2 * shift)
             for (degree, places), e in tried.items()
@@ -147,7 +151,9 @@ def _choose_knots(likelihood: AgingLikelihood, design: _Design) -> dict[_Knots, 
 
 
 def _label(table: PriorTable, design: _Design, stacked: Stacked) -> Labelled:
-    batches, point, coefficients = design.batches, stacked("point"), stacked("coefficients")
+    batches = design.batches
+    point = stacked("point")
+    coefficients = stacked("coefficients")
     change = coefficients[..., 1:].sum(axis=-1)
     values = {
         "initial_level": batches.origin

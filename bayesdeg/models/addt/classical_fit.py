@@ -108,7 +108,8 @@ class ClassicalADDTFit(ClassicalFit):
         first = test.bounds[:-1]
         means = group_sums(test.value, test.bounds) / np.diff(test.bounds)
         limit = read_threshold(threshold, TRANSFORMS[None], self.point.law.sign, means[:1])
-        share, time = limit.values(np.zeros(1)).item() / means[0], test.time[first]
+        share = limit.values(np.zeros(1)).item() / means[0]
+        time = test.time[first]
         own = {stress: test.stress[first] == stress for stress in test.stresses.tolist()}
         lives = pd.Series(
             {

@@ -25,7 +25,8 @@ def find_direction(time: Floats, stress: Floats, level: Floats, direction: str |
     The arrays are by specimen. ``time`` ends at 1, and ``stress`` runs from -1 to 0.
     """
     lead = _lead_of_rising(time, stress, level)
-    found, clear = "increasing" if lead >= 0 else "decreasing", abs(lead) >= _CLEAR
+    found = "increasing" if lead >= 0 else "decreasing"
+    clear = abs(lead) >= _CLEAR
     if direction is None and not clear:
         warn(
             f"The measurements have no clear trend; they were taken as {found}. "

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesdeg.core.fit import Fit, Outcome, with_bootstrap
+from bayesdeg.core.fit import Fit, Observations, with_bootstrap
 from bayesdeg.core.fleet import affordable
 from bayesdeg.core.outline import Figure, Outline, Question, number, thermal_sentences
 from bayesdeg.data import AgingTest
@@ -64,7 +64,9 @@ class ADDTFit(Fit):
         DataFrame
             By stress and age: ``estimate`` (the median), ``lower`` and ``upper``.
         """
-        ages, stresses, count = queries("times", times), self._stresses(stress), self.record.count
+        ages = queries("times", times)
+        stresses = self._stresses(stress)
+        count = self.record.count
         law = self._thinned(affordable(draws, count, count, len(ages) * len(stresses), "times")[0])
         clock = np.hstack([speed[:, None] * ages for speed in self._speed(law, stresses).T])
         self._note_beyond(law, clock, "the path is asked for later")
@@ -111,9 +113,12 @@ class ADDTFit(Fit):
         >>> fit.mttf("70%", stress=[30, 40]).shape
         (2, 3)
         """
-        law, stresses = self._thinned(draws), self._stresses(stress)
+        law = self._thinned(draws)
+        stresses = self._stresses(stress)
         lives = self._failure_clock(law, threshold)[0] / self._speed(law, stresses)
-        return interval_table(np.where(lives > _reach(horizon), np.inf, lives), stresses, level)
+        return interval_table(
+            np.where(lives > _checked_horizon(horizon), np.inf, lives), stresses, level
+        )
 
     @with_bootstrap
     def failure_time(
@@ -141,16 +146,18 @@ class ADDTFit(Fit):
         -------
         LifeDistribution
         """
-        law, stresses = self._thinned(draws), self._stresses(stress)
+        law = self._thinned(draws)
+        stresses = self._stresses(stress)
         if len(stresses) != 1:
             raise ValueError("failure_time takes one stress.")
-        limit, speed = self._threshold(law, threshold), self._speed(law, stresses)
+        limit = self._threshold(law, threshold)
+        speed = self._speed(law, stresses)
         return LifeDistribution(
             partial(law.share_past, limit.at_start, speed),
             scale=float(law.end / np.median(speed)),
             time_name=self.data.time_name,
             failure=f"{self.data.value_name} reaches {limit} at {stresses[0]:g} {stresses.name}",
-            horizon=_reach(horizon),
+            horizon=_checked_horizon(horizon),
             notes=self._failure_clock(law, threshold)[1],
         )
 
@@ -175,7 +182,8 @@ class ADDTFit(Fit):
         DataFrame
             By stress: ``estimate`` (the median), ``lower`` and ``upper``.
         """
-        law, stresses = self._thinned(draws), self._stresses(stress)
+        law = self._thinned(draws)
+        stresses = self._stresses(stress)
         factors = self._speed(law, stresses) / self._speed(law, self._stresses(float(reference)))
         return interval_table(factors, stresses, level)
 
@@ -213,7 +221,8 @@ class ADDTFit(Fit):
             One row: ``estimate`` (the median), ``lower`` and ``upper``.
             With a ``rating``, ``p_above`` is the probability that the index exceeds it.
         """
-        law, wanted = self._thinned(draws), pd.Index([life], name=self.data.time_name)
+        law = self._thinned(draws)
+        wanted = pd.Index([life], name=self.data.time_name)
         lives = self._failure_clock(law, threshold)[0][:, 0]
         acceleration = acceleration_of(self.data, self.model.acceleration)
         return acceleration.thermal_index(law.draws["beta"], lives, wanted, rating, level)
@@ -228,7 +237,8 @@ class ADDTFit(Fit):
             units, and ``residual``: their difference on the transformed scale, in units of
             ``sigma``.
         """
-        data, fitted = self.data, np.median(self._fitted, axis=0)[self.data.batch]
+        data = self.data
+        fitted = np.median(self._fitted, axis=0)[self.data.batch]
         residual = (data.levels(self._transform) - fitted) / np.median(self.law.draws["sigma"])
         columns = {"stress": data.stress, "time": data.time, "observed": data.value}
         return pd.DataFrame(
@@ -254,7 +264,9 @@ class ADDTFit(Fit):
         """
         from bayesdeg.plots.aging import plot_by_stress
 
-        data, steps, limit = self.data, np.linspace(0, 1, 60) ** 2, None
+        data = self.data
+        steps = np.linspace(0, 1, 60) ** 2
+        limit = None
         bands = {
             stress: self._band(data.time[data.stress == stress].max() * steps, stress, level)
             for stress in data.stresses
@@ -278,7 +290,8 @@ class ADDTFit(Fit):
         """
         from bayesdeg.plots.aging import plot_by_stress
 
-        data, clock = self.data, np.median(self._clocks(self.law), axis=0)
+        data = self.data
+        clock = np.median(self._clocks(self.law), axis=0)
         band = self._band(clock.max() * np.linspace(0, 1, 100) ** 2, data.stresses[-1], level)
         label = f"equivalent {data.time_name} at {data.stresses[-1]:g} {data.stress_name}"
         return plot_by_stress(data.to_frame(), clock[data.batch], {None: band}, None, label, ax)
@@ -344,18 +357,20 @@ class ADDTFit(Fit):
         """
         from bayesdeg.plots.checks import plot_predictive
 
-        data, values = self.data, self._replicate(self.record.streams("replicate"))
+        data = self.data
+        values = self._replicate(self.record.streams("replicate"))
         table = interval_table(values, pd.RangeIndex(len(data)), level)
         table = table.assign(observed=data.value, time=data.time)
         return plot_predictive(table, data.time_name, data.value_name, level, self.source, ax)
 
     @property
-    def outcome(self) -> Outcome:
+    def observations(self) -> Observations:
         """The specimens. Those of a batch are correlated, so a batch is one term."""
-        data, batches = self.data, np.arange(len(self.data.bounds) - 1)
+        data = self.data
+        batches = np.arange(len(self.data.bounds) - 1)
         coords = {"specimen": np.arange(len(data))}
         columns = {"time": data.time, "stress": data.stress, "specimen_batch": data.batch}
-        return Outcome(
+        return Observations(
             "batch",
             xr.DataArray(data.value.copy(), coords),
             xr.Dataset({name: ("specimen", v.copy()) for name, v in columns.items()}, coords),
@@ -374,7 +389,8 @@ class ADDTFit(Fit):
         threshold = question.threshold("specimen")
         keywords = question.keywords
         level = question.level
-        doubts, sentences = [], list[str]()
+        doubts = []
+        sentences = list[str]()
         if "stress" not in keywords:
             keywords["stress"] = float(self.data.stresses[0])
             doubts.append("No stress in use was given, so life is stated at the lowest tested one.")
@@ -491,7 +507,7 @@ class ADDTFit(Fit):
         )
 
 
-def _reach(horizon: float | None) -> float:
+def _checked_horizon(horizon: float | None) -> float:
     if horizon is None:
         return np.inf
     check_positive("horizon", horizon)

@@ -81,14 +81,16 @@ class Baseline:
         return draws["change"] * (u if self.spline is None else self.spline(u, draws["steps"]))
 
 
-def _reach(rise: Callable[[Floats], Floats], height: Floats) -> Floats:
+def _crossing_clock(rise: Callable[[Floats], Floats], height: Floats) -> Floats:
     """Find by bisection the clock at which a rising path reaches (draw, 1) heights."""
-    low, high = np.full(height.shape, -_LOG_RANGE), np.full(height.shape, _LOG_RANGE)
+    low = np.full(height.shape, -_LOG_RANGE)
+    high = np.full(height.shape, _LOG_RANGE)
     ever = rise(np.exp(high)) >= height
     for _ in range(44):
         middle = (low + high) / 2
         reached = rise(np.exp(middle)) >= height
-        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        low = np.where(reached, low, middle)
+        high = np.where(reached, middle, high)
     return np.where(height <= 0, 0.0, np.where(ever, np.exp(high), np.inf))
 
 
@@ -124,7 +126,8 @@ class ADDTLaw:
 
     def errors(self, bounds: Ints) -> BatchErrors:
         """Return the errors of specimens in these batches."""
-        total, rho = self.draws["sigma"] ** 2, self.draws.get("rho", 0.0)
+        total = self.draws["sigma"] ** 2
+        rho = self.draws.get("rho", 0.0)
         return BatchErrors(total * rho, total * (1 - rho), bounds)
 
     def share_past(self, level: Floats, speed: Floats, times: Floats) -> Floats:
@@ -152,7 +155,7 @@ class ADDTLaw:
 
     def clock_at(self, level: Floats) -> Floats:
         """Return when the path reaches (draw, 1) levels."""
-        return self.end * _reach(
+        return self.end * _crossing_clock(
             lambda clock: self.levels(self.end * clock) - self.start, level - self.start
         )
 

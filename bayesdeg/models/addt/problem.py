@@ -64,8 +64,10 @@ def scale_batches(
     test: AgingTest, transform: str | None, direction: str | None, acceleration: str
 ) -> Batches:
     """Reduce the specimens to their sufficient statistics, or say why no path can be fitted."""
-    level, bounds = test.levels(TRANSFORMS[transform]), test.bounds
-    counts, time = np.diff(bounds), test.time[bounds[:-1]]
+    level = test.levels(TRANSFORMS[transform])
+    bounds = test.bounds
+    counts = np.diff(bounds)
+    time = test.time[bounds[:-1]]
     if len(counts) < _MIN_BATCHES or not np.ptp(time):
         raise DataError(
             f"The test has {len(counts)} batches at {len(set(time.tolist()))} times. A path and "
@@ -85,7 +87,8 @@ def scale_batches(
     for caution in name_aging_outliers(test, aging_outliers(test, sign * level)):
         warn(caution, DataWarning)
     means = group_sums(level, bounds) / counts
-    origin, span = float(means[np.lexsort((stress, time))[0]]), float(np.ptp(level))
+    origin = float(means[np.lexsort((stress, time))[0]])
+    span = float(np.ptp(level))
     return Batches(
         test,
         TRANSFORMS[transform],
@@ -170,7 +173,8 @@ def _fit(batches: Batches, baseline: Baseline) -> ADDTPilot:
 
 def _improve(batches: Batches, pilot: ADDTPilot) -> ADDTPilot:
     """Refit for the current noise, and then update the noise."""
-    baseline, count = pilot.baseline, len(batches.means)
+    baseline = pilot.baseline
+    count = len(batches.means)
     prior = np.r_[1.0, 5.0, 1.5, np.full(len(pilot.point) - 3, ROUGHNESS)]
 
     def residuals(point: Floats) -> Floats:
@@ -183,7 +187,8 @@ def _improve(batches: Batches, pilot: ADDTPilot) -> ADDTPilot:
         return np.r_[(path - batches.means) / pilot.sd_mean, point / prior]
 
     found = least_squares(residuals, pilot.point, bounds=(-30, 30))
-    precision, jacobian = found.jac.T @ found.jac, found.jac[:count]
+    precision = found.jac.T @ found.jac
+    jacobian = found.jac[:count]
     spent = np.trace(np.linalg.solve(precision, jacobian.T @ jacobian))
     variance = pilot.sd_mean**2 * np.sum(found.fun[:count] ** 2) / max(count - spent, 1)
     evidence = -found.cost - count * np.log(pilot.sd_mean) - np.linalg.slogdet(precision)[1] / 2
@@ -209,7 +214,8 @@ def context_of(batches: Batches, baseline: Baseline, end: float) -> Context:
     spline, coords = baseline.spline, {}
     if spline is not None:
         constants["knot_place"] = ("knot", np.r_[0.0, spline.knots, 1.0])
-        constants["degree"], coords["step"] = spline.degree, np.arange(1, len(spline.straight) + 1)
+        constants["degree"] = spline.degree
+        coords["step"] = np.arange(1, len(spline.straight) + 1)
     return Context(coords, constants, {"test": batches.test.to_dataset()})
 
 
@@ -238,7 +244,8 @@ def addt_problem(
         "sigma": Scale(batches.span),
     }
     priors, stan_priors = table.choose(scales)
-    aged, step_roles = batches.time > 0, _step_roles(batches, pilot, use_likelihood)
+    aged = batches.time > 0
+    step_roles = _step_roles(batches, pilot, use_likelihood)
     has_floor = path == "sigmoid" and batches.transform.name is None
     stan_data = {
         "n_batches": len(aged),

@@ -109,7 +109,8 @@ class CovariateModel(Model[CovariateFit, ClassicalCovariateFit]):
         """Return the draws of the process."""
         covariates = fitted_covariates(record)
         parameters = self.form(covariates).unlabel(record.draws, len(covariates.units) > 1)
-        step, centre = float(record.constants["step"]), float(record.constants["centre"])
+        step = float(record.constants["step"])
+        centre = float(record.constants["centre"])
         return Autoregression(parameters, step, self.period, self.trend, centre)
 
     def form(self, covariates: Covariates) -> ProcessForm:

@@ -14,7 +14,7 @@ import xarray as xr
 from bayesdeg.conditions.covariates import fitted_covariates
 from bayesdeg.conditions.futures import FittedProcess
 from bayesdeg.core.classical import ClassicalFit, same_as
-from bayesdeg.core.fit import Fit, Outcome, with_bootstrap
+from bayesdeg.core.fit import Fit, Observations, with_bootstrap
 from bayesdeg.core.fleet import affordable
 from bayesdeg.core.outline import Outline, Question, number, ranged
 from bayesdeg.data import Covariates
@@ -66,7 +66,8 @@ class CovariateFit(Fit):
         check_count("steps", steps, 1)
         count = self.record.count
         draws = affordable(draws, count, count, len(self.data.names) * steps, "steps")[0]
-        process, rng = self.law.take(self.record.pick(draws)), self.record.streams("simulate")
+        process = self.law.take(self.record.pick(draws))
+        rng = self.record.streams("simulate")
         shape = (len(process), len(self.data.names), 1)
         if unit is not None and (start is not None or not self.data.units):
             raise ValueError("unit= goes on from a fitted unit's history, and takes no start.")
@@ -74,12 +75,14 @@ class CovariateFit(Fit):
             now = self._times("start", 0.0 if start is None else start)[:1]
             state = process.fresh(rng.standard_normal(shape))
         else:
-            place, whole = self.data.series_of([unit_id(unit)])[0], self._series
+            place = self.data.series_of([unit_id(unit)])[0]
+            whole = self._series
             rows = slice(*whole.bounds[place : place + 2])
             own = Series(
                 np.r_[0, rows.stop - rows.start], whole.time[rows], whole.values[rows], whole.step
             )
-            now, state = own.time[-1:], process.resume(own, process.draw_levels(own, rng))
+            now = own.time[-1:]
+            state = process.resume(own, process.draw_levels(own, rng))
         run = process.run(now, state, lambda _: rng.standard_normal(shape))
         values = np.concatenate(list(islice(run, steps)), axis=2).swapaxes(1, 2)
         coords = {
@@ -104,7 +107,8 @@ class CovariateFit(Fit):
             By covariate and time: the mean's ``estimate``, ``lower`` and ``upper``, and the
             records' ``sd``.
         """
-        times, process = self._times("times", times), self.law.take(self.record.pick(1000))
+        times = self._times("times", times)
+        process = self.law.take(self.record.pick(1000))
         mean, scale = process.seasons(times)
         sd = np.linalg.norm(process.predictors[0][1], axis=2)[..., None] * scale
         sd = np.broadcast_to(sd, mean.shape)
@@ -148,7 +152,8 @@ class CovariateFit(Fit):
             A row for each lag and a column for each covariate.
         """
         check_count("lags", lags, 1)
-        values, runs = self.residuals().to_numpy(), self._series.run_length
+        values = self.residuals().to_numpy()
+        runs = self._series.run_length
         values = (values - values.mean(axis=0)) / values.std(axis=0)
         rows = {}
         for lag in range(1, min(lags, runs.max()) + 1):
@@ -173,7 +178,8 @@ class CovariateFit(Fit):
         """
         from bayesdeg.plots.covariates import plot_seasons
 
-        name, series = self._name(name), self._series
+        name = self._name(name)
+        series = self._series
         table = self.seasonal(np.linspace(series.time.min(), series.time.max(), 300), level)
         values = series.values[:, self.data.names.index(name)]
         return plot_seasons(series.time, values, table.loc[name], name, level, ax)
@@ -197,11 +203,15 @@ class CovariateFit(Fit):
         """
         from bayesdeg.plots.covariates import plot_new_series
 
-        name, series = self._name(name), self._series
-        process, rng = self.law.take(self.record.pick(2000)), self.record.streams("band")
+        name = self._name(name)
+        series = self._series
+        process = self.law.take(self.record.pick(2000))
+        rng = self.record.streams("band")
         times = np.linspace(series.time.min(), series.time.max(), 150)
-        shape, k = (len(process), len(self.data.names), 1), self.data.names.index(name)
-        state, shock = process.fresh(rng.standard_normal(shape)), rng.standard_normal(shape)
+        shape = (len(process), len(self.data.names), 1)
+        k = self.data.names.index(name)
+        state = process.fresh(rng.standard_normal(shape))
+        shock = rng.standard_normal(shape)
         values = next(process.run(times - process.step, state, lambda _: shock))[:, k]
         band = interval_table(values, pd.Index(times, name=self.data.time_name), level)
         return plot_new_series(series.time, series.values[:, k], band, name, level, ax)
@@ -237,10 +247,11 @@ class CovariateFit(Fit):
         return plot_qq(self.residuals(), ax)
 
     @property
-    def outcome(self) -> Outcome:
+    def observations(self) -> Observations:
         """Every value of every record."""
-        data, records = self.data, {"record": np.arange(len(self.data))}
-        return Outcome(
+        data = self.data
+        records = {"record": np.arange(len(self.data))}
+        return Observations(
             "record, given the records before it",
             xr.DataArray(data.values.copy(), records | {"covariate": list(data.names)}),
             xr.Dataset({"time": ("record", data.time.copy())}, records),
@@ -288,7 +299,8 @@ class CovariateFit(Fit):
 
     def describe(self) -> list[str]:
         """Say how many records were fitted, and with how many gaps."""
-        data, runs = self.data, int(np.sum(self._series.run_length == 0))
+        data = self.data
+        runs = int(np.sum(self._series.run_length == 0))
         owners = f" on {counted(len(data.units), 'unit')}" if data.units else ""
         return [
             f"{counted(len(data), 'record')} of {listing(data.names)}{owners}, one every "
@@ -314,7 +326,8 @@ class CovariateFit(Fit):
 
     def _whitened(self, most: int) -> Iterator[tuple[Floats, Floats]]:
         """Yield, for some draws at a time, the standardised errors and their log sd."""
-        series, rng = self._series, self.record.streams("levels")
+        series = self._series
+        rng = self.record.streams("levels")
         whole = self.law.take(self.record.pick(most))
         depth = np.minimum(series.run_length, self.model.lags)
         for part in chunks(len(whole), series.values.size):
@@ -350,7 +363,8 @@ class CovariateFit(Fit):
         values = np.empty((*shape[:2], len(series.time)))
         for step, error in enumerate(islice(run, steps.max() + 1)):
             rows = np.flatnonzero(steps == step)
-            (mean, scale), unit = process.seasons(series.time[rows]), series.unit_index[rows]
+            (mean, scale) = process.seasons(series.time[rows])
+            unit = series.unit_index[rows]
             level = np.broadcast_to(state.level, shape)[..., unit]
             values[..., rows] = mean + level + scale * error[..., unit]
         return values.swapaxes(1, 2)

@@ -84,7 +84,8 @@ class ProcessForm:
     def unlabel(self, draws: Callable[[str], Floats], levels: bool) -> VarParameters:
         """Undo ``label``, given a function from a name to its (draw, ...)."""
         mean = draws("mean")
-        terms, swing = [mean[:, None]], np.zeros((len(mean), 2, len(self.names)))
+        terms = [mean[:, None]]
+        swing = np.zeros((len(mean), 2, len(self.names)))
         if self.period is not None:
             terms.append(_cartesian(draws("amplitude"), draws("phase"), self.period))
             if self.seasonal_variance:
@@ -204,7 +205,8 @@ def _guess(series: Series, x: Floats, basis: Floats) -> _Guess:
 
 def _plain_guess(x: Floats, basis: Floats) -> _Guess:
     """Take the records as errors about a constant mean."""
-    shape, spread = (basis.shape[1], x.shape[1]), np.ones(x.shape[1])
+    shape = (basis.shape[1], x.shape[1])
+    spread = np.ones(x.shape[1])
     return _Guess(np.zeros(shape), np.full(shape, 0.2), spread, spread / 2, x)
 
 
@@ -239,14 +241,18 @@ def covariates_problem(
     use_likelihood: bool,
 ) -> Problem:
     """Assemble Stan's data. Stan sees standardised values, and trends per span of the records."""
-    series, names = check_series(form, covariates, starts), covariates.names
-    shift, factor = series.values.mean(axis=0), series.values.std(axis=0)
-    span, levels = float(np.ptp(series.time)), len(covariates.units) > 1
+    series = check_series(form, covariates, starts)
+    names = covariates.names
+    shift = series.values.mean(axis=0)
+    factor = series.values.std(axis=0)
+    span = float(np.ptp(series.time))
+    levels = len(covariates.units) > 1
     basis = seasonal_basis(series.time, form.period, form.trend, series.time.mean())
     per_term = np.ones(basis.shape[1])
     if form.trend:
         per_term[-1] = 1 / span
-    x, basis = rounded((series.values - shift) / factor), rounded(basis * per_term)
+    x = rounded((series.values - shift) / factor)
+    basis = rounded(basis * per_term)
 
     scales: dict[str, Scale] = {}
     for name, middle, sd in zip(names, shift, factor, strict=True):
@@ -301,7 +307,8 @@ def covariates_problem(
     def restate(draws: dict[str, Floats]) -> Labelled:
         coefficient = draws["coefficient"] * per_term[:, None] * factor
         coefficient[..., 0, :] += shift
-        shape, count = coefficient.shape[:2], len(names)
+        shape = coefficient.shape[:2]
+        count = len(names)
         longest = draws["predictors"][..., -count:, :]
         phi = longest[..., count:].reshape(*shape, count, form.lags, count).swapaxes(-2, -3)
         parameters = VarParameters(
@@ -328,7 +335,8 @@ def stan_rows(
     series: Series, x: Floats, basis: Floats, lags: int, levels: bool, rotate: bool
 ) -> dict[str, Any]:
     """Lay standardised records ``x`` and their mean's ``basis`` out in as few rows as will do."""
-    both, depth = np.hstack([x, basis]), np.minimum(series.run_length, lags)
+    both = np.hstack([x, basis])
+    depth = np.minimum(series.run_length, lags)
     position = np.arange(len(x))
     lagged = np.hstack([both[position - j] * (depth >= j)[:, None] for j in range(lags + 1)])
     units = np.arange(len(series.bounds))
@@ -399,7 +407,8 @@ def two_step_estimate(
     form: ProcessForm, covariates: Covariates, starts: Floats | None
 ) -> Estimated:
     """Fit in the paper's two steps. Units' levels are their own means."""
-    series, names = check_series(form, covariates, starts), covariates.names
+    series = check_series(form, covariates, starts)
+    names = covariates.names
     basis = seasonal_basis(series.time, form.period, form.trend, series.time.mean())
     varying = np.isin(names, list(form.seasonal_variance))
     steps = SeasonalVar(basis, series.values, series.bounds, series.run_length, varying, form.lags)

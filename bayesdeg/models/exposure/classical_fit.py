@@ -30,7 +30,8 @@ _LARGEST_LOG = 600.0  # of a scale of life, which must stay finite
 
 def calibrating_draws(point: Record, replicates: Record) -> Record:
     """Reflect the replicates about the estimate, and repeat them as draws to simulate from."""
-    estimate, replicate = point.posterior.isel(chain=0, draw=0, drop=True), replicates.posterior
+    estimate = point.posterior.isel(chain=0, draw=0, drop=True)
+    replicate = replicates.posterior
     ratio = estimate["sigma"] / replicate["sigma"]
     log_scale = np.log(estimate["scale"]) + ratio * np.log(estimate["scale"] / replicate["scale"])
     reflected = replicate.assign(

@@ -20,7 +20,7 @@ from bayesdeg.conditions.covariates import (
     records_in,
 )
 from bayesdeg.conditions.futures import Future
-from bayesdeg.core.fit import Fit, Outcome, with_bootstrap
+from bayesdeg.core.fit import Fit, Observations, with_bootstrap
 from bayesdeg.core.fleet import affordable
 from bayesdeg.core.inference_data import OUTCOME
 from bayesdeg.core.outline import Outline, Question
@@ -93,13 +93,13 @@ class ExposureFit(Fit):
         coming, notes = self._look_ahead(coming, horizon, 10)
         cdf = population_cdf(law, coming, self._duration, self.record.streams("population"))
         if not coming.steady:
-            notes += coming.note_end(1 - cdf(np.array([[coming.reach]])).mean())
+            notes += coming.note_end(1 - cdf(np.array([[coming.horizon]])).mean())
         return LifeDistribution(
             cdf,
             scale=self._duration,
             time_name=self.data.time_name,
             failure="failure",
-            horizon=coming.reach,
+            horizon=coming.horizon,
             notes=notes,
         )
 
@@ -161,7 +161,7 @@ class ExposureFit(Fit):
             ages_at_failure,
             units=working.units,
             ages=ages,
-            horizon=coming.reach,
+            horizon=coming.horizon,
             time_name=lives.time_name,
             failure="failure",
             rng=self.record.streams("survival"),
@@ -184,7 +184,8 @@ class ExposureFit(Fit):
             residual, which is large for an early failure and negative for a long life. A failure
             between inspections has the hazard that is expected then. Groups have their ``count``.
         """
-        data, law = self.data, self.law.take(self.record.pick(_CHECK_DRAWS))
+        data = self.data
+        law = self.law.take(self.record.pick(_CHECK_DRAWS))
         hazard = self._hazard_run(law, data.after)
         if data.is_inspected.any():  # add the mean of an exponential that ends within the interval
             within = np.clip(self._hazard_run(law, data.time) - hazard, 1e-9, 500)
@@ -214,9 +215,11 @@ class ExposureFit(Fit):
         """
         from bayesdeg.plots.life import plot_probability_paper
 
-        data, beta = self.data, np.median(self.law.beta, axis=0, keepdims=True)
+        data = self.data
+        beta = np.median(self.law.beta, axis=0, keepdims=True)
         typical = replace(self.law, beta=beta, scale=np.ones((1, 1)))
-        histories, every = self._lives.histories, np.arange(len(data))
+        histories = self._lives.histories
+        every = np.arange(len(data))
 
         def exposure(unit: Ints, ages: Floats) -> Floats:
             if not len(unit):
@@ -229,7 +232,8 @@ class ExposureFit(Fit):
         times, shares = turnbull(entry, after, ends, data.failed, data.count, unwatched)
         grid = np.geomspace(times.min(initial=ends.max() / 10) / 1.3, ends.max() * 1.3, 100)
         name = "Turnbull" if data.is_inspected.any() else "Kaplan-Meier"
-        points, band = pd.Series(shares, times, name=name), self._band(grid, level)
+        points = pd.Series(shares, times, name=name)
+        band = self._band(grid, level)
         return plot_probability_paper(band, points, self.model.distribution, level, ax)
 
     def plot_predictive(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
@@ -249,7 +253,8 @@ class ExposureFit(Fit):
         """
         from bayesdeg.plots.life import plot_observed_failures
 
-        data, law = self.data, self.law.take(self.record.pick(_CHECK_DRAWS))
+        data = self.data
+        law = self.law.take(self.record.pick(_CHECK_DRAWS))
         ages = np.linspace(0, self._duration, 26)
         if data.is_inspected.any():  # failures are known only then, and count as at risk half way
             ages = np.unique(np.r_[0, data.time[data.failed], self._duration])
@@ -287,9 +292,10 @@ class ExposureFit(Fit):
         )
 
     @property
-    def outcome(self) -> Outcome:
+    def observations(self) -> Observations:
         """The units' ages at failure or censoring."""
-        data, coords = self.data, {"unit": list(self.data.units)}
+        data = self.data
+        coords = {"unit": list(self.data.units)}
         # ArviZ's censored plots look for the event status under the outcome's name.
         columns = {OUTCOME: data.failed.astype(int), "entry": data.entry.copy()}
         columns |= {
@@ -297,7 +303,7 @@ class ExposureFit(Fit):
             for name in ("after", "count")
             if name in data.content()
         }
-        return Outcome(
+        return Observations(
             "group of units" if data.is_grouped else "unit",
             xr.DataArray(data.time.copy(), coords),
             xr.Dataset({name: ("unit", values) for name, values in columns.items()}, coords),
@@ -344,7 +350,8 @@ class ExposureFit(Fit):
         units = check_data("units", question.keywords.get("units", self.data), Lifetimes)
         if units.failed.all():
             return replace(outline, sentences=["Every unit has failed already."])
-        remaining, sentences = question.ask("remaining_life"), []
+        remaining = question.ask("remaining_life")
+        sentences = []
         if remaining.method == "calibrated":
             sentences = ["Remaining lives and counts are calibrated by the bootstrap."]
         return replace(outline, remaining=remaining, sentences=sentences)
@@ -366,7 +373,7 @@ class ExposureFit(Fit):
     ) -> tuple[Future, list[str]]:
         """Settle the horizon, and note any conditions outside the fitted ones."""
         future = future.until(horizon, np.inf if future.steady else durations * self._duration)
-        return future, future.note_range(min(future.reach, 3 * self._duration))
+        return future, future.note_range(min(future.horizon, 3 * self._duration))
 
     @with_bootstrap
     def _band(self, exposure: Floats, level: float) -> pd.DataFrame:
@@ -389,7 +396,9 @@ class ExposureFit(Fit):
         return hazard
 
     def _log_likelihood(self) -> Floats:
-        lives, law, mu = self._lives, self.law, self.record.column("mu")
+        lives = self._lives
+        law = self.law
+        mu = self.record.column("mu")
         total = np.zeros((len(law), len(self.data)))
         for part in chunks(len(law), len(lives.spell_unit)):
             terms = lives.likelihood.terms(mu[part], law.sigma[part], law.beta[part])

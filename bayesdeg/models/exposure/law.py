@@ -38,7 +38,8 @@ class ExposureLaw:
     def of(cls, record: Record, lives: ExposedLives) -> ExposureLaw:
         """Build from a fit's draws."""
         beta = record.draws("beta") if lives.effects else np.empty((record.count, 0))
-        scale, sigma = record.column("scale"), record.column("sigma")
+        scale = record.column("scale")
+        sigma = record.column("sigma")
         return cls(lives.likelihood.family, lives.effects, lives.scales[1], beta, scale, sigma)
 
     def __len__(self) -> int:
@@ -83,13 +84,15 @@ class ExposureLaw:
 
     def replicate(self, histories: Histories, entry: Floats, rng: np.random.Generator) -> Floats:
         """Simulate each unit's life from its entry, with its last conditions held past its end."""
-        first, last, unit = histories.bounds[:-1], histories.bounds[1:] - 1, histories.unit_index
+        first = histories.bounds[:-1]
+        last = histories.bounds[1:] - 1
+        unit = histories.unit_index
         lives = []
         for part in chunks(len(self), len(unit)):
             law = self.take(np.arange(part.start, part.stop))
             speed = law.speed(histories.columns(), {}) / law.scale + np.zeros(len(unit))
-            luck = rng.uniform(1e-300, 1, (len(law), len(entry)))
-            fatal = law.fatal(law.exposure(histories, entry), luck)
+            uniforms = rng.uniform(1e-300, 1, (len(law), len(entry)))
+            fatal = law.fatal(law.exposure(histories, entry), uniforms)
             reached = histories.integrate(speed, unit, histories.until)
             # The record in which the unit fails, or else its last.
             row = np.minimum(first + np.add.reduceat(reached < fatal[:, unit], first, axis=1), last)
@@ -143,7 +146,9 @@ class Survivors:
 
     def lives(self) -> Floats:
         """Draw the age at each failure: (draw, unit)."""
-        origin, grid, horizon = self.future.origin, np.ones(1), self.future.reach
+        origin = self.future.origin
+        grid = np.ones(1)
+        horizon = self.future.horizon
         if not self.future.steady:
             grid = np.r_[time_grid(horizon / 4, horizon)[:-1:3], horizon]
         left = stratified(self.streams("lives", origin.units[0]), len(self.law), len(origin))
@@ -165,7 +170,8 @@ class Survivors:
         spells = spells_of(origin.past, self.law.effects, np.arange(len(origin)), origin.age)
         for part in chunks(len(self.law), 50 * len(origin)):
             draws = np.arange(part.start, part.stop)
-            law, rng = self.law.take(draws), self.streams("usage", origin.units[0], str(part.start))
+            law = self.law.take(draws)
+            rng = self.streams("usage", origin.units[0], str(part.start))
             gains = self.law.gains(self.future, draws, times, rng, stops)
             yield part, law, law.exposure_in(spells), gains
 
@@ -192,8 +198,9 @@ def population_cdf(
         speed = next(law.gains(future, np.arange(len(law)), np.ones(1), rng))[:, :1]
         return partial(law.share_failed, speed)
     # The grid is finest over a few characteristic lives in these conditions, and towards age 0.
-    horizon = future.reach
-    times, few = np.geomspace(1e-6, 1, 50) * min(duration, horizon), spaced(len(law), 5)
+    horizon = future.horizon
+    times = np.geomspace(1e-6, 1, 50) * min(duration, horizon)
+    few = spaced(len(law), 5)
     spent = [np.median(gain) for gain in law.gains(future, few, times, rng)]
     grid = time_grid(float(np.interp(4, spent, times)), horizon)
     grid = np.union1d(grid, grid[1] * np.geomspace(1e-3, 8, 40))

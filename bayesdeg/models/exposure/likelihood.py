@@ -46,7 +46,8 @@ class Spells:
     def _varying(self) -> tuple[Ints, Ints, Floats, Floats]:
         """The spells with several records, each one's first, and their deviations and shares."""
         counts = np.diff(self.bounds)
-        varies, kept = np.flatnonzero(counts > 1), np.repeat(counts > 1, counts)
+        varies = np.flatnonzero(counts > 1)
+        kept = np.repeat(counts > 1, counts)
         first = np.cumsum(counts[varies]) - counts[varies]
         return varies, first, self.deviation[kept].T.copy(), self.share[kept]
 
@@ -63,7 +64,8 @@ def spells_of(
     own = histories.take(unit)
     weight = np.minimum(own.until, until[own.unit_index]) - own.since
     weight[own.bounds[:-1][until == 0]] = 1.0
-    kept, columns = weight > 0, own.columns()
+    kept = weight > 0
+    columns = own.columns()
     spell, weight = own.unit_index[kept], weight[kept]
     x = np.reshape(
         [stress_scale(form, columns[name][kept], name) for name, form in effects.items()],
@@ -74,7 +76,9 @@ def spells_of(
     order = np.lexsort((*x.T, spell))
     x, weight = x[order], weight[order]
     new = np.flatnonzero(np.r_[True, (np.diff(spell) != 0) | np.diff(x, axis=0).any(axis=1)])
-    x, spell, weight = x[new], spell[new], np.add.reduceat(weight, new)
+    x = x[new]
+    spell = spell[new]
+    weight = np.add.reduceat(weight, new)
     bounds = np.searchsorted(spell, np.arange(len(unit) + 1))
     share = weight / group_sums(weight, bounds)[spell]
     # Measured from the last value, so that a fixed covariate deviates by exactly 0.
@@ -107,7 +111,9 @@ class Likelihood:
         self, location: Floats, sigma: Floats, beta: Floats, excess: Floats | None = None
     ) -> Floats:
         """Return each spell's part of the log likelihood: (draw, spell). Scalars are (draw, 1)."""
-        spells, failed, found = self.spells, slice(self.n_failed), self._found
+        spells = self.spells
+        failed = slice(self.n_failed)
+        found = self._found
         excess = spells.excess(beta) if excess is None else excess
         log_exposure = np.log(spells.time) + beta @ spells.mean.T + excess
         z = (log_exposure - location) / sigma
@@ -129,7 +135,8 @@ class Likelihood:
     def standardised(self, time: float, centre: Floats, spread: Floats) -> Likelihood:
         """Restate with times over ``time`` and covariates less ``centre`` over ``spread``."""
         old = self.spells
-        mean, last = (old.mean - centre) / spread, (old.last - centre) / spread
+        mean = (old.mean - centre) / spread
+        last = (old.last - centre) / spread
         new = replace(
             old, time=old.time / time, mean=mean, last=last, deviation=old.deviation / spread
         )
@@ -170,7 +177,8 @@ class ExposedLives:
         until = np.concatenate([ages for _, ages in self._kinds])
         spells = spells_of(self.histories, self.effects, unit, until)
         failed, censored, entered, found, _ = (len(units) for units, _ in self._kinds)
-        weight, family = lives.count[unit].astype(float), FAMILIES[self.distribution]
+        weight = lives.count[unit].astype(float)
+        family = FAMILIES[self.distribution]
         return Likelihood(spells, failed, censored, entered, found, weight, family)
 
     @cached_property
@@ -180,7 +188,8 @@ class ExposedLives:
         A gap is a survival to its start, and a late entry at its end.
         """
         lives, inspected = self.lifetimes, self.lifetimes.is_inspected
-        watched, (left, back) = lives.time > lives.entry, lives.gaps.T
+        watched = lives.time > lives.entry
+        (left, back) = lives.gaps.T
         exact, alive, late, bounded, early = map(
             np.flatnonzero,
             (

@@ -51,7 +51,8 @@ class ExposureProblem:
         prior[:2, 0] = np.log(prior[:2, 0])
         # The ratios suit a posterior that the data shape, and the plain values suit the prior.
         self._coupled = float(use_likelihood and self._likelihood.failures > 0)
-        self._mode, self._covariance = prior[:, 0], np.diag(prior[:, 1] ** 2)
+        self._mode = prior[:, 0]
+        self._covariance = np.diag(prior[:, 1] ** 2)
         if use_likelihood:
             self._mode, self._covariance = pilot_or_plain(
                 partial(laplace, self._likelihood, prior, self._coupled),
@@ -65,7 +66,8 @@ class ExposureProblem:
         noise = stream(0, "trial").standard_normal((400, len(self._mode)))
         free = self._mode + 1.3 * noise @ np.linalg.cholesky(self._covariance).T
         location, sigma, beta = from_free(free, self._coupled)
-        middle, covariance = beta.mean(axis=0), np.atleast_2d(np.cov(beta.T))
+        middle = beta.mean(axis=0)
+        covariance = np.atleast_2d(np.cov(beta.T))
         trial, exact = (location[:_TRIED], sigma[:_TRIED], beta[:_TRIED]), None
         for found in shortcuts(self._likelihood.spells, middle, covariance):
             exact = self._totals(*trial) if exact is None else exact
@@ -93,13 +95,15 @@ class ExposureProblem:
     def problem(self, shortcut: Shortcut | None) -> Problem:
         """Assemble the data."""
         likelihood, lives = self._likelihood, self.lives
-        spells, width = likelihood.spells, len(lives.effects)
+        spells = likelihood.spells
+        width = len(lives.effects)
         exact = shortcut is None and spells.deviation.any()
         records = slice(None if exact else 0)
         used = shortcut or Shortcut(
             np.zeros(width), np.empty((0, width)), np.empty((0, 0), np.intp), np.empty((0, 0))
         )
-        guess, root = self._mode.copy(), np.linalg.cholesky(self._covariance)
+        guess = self._mode.copy()
+        root = np.linalg.cholesky(self._covariance)
         if self._use_likelihood and not likelihood.failures:  # Stan measures the scale otherwise
             root = np.diag(np.sqrt(np.diag(self._covariance)))
             guess[1], root[1, 1] = 0.0, 1.0
@@ -175,7 +179,8 @@ def laplace(likelihood: Likelihood, prior: Floats, coupled: float) -> tuple[Floa
 
     ``prior`` has a row (mean, sd) for log sigma, the log scale and each coefficient.
     """
-    spells, size = likelihood.spells, len(prior)
+    spells = likelihood.spells
+    size = len(prior)
 
     def loss_and_slope(point: Floats) -> tuple[float, Floats]:
         # One pass over the records gives the exposures and their slopes; the rest is cheap.
@@ -215,8 +220,10 @@ def _descend(loss_and_slope: Callable[[Floats], tuple[float, Floats]], stride: F
 
     point = np.zeros(len(stride))
     for _ in range(_MOST_STRIDES):
-        low, high = point - stride, point + stride
-        low[0], high[0] = max(low[0], _LOG_SIGMA_RANGE[0]), min(high[0], _LOG_SIGMA_RANGE[1])
+        low = point - stride
+        high = point + stride
+        low[0] = max(low[0], _LOG_SIGMA_RANGE[0])
+        high[0] = min(high[0], _LOG_SIGMA_RANGE[1])
         found = minimize(
             loss_and_slope,
             point,

@@ -120,10 +120,10 @@ class FPCAModel(PathModel[FPCAFit, ClassicalFPCAFit]):
         """Return the draws of the scores' distribution."""
         return FPCALaw.of(record, TRANSFORMS[self.transform])
 
-    def against_runs(self) -> str:
-        """Name the remedy for residuals that run."""
+    def autocorrelation_advice(self) -> str:
+        """Name the remedy for autocorrelated residuals."""
         if self.residual == "white":
-            return "FPCAModel(), with its default Brownian residual, allows for runs."
+            return "FPCAModel(), with its default Brownian residual, allows for autocorrelation."
         return "Try more components, or a transform."
 
     @property

@@ -81,7 +81,8 @@ class Surface:
     @cached_property
     def _columns(self) -> Floats:
         """The components at the readings, and the demeaned level."""
-        design, split = self.signals.design, len(self.mean)
+        design = self.signals.design
+        split = len(self.mean)
         return np.column_stack(
             [design[:, split:-1] @ self.loadings, design[:, -1] - design[:, :split] @ self.mean]
         )
@@ -114,14 +115,16 @@ def trapezoid_roots(points: int) -> Floats:
 
 def fit_surface(signals: Signals, components: int | None, residual: bool) -> Surface:
     """Add components one at a time, while BIC falls or up to the number asked for."""
-    split, size = _FINER * _PIECES + 3, _PIECES + 3
+    split = _FINER * _PIECES + 3
+    size = _PIECES + 3
     design = signals.design[:, :split]
     mean = np.linalg.solve(
         design.T @ design + _penalty(split) + 1e-8 * np.eye(split), design.T @ signals.level
     )
     spread = float(np.std(signals.level - design @ mean)) + LEAST_NOISE
     surface = Surface(signals, mean, np.empty((size, 0)), Noise(spread / 3, residual * spread / 3))
-    units, best = len(signals.bounds) - 1, np.inf
+    units = len(signals.bounds) - 1
+    best = np.inf
     for count in range(components or most_components(signals)):
         wave = np.cos(count * np.linspace(0, np.pi, size)) if count else np.linspace(0.3, 1.5, size)
         step = 2 * (surface.noise.sigma + surface.noise.sd_residual)
@@ -142,7 +145,8 @@ def _converge(surface: Surface) -> Surface:
     for _ in range(8):
         surface = _improve_curves(surface)
         surface = replace(surface, noise=surface.noise.refit(surface.loss, LEAST_NOISE))
-        before, loss = loss, surface.loss(surface.noise)
+        before = loss
+        loss = surface.loss(surface.noise)
         if abs(before - loss) < 0.5:
             break
     return surface
@@ -157,13 +161,16 @@ def _penalty(size: int) -> Floats:
 def _improve_curves(surface: Surface, rounds: int = 25) -> Surface:
     """Run parameter-expanded EM, with Fellner and Schall's update of the penalties."""
     signals, mean, loadings = surface.signals, surface.mean, surface.loadings
-    (size, count), split, stiffness = loadings.shape, len(mean), np.array(surface.stiffness)
+    (size, count) = loadings.shape
+    split = len(mean)
+    stiffness = np.array(surface.stiffness)
     white = surface.noise.whiten(signals.design, signals.time, signals.unit)[0]
     sums = group_products(white[:, split:-1], white, signals.bounds)
     cross, own, pull = sums[..., :split], sums[..., split:-1], sums[..., -1]
     shared = white[:, :split].T @ white
     penalties = [_penalty(split), np.kron(np.eye(count), _penalty(size))]
-    ranks, blocks = np.array([split - 3, count * (size - 3)]), [slice(split), slice(split, None)]
+    ranks = np.array([split - 3, count * (size - 3)])
+    blocks = [slice(split), slice(split, None)]
     grid = np.linspace(signals.time.min(), signals.time.max(), 4 * split)
     refine = np.linalg.lstsq(signals.basis(grid, split - 3), signals.basis(grid, _PIECES))[0]
     for _ in range(rounds):
@@ -186,7 +193,8 @@ def _improve_curves(surface: Surface, rounds: int = 25) -> Surface:
         stiffness = np.clip(np.maximum(ranks - lost, 1e-3) / (np.abs(rough) + 1e-14), 1.0, 1e10)
 
         # Moving the scores' own mean and covariance into the curves speeds EM up greatly.
-        loadings, middle = solution[split:].reshape(count, size).T, scores.mean(axis=0)
+        loadings = solution[split:].reshape(count, size).T
+        middle = scores.mean(axis=0)
         mean = solution[:split] + refine @ loadings @ middle
         loadings = loadings @ np.linalg.cholesky(second.mean(axis=0) - np.outer(middle, middle))
     freedom = float(count * size - lost[1])
@@ -212,9 +220,11 @@ class Components:
     def _slopes(self) -> Floats:
         """Per step: before the grid, between its points, and after it."""
         # The slope of the last twentieth is steadier than that at the very end.
-        reach, table = (len(self.grid) - 1) // 20, self.table
-        early, late = table[reach] - table[0], table[-1] - table[-1 - reach]
-        return np.vstack([early / reach, np.diff(table, axis=0), late / reach])
+        edge = (len(self.grid) - 1) // 20
+        table = self.table
+        early = table[edge] - table[0]
+        late = table[-1] - table[-1 - edge]
+        return np.vstack([early / edge, np.diff(table, axis=0), late / edge])
 
 
 @dataclass(frozen=True)
@@ -233,7 +243,8 @@ def decompose(signals: Signals, components: int | None, residual: bool) -> Decom
     Taking those parts off first keeps units that stop early from biasing the late mean.
     """
     surface = fit_surface(signals, components, residual)
-    grid, centred = signals.grid, surface.centred_levels()
+    grid = signals.grid
+    centred = surface.centred_levels()
     bandwidth = choose_bandwidth(signals.unit, signals.time, centred)
     mean = local_quadratic(signals.time, centred, grid, bandwidth)
     weight = trapezoid_roots(len(grid))
@@ -262,8 +273,11 @@ def choose_bandwidth(unit: Ints, time: Floats, level: Floats) -> float:
     units = np.unique(unit)
     sample = units[spaced(len(units), min(_MOST_CURVES, max(10, 8000 * len(units) // len(time))))]
     kept = np.isin(unit, sample)
-    unit, time, level = np.searchsorted(sample, unit[kept]), time[kept], level[kept]
-    bounds, distinct = np.searchsorted(unit, np.arange(len(sample) + 1)), np.unique(time)
+    unit = np.searchsorted(sample, unit[kept])
+    time = time[kept]
+    level = level[kept]
+    bounds = np.searchsorted(unit, np.arange(len(sample) + 1))
+    distinct = np.unique(time)
     grid = distinct[spaced(len(distinct), 61)]
     nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, time)
     floor = _least_widths(time, grid)

@@ -52,7 +52,8 @@ class FPCAFit(PathFit):
         DataFrame
             A row for each age and a column for each component.
         """
-        curves, names = self.law.curves, self.record.posterior.get_index("component")
+        curves = self.law.curves
+        names = self.record.posterior.get_index("component")
         times = pd.Index(curves.grid, name=self.data.time_name)
         return pd.DataFrame(curves.table[:, 1:].copy(), times, names)
 
@@ -71,7 +72,8 @@ class FPCAFit(PathFit):
             For each component, the residual process and the noise: ``estimate`` (the mean),
             ``lower`` and ``upper``.
         """
-        noise, names = self.law.noise, list(self.record.posterior.get_index("component"))
+        noise = self.law.noise
+        names = list(self.record.posterior.get_index("component"))
         residual = noise.sd**2 * noise.ticks(self.law.curves.grid).mean()
         parts = np.hstack([self.record.draws("sd_score") ** 2, residual, noise.sigma**2])
         index = pd.Index([*names, "residual", "noise"], name="component")

@@ -18,7 +18,7 @@ from bayesdeg.numerics.brownian import Residual
 from bayesdeg.numerics.normals import covariance_root, draw_from_precision, far_out
 from bayesdeg.numerics.seeds import Streams
 from bayesdeg.numerics.transforms import Transform
-from bayesdeg.paths.law import MOST_DRAWS, Outlook, PathLaw, Readings
+from bayesdeg.paths.law import MOST_DRAWS, ForecastWindow, PathLaw, Readings
 from bayesdeg.paths.smooth import SmoothPaths, noise_of
 
 
@@ -41,9 +41,13 @@ class FPCALaw(PathLaw):
     @classmethod
     def of(cls, record: Record, transform: Transform) -> FPCALaw:
         """Build from a fit's draws."""
-        constants, sign, start = record.constants, int(record.constants["sign"]), None
-        grid, mean = constants["grid_time"].values, sign * constants["mean"].values
-        eigenfunctions, modes = constants["eigenfunction"].values, np.empty((len(grid), 0))
+        constants = record.constants
+        sign = int(record.constants["sign"])
+        start = None
+        grid = constants["grid_time"].values
+        mean = sign * constants["mean"].values
+        eigenfunctions = constants["eigenfunction"].values
+        modes = np.empty((len(grid), 0))
         # A point estimate takes its mean as exact, and so does a file that has no such table.
         if record.estimation is None and "mean_error" in constants:
             modes = constants["mean_error"].values
@@ -77,7 +81,7 @@ class FPCALaw(PathLaw):
         return self.curves.grid[0], self.curves.grid[-1]
 
     @property
-    def comes_back(self) -> bool:
+    def can_recross(self) -> bool:
         """Any path may, since the components need not be monotone."""
         return True
 
@@ -112,9 +116,10 @@ class FPCALaw(PathLaw):
         mean = self.take(spaced(len(self), 20)).population(grid)[0].mean(axis=0)
         return float(first_crossing(grid, mean - np.median(threshold.levels(grid), axis=0)))
 
-    def life_cdf(self, threshold: Threshold, outlook: Outlook, streams: Streams) -> Cdf:
+    def life_cdf(self, threshold: Threshold, window: ForecastWindow, streams: Streams) -> Cdf:
         """Follow Proposition 2, which takes it that a path past the threshold stays there."""
-        draws, grid = spaced(len(self), 2 * MOST_DRAWS), outlook.grid
+        draws = spaced(len(self), 2 * MOST_DRAWS)
+        grid = window.grid
         mean, sd = self.take(draws).population(grid, threshold.start_weight)
         past = np.clip((mean - threshold.take(draws).levels(grid)) / sd, -40, 40)
         return TabledCdf(grid, np.maximum.accumulate(past, axis=1), probit=True)
@@ -135,7 +140,8 @@ class FPCALaw(PathLaw):
 
     def update(self, time: Floats, level: Floats, normals: Floats) -> Floats:
         """Turn standard normals (component, draw) into one unit's scores, by Proposition 1."""
-        columns, (precision, pull) = self.shapes(time), self._prior
+        columns = self.shapes(time)
+        (precision, pull) = self._prior
         columns[:, 0] -= level
         weight = np.broadcast_to(self.noise.sigma**-2, (len(self.mean), len(time)))
         if self.noise.wanders:

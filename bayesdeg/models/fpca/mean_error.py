@@ -28,10 +28,13 @@ def mean_error(signals: Signals, found: Decomposition) -> Floats:
 
     It is independent of the scores' mean as estimated with the smoothed mean held, so the two add.
     """
-    grid, count = found.curves.grid, len(found.sd_score)
-    basis, shapes = signals.basis(grid, _PIECES), found.curves.table[:, 1:] * found.sd_score
+    grid = found.curves.grid
+    count = len(found.sd_score)
+    basis = signals.basis(grid, _PIECES)
+    shapes = found.curves.table[:, 1:] * found.sd_score
     root = _posterior_root(signals, found, np.linalg.lstsq(basis, found.curves.table[:, 0])[0])
-    scores, spline = slice(count), slice(count, -1)
+    scores = slice(count)
+    spline = slice(count, -1)
 
     # The spline's posterior is not centred on the smoothed mean, so their gap is one more mode.
     spread_and_gap = np.column_stack([np.eye(basis.shape[1]), root[spline, -1]])
@@ -47,7 +50,8 @@ def _posterior_root(signals: Signals, found: Decomposition, smoothed: Floats) ->
     stiffness is the least that the data find plausible, since they fix it only roughly.
     """
     rows = _independent_rows(signals, found)
-    count, size = len(found.sd_score), len(smoothed)
+    count = len(found.sd_score)
+    size = len(smoothed)
     # The scores' mean has its default prior. The spline's is vague, as levels have a range of 1.
     rows = np.vstack([rows, np.eye(count + size, count + size + 1)])
     differences = np.diff(np.eye(size), 3, axis=0)
@@ -64,7 +68,8 @@ def _independent_rows(signals: Signals, found: Decomposition) -> Floats:
 
     What a unit's own scores explain of each column is taken off, and counts under their prior.
     """
-    curves, count = found.curves(signals.time), len(found.sd_score)
+    curves = found.curves(signals.time)
+    count = len(found.sd_score)
     columns = np.column_stack(
         [
             curves[:, 1:] * found.sd_score,

@@ -67,7 +67,8 @@ def smooth(
     signals = Signals(
         unit, rounded(paths.time[used] / scaling.duration), rounded(scaling.rising[used])
     )
-    times, counts = len(np.unique(signals.time)), np.diff(signals.bounds)
+    times = len(np.unique(signals.time))
+    counts = np.diff(signals.bounds)
     if times < max(_MIN_TIMES, (components or 0) + 1):
         raise DataError(
             f"Column {paths.time_name!r} has {counted(times, 'distinct time')}. Smoothing needs at "
@@ -83,7 +84,9 @@ def smooth(
 
 def fpca_problem(smoothed: Smoothed, table: PriorTable, use_likelihood: bool) -> Problem:
     """Assemble Stan's data."""
-    found, scaling, wanders = smoothed.found, smoothed.scaling, "sd_residual" in table.parameters
+    found = smoothed.found
+    scaling = smoothed.scaling
+    wanders = "sd_residual" in table.parameters
     count = len(found.sd_score)
     scales = scaling.scales
     for k, sd in enumerate(scaling.span * found.sd_score, 1):
@@ -134,7 +137,8 @@ def fpca_problem(smoothed: Smoothed, table: PriorTable, use_likelihood: bool) ->
 
 def stan_products(signals: Signals, found: Decomposition, wanders: bool) -> dict[str, Any]:
     """Rotate each unit's readings, and gather their cross-products by variance."""
-    curves, count = found.curves(signals.time), len(found.sd_score)
+    curves = found.curves(signals.time)
+    count = len(found.sd_score)
     columns = np.column_stack([curves[:, 1:] * found.sd_score, signals.level - curves[:, 0]])
     spread = np.zeros(len(columns))
     if wanders:
@@ -169,7 +173,8 @@ def _share_out(spread: Floats) -> tuple[Floats, Floats]:
     place = np.log(np.maximum(spread, least) / least) / _NODE_STEP
     count = max(int(np.ceil(place.max())) + 1, 6)
     first = np.clip(place.astype(int) - 2, 0, count - 6)
-    shares, six = np.zeros((len(spread), count + 1)), np.arange(6)
+    shares = np.zeros((len(spread), count + 1))
+    six = np.arange(6)
     for j in six:
         others = np.delete(six, j)
         weight = np.prod(((place - first)[:, None] - others) / (j - others), axis=1)
@@ -180,7 +185,8 @@ def _share_out(spread: Floats) -> tuple[Floats, Floats]:
 
 def label_draws(smoothed: Smoothed, draws: dict[str, Floats]) -> Labelled:
     """Restate scaled draws in the user's units."""
-    span, sd = smoothed.scaling.span, smoothed.scaling.span * smoothed.found.sd_score
+    span = smoothed.scaling.span
+    sd = smoothed.scaling.span * smoothed.found.sd_score
     labelled: Labelled = {"sigma": ((), span * draws["sigma"])}
     if "sd_residual" in draws:
         labelled["sd_residual"] = ((), span * draws["sd_residual"][..., 0])
@@ -192,7 +198,8 @@ def label_draws(smoothed: Smoothed, draws: dict[str, Floats]) -> Labelled:
 def plug_in(smoothed: Smoothed) -> Estimated:
     """Plug the estimated eigenvalues and noise in, with uncorrelated scores of mean 0."""
     signals, found = smoothed.signals, smoothed.found
-    curves, count = found.curves(signals.time), len(found.sd_score)
+    curves = found.curves(signals.time)
+    count = len(found.sd_score)
     likelihood = ScoreLikelihood(
         curves[:, 1:] * found.sd_score, signals.time, signals.level - curves[:, 0], signals.bounds
     )

@@ -50,7 +50,8 @@ def decompose_smoothed(signals: Signals, components: int | None) -> Decompositio
 
     side = np.linspace(grid[0], grid[-1], _POINTS)
     width = _choose_width(demeaned, side)
-    across, weight = _interpolation(grid, side), trapezoid_roots(len(grid))
+    across = _interpolation(grid, side)
+    weight = trapezoid_roots(len(grid))
     surface = across @ smooth_covariance(demeaned, side, width) @ across.T
     variances, shapes = np.linalg.eigh(weight * surface * weight.T)
     count = components or most_components(signals)
@@ -119,7 +120,8 @@ def _choose_width(demeaned: Signals, side: Floats) -> float:
 
     def error(width: float) -> float:
         sums = [_pair_sums(part, side, width, 3) for part in folds]
-        total, misfit = sum(sums), 0.0
+        total = sum(sums)
+        misfit = 0.0
         for own, (first, second, raw) in zip(sums, scored, strict=True):
             surface = _intercepts(total - own, _PLANE)
             misfit += np.sum((raw - _bilinear(surface, side, first, second)) ** 2)
@@ -199,6 +201,7 @@ def _intercepts(sums: Floats, terms: list[_Term]) -> Floats:
 
     normal = np.array([[total(weights, left, right) for right in terms] for left in terms])
     pull = np.array([total(values, term, terms[0]) for term in terms])
-    normal, pull = np.moveaxis(normal, (0, 1), (-2, -1)), np.moveaxis(pull, 0, -1)
+    normal = np.moveaxis(normal, (0, 1), (-2, -1))
+    pull = np.moveaxis(pull, 0, -1)
     ridge = (1e-10 * weights[0, 0].max() + 1e-12) * np.eye(len(terms))
     return np.linalg.solve(normal + ridge, pull[..., None])[..., 0, 0]

@@ -121,7 +121,7 @@ class FrailtyModel(StressModel[FrailtyFit, ClassicalFrailtyFit]):
     offset : bool
         Give each unit a random level as well as a speed.
     residual : {"white", "brownian"}
-        Add Brownian motion within each unit, for paths that stray from the baseline in long runs.
+        Add Brownian motion within each unit, for autocorrelated residuals.
     knots : int, optional
         The number of knots in the baseline. By default 4 to 10, by the number of readings.
     acceleration : str or dict, optional
@@ -185,10 +185,10 @@ class FrailtyModel(StressModel[FrailtyFit, ClassicalFrailtyFit]):
         found = semor_estimate(clock.paths, clock.scaling, self.knots, self.distribution)
         return clock.estimated(found)
 
-    def against_runs(self) -> str:
-        """Name the remedy for residuals that run."""
+    def autocorrelation_advice(self) -> str:
+        """Name the remedy for autocorrelated residuals."""
         if self.residual == "white":
-            return "FrailtyModel(residual='brownian') and AutoModel() allow for runs."
+            return "FrailtyModel(residual='brownian') and AutoModel() allow for autocorrelation."
         return "The units may differ in shape, which FPCAModel() allows for."
 
     def clock_law(self, record: Record) -> FrailtyLaw:

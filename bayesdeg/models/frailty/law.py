@@ -18,13 +18,13 @@ from bayesdeg.numerics.brownian import Noise, Residual
 from bayesdeg.numerics.grids import draw_on_grid, zoom
 from bayesdeg.numerics.seeds import Streams, stratified
 from bayesdeg.numerics.splines import MonotoneSpline, slope_basis
-from bayesdeg.paths.law import MOST_DRAWS, Outlook, PathLaw, Readings
+from bayesdeg.paths.law import MOST_DRAWS, ForecastWindow, PathLaw, Readings
 from bayesdeg.paths.smooth import RisingPaths, noise_of
 
 _POWERS = np.linspace(0, 1, 5)
 _GRID_POINTS, _FINAL_POINTS = 18, 40
 _NEGLIGIBLE = 12.0  # log density below the peak
-_SCOUTS = 25  # draws used to find where a new unit's posterior lies
+_PILOT_DRAWS = 25  # draws used to find where a new unit's posterior lies
 _HUGE, _TINY = 1e150, 1e-150  # stand in for infinity and 0 where those would give NaN
 
 
@@ -64,7 +64,8 @@ class Population:
         grid, table = self._densities
         place = np.interp(log_frailty, grid, np.arange(len(grid)))
         left = np.minimum(place.astype(np.intp), len(grid) - 2)
-        low, high = table[:, draws][left], table[:, draws][left + 1]
+        low = table[:, draws][left]
+        high = table[:, draws][left + 1]
         return low + (place - left).astype(np.float32)[..., None] * (high - low)
 
     @cached_property
@@ -78,7 +79,8 @@ class Population:
         places = np.sinh(np.linspace(-1, 1, 501) * np.arcsinh(20 + 15 / spread))
         grid = self.mean.mean() + spread * places
         z = (grid - self.mean) / self.sd
-        table, kernels = np.log(self._normal_share / self.sd) - z**2 / 2, np.zeros(z.shape)
+        table = np.log(self._normal_share / self.sd) - z**2 / 2
+        kernels = np.zeros(z.shape)
         widths = np.maximum(self.widths, self.widths.mean(axis=0))
         for centre, width, share in zip(self.centres.T, widths.T, self.shares.T, strict=True):
             near = slice(*np.searchsorted(grid, [min(centre - 6 * width), max(centre + 6 * width)]))
@@ -124,7 +126,8 @@ def smoothed_bootstrap(
 
 def kernel_estimate(log_frailty: Floats, mean: Floats, sd: Floats) -> Population:
     """Return the paper's estimate: kernels with Silverman's bandwidth on the frailty itself."""
-    frailty, units = np.exp(log_frailty), log_frailty.shape[1]
+    frailty = np.exp(log_frailty)
+    units = log_frailty.shape[1]
     lower, upper = np.quantile(frailty, [0.25, 0.75], axis=1, keepdims=True)
     spread = frailty.std(axis=1, ddof=1, keepdims=True)
     silverman = (
@@ -157,8 +160,10 @@ class FrailtyLaw(PathLaw):
     @classmethod
     def of(cls, record: Record, distribution: str) -> FrailtyLaw:
         """Build from a fit's draws."""
-        sign, frailty = int(record.constants["sign"]), record.draws("frailty")
-        mean, sd = record.column("mean_log_frailty"), record.column("sd_log_frailty")
+        sign = int(record.constants["sign"])
+        frailty = record.draws("frailty")
+        mean = record.column("mean_log_frailty")
+        sd = record.column("sd_log_frailty")
         if distribution == "lognormal":
             population = lognormal(mean, sd)
         elif record.classical:
@@ -208,7 +213,7 @@ class FrailtyLaw(PathLaw):
     def condition(self, readings: Readings, streams: Streams) -> RisingPaths:
         """Draw each unit's frailty and offset."""
         frailty, offset = np.empty((2, len(self), len(readings.units)))
-        for part in readings.pieces(_GRID_POINTS * _SCOUTS):
+        for part in readings.pieces(_GRID_POINTS * _PILOT_DRAWS):
             some = readings.part(part).measured
             for i, (name, grid) in enumerate(zip(some.units, _grids(self, some), strict=True)):
                 drawn = _NewUnit(self, *some.of(i)).sample(grid, streams("new unit", name))
@@ -237,22 +242,26 @@ class FrailtyLaw(PathLaw):
         return threshold.fixed is not None and not self.noise.wanders
 
     @property
-    def comes_back(self) -> bool:
+    def can_recross(self) -> bool:
         """Whether a residual can carry a path past the threshold and back."""
         return self.noise.wanders
 
-    def life_cdf(self, threshold: Threshold, outlook: Outlook, streams: Streams) -> Cdf:
+    def life_cdf(self, threshold: Threshold, window: ForecastWindow, streams: Streams) -> Cdf:
         """Return the population's share above the least frailty that would have failed.
 
         That is the least of ``clock(s) / s`` over s <= t, where ``clock(s)`` is the time that the
         baseline needs to reach the threshold of age s. So it needs no simulation.
         """
-        law, grid, moving = self, outlook.grid, not self.is_endless(threshold)
+        law = self
+        grid = window.grid
+        moving = not self.is_endless(threshold)
         if moving or self.sd_offset.any():
             draws = spaced(len(self), MOST_DRAWS)
-            law, threshold = self.take(draws), threshold.take(draws)
+            law = self.take(draws)
+            threshold = threshold.take(draws)
             law = replace(law, sd_offset=abs(1 - threshold.start_weight) * law.sd_offset)
-        levels, spread = threshold.levels(grid), law.sd_offset
+        levels = threshold.levels(grid)
+        spread = law.sd_offset
         if law.noise.wanders:  # a residual counts as an offset that grows with age
             spread = np.sqrt(spread**2 + law.noise.sd**2 * law.noise.ticks(grid))
         offsets, weights = _offset_quadrature(law, levels, streams("offset nodes"))
@@ -355,7 +364,8 @@ class _NewUnit:
 
         Under a residual process, the draws share its typical size relative to the noise.
         """
-        noise, count = self.law.noise, len(self.time)
+        noise = self.law.noise
+        count = len(self.time)
         if not (noise.wanders and count):
             return np.eye(count), noise.sigma[:, 0] ** 2
         axes, weight = noise.precision(self.time)
@@ -374,10 +384,12 @@ class _NewUnit:
         design[..., 2:] = basis.reshape(*clock.shape, size - 2)
         if law.noise.wanders:
             design = whiten @ design
-        (weights, pairs), (row, column) = law.weights, _triangle(size)
+        (weights, pairs) = law.weights
+        (row, column) = _triangle(size)
         squares = (design.swapaxes(1, 2) @ design)[:, row, column] @ pairs[: len(row)]
         if law.sd_offset.any():
-            ones, spread = whiten.sum(axis=1), law.sd_offset[:, 0] ** 2
+            ones = whiten.sum(axis=1)
+            spread = law.sd_offset[:, 0] ** 2
             sums = ones @ design @ weights[:size]
             squares -= sums**2 * (spread / (noise + ones @ ones * spread))
         return squares / noise
@@ -390,7 +402,8 @@ class _NewUnit:
         if not law.sd_offset.any():
             return frailty, np.zeros_like(frailty)
         residual = self.level - law.start - law.rise(frailty[:, None] * self.time)
-        (whiten, noise), spread = self._whitening, law.sd_offset[:, 0] ** 2
+        (whiten, noise) = self._whitening
+        spread = law.sd_offset[:, 0] ** 2
         pull = whiten.sum(axis=1) @ whiten
         variance = spread / (1 + pull.sum() * spread / noise)
         return frailty, rng.normal(residual @ pull * variance / noise, np.sqrt(variance))
@@ -403,31 +416,35 @@ def _triangle(size: int) -> tuple[Ints, Ints]:
 
 def _grids(law: FrailtyLaw, readings: Readings) -> Floats:
     """Find where each new unit's log frailty may lie, from a few draws: (unit, node)."""
-    scouts = slice(None, None, max(1, len(law) // _SCOUTS))
+    pilot_draws = slice(None, None, max(1, len(law) // _PILOT_DRAWS))
     time = readings.time
     bounds = readings.bounds
     sigma, sd, spread = (
         float(np.sqrt(np.mean(one**2))) for one in (law.noise.sigma, law.noise.sd, law.sd_offset)
     )
-    noise, unit = Noise(sigma, sd if time.size else 0.0, law.noise.bend), readings.unit_index
+    noise = Noise(sigma, sd if time.size else 0.0, law.noise.bend)
+    unit = readings.unit_index
 
     def whiten(columns: Floats) -> Floats:
         return noise.whiten(columns, time / law.noise.duration, unit)[0]
 
-    ones, rest = whiten(np.ones((len(time), 1))), readings.level[:, None] - law.start[scouts, 0]
+    ones = whiten(np.ones((len(time), 1)))
+    rest = readings.level[:, None] - law.start[pilot_draws, 0]
     shrink = spread**2 / (1 + spread**2 * group_sums(ones**2, bounds))
 
     def log_posterior(grid: Floats) -> Floats:
         basis = slope_basis((np.exp(grid)[unit] * time[:, None]).ravel(), law.rise.knots)
-        rise = (basis @ law.rise.slope[scouts].T).reshape(len(time), _GRID_POINTS, rest.shape[1])
+        rise = (basis @ law.rise.slope[pilot_draws].T).reshape(
+            len(time), _GRID_POINTS, rest.shape[1]
+        )
         errors = whiten((rest[:, None] - rise).reshape(len(time), _GRID_POINTS * rest.shape[1]))
         squares = group_sums(errors**2, bounds)
         if spread:
             squares -= shrink * group_sums(ones * errors, bounds) ** 2
-        prior = law.population.log_density(grid, scouts)
+        prior = law.population.log_density(grid, pilot_draws)
         return (prior - squares.reshape(prior.shape) / 2).swapaxes(1, 2)
 
-    reach = max(10.0, 8 * float(np.median(law.population.sd)))
-    wide = law.population.mean.mean() + np.linspace(-reach, reach, _GRID_POINTS)
+    half_width = max(10.0, 8 * float(np.median(law.population.sd)))
+    wide = law.population.mean.mean() + np.linspace(-half_width, half_width, _GRID_POINTS)
     grid = zoom(log_posterior, np.tile(wide, (len(bounds) - 1, 1)), _NEGLIGIBLE)
     return np.linspace(grid[:, 0], grid[:, -1], _FINAL_POINTS, axis=1)

@@ -90,7 +90,9 @@ class FrailtyPilot:
 
     def decorrelate(self, columns: Floats) -> Floats:
         """Whiten, and also remove the correlation that a unit's offset induces."""
-        sums, ones, white = self.readings.unit_sums, self.ones[:, None], self.whiten(columns)
+        sums = self.readings.unit_sums
+        ones = self.ones[:, None]
+        white = self.whiten(columns)
         counts = sums(ones**2)
         share = 1 - self.sigma / np.sqrt(self.sigma**2 + counts * self.sd_offset**2)
         return (
@@ -162,7 +164,8 @@ def _place_knots(pilot: FrailtyPilot, n_knots: int) -> FrailtyPilot:
 
     Knots then gather where the path is steep or closely watched, and no stretch goes without.
     """
-    clock, rise = np.sort(np.r_[0.0, pilot.clock]), np.sort(np.r_[0.0, pilot.rise])
+    clock = np.sort(np.r_[0.0, pilot.clock])
+    rise = np.sort(np.r_[0.0, pilot.rise])
     clock, first = np.unique(clock, return_index=True)
     progress = clock / clock[-1] + rise[first] / rise[-1] + np.linspace(0, 1, len(clock))
     knots = np.interp(np.linspace(0, progress[-1], n_knots), progress, clock)
@@ -172,10 +175,12 @@ def _place_knots(pilot: FrailtyPilot, n_knots: int) -> FrailtyPilot:
 
 def _gauss_newton_step(pilot: FrailtyPilot) -> FrailtyPilot:
     """Take one damped step. Units couple only through the baseline, so it costs O(readings)."""
-    sums, noise = pilot.readings.unit_sums, pilot.sigma**2
+    sums = pilot.readings.unit_sums
+    noise = pilot.sigma**2
     by_baseline, by_frailty = pilot.jacobians
     residual = pilot.decorrelate(pilot.residual[:, None])[:, 0]
-    prior, pooling = noise * penalty(len(pilot.knots)), noise / pilot.sd_log_frailty**2
+    prior = noise * penalty(len(pilot.knots))
+    pooling = noise / pilot.sd_log_frailty**2
 
     inverse = 1 / (sums(by_frailty**2) + pooling)
     inverse[inverse.argmin()] = 0.0  # holding the best-measured unit still fixes the clock
@@ -202,7 +207,8 @@ def _gauss_newton_step(pilot: FrailtyPilot) -> FrailtyPilot:
 
 def _update_spreads(pilot: FrailtyPilot) -> FrailtyPilot:
     """Re-estimate the standard deviations by an approximate EM step."""
-    readings, noise = pilot.readings, pilot.sigma**2
+    readings = pilot.readings
+    noise = pilot.sigma**2
     weight = readings.unit_sums(pilot.jacobians[1] ** 2)
     frailty_variance = 1 / (weight / noise + pilot.sd_log_frailty**-2)
     counts = readings.unit_sums(pilot.ones**2)

@@ -130,7 +130,8 @@ def _noise_scales(
     pilot: FrailtyPilot, has_offset: bool, use_likelihood: bool
 ) -> tuple[Floats, Floats]:
     """Return the pilot's sigma, sd_offset and sd_residual, those that exist, and their knees."""
-    sigma, sd_residual = pilot.sigma * pilot.shape.sigma, pilot.sigma * pilot.shape.sd_residual
+    sigma = pilot.sigma * pilot.shape.sigma
+    sd_residual = pilot.sigma * pilot.shape.sd_residual
     # Each can pass for the others, up to about what one reading shows.
     per_reading = np.hypot(sigma, sd_residual / np.sqrt(pilot.readings.counts.mean()))
     scales = np.array([sigma, pilot.sd_offset, sd_residual]) + MIN_SIGMA
@@ -157,7 +158,8 @@ def _start(
 
 def label_draws(scaling: Scaling, draws: dict[str, Floats]) -> Labelled:
     """Restate scaled draws in the user's units."""
-    level, per_time = scaling.sign * scaling.span, scaling.span / scaling.duration
+    level = scaling.sign * scaling.span
+    per_time = scaling.span / scaling.duration
     labelled: Labelled = {
         "initial_level": ((), scaling.origin + level * draws["initial_level"]),
         "rate": ((), per_time * np.exp(draws["log_slope"].mean(axis=-1))),
@@ -189,7 +191,8 @@ def sampler_coordinates(
 
     # Without the likelihood every weight is 0, which leaves the non-centred prior.
     by_baseline, by_frailty = (use_likelihood * jacobian for jacobian in pilot.jacobians)
-    sums, noise = pilot.readings.unit_sums, pilot.sigma**2
+    sums = pilot.readings.unit_sums
+    noise = pilot.sigma**2
     weight = sums(by_frailty**2)
     precision = weight + noise / pilot.sd_log_frailty**2
     cross = sums(by_baseline * by_frailty[:, None])
@@ -209,7 +212,8 @@ def sampler_coordinates(
     tie_break = 1e-6 * noise * walk
     _, axes = eigh(information + tie_break, walk + (ROUGHNESS / count / sd_log_rate) ** 2)
     slope_weight = np.maximum(np.diag(axes.T @ information @ axes), 0.0)
-    log_slope, log_frailty = use_likelihood * pilot.baseline[1:], use_likelihood * pilot.log_frailty
+    log_slope = use_likelihood * pilot.baseline[1:]
+    log_frailty = use_likelihood * pilot.log_frailty
     share = precision / precision.sum()
     return {
         "slope_axes": axes,
@@ -244,7 +248,8 @@ def semor_estimate(
     fit = semor.estimate()
 
     def restate(stacked: Stacked) -> Labelled:
-        log_frailty, log_slope = np.log(stacked("frailty")), np.log(stacked("slope"))
+        log_frailty = np.log(stacked("frailty"))
+        log_slope = np.log(stacked("slope"))
         draws = {
             "initial_level": stacked("start"),
             "log_slope": log_slope,

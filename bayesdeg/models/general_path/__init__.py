@@ -141,8 +141,8 @@ class GeneralPathModel(PathModel[GeneralPathFit, ClassicalGeneralPathFit]):
         """Return the draws of the rate and of the units' lines."""
         return GeneralPathLaw.of(record)
 
-    def against_runs(self) -> str:
-        """Name the remedy for residuals that run."""
+    def autocorrelation_advice(self) -> str:
+        """Name the remedy for autocorrelated residuals."""
         return "Look for a missing covariate, or a transform under which the rate is steadier."
 
     def _lay_out(self, data: ConditionedPaths, order: int, knots: int) -> Layout:

@@ -87,7 +87,8 @@ class GeneralPathFit(PathFit):
         """
         from bayesdeg.plots.covariates import plot_effect
 
-        table, data = self.effect(name, level=level), self.data
+        table = self.effect(name, level=level)
+        data = self.data
         label = f"effect on {self.forecaster.transform.label(data.value_name)} per {data.time_name}"
         return plot_effect(table, self._histories.columns()[name], label, level, ax)
 
@@ -201,7 +202,8 @@ class GeneralPathFit(PathFit):
         -------
         LifeDistribution
         """
-        forecaster, one = self.forecaster, self.data.select([unit])
+        forecaster = self.forecaster
+        one = self.data.select([unit])
         origin = self._conditions.origin(one, None, starts)
         limit = forecaster.threshold(threshold, draws)
         readings = forecaster.readings(one, origin.past)
@@ -248,7 +250,7 @@ class GeneralPathFit(PathFit):
         coming: Future = replace(NO_COVARIATES, origin=origin)
         if further.max() > 0:
             coming = self._future(future, origin, draws, False).covering(further)
-            coming.note_range(coming.reach)
+            coming.note_range(coming.horizon)
         return self.forecaster.levels(ages, units, level, draws, coming)
 
     def expected_failures(
@@ -281,9 +283,11 @@ class GeneralPathFit(PathFit):
             test, in the recorded weather where there is some and in simulated weather elsewhere.
         """
         data, forecaster, streams = self.data, self.forecaster, self.record.streams
-        law, limit = self.law.take(self.record.pick(draws)), forecaster.threshold(threshold, draws)
+        law = self.law.take(self.record.pick(draws))
+        limit = forecaster.threshold(threshold, draws)
         ages = np.linspace(0, data.time.max(), 101) if ages is None else queries("ages", ages)
-        origin, rng = self._conditions.origin(data, None, starts), streams("expected")
+        origin = self._conditions.origin(data, None, starts)
+        rng = streams("expected")
         lines = law.lines.draw(rng.standard_normal((2, len(law), len(origin))))
         paths = law.paths(*lines, forecaster.readings(data, origin.past), streams)
         limit = paths.limits(limit)
@@ -291,7 +295,9 @@ class GeneralPathFit(PathFit):
         if future is not None:
             further = np.maximum(ages.max() - origin.age, 1e-12 * forecaster.duration)
             coming = self._future(future, origin, draws, None, keep_recorded=True).covering(further)
-            later = paths.later_failures(limit, coming, time_grid(coming.reach, coming.reach), rng)
+            later = paths.later_failures(
+                limit, coming, time_grid(coming.horizon, coming.horizon), rng
+            )
             failures["_all"] = np.minimum(failures[""], later)
         observed = forecaster.observed_lives(threshold, data)
         columns = {"observed": (observed[:, None] <= ages).sum(axis=0)}

@@ -21,7 +21,7 @@ from bayesdeg.models.general_path.effects import Effect, exposures, rotate
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks, spaced
 from bayesdeg.numerics.brownian import Residual
 from bayesdeg.numerics.seeds import Streams
-from bayesdeg.paths.law import Outlook, PathLaw, Readings
+from bayesdeg.paths.law import ForecastWindow, PathLaw, Readings
 from bayesdeg.paths.smooth import SmoothPaths, noise_of
 
 _TABLE = 1024  # points at which a spline is tabulated
@@ -46,7 +46,8 @@ class Lines:
 
     def from_own_limit(self, threshold: Threshold) -> Lines:
         """Take off the level the part that a limit tied to the unit's start follows."""
-        (own, shared, rest), left = self.root, 1 - threshold.start_weight
+        (own, shared, rest) = self.root
+        left = 1 - threshold.start_weight
         root = (abs(left) * own, np.copysign(1, left) * shared, rest)
         return Lines(left * self.level, self.slope, root)
 
@@ -82,10 +83,13 @@ class GeneralPathLaw(PathLaw):
     @classmethod
     def of(cls, record: Record) -> GeneralPathLaw:
         """Build from a fit's draws. A part that the model lacks is 0."""
-        posterior, sign = record.posterior, int(record.constants["sign"])
+        posterior = record.posterior
+        sign = int(record.constants["sign"])
         saved = json.loads(record.constants.attrs["effects"])
         effects = [Effect(**e | {k: tuple(e[k]) for k in ("knots", "centre")}) for e in saved]
-        terms, energy, unused = {}, {}, np.empty((record.count, 0))
+        terms = {}
+        energy = {}
+        unused = np.empty((record.count, 0))
         if "coefficient" in posterior:
             unused = sign * record.draws("coefficient")
         for effect in effects:
@@ -102,7 +106,8 @@ class GeneralPathLaw(PathLaw):
             record.column(name, absent=0.0) for name in ("sd_intercept", "sd_slope", "correlation")
         )
         root = np.hstack([intercept, slope * correlation, slope * np.sqrt(1 - correlation**2)])
-        start, rate = sign * record.column("initial_level"), sign * record.column("rate")
+        start = sign * record.column("initial_level")
+        rate = sign * record.column("rate")
         return cls(effects, start, rate, terms, energy, noise_of(record), root, record.prior_only)
 
     @property
@@ -150,22 +155,24 @@ class GeneralPathLaw(PathLaw):
 
     def typical_life(self, threshold: Threshold, future: Future) -> float:
         """Guess a new unit's life from the mean rate as far as the future reaches."""
-        draws, span = spaced(len(self), 1 + 400 // len(future.origin)), np.array([future.reach])
+        draws = spaced(len(self), 1 + 400 // len(future.origin))
+        span = np.array([future.horizon])
         gain = float(next(self.gains(future, draws, span, np.random.default_rng(0))).mean())
         distance = float(np.median(threshold.at_start - self.start))
-        return distance * future.reach / gain if gain > 0 else np.inf
+        return distance * future.horizon / gain if gain > 0 else np.inf
 
-    def life_cdf(self, threshold: Threshold, outlook: Outlook, streams: Streams) -> Cdf:
+    def life_cdf(self, threshold: Threshold, window: ForecastWindow, streams: Streams) -> Cdf:
         """Follow Algorithm 2, with its largest source of noise integrated exactly.
 
         Given a simulated weather and level, a unit has failed if its slope exceeds the least that
         would have done. A unit in service is conditioned on being short of the threshold now.
         """
-        future = outlook.future
+        future = window.future
         lines = self.present or replace(self.lines.from_own_limit(threshold), level=self.start)
-        count, age = len(future.origin), future.origin.age[:1]
-        limit = threshold.follow(age[0] + outlook.horizon)
-        grid = _grid(outlook)
+        count = len(future.origin)
+        age = future.origin.age[:1]
+        limit = threshold.follow(age[0] + window.horizon)
+        grid = _grid(window)
         if future.simulated:  # the shares are smooth, and each costs as much as a step of weather
             grid = np.append(grid[:-1:2], grid[-1])
         grid = limit.refine(age + grid) - age
@@ -181,7 +188,8 @@ class GeneralPathLaw(PathLaw):
                 slope = slope + along * normals
                 own = np.zeros_like(own)
                 along = rest
-            worst, already = np.full((len(draws), count), -np.inf), np.zeros(len(draws))
+            worst = np.full((len(draws), count), -np.inf)
+            already = np.zeros(len(draws))
             for time, gain in zip(grid, self.gains(future, draws, grid, rng), strict=True):
                 gap = level + slope * time + gain - limit.at(age + time, draws)
                 np.maximum(worst, gap / np.maximum(own + along * time, 1e-100), out=worst)
@@ -216,10 +224,16 @@ class GeneralPathLaw(PathLaw):
             first, second = (weights @ rotated[name][part].T for name in ("first", "second"))
             a, b, c = rotated["line"][part].T
             # The two rows load on the line's standard normals (z, z') as [[p, q], [r, s]].
-            p, q, r, s = a * own + b * shared, b * rest, c * shared, c * rest
-            zz, zw, ww = 1 + p**2 + r**2, p * q + r * s, 1 + q**2 + s**2
+            p = a * own + b * shared
+            q = b * rest
+            r = c * shared
+            s = c * rest
+            zz = 1 + p**2 + r**2
+            zw = p * q + r * s
+            ww = 1 + q**2 + s**2
             determinant = zz + ww - 1 + (p * s - q * r) ** 2
-            pull_z, pull_w = p * first + r * second, q * first + s * second
+            pull_z = p * first + r * second
+            pull_w = q * first + s * second
             z = (ww * pull_z - zw * pull_w) / determinant
             w = (zz * pull_w - zw * pull_z) / determinant
             sd_z = np.sqrt(ww / determinant)
@@ -274,7 +288,8 @@ class GeneralPathLaw(PathLaw):
         """
         tables: dict[str, tuple[np.ndarray, Floats]] = {}
         for effect in self.effects:
-            shares, knots = np.linspace(0, 1, len(effect.knots)), effect.knots
+            shares = np.linspace(0, 1, len(effect.knots))
+            knots = effect.knots
             grid = np.interp(np.linspace(0, 1, _TABLE), shares, knots)
             steps = np.linspace(*effect.range, 2 * _FINE + 1)[1::2]
             places = np.rint(np.interp(steps, knots, shares) * (_TABLE - 1)).astype(np.int16)
@@ -323,7 +338,8 @@ class GeneralPaths(SmoothPaths):
 
     def levels(self, ages: Floats, future: Future | None) -> Iterator[Floats]:
         """Yield each unit's path at its row of (unit, age), past or to come."""
-        curves, count = self.curves, len(self.curves.law)
+        curves = self.curves
+        count = len(self.curves.law)
         known = np.minimum(ages, curves.histories.ends[:, None])
         further = ages - known
         if future is None or not further.any():
@@ -343,16 +359,18 @@ class GeneralPaths(SmoothPaths):
         levels += curves.slope[:, :, None] * further
         return iter(levels.swapaxes(0, 1))
 
-    def failure_ages(self, threshold: Threshold, outlook: Outlook) -> Floats:
+    def failure_ages(self, threshold: Threshold, window: ForecastWindow) -> Floats:
         """Return the age at the first crossing, within the history or after it: (draw, unit)."""
-        rng = self.streams("weather", self.readings.units[0])  # pieces of a fleet differ in luck
-        later = self.later_failures(threshold, outlook.future, _grid(outlook), rng)
+        rng = self.streams("weather", self.readings.units[0])  # each piece has its own stream
+        later = self.later_failures(threshold, window.future, _grid(window), rng)
         return np.minimum(self.past_failures(threshold, 20), later)
 
     def past_failures(self, threshold: Threshold, points: int) -> Floats:
         """Return the age at failure within each unit's history, or infinity: (draw, unit)."""
-        ends, shares = self.curves.histories.ends, np.linspace(0, 1, points)
-        limit, lives = threshold.follow(ends.max() or 1.0), np.empty(self.curves.slope.shape)
+        ends = self.curves.histories.ends
+        shares = np.linspace(0, 1, points)
+        limit = threshold.follow(ends.max() or 1.0)
+        lives = np.empty(self.curves.slope.shape)
         if limit.fixed is None:  # each unit meets its turns at other shares of its history
             for unit, end in enumerate(ends):
                 age = limit.refine(max(end, 1e-300) * shares)
@@ -373,7 +391,8 @@ class GeneralPaths(SmoothPaths):
         if future.steady and threshold.fixed is not None:
             grid = grid[[0, -1]]
         curves, ages = self.curves, future.origin.age
-        limit, lives = threshold.follow(ages.max() + grid[-1]), np.empty(curves.slope.shape)
+        limit = threshold.follow(ages.max() + grid[-1])
+        lives = np.empty(curves.slope.shape)
         now = np.hstack(
             [curves.at(np.arange(p.start, p.stop), ages[p]) for p in chunks(len(ages), len(lives))]
         )
@@ -392,6 +411,6 @@ def _histories(readings: Readings) -> Histories:
     return readings.histories
 
 
-def _grid(outlook: Outlook) -> Floats:
+def _grid(window: ForecastWindow) -> Floats:
     """Return times that are finest over a few lives, which the future may make long or short."""
-    return time_grid(4 * outlook.typical_life, outlook.horizon)
+    return time_grid(4 * window.typical_life, window.horizon)

@@ -95,7 +95,8 @@ class Layout:
     @property
     def context(self) -> Context:
         """What a fit keeps, with all that it needs to rebuild the bases."""
-        effects, data = json.dumps([asdict(effect) for effect in self.effects]), self.data
+        effects = json.dumps([asdict(effect) for effect in self.effects])
+        data = self.data
         return Context(
             self.coords,
             xr.Dataset(self.scaling.constants, attrs={"effects": effects}),
@@ -108,9 +109,11 @@ class Layout:
 
         Levels are in spans, and time in spans per typical rate.
         """
-        scaling, tick = self.scaling, self.scaling.span / self.rate
+        scaling = self.scaling
+        tick = self.scaling.span / self.rate
         start = np.full(len(self.level), float(not scaling.exact_start))
-        terms, level = self.design[:, self.stan_order], (self.level - scaling.origin) / scaling.span
+        terms = self.design[:, self.stan_order]
+        level = (self.level - scaling.origin) / scaling.span
         return rounded(np.column_stack([start, self.used.time / tick, terms / tick, level]))
 
     def mixed(self) -> MixedLines:
@@ -188,7 +191,8 @@ def spline_guess(
     mixed: MixedLines, rotated: dict[str, Floats], count: int
 ) -> tuple[Floats, Floats]:
     """Return a normal approximation for the ``count`` positive spline coefficients."""
-    fit, (a, b, c) = mixed.estimate(), rotated["line"].T
+    fit = mixed.estimate()
+    (a, b, c) = rotated["line"].T
     sigma = max(fit.sigma, 1e-5)
     spread = np.stack([a, b, np.zeros_like(a), c], axis=1).reshape(-1, 2, 2) @ fit.root
     factor = np.linalg.cholesky(sigma**2 * np.eye(2) + spread @ spread.swapaxes(1, 2))
@@ -217,7 +221,9 @@ def _combine(plain: int, heated: list[Effect], log_energy: Floats) -> Floats:
 
 def general_path_problem(layout: Layout, table: PriorTable, use_likelihood: bool) -> Problem:
     """Assemble Stan's data."""
-    paths, scaling, per_time = layout.data.paths, layout.scaling, Scale(layout.rate)
+    paths = layout.data.paths
+    scaling = layout.scaling
+    per_time = Scale(layout.rate)
     scales = {
         "level": Scale(scaling.span, scaling.origin),
         "change": Scale(scaling.span),
@@ -338,7 +344,9 @@ def least_aic(layouts: Mapping[tuple[int, int], Layout], by_order: bool) -> Esti
 
 
 def _label_estimates(layout: Layout, stacked: Stacked) -> Labelled:
-    coefficients, root, split = stacked("coefficients"), stacked("root"), 2 + int(layout.free.sum())
+    coefficients = stacked("coefficients")
+    root = stacked("root")
+    split = 2 + int(layout.free.sum())
     sd = np.linalg.norm(root, axis=-1)
     draws = {"free": coefficients[..., :split], "sigma": stacked("sigma")}
     if layout.random_intercept:

@@ -55,7 +55,7 @@ from bayesdeg.numerics.seeds import stratified as stratified
 from bayesdeg.numerics.transforms import TRANSFORMS
 from bayesdeg.paths.fit import ClassicalPathFit, PathFit
 from bayesdeg.paths.law import MOST_DRAWS as MOST_DRAWS
-from bayesdeg.paths.law import Outlook as Outlook
+from bayesdeg.paths.law import ForecastWindow as ForecastWindow
 from bayesdeg.paths.law import PathLaw as PathLaw
 from bayesdeg.paths.law import Readings
 from bayesdeg.paths.law import UnitPaths as UnitPaths
@@ -130,7 +130,8 @@ class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
         scaling = clock.scaling
         priors, stan_priors = self.prior_table.choose(_scales(scaling))
         drop_known_start(priors, self.priors, paths, scaling, ["initial_level", "sd_initial"])
-        guess, units = steps.guess(PROCESSES[self.process].power), len(paths.units)
+        guess = steps.guess(PROCESSES[self.process].power)
+        units = len(paths.units)
         stan_data: dict[str, Any] = {
             "p": PROCESSES[self.process].power,
             **steps.stan_data(),
@@ -159,7 +160,8 @@ class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
             }
 
         # With a few units the spreads between them have long tails, which need small steps.
-        label, accept = partial(self._label, scaling), 0.95 if units > 5 else 0.99
+        label = partial(self._label, scaling)
+        accept = 0.95 if units > 5 else 0.99
         problem = Problem("process", stan_data, start, label, context, priors, target_accept=accept)
         unit = stan_data["unit"] - 1
         legs = clock.stan_data(
@@ -188,7 +190,8 @@ class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
 
     def clock_law(self, record: Record) -> ProcessLaw:
         """Return the draws of the process."""
-        rate, exact = record.column("rate"), bool(record.constants["exact_start"])
+        rate = record.column("rate")
+        exact = bool(record.constants["exact_start"])
         return ProcessLaw(
             PROCESSES[self.process],
             duration=float(record.data["paths"]["time"].max()),
@@ -211,7 +214,8 @@ class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
 
     def check_units(self, units: Paths, record: Record) -> None:
         """Refuse new units whose readings the process cannot give."""
-        sign, start = int(record.constants["sign"]), None
+        sign = int(record.constants["sign"])
+        start = None
         if record.constants["exact_start"]:
             start = sign * record.draws("initial_level")[0]
         self._check(units, sign * units.levels(TRANSFORMS[self.transform]), start)
@@ -254,7 +258,8 @@ class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
                 "Fewer than 3 units cannot show how the level at time 0 varies. Give each the same "
                 "reading at time 0, or add units."
             )
-        level, time = rounded(scaling.rising), rounded(clock.paths.time / scaling.duration)
+        level = rounded(scaling.rising)
+        time = rounded(clock.paths.time / scaling.duration)
         start = 0.0 if scaling.exact_start else None
         self._check(paths, level, start)
         measured = noisy_readings(paths, scaling.exact_start)

@@ -78,7 +78,8 @@ class _Gamma(Increments):
     power = 2
 
     def log_density(self, change: Floats, mean: Floats, variance: Floats) -> Floats:
-        shape, scaled = mean**2 / variance, change * mean / variance
+        shape = mean**2 / variance
+        scaled = change * mean / variance
         return shape * np.log(scaled) - scaled - gammaln(shape) - np.log(change)
 
     def cdf(self, change: Floats, mean: Floats, variance: Floats) -> Floats:

@@ -24,11 +24,11 @@ from bayesdeg.numerics.arrays import (
 )
 from bayesdeg.numerics.grids import draw_on_grid, zoom
 from bayesdeg.numerics.seeds import Streams, stratified
-from bayesdeg.paths.law import MOST_DRAWS, Outlook, PathLaw, Readings, UnitPaths
+from bayesdeg.paths.law import MOST_DRAWS, ForecastWindow, PathLaw, Readings, UnitPaths
 
 NODES = 48  # of a grid over one unit's log rate
-_SCOUTS = 24  # draws that find where a grid should lie
-_REACH = 5.5  # standard deviations over which a normal is integrated
+_PILOT_DRAWS = 24  # draws that find where a grid should lie
+_SD_RANGE = 5.5  # standard deviations over which a normal is integrated
 _OVERSHOOT = 0.5826  # sd of a step by which a watched Wiener path passes a limit, on average
 
 
@@ -63,9 +63,10 @@ class ProcessLaw(PathLaw):
 
     def condition(self, readings: Readings, streams: Streams) -> ProcessPaths:
         """Draw each unit's rate from a grid over its posterior."""
-        steps, rates = self._steps(readings), np.repeat(self.rate, len(readings.units), axis=1)
+        steps = self._steps(readings)
+        rates = np.repeat(self.rate, len(readings.units), axis=1)
         if self.sd_log_rate.any():
-            parts = readings.pieces(NODES * _SCOUTS)
+            parts = readings.pieces(NODES * _PILOT_DRAWS)
             grids = np.vstack([self.rate_grid(self._steps(readings.part(part))) for part in parts])
             grids = np.linspace(grids[:, 0], grids[:, -1], 2 * NODES // 3, axis=1)
             for unit, (name, grid) in enumerate(zip(readings.units, grids, strict=True)):
@@ -86,15 +87,16 @@ class ProcessLaw(PathLaw):
 
     def typical_life(self, threshold: Threshold, future: Future) -> float:
         """Return when the median unit's mean path crosses."""
-        grid, few = time_grid(self.duration, 10 * self.duration), spaced(len(self), _SCOUTS)
+        grid = time_grid(self.duration, 10 * self.duration)
+        few = spaced(len(self), _PILOT_DRAWS)
         law = self.take(few)
         gap = law.start + law.rate * law.clock(grid) - threshold.take(few).levels(grid)
         return float(first_crossing(grid, np.median(gap, axis=0)))
 
-    def life_cdf(self, threshold: Threshold, outlook: Outlook, streams: Streams) -> Cdf:
+    def life_cdf(self, threshold: Threshold, window: ForecastWindow, streams: Streams) -> Cdf:
         """Average the closed-form first passage over the units' rates and starts."""
         if threshold.fixed is None:
-            return self._simulated_cdf(threshold, outlook, streams("population"))
+            return self._simulated_cdf(threshold, window, streams("population"))
         distance = threshold.at_start - self.start
         sd_start = abs(1 - threshold.start_weight) * self.sd_start
         # The starts need more nodes the more they outweigh the other causes of spread.
@@ -118,10 +120,10 @@ class ProcessLaw(PathLaw):
             return np.maximum.accumulate(np.average(each, axis=0, weights=shares), axis=1)
 
         # Normal quantiles of the CDF are nearly straight, so a few times will do where it rises.
-        coarse = outlook.horizon * np.geomspace(1e-9, 1, 200)
-        scouted = table(_SCOUTS, coarse)
-        first = max(int(np.sum((scouted - scouted[:, :1]).max(axis=0) < 1e-7)) - 2, 0)
-        last = min(int(np.sum(scouted.min(axis=0) < 1 - 1e-7)) + 1, len(coarse) - 1)
+        coarse = window.horizon * np.geomspace(1e-9, 1, 200)
+        pilot_table = table(_PILOT_DRAWS, coarse)
+        first = max(int(np.sum((pilot_table - pilot_table[:, :1]).max(axis=0) < 1e-7)) - 2, 0)
+        last = min(int(np.sum(pilot_table.min(axis=0) < 1 - 1e-7)) + 1, len(coarse) - 1)
         grid = np.r_[0.0, np.geomspace(coarse[min(first, last - 1)], coarse[last], 100)]
         probits = ndtri(np.clip(table(min(MOST_DRAWS, 10_000 // count), grid), 1e-15, 1 - 1e-15))
         return TabledCdf(grid, probits, probit=True)
@@ -166,7 +168,8 @@ class ProcessLaw(PathLaw):
         """
         z = (grid[:, None] - np.log(self.rate)) / self.sd_log_rate
         total = -(z**2) / 2 - np.log(np.sqrt(2 * np.pi) * self.sd_log_rate)
-        rates, clock = np.exp(grid)[:, None], self.stretches(steps).T[..., None]
+        rates = np.exp(grid)[:, None]
+        clock = self.stretches(steps).T[..., None]
         moved = steps.sums(steps.is_moved.astype(float)) > 0
         change = steps.sums(steps.change * steps.is_moved)[moved, None, None]
         watched = steps.sums(clock * steps.is_moved[:, None, None])[moved]
@@ -183,16 +186,18 @@ class ProcessLaw(PathLaw):
 
     def rate_grid(self, steps: Steps) -> Floats:
         """Zoom in until each unit's log rates (unit, node) just span its posterior."""
-        scouts, units = self.take(spaced(len(self), _SCOUTS)), np.arange(len(steps.bounds) - 1)
-        reach = 10 + 8 * float(np.median(self.sd_log_rate))
+        pilot_draws = self.take(spaced(len(self), _PILOT_DRAWS))
+        units = np.arange(len(steps.bounds) - 1)
+        half_width = 10 + 8 * float(np.median(self.sd_log_rate))
         grid = np.tile(
-            np.log(self.rate).mean() + np.linspace(-reach, reach, NODES), (len(units), 1)
+            np.log(self.rate).mean() + np.linspace(-half_width, half_width, NODES), (len(units), 1)
         )
-        return zoom(partial(scouts.log_joint, steps), grid, 20)
+        return zoom(partial(pilot_draws.log_joint, steps), grid, 20)
 
     def share_passed(self, distance: Floats, clock: Floats) -> Floats:
         """Return the share of units that have gone a (draw, 1) distance by (draw, n) clocks."""
-        begun, distance = distance <= 0, np.maximum(distance, 1e-12 * self.rate * self.duration)
+        begun = distance <= 0
+        distance = np.maximum(distance, 1e-12 * self.rate * self.duration)
         if not self.sd_log_rate.any():
             return np.maximum(self.process.passed(distance, *self.moments(self.rate, clock)), begun)
         # Given the rate, passage goes from unlikely to likely in a window about the rate that
@@ -201,10 +206,12 @@ class ProcessLaw(PathLaw):
         blur = np.sqrt(self.moments(critical, clock)[1]) / distance
         width = -np.log(np.maximum(1 - 6 * blur, 1e-100))
         low, middle, high = (
-            np.clip((np.log(critical / self.rate) + shift) / self.sd_log_rate, -_REACH, _REACH)
+            np.clip(
+                (np.log(critical / self.rate) + shift) / self.sd_log_rate, -_SD_RANGE, _SD_RANGE
+            )
             for shift in (-width, 0, width)
         )
-        total = ndtr(-high) * (high < _REACH)
+        total = ndtr(-high) * (high < _SD_RANGE)
         nodes, weights = np.polynomial.legendre.leggauss(14)
         for begin, end in [(low, middle), (middle, high)]:
             z = begin + (end - begin) * (nodes[:, None, None] + 1) / 2
@@ -238,10 +245,10 @@ class ProcessLaw(PathLaw):
         return follow_to_crossing(ages, gaps())
 
     def _simulated_cdf(
-        self, threshold: Threshold, outlook: Outlook, rng: np.random.Generator
+        self, threshold: Threshold, window: ForecastWindow, rng: np.random.Generator
     ) -> Cdf:
         law = self.take(spaced(len(self), 200))
-        grid = threshold.refine(time_grid(3 * outlook.typical_life, outlook.horizon))
+        grid = threshold.refine(time_grid(3 * window.typical_life, window.horizon))
         for_rate, for_start = ndtri(stratified(rng, 500, 2 * len(law))).T.reshape(2, len(law), -1)
         rates = law.rate * np.exp(law.sd_log_rate * for_rate)
         starts = law.start + law.sd_start * for_start
@@ -282,21 +289,26 @@ class ProcessPaths(UnitPaths):
         """Yield each unit's path: between two readings, after the last, or before the first."""
         law, process = self.law, self.law.process
         for unit, asked in enumerate(ages):
-            (time, level), rates = self._known(unit), self.rates[:, [unit]]
+            (time, level) = self._known(unit)
+            rates = self.rates[:, [unit]]
             rng = self.streams("path", self.readings.units[unit])
             row = np.maximum(np.searchsorted(time, asked, side="right") - 1, 0)
-            path, gone = np.tile(level[row], (len(law), 1)), law.clock(asked) - law.clock(time[row])
-            late, early = asked > time[-1], asked < time[0]
+            path = np.tile(level[row], (len(law), 1))
+            gone = law.clock(asked) - law.clock(time[row])
+            late = asked > time[-1]
+            early = asked < time[0]
             between = (asked > time[row]) & ~late
             ahead = np.flatnonzero(late)[np.argsort(asked[late])]
             changes = process.draw(*law.moments(rates, np.diff(gone[:, ahead], prepend=0)), rng)
             path[:, ahead] += np.cumsum(changes, axis=1)
-            whole, change = np.diff(law.clock(time))[:, row[between]], np.diff(level)[row[between]]
+            whole = np.diff(law.clock(time))[:, row[between]]
+            change = np.diff(level)[row[between]]
             share = np.clip(gone[:, between] / whole, 1e-9, 1 - 1e-9)
             path[:, between] += process.bridge(change, share, *law.moments(rates, whole), rng)
             if early.any():  # jointly normal with the first reading
                 mean, variance = law.moments(rates, law.clock(np.r_[asked[early], time[0]]))
-                mean, variance = law.start + mean, law.sd_start**2 + variance
+                mean = law.start + mean
+                variance = law.sd_start**2 + variance
                 pull = variance[:, :-1] / variance[:, -1:]
                 centre = mean[:, :-1] + pull * (level[0] - mean[:, -1:])
                 path[:, early] = rng.normal(centre, np.sqrt(variance[:, :-1] * (1 - pull)))
@@ -304,17 +316,21 @@ class ProcessPaths(UnitPaths):
                     path[:, early] = np.minimum(path[:, early], level[0])
             yield path
 
-    def failure_ages(self, threshold: Threshold, outlook: Outlook) -> Floats:
+    def failure_ages(self, threshold: Threshold, window: ForecastWindow) -> Floats:
         """Draw each first passage. One in the past is put at the last reading."""
-        law, lives = self.law, np.empty(self.rates.shape)
+        law = self.law
+        lives = np.empty(self.rates.shape)
         for unit, name in enumerate(self.readings.units):
-            (time, level), rates = self._known(unit), self.rates[:, [unit]]
-            limit, rng = threshold.of_units(slice(unit, unit + 1)), self.streams("passage", name)
+            (time, level) = self._known(unit)
+            rates = self.rates[:, [unit]]
+            limit = threshold.of_units(slice(unit, unit + 1))
+            rng = self.streams("passage", name)
             if len(turns := limit.refine(time)) > len(time):  # it may have met a dip unseen
-                time, level = turns, self._filled_in(unit, turns, rng)
+                time = turns
+                level = self._filled_in(unit, turns, rng)
             distance = np.clip(limit.levels(time) - level, 0, 1e150)
             if limit.fixed is None:
-                ages = limit.refine(time[-1] + time_grid(2 * outlook.typical_life, outlook.horizon))
+                ages = limit.refine(time[-1] + time_grid(2 * window.typical_life, window.horizon))
                 later = law.follow(np.full_like(rates, level.flat[-1]), rates, ages, limit, rng)
             else:
                 needed = self._passage(distance[:, -1:], rates, stratified(rng, len(law), 1))
@@ -335,7 +351,9 @@ class ProcessPaths(UnitPaths):
 
     def _residuals(self, draws: Ints) -> tuple[Floats, Floats]:
         steps = self.steps
-        law, first, rest = self.law.take(draws), steps.is_first, ~steps.is_first
+        law = self.law.take(draws)
+        first = steps.is_first
+        rest = ~steps.is_first
         mean, variance = law.moments(self.rates[draws][:, steps.unit], law.stretches(steps))
         mean[:, first] += law.start
         errors = (steps.change - mean) / np.sqrt(variance + first * law.sd_start**2)
@@ -370,7 +388,7 @@ class ProcessPaths(UnitPaths):
                 else steps.before + changes
             )
 
-    def strange(self) -> Mask:
+    def is_atypical(self) -> Mask:
         """Mark the units with far too large errors, or a rate over 5 sd from the median."""
         squares = self.steps.sums(self._residuals(spaced(len(self.law), 9))[1] ** 2)
         distance = np.abs(np.log(self.rates / self.law.rate)) - 5 * self.law.sd_log_rate
@@ -385,12 +403,16 @@ class ProcessPaths(UnitPaths):
 
     def _filled_in(self, unit: int, ages: Floats, rng: np.random.Generator) -> Floats:
         """Draw a whole path (draw, age) at ages that include all of a unit's known ones."""
-        law, (time, level), rates = self.law, self._known(unit), self.rates[:, [unit]]
-        path, clock = np.tile(np.interp(ages, time, level), (len(law), 1)), law.clock(ages)
+        law = self.law
+        (time, level) = self._known(unit)
+        rates = self.rates[:, [unit]]
+        path = np.tile(np.interp(ages, time, level), (len(law), 1))
+        clock = law.clock(ages)
         for i in np.flatnonzero(~np.isin(ages, time)):
             end = np.searchsorted(ages, time[np.searchsorted(time, ages[i])])
             gone, whole = (clock[:, [j]] - clock[:, [i - 1]] for j in (i, end))
-            share, before = np.clip(gone / whole, 1e-9, 1 - 1e-9), path[:, [i - 1]]
+            share = np.clip(gone / whole, 1e-9, 1 - 1e-9)
+            before = path[:, [i - 1]]
             change = path[:, [end]] - before
             path[:, [i]] = before + law.process.bridge(
                 change, share, *law.moments(rates, whole), rng
@@ -399,10 +421,12 @@ class ProcessPaths(UnitPaths):
 
     def _passage(self, distance: Floats, rates: Floats, uniforms: Floats) -> Floats:
         """Invert the first passage's CDF, for the clock's time that it takes."""
-        law, sought = self.law, ndtri(uniforms)
+        law = self.law
+        sought = ndtri(uniforms)
         distance = np.maximum(distance, 1e-12 * rates * law.duration)
         # Birnbaum and Saunders' approximation is so close that a few corrections mostly do.
-        spread, z = np.sqrt(law.moments(rates, distance / rates)[1]) / distance, sought
+        spread = np.sqrt(law.moments(rates, distance / rates)[1]) / distance
+        z = sought
         for _ in range(6):
             clock = distance / rates * np.exp(2 * np.arcsinh(spread * z / 2))
             passed = law.process.passed(distance, *law.moments(rates, clock))
@@ -410,8 +434,10 @@ class ProcessPaths(UnitPaths):
             if np.abs(miss).max() < 1e-3:
                 return clock
             z = z + miss
-        log_clock, step = np.log(distance / rates), 16.0
+        log_clock = np.log(distance / rates)
+        step = 16.0
         while step > 1e-6:
             passed = law.process.passed(distance, *law.moments(rates, np.exp(log_clock)))
-            log_clock, step = log_clock + np.where(passed < uniforms, step, -step), step / 2
+            log_clock = log_clock + np.where(passed < uniforms, step, -step)
+            step = step / 2
         return np.exp(log_clock)

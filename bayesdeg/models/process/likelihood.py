@@ -43,7 +43,8 @@ def _marginal_terms(process: Increments, names: list[str], steps: Steps, points:
     law = ProcessLaw(process, 1.0, steps.resolution, exact, rate, sigma, power, sd, start, sd_start)
     if "sd_log_rate" not in names:
         return law.log_terms(steps, law.rate.repeat(len(steps.bounds) - 1, axis=1))
-    grid, middle = law.rate_grid(steps), NODES // 2
+    grid = law.rate_grid(steps)
+    middle = NODES // 2
     joint = law.log_joint(steps, grid)
     # What ``log_joint`` leaves out is the same at every node, so one node's exact value gives it.
     z = (grid[:, middle] - np.log(law.rate)) / law.sd_log_rate
@@ -80,7 +81,8 @@ class ProcessLikelihood:
 
     @cached_property
     def _weighted(self) -> WeightedLikelihood:
-        steps, guess = self.steps, self.steps.guess(self.process.power)
+        steps = self.steps
+        guess = self.steps.guess(self.process.power)
         return WeightedLikelihood(
             partial(_marginal_terms, self.process, self.names, steps),
             np.arange(len(steps.bounds) - 1) if "sd_log_rate" in self.names else steps.run,

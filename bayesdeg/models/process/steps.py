@@ -38,7 +38,8 @@ class Steps:
     @classmethod
     def of(cls, readings: Readings, start: float | None, resolution: float) -> Steps:
         """Take differences. Where the ``start`` is exact, a unit's first is from that."""
-        follows, measured = np.r_[False, np.diff(readings.unit_index) == 0], readings.measured
+        follows = np.r_[False, np.diff(readings.unit_index) == 0]
+        measured = readings.measured
         is_first = ~follows if start is None else ~follows & (readings.time == 0)
         since = np.where(follows, np.roll(readings.time, 1), 0.0)
         before = np.where(
@@ -117,7 +118,8 @@ class Steps:
         """Lay the steps out for process.stan."""
         order = np.r_[np.flatnonzero(self.is_moved), np.flatnonzero(self.is_open)]
         change, clock = (self.is_moved | self.is_open) * [self.change, self.until - self.since]
-        begin, watched = self.sums(np.where(self.is_first, self.until, 0.0)), self.sums(clock)
+        begin = self.sums(np.where(self.is_first, self.until, 0.0))
+        watched = self.sums(clock)
         return {
             "n_units": len(begin),
             "n_moved": int(self.is_moved.sum()),

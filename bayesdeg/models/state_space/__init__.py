@@ -58,7 +58,7 @@ class StateSpaceModel(StressModel[PathFit, ClassicalPathFit]):
 
     incomparable = ("slope",)
     extrapolation = "The shape's trend is continued, with an allowance for its changing."
-    expects_surprises = True
+    allows_shape_change = True
 
     def parameters(self) -> dict[str, Parameter]:
         """Return the parameters that take a prior."""
@@ -79,6 +79,6 @@ class StateSpaceModel(StressModel[PathFit, ClassicalPathFit]):
             return []
         return [f"For the fit, neighbouring readings were averaged into {MOST_STEPS} for each unit"]
 
-    def against_runs(self) -> str:
-        """Name the remedy for residuals that run."""
+    def autocorrelation_advice(self) -> str:
+        """Name the remedy for autocorrelated residuals."""
         return "Units may differ in shape, which FPCAModel() allows for."

@@ -52,7 +52,8 @@ class Shape:
 
     @cached_property
     def _tables(self) -> tuple[Floats, Floats, Floats]:
-        widths, zeros = np.diff(self.knots), np.zeros((len(self.slopes), 1))
+        widths = np.diff(self.knots)
+        zeros = np.zeros((len(self.slopes), 1))
         rises = np.cumsum(widths * (self.slopes[:, 1:] + self.slopes[:, :-1]) / 2, axis=1)
         curvatures = np.diff(self.slopes) / widths
         return np.c_[zeros, rises].ravel(), self.slopes.ravel(), np.c_[curvatures, zeros].ravel()
@@ -99,7 +100,8 @@ class Clock:
         mean = np.zeros((3, len(self.sigma), units))
         covariance = np.zeros((3, *mean.shape))
         mean[BASE], mean[SPEED] = self.initial_level, self.mean_log_speed
-        covariance[BASE, BASE], covariance[SPEED, SPEED] = self.sd_initial**2, self.sd_log_speed**2
+        covariance[BASE, BASE] = self.sd_initial**2
+        covariance[SPEED, SPEED] = self.sd_log_speed**2
         joint = self.correlation * self.sd_initial * self.sd_log_speed
         covariance[BASE, SPEED] = covariance[SPEED, BASE] = joint
         return mean, covariance
@@ -113,10 +115,12 @@ class Clock:
             noise = self.sigma**2 * np.exp(self.noise_growth * stage) + MIN_SIGMA**2
             wander = self.sd_speed_steps**2 * np.exp(self.wander_growth * stage)
             # The step is linearised about a speed and a clock, which each pass improves.
-            speed, clock = mean[SPEED], mean[CLOCK] + gap * np.exp(mean[SPEED])
+            speed = mean[SPEED]
+            clock = mean[CLOCK] + gap * np.exp(mean[SPEED])
             for _ in range(passes(position)):
                 elapsed = gap * np.exp(speed)
-                ahead, spread = mean.copy(), self._spread(covariance, elapsed, wander)
+                ahead = mean.copy()
+                spread = self._spread(covariance, elapsed, wander)
                 ahead[CLOCK] += elapsed * (1 + mean[SPEED] - speed)
                 rise, slope = self.shape(clock)
                 joint = spread[BASE] + slope * spread[CLOCK]
@@ -129,7 +133,9 @@ class Clock:
                 speed = np.clip(speed + np.arcsinh(ahead[SPEED] - speed), -_FASTEST, _FASTEST)
                 clock = ahead[CLOCK]
             ahead[SPEED] = speed
-            mean, covariance, surprise = ahead, spread - gain * joint[:, None], squared
+            mean = ahead
+            covariance = spread - gain * joint[:, None]
+            surprise = squared
             yield Step(mean, covariance, elapsed, slope, error, variance, weight, gain)
 
     def smooth(self, steps: list[Step]) -> tuple[Floats, Floats]:
@@ -167,14 +173,16 @@ class Clock:
         Each is (draw, step), and begins where the block before ended.
         """
         base, clock, speed = state
-        time, done = np.zeros_like(base), 0.0
+        time = np.zeros_like(base)
+        done = 0.0
 
         def walk(start: Floats, changes: Floats) -> Floats:
             return np.cumsum(np.hstack([start[:, -1:], changes]), axis=1)
 
         for steps in _STEPS:
             shocks = normals(3 * len(steps)).reshape(3, len(steps), -1).swapaxes(1, 2)
-            shocks, further = shocks * np.sqrt(steps), done + np.cumsum(steps) - steps
+            shocks = shocks * np.sqrt(steps)
+            further = done + np.cumsum(steps) - steps
             growth = np.exp(self.wander_growth * _stage(state[CLOCK] + further) / 2)
             wander = self.sd_speed_steps * growth * (further < _WANDERS_FOR)
             base = walk(base, self.sd_level_steps * shocks[BASE])
@@ -186,7 +194,8 @@ class Clock:
 
     def _spread(self, covariance: Floats, elapsed: Floats, wander: Floats) -> Floats:
         """Carry a covariance over a stretch of the clock."""
-        spread, step = covariance.copy(), wander * elapsed
+        spread = covariance.copy()
+        step = wander * elapsed
         spread[CLOCK] += elapsed * spread[SPEED]
         spread[:, CLOCK] += elapsed * spread[:, SPEED]
         spread[BASE, BASE] += self.sd_level_steps**2 * elapsed
@@ -199,13 +208,16 @@ class Clock:
 
 def draw_state(mean: Floats, covariance: Floats, slope: Floats, normals: Floats) -> Floats:
     """Draw states, such that the first of the three normals alone sets the level's error."""
-    state, rest = mean.copy(), covariance
-    one, zero = np.ones_like(slope), np.zeros_like(slope)
+    state = mean.copy()
+    rest = covariance
+    one = np.ones_like(slope)
+    zero = np.zeros_like(slope)
     sights = np.array([[one, slope, zero], [zero, zero, one], [zero, one, zero]])
     for sight, normal in zip(sights, normals, strict=True):
         joint = _times(rest, sight)
         column = joint / np.sqrt(np.sum(sight * joint, axis=0).clip(0) + 1e-14)
-        state, rest = state + column * normal, rest - column * column[:, None]
+        state = state + column * normal
+        rest = rest - column * column[:, None]
     return state
 
 

@@ -31,7 +31,7 @@ FLAT = 0.25  # slopes well above this share of the average are smoothed on a log
 MOST_STEPS = 50  # readings of one unit; more are averaged with their neighbours for the fit
 
 _KNOTS = 10
-_REACH = 0.95  # share of the units whose records end before the last knot
+_WITHIN_KNOTS = 0.95  # share of the units whose records end before the last knot
 _CHANGE, _BEND = 0.6, 0.4  # prior sd of the first and second differences of the steepness
 _LOG_SPEEDS = np.linspace(-3, 3, 121)
 _OWN_START = 0.95  # share of a unit's mean error that the pilot puts down to its start
@@ -42,7 +42,7 @@ class ShapePilot:
     """A rough fit with constant speeds, on the scaled data."""
 
     log_speeds: Floats
-    reach: float  # the age at which a unit of median speed passes the last knot
+    time_scale: float  # the age at which a unit of median speed passes the last knot
     shape: Shape
     start: float
     noise: float
@@ -56,18 +56,20 @@ class ShapePilot:
 
 def fit_pilot(unit: Ints, time: Floats, level: Floats, units: int) -> ShapePilot:
     """Alternate between a smooth shape and each unit's best speed."""
-    counts, ends = np.bincount(unit, minlength=units).clip(1), np.zeros(units)
+    counts = np.bincount(unit, minlength=units).clip(1)
+    ends = np.zeros(units)
     np.maximum.at(ends, unit, time)
 
     def within(columns: Floats) -> Floats:
         means = np.transpose([np.bincount(unit, one, units) for one in columns.T]) / counts[:, None]
         return columns - _OWN_START * means[unit]
 
-    log_speeds, variance = np.zeros(units), 0.3
+    log_speeds = np.zeros(units)
+    variance = 0.3
     roughness = np.diff(np.eye(_KNOTS + 1)[1:], axis=0)
     for _ in range(10):
-        reach = float(np.quantile((ends * np.exp(log_speeds))[ends > 0], _REACH))
-        clock = time * np.exp(log_speeds[unit]) / reach
+        time_scale = float(np.quantile((ends * np.exp(log_speeds))[ends > 0], _WITHIN_KNOTS))
+        clock = time * np.exp(log_speeds[unit]) / time_scale
         knots = _place_knots(clock)
         basis = Shape(knots, np.eye(_KNOTS))(clock[None].repeat(_KNOTS, axis=0))[0]
         table = within(np.c_[np.ones(len(time)), basis.T, level])
@@ -76,10 +78,10 @@ def fit_pilot(unit: Ints, time: Floats, level: Floats, units: int) -> ShapePilot
         start, *slopes = solved = np.linalg.solve(design.T @ design + penalty, design.T @ target)
         variance = float(np.mean((target - design @ solved) ** 2)) + MIN_SIGMA**2
         pilot = ShapePilot(
-            log_speeds, reach, Shape(knots, np.array([slopes])), start, variance**0.5
+            log_speeds, time_scale, Shape(knots, np.array([slopes])), start, variance**0.5
         )
 
-        tried = np.outer(time / reach, np.exp(_LOG_SPEEDS))
+        tried = np.outer(time / time_scale, np.exp(_LOG_SPEEDS))
         errors = within(
             level[:, None] - start - pilot.shape(tried.reshape(1, -1))[0].reshape(tried.shape)
         )
@@ -115,8 +117,10 @@ def slope_precision() -> Floats:
 
 def _averaged(series: RisingSeries) -> tuple[RisingSeries, Floats]:
     """Average neighbours until no unit has too many readings, and say how many each mean has."""
-    counts, unit = np.diff(series.bounds), group_index(series.bounds)
-    position, kept = np.arange(len(unit)) - series.bounds[unit], np.minimum(counts, MOST_STEPS)
+    counts = np.diff(series.bounds)
+    unit = group_index(series.bounds)
+    position = np.arange(len(unit)) - series.bounds[unit]
+    kept = np.minimum(counts, MOST_STEPS)
     bounds = np.r_[0, np.cumsum(kept)]
     block = bounds[unit] + position * kept[unit] // counts[unit]
     sizes = np.bincount(block).astype(float)
@@ -139,7 +143,8 @@ def _gap_stress(clock: PilotClock, times: Floats) -> Floats:
 def state_space_problem(clock: PilotClock, table: PriorTable, use_likelihood: bool) -> Problem:
     """Run the pilot fit and assemble Stan's data."""
     paths, scaling = clock.paths, clock.scaling
-    units, time = len(paths.units), rounded(paths.time / scaling.duration)
+    units = len(paths.units)
+    time = rounded(paths.time / scaling.duration)
     # A gross outlier should set no scale. It is fitted, and the filter doubts it.
     is_sound = ~RisingSeries(paths.bounds, time, scaling.rising).outliers()
     scaling = replace(scaling, span=float(np.ptp(scaling.level[is_sound])) or scaling.span)
@@ -154,10 +159,10 @@ def state_space_problem(clock: PilotClock, table: PriorTable, use_likelihood: bo
         partial(_plain_pilot, units),
     )
     scaling = replace(
-        scaling, span=scaling.span * pilot.rise, duration=scaling.duration * pilot.reach
+        scaling, span=scaling.span * pilot.rise, duration=scaling.duration * pilot.time_scale
     )
     is_noisy = noisy_readings(paths, scaling.exact_start)
-    measured = series(is_noisy, rounded(time / pilot.reach), scaling.rising)
+    measured = series(is_noisy, rounded(time / pilot.time_scale), scaling.rising)
     fitted, sizes = _averaged(measured)
     is_read, times, levels, shares = side_by_side(
         fitted.bounds, fitted.time, fitted.level, 1 / sizes
@@ -191,7 +196,8 @@ def state_space_problem(clock: PilotClock, table: PriorTable, use_likelihood: bo
     firsts = levels[0, is_read[0]]
 
     def start(rng: np.random.Generator) -> dict[str, Any]:
-        noise, free = max(pilot.noise / pilot.rise, 1e-3), stan_data["free_start"]
+        noise = max(pilot.noise / pilot.rise, 1e-3)
+        free = stan_data["free_start"]
         spreads = {
             "sd_initial": np.full(free, firsts.std() + noise / 2),
             "sd_log_speed": pilot.log_speeds.std() + 0.05,
@@ -228,6 +234,6 @@ def state_space_problem(clock: PilotClock, table: PriorTable, use_likelihood: bo
     context = Context(
         {"knot": np.arange(_KNOTS)}, xr.Dataset(constants), {"paths": paths.to_dataset()}
     )
-    problem = Problem("state_space", stan_data, start, label, context, priors, is_rugged=True)
-    stress = _gap_stress(clock, times * pilot.reach) if clock.beta.size else np.empty((0, 0))
+    problem = Problem("state_space", stan_data, start, label, context, priors, is_nonsmooth=True)
+    stress = _gap_stress(clock, times * pilot.time_scale) if clock.beta.size else np.empty((0, 0))
     return clock.posed(problem, gap_stress=stress)

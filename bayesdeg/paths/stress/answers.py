@@ -72,7 +72,8 @@ class StressAnswers(ABC):
         DataFrame
             By stress: ``estimate`` (the median), ``lower`` and ``upper``.
         """
-        (index, axis), (_, base) = self._asked(stress), self._asked(reference, "reference")
+        (index, axis) = self._asked(stress)
+        (_, base) = self._asked(reference, "reference")
         if len(base) != 1:
             raise ValueError("reference must be one stress.")
         beta = self.law.beta[self.record.pick(draws)]
@@ -162,7 +163,8 @@ class StressAnswers(ABC):
             One row: ``estimate`` (the median), ``lower`` and ``upper``.
             With a ``rating``, ``p_above`` is the probability that the index exceeds it.
         """
-        acceleration, wanted = self._acceleration, pd.Index([life], name=self.data.time_name)
+        acceleration = self._acceleration
+        wanted = pd.Index([life], name=self.data.time_name)
         lives, beta = self.forecaster.median_lives(threshold, draws)
         return acceleration.thermal_index(beta, lives, wanted, rating, level, stress)
 
@@ -260,7 +262,9 @@ class StressAnswers(ABC):
             if "life" in question.keywords:
                 question.ask("thermal_index")  # which explains that there is none
             return Outline([])
-        keywords, level, doubts = question.keywords, question.level, stress_doubts(self.record)
+        keywords = question.keywords
+        level = question.level
+        doubts = stress_doubts(self.record)
         levels, names = self._tested.levels, self._acceleration.names
         order = (self._acceleration.axis(levels) @ np.median(self.law.beta, axis=0)).argsort()
         mildest, harshest = (dict(zip(names, levels[i], strict=True)) for i in order[[0, -1]])
@@ -282,7 +286,8 @@ class StressAnswers(ABC):
             wanted = f"{number(keywords['life'])} {self.data.time_name}"
             unit = next(filter(None, self._acceleration.temperatures))
             sentences += thermal_sentences(row, wanted, unit, keywords.get("rating"), level)
-        threshold, by_stress = question.threshold(), list[Figure]()
+        threshold = question.threshold()
+        by_stress = list[Figure]()
         for name in () if callable(threshold) else names:
             plot = partial(self.plot_life, threshold, stress=use, column=name, level=level)
             by_stress.append((f"Median life against {name}.", plot))

@@ -65,7 +65,8 @@ class PilotClock:
             spells = np.arange(units + 1), np.full(units, np.inf), np.empty((units, 0))
             return cls(paths, scaling, Stresses((), (), *spells), np.empty(0), np.empty((0, 0)))
         acceleration = Acceleration.of(paths, forms)
-        stress, names = acceleration.histories(paths), acceleration.names
+        stress = acceleration.histories(paths)
+        names = acceleration.names
         widths = np.ptp(stress.values, axis=0)
         stress = replace(stress, values=rounded(stress.values / widths))
         beta, covariance, power, doubts = pilot_or_plain(
@@ -100,8 +101,10 @@ class PilotClock:
 
         Points are units and scaled times of readings. A leg runs from one reading to the next.
         """
-        paths, every = self.paths, np.arange(len(self.paths.units))
-        unit, time = paths.unit_index, rounded(paths.time / self.scaling.duration)
+        paths = self.paths
+        every = np.arange(len(self.paths.units))
+        unit = paths.unit_index
+        time = rounded(paths.time / self.scaling.duration)
         unit_stress = self.sensitivity(every, time[paths.bounds[1:] - 1])
         since = np.where(np.diff(unit, prepend=-1) > 0, 0.0, np.roll(time, 1))
         is_leg = (time > since) & self.stress.is_stepped
@@ -111,14 +114,16 @@ class PilotClock:
         for name, (units, times) in points.items():
             legs = np.where(times > 0, search_within(time, bounds, units, times) + 2, 1)
             data[name] = legs if self.stress.is_stepped else legs[:0]
-        since, time = since ** (1 / self.power), time ** (1 / self.power)
+        since = since ** (1 / self.power)
+        time = time ** (1 / self.power)
         stress = self.stress.at(unit, (since + time) / 2) - unit_stress[unit] / self.power
         legs = {"leg": time - since, "leg_stress": rounded(stress), "first_leg": bounds[unit] + 1}
         return data | legs
 
     def posed(self, problem: Problem, **more: Any) -> Problem:
         """Add beta to a model's problem, with more data for Stan."""
-        prior, sd = problem.stan_data["prior_beta"], np.sqrt(np.diag(self.covariance))
+        prior = problem.stan_data["prior_beta"]
+        sd = np.sqrt(np.diag(self.covariance))
         sd = np.minimum(sd, prior[:, 1]) if problem.stan_data["use_likelihood"] else prior[:, 1]
         common = {"n_stress": len(sd), "pilot_beta": self.beta, "shift_scale": rounded(sd)}
 
@@ -129,7 +134,8 @@ class PilotClock:
             beta = self._label(self.beta + draws["shift"]) if self.saved else {}
             return beta | problem.label(draws)
 
-        data, context = problem.stan_data | common | more, self.context(problem.context)
+        data = problem.stan_data | common | more
+        context = self.context(problem.context)
         return replace(problem, stan_data=data, start=start, label=label, context=context)
 
     def estimated(self, found: Estimated) -> Estimated:
@@ -194,7 +200,8 @@ class _TwoSteps:
 
 def on_pilot_clock(record: Record, acceleration: Acceleration) -> Record:
     """Return a fit's record with the readings that its model saw."""
-    paths, beta = Paths.from_dataset(record.data["paths"]), record.constants["pilot_beta"].values
+    paths = Paths.from_dataset(record.data["paths"])
+    beta = record.constants["pilot_beta"].values
     power = float(record.constants["time_power"])
     clocked = _on_clock(paths, acceleration.histories(paths), beta, power)
     return replace(record, data={"paths": clocked.to_dataset()})
@@ -223,7 +230,8 @@ def _estimate(
         not scaling.exact_start,
     )
     free = fit_pilot(test, "any")
-    own, power = fit_pilot(test, shape) if shape in ("line", "power") else free, 1.0
+    own = fit_pilot(test, shape) if shape in ("line", "power") else free
+    power = 1.0
     if shape == "spline":
         bent = fit_pilot(test, "power")
         if bent.log_power < 0 or bent.sigma < _AS_GOOD * free.sigma:
@@ -238,7 +246,8 @@ def _doubts(
     free: StressPilot, own: StressPilot, stress: Stresses, acceleration: Acceleration
 ) -> list[str]:
     """Say where the test departs from the law, from one shape, or from the model's shape."""
-    doubts, error = [], np.sqrt(np.diag(free.covariance))
+    doubts = []
+    error = np.sqrt(np.diag(free.covariance))
     remedy = "Life at other stresses is then in doubt. Look at fit.plot_baseline(), and"
     for name, form, beta, se in zip(
         stress.names, acceleration.forms, free.beta, error, strict=True
@@ -248,7 +257,8 @@ def _doubts(
                 f"Units age faster where {name!r} is lower, against the Arrhenius law. {remedy} "
                 "fit each side of the mildest temperature alone."
             )
-    levels, (from_law, from_shape) = stress.levels, departures(free)
+    levels = stress.levels
+    (from_law, from_shape) = departures(free)
     if np.abs(from_law).max() > _OFF_LAW:
         worst = np.abs(from_law).argmax()
         doubts.append(

@@ -17,7 +17,7 @@ from bayesdeg.life.threshold import Threshold
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, in_order, spaced
 from bayesdeg.numerics.seeds import Streams
 from bayesdeg.paths.first_passage import life_cdf
-from bayesdeg.paths.law import Outlook, PathLaw, Readings, UnitPaths
+from bayesdeg.paths.law import ForecastWindow, PathLaw, Readings, UnitPaths
 
 _FEWEST = (4, 4, 50, 50)  # draws in a group, after each split of them by beta
 _FURTHEST = 1000  # times the most aged unit's clock, beyond which no life is sought
@@ -68,24 +68,24 @@ class StressedLaw(PathLaw):
         """Keep a run of the fitted units."""
         return replace(self, inner=self.inner.of_fitted(units))
 
-    def tested_for(self, longest: float) -> float:
-        """Return how long a unit takes to age as much as the test did, if beta makes it slow."""
-        return self._slow_age(self.aged)
+    def duration_at_use(self, longest: float) -> float:
+        """Return the test's duration at the use stress, at the 90th percentile over beta."""
+        return self._upper_age(self.aged)
 
     def typical_life(self, threshold: Threshold, future: Future) -> float:
-        """Return the life of an ordinary unit, if beta makes it slow."""
-        return self._slow_age(self._typical_time(threshold))
+        """Return the typical life, at the 90th percentile over beta."""
+        return self._upper_age(self._typical_time(threshold))
 
     def is_endless(self, threshold: Threshold) -> bool:
         """Say whether the inner law needs no horizon."""
         return self.inner.is_endless(threshold)
 
-    def life_cdf(self, threshold: Threshold, outlook: Outlook, streams: Streams) -> Cdf:
+    def life_cdf(self, threshold: Threshold, window: ForecastWindow, streams: Streams) -> Cdf:
         """Read the inner law's CDFs at each draw's own clock."""
-        schedule, grid = self.plan.samples[0], outlook.grid[None]
+        schedule, grid = self.plan.samples[0], window.grid[None]
         if threshold.fixed is not None:
             furthest = self.time_under(Warp(schedule, self.beta), grid[:, -1:]).max()
-            cdf = life_cdf(self.inner, threshold, self.outlook(threshold, furthest), streams)
+            cdf = life_cdf(self.inner, threshold, self.window(threshold, furthest), streams)
             draws = spaced(len(self), len(cdf(np.ones((1, 1)))))
             return partial(
                 _read_at, cdf, partial(self.time_under, Warp(schedule, self.beta[draws]))
@@ -93,13 +93,14 @@ class StressedLaw(PathLaw):
         tables = []
         for number, (rows, law, beta) in enumerate(self.groups):
             time_at = partial(self.time_under, Warp(schedule, beta[None]))
-            limit, clock = _on_clock(threshold, time_at), time_at(grid)
-            inner = self.outlook(threshold, clock.max())
+            limit = _on_clock(threshold, time_at)
+            clock = time_at(grid)
+            inner = self.window(threshold, clock.max())
             inner = replace(inner, grid=limit.refine(inner.grid))
             table = life_cdf(law, limit, inner, streams.branch(number))(clock)
             tables.append(table[np.arange(len(rows)) * len(table) // len(rows)])
         table = in_order([rows for rows, _, _ in self.groups], tables)
-        return TabledCdf(outlook.grid, ndtri(table.clip(1e-300, 1 - 1e-15)), probit=True)
+        return TabledCdf(window.grid, ndtri(table.clip(1e-300, 1 - 1e-15)), probit=True)
 
     def bent(self, clock: Floats) -> Floats:
         """Return the inner law's time."""
@@ -114,16 +115,18 @@ class StressedLaw(PathLaw):
         """Return the inner law's time at a new unit's ages."""
         return self.bent(warp.clock(np.minimum(ages, 1e60)))
 
-    def outlook(self, threshold: Threshold, furthest: float) -> Outlook:
+    def window(self, threshold: Threshold, furthest: float) -> ForecastWindow:
         """Look this far along the inner law's time."""
-        furthest, typical = min(furthest, _FURTHEST * self.aged), self._typical_time(threshold)
+        furthest = min(furthest, _FURTHEST * self.aged)
+        typical = self._typical_time(threshold)
         grid = time_grid(float(np.clip(5 * typical, self.aged / 20, 2 * self.aged)), furthest)
-        return Outlook(NO_COVARIATES.until(furthest, furthest), typical, grid)
+        return ForecastWindow(NO_COVARIATES.until(furthest, furthest), typical, grid)
 
     @cached_property
     def groups(self) -> list[tuple[Ints, PathLaw, Floats]]:
         """Each group's draws, their law, and its beta. Those betas spread as the draws' do."""
-        mean, groups = self.beta.mean(axis=0), [np.arange(len(self))]
+        mean = self.beta.mean(axis=0)
+        groups = [np.arange(len(self))]
         if not np.ptp(self.beta, axis=0).any():
             return [(groups[0], self.inner, self.beta[0])]
         white, sizes, axes = np.linalg.svd(self.beta - mean, full_matrices=False)
@@ -140,15 +143,16 @@ class StressedLaw(PathLaw):
     def _typical_time(self, threshold: Threshold) -> float:
         few = spaced(len(self), 40)
         if threshold.fixed is None:  # it is held at its level when the test's ageing is done
-            limit = threshold.values(np.array([self._slow_age(self.aged)]))
+            limit = threshold.values(np.array([self._upper_age(self.aged)]))
             threshold = replace(threshold, fixed=np.tile(limit, (len(self), 1)), trace=None)
         elif threshold.fixed.shape[1] > 1:  # each unit has its own
             threshold = replace(threshold, fixed=np.median(threshold.fixed, axis=1, keepdims=True))
         typical = self.inner.take(few).typical_life(threshold.take(few), NO_COVARIATES)
         return float(np.clip(typical, 1e-6 * self.aged, 100 * self.aged))
 
-    def _slow_age(self, time: float) -> float:
-        beta, clocks = self.beta[spaced(len(self), 100)], self.unbent(np.array([[time]]))
+    def _upper_age(self, time: float) -> float:
+        beta = self.beta[spaced(len(self), 100)]
+        clocks = self.unbent(np.array([[time]]))
         return max(float(np.quantile(Warp(s, beta).ages(clocks), 0.9)) for s in self.plan.samples)
 
 
@@ -169,12 +173,14 @@ class StressedPaths(UnitPaths):
             each.append(paths.levels(np.array(clocks), None))
         return map(self._join, zip(*each, strict=True))
 
-    def failure_ages(self, threshold: Threshold, outlook: Outlook) -> Floats:
+    def failure_ages(self, threshold: Threshold, window: ForecastWindow) -> Floats:
         """Find the crossings on each group's clock, and turn them into ages."""
-        law, units, lives = self.law, range(len(self.readings.units)), []
+        law = self.law
+        units = range(len(self.readings.units))
+        lives = []
         warps = (Warp(schedule, law.beta[spaced(len(law), 100)]) for schedule in law.plan.samples)
-        furthest = max(law.time_under(warp, outlook.grid[None, -1:]).max() for warp in warps)
-        inner = law.outlook(threshold, max(furthest, law.aged))
+        furthest = max(law.time_under(warp, window.grid[None, -1:]).max() for warp in warps)
+        inner = law.window(threshold, max(furthest, law.aged))
         for number, (rows, _, beta) in enumerate(law.groups):
             if threshold.fixed is not None:
                 clocks = self._each[number].failure_ages(threshold.take(rows), inner).T
@@ -199,9 +205,9 @@ class StressedPaths(UnitPaths):
         """Simulate the readings again."""
         yield self._join([np.hstack(list(paths.replicate(rng))) for paths in self._each])
 
-    def strange(self) -> Mask:
-        """Mark the units that are strange in nearly every group, and so whatever beta is."""
-        return np.mean([paths.strange() for paths in self._each], axis=0) > 0.9
+    def is_atypical(self) -> Mask:
+        """Mark the units that are atypical in nearly every group, and so whatever beta is."""
+        return np.mean([paths.is_atypical() for paths in self._each], axis=0) > 0.9
 
     @cached_property
     def _each(self) -> list[UnitPaths]:
@@ -209,7 +215,8 @@ class StressedPaths(UnitPaths):
         return [self._paths(number, every) for number in range(len(self.law.groups))]
 
     def _paths(self, number: int, units: slice) -> UnitPaths:
-        (_, law, beta), readings = self.law.groups[number], self.readings.part(units)
+        (_, law, beta) = self.law.groups[number]
+        readings = self.readings.part(units)
         assert readings.stress is not None
         clock = partial(readings.stress.integral, np.exp(readings.stress.values @ beta))
         time = self.law.bent(clock(readings.unit_index, readings.time))
@@ -222,7 +229,8 @@ class StressedPaths(UnitPaths):
         """Return a unit's past and its future, and its age as (1, 1)."""
         stress, name = self.readings.stress, self.readings.units[unit]
         assert stress is not None
-        age, spells = self.readings.ages[[[unit]]], slice(*stress.bounds[unit : unit + 2])
+        age = self.readings.ages[[[unit]]]
+        spells = slice(*stress.bounds[unit : unit + 2])
         past = StressSchedule(np.minimum(stress.end[spells], age.item()), stress.values[spells])
         future = self.law.plan.of_unit(name, past.axis[-1])
         return Warp(past, beta[None]), Warp(future, beta[None]), age
@@ -235,7 +243,8 @@ class StressedPaths(UnitPaths):
     def _ages(self, beta: Floats, unit: int, clock: Floats) -> Floats:
         """Undo ``_clock``. Rounding must not bring a failed unit back to life."""
         past, future, age = self._warps(beta, unit)
-        clock, now = self.law.unbent(clock[None]), past.clock(age)
+        clock = self.law.unbent(clock[None])
+        now = past.clock(age)
         later = future.ages(np.maximum(clock - now, 0) + future.clock(age))
         return np.where(clock <= now * (1 + 1e-9), np.minimum(past.ages(clock), age), later)[0]
 

@@ -1,7 +1,7 @@
 """A quick estimate of beta that needs no model, and checks of what the stress clock assumes.
 
 Unit i reads ``offset[i] + curve(speed[i] * clock)``, where the curve is a short polynomial in a
-power of the clock. Errors come from leaving out each unit in turn, so runs of residuals do no harm.
+power of the clock. Errors come from leaving out each unit in turn, so autocorrelation does no harm.
 Everything is scaled: times end at 1, levels have a range of 1, and so has each stress's axis.
 """
 
@@ -66,7 +66,8 @@ class StressPilot:
     @cached_property
     def loss(self) -> float:
         """Twice the negative log posterior, with the standard deviations held."""
-        errors, speeds = self.whiten(self.residual[:, None]), self.log_speed / self.sd_log_speed
+        errors = self.whiten(self.residual[:, None])
+        speeds = self.log_speed / self.sd_log_speed
         prior = self._point**2 @ self._precision
         return float(np.sum(errors**2) + speeds @ speeds + prior)
 
@@ -135,7 +136,8 @@ class StressPilot:
     @cached_property
     def _coefficients(self) -> Floats:
         white = self.whiten(np.c_[self._basis, self.test.level])
-        design, ridge = white[:, :-1], np.diag(self._precision[len(self.beta) + 1 :])
+        design = white[:, :-1]
+        ridge = np.diag(self._precision[len(self.beta) + 1 :])
         return np.linalg.solve(design.T @ design + ridge, design.T @ white[:, -1])
 
     @property
@@ -168,7 +170,8 @@ class Linearised:
         information, score = self._totals
         steps = np.linalg.solve(information - self.information, (score - self.score)[..., None])
         steps = steps[..., 0] - steps[..., 0].mean(axis=0)
-        jackknife, usual = steps.T @ steps * (1 - 1 / len(steps)), np.linalg.inv(information)
+        jackknife = steps.T @ steps * (1 - 1 / len(steps))
+        usual = np.linalg.inv(information)
         return jackknife + usual * np.max(1 - np.diag(jackknife)[:1] / usual[0, 0], initial=0.02)
 
     @property
@@ -179,7 +182,8 @@ class Linearised:
 
 def fit_pilot(test: StressTest, shape: str) -> StressPilot:
     """Search for a start with equal speeds, and then take damped Gauss-Newton steps."""
-    columns, equal = test.stress.values.shape[1], np.zeros(len(test.counts))
+    columns = test.stress.values.shape[1]
+    equal = np.zeros(len(test.counts))
     pilot = StressPilot(test, shape, np.zeros(columns), 0.0, equal, sd_offset=0.1 * test.free_start)
     for column in [*range(columns)] * min(columns, 2):
         others = np.arange(columns) != column
@@ -191,15 +195,18 @@ def fit_pilot(test: StressTest, shape: str) -> StressPilot:
         pilot = min(tried, key=lambda one: one.loss)
     for round_ in range(60):
         better = _step(pilot)
-        gain, pilot = pilot.loss - better.loss, _update_spreads(better)
+        gain = pilot.loss - better.loss
+        pilot = _update_spreads(better)
         if gain < 0.005 and round_ > 5:
             break
     return pilot
 
 
 def _step(pilot: StressPilot) -> StressPilot:
-    equations, columns = pilot.linearised(), len(pilot.beta)
-    step, speeds = equations.step[: columns + 1], equations.speed @ np.r_[-equations.step, 1]
+    equations = pilot.linearised()
+    columns = len(pilot.beta)
+    step = equations.step[: columns + 1]
+    speeds = equations.speed @ np.r_[-equations.step, 1]
     for size in 0.5 ** np.arange(12) / max(1, np.abs(np.r_[step, speeds]).max()):
         log_speed = pilot.log_speed + size * speeds
         trial = replace(
@@ -215,7 +222,8 @@ def _step(pilot: StressPilot) -> StressPilot:
 
 def _update_spreads(pilot: StressPilot) -> StressPilot:
     """Re-estimate the standard deviations by an approximate EM step."""
-    test, noise = pilot.test, pilot.sigma**2
+    test = pilot.test
+    noise = pilot.sigma**2
     weight = group_sums(pilot.whiten(pilot.slope[:, None])[:, 0] ** 2, test.bounds)
     speed_variance = 1 / (weight + pilot.sd_log_speed**-2)
     offset_variance = pilot.sd_offset**2 / (1 + test.counts * pilot.sd_offset**2 / noise)
@@ -248,8 +256,10 @@ def departures(pilot: StressPilot) -> tuple[Floats, Floats]:
     from_law = contrasts @ _clear_effects(pilot, by_law, contrasts.shape[1])
     if stress.is_stepped or len(levels) > _MOST_LEVELS:
         return from_law, np.zeros(len(levels))
-    contrasts, own = null_space(np.ones((1, len(levels)))), level[pilot.test.unit]
-    weight, log_clock = pilot.slope**2 + 1e-12, np.log(pilot.clock)
+    contrasts = null_space(np.ones((1, len(levels))))
+    own = level[pilot.test.unit]
+    weight = pilot.slope**2 + 1e-12
+    log_clock = np.log(pilot.clock)
     total, count = (np.bincount(own, one, len(levels)) for one in (weight * log_clock, weight))
     by_shape = (pilot.slope * (log_clock - total[own] / count[own]))[:, None] * contrasts[own]
     return from_law, contrasts @ _clear_effects(pilot, np.c_[by_law, by_shape], len(levels) - 1)
@@ -260,7 +270,8 @@ def _clear_effects(pilot: StressPilot, extra: Floats, count: int) -> Floats:
     freedom = len(pilot.log_speed) - len(pilot.beta) - count - 1
     if not count or freedom < 2:
         return np.zeros(count)
-    equations, end = pilot.linearised(extra), len(pilot.beta) + extra.shape[1]
+    equations = pilot.linearised(extra)
+    end = len(pilot.beta) + extra.shape[1]
     tested = slice(end - count, end)
     effects = equations.step[tested]
     ratio = effects @ np.linalg.solve(equations.covariance[tested, tested], effects) / count

@@ -7,10 +7,10 @@ from scipy import stats
 import bayesdeg as bd
 from bayesdeg.models.frailty import FrailtyFit
 from bayesdeg.models.frailty.law import smoothed_bootstrap
-from tests.conftest import allow_runs
+from tests.conftest import allow_autocorrelation
 from tests.examples import lines, paths_of
 
-pytestmark = allow_runs
+pytestmark = allow_autocorrelation
 
 TIMES = np.array([0.09, 0.11, 0.13, 0.16])
 

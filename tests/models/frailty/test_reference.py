@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 import bayesdeg as bd
-from tests.conftest import allow_runs
+from tests.conftest import allow_autocorrelation
 from tests.examples import changed, lines
 
-pytestmark = allow_runs
+pytestmark = allow_autocorrelation
 
 # Lu and Meeker (1993), Table 2, in kilocycles.
 FAILURES = [88, 100, 101, 103, 103, 106, 106, 109, 113, 115, 118]
