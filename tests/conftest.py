@@ -29,10 +29,8 @@ def pytest_runtest_makereport(item):
     report = yield
     required = item.config.getoption("--require-published")
     if required and report.skipped and item.get_closest_marker("published"):
-        report.observations, report.longrepr = (
-            "failed",
-            f"must not be skipped: {report.longrepr[2]}",
-        )
+        report.outcome = "failed"
+        report.longrepr = f"must not be skipped: {report.longrepr[2]}"
     return report
 
 

@@ -326,7 +326,8 @@ class Forecaster:
             return ()
         return (
             f"Each unit's readings stray from its path in runs (correlation {correlation:.2f}), so "
-            f"the intervals for single units are probably too narrow. {self.model.autocorrelation_advice()} "
+            f"the intervals for single units are probably too narrow. "
+            f"{self.model.autocorrelation_advice()} "
             "A backtest measures how well the intervals hold.",
         )
 

@@ -218,7 +218,7 @@ class ClockPaths(UnitPaths):
 
     @cached_property
     def _present(self) -> tuple[Floats, Floats, Mask]:
-        """Each unit's drawn state (3, draw, unit), its level's standard error, and if it is atypical."""
+        """Each unit's state (3, draw, unit), its level's standard error, and if it is atypical."""
         clock, names = self.law.clock, self.readings.units
         normals = np.stack([self._normals(self.streams("unit", name), 3) for name in names], axis=2)
         states = np.empty(normals.shape)
