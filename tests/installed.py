@@ -6,6 +6,8 @@ from pathlib import Path
 import bayesdeg as bd
 from bayesdeg.cli import main
 
+top_level = {path.name for path in Path(sys.argv[1]).iterdir() if path.suffix != ".dist-info"}
+assert top_level == {"bayesdeg", "bin"}, top_level
 assert Path(bd.__file__).resolve().is_relative_to(Path(sys.argv[1]).resolve()), bd.__file__
 assert main(["demo"]) == 0
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from importlib.resources import files
+from pathlib import Path
 from typing import Any, Protocol
 
 from bayesdeg.numerics.arrays import Floats
@@ -119,10 +119,16 @@ class Engine(Protocol):
 _INCLUDE = re.compile(r"^[ \t]*#include (\S+)[ \t]*$", re.MULTILINE)
 
 
+def program_folder() -> Path:
+    """Return stan_models, which is inside an installed package and beside it in a checkout."""
+    package = Path(__file__).parents[1]
+    installed = package / "stan_models"
+    return installed if installed.is_dir() else package.with_name("stan_models")
+
+
 def program_names() -> list[str]:
     """List the programs, without their suffix."""
-    names = (entry.name for entry in files("stan_models").iterdir())
-    return sorted(name.removesuffix(".stan") for name in names if name.endswith(".stan"))
+    return sorted(file.stem for file in program_folder().glob("*.stan"))
 
 
 def program_text(name: str) -> str:
@@ -131,5 +137,5 @@ def program_text(name: str) -> str:
 
 
 def _expand(file: str) -> str:
-    text = files("stan_models").joinpath(file).read_text(encoding="utf-8")
+    text = (program_folder() / file).read_text(encoding="utf-8")
     return _INCLUDE.sub(lambda match: _expand(match[1]), text)

@@ -13,11 +13,10 @@ import pytest
 import xarray as xr
 
 import bayesdeg as bd
-import stan_models
 from bayesdeg.core.diagnostics import mixing
 from bayesdeg.core.sampling import check_options, solve
 from bayesdeg.engine import ENGINES
-from bayesdeg.engine.interface import program_names
+from bayesdeg.engine.interface import program_folder, program_names
 from tests.conftest import thorough
 from tests.examples import PROBLEMS, lines, run_python, start_python
 
@@ -107,9 +106,9 @@ def test_progress_bar_goes_to_standard_error_and_ends_full(engine, capfd, monkey
 def test_two_silent_fits_from_a_read_only_awkward_path_on_a_cold_cache(engine, tmp_path):
     root = tmp_path / "Zoë's café files"
     site, scratch, work = (root / name for name in ("site packages", "tmp", "work"))
-    for package in (bd, stan_models):
-        source = Path(package.__file__).parent
-        shutil.copytree(source, site / source.name, ignore=shutil.ignore_patterns("__pycache__"))
+    package = site / "bayesdeg"
+    shutil.copytree(Path(bd.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(program_folder(), package / "stan_models", dirs_exist_ok=True)
     scratch.mkdir()
     work.mkdir()
     installed = sorted(site.rglob("*"))
