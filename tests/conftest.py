@@ -75,7 +75,7 @@ TWO_WAY = [name for name in MODELS if name not in ("auto", "state-space")]
 
 # Fits with white noise to real cracks and coatings rightly warn of autocorrelation.
 allow_autocorrelation = pytest.mark.filterwarnings(
-    "ignore:Each unit's readings stray:bayesdeg.DataWarning"
+    "ignore:Each unit's residuals are autocorrelated:bayesdeg.DataWarning"
 )
 
 

@@ -169,29 +169,23 @@ class MixtureForecaster(Forecaster):
 
     def failure_time(self, given: ThresholdLike, *args: Any, **keywords: Any) -> LifeDistribution:
         """Return the life distribution of a new unit."""
-        able, notes = self._able(given, None)
-        life = Forecaster.failure_time(able, given, *args, **keywords)
-        life.notes += notes
-        return life
+        return Forecaster.failure_time(self._able(given, None), given, *args, **keywords)
 
     def remaining_life(
         self, given: ThresholdLike, units: Paths | None, *args: Any, **keywords: Any
     ) -> RemainingLife:
         """Return the time left to each unit after its last reading."""
-        able, notes = self._able(given, units)
-        remaining = Forecaster.remaining_life(able, given, units, *args, **keywords)
-        remaining.notes += notes
-        return remaining
+        return Forecaster.remaining_life(self._able(given, units), given, units, *args, **keywords)
 
     def levels(
         self, ages: Floats, units: Paths | None, *args: Any, **keywords: Any
     ) -> pd.DataFrame:
         """Summarise each unit's true path at these ages."""
-        return Forecaster.levels(self._able(None, units)[0], ages, units, *args, **keywords)
+        return Forecaster.levels(self._able(None, units), ages, units, *args, **keywords)
 
     def median_lives(self, given: float | str, draws: int | None) -> tuple[Floats, Floats]:
         """Gather the members', as many of each as its weight earns."""
-        law = self._able(given, None)[0].thinned(draws)
+        law = self._able(given, None).thinned(draws)
         members = list(self.members.values())
         assert isinstance(law, MixtureLaw)
         lives = []
@@ -209,14 +203,12 @@ class MixtureForecaster(Forecaster):
         return np.concatenate(lives), np.concatenate(betas)
 
     @cached_property
-    def runs(self) -> tuple[str, ...]:
-        """Nothing: the trials have measured what runs cost."""
+    def autocorrelation(self) -> tuple[str, ...]:
+        """Nothing: the trials have measured what it costs."""
         return ()
 
-    def _able(
-        self, given: ThresholdLike | None, units: Paths | None
-    ) -> tuple[Forecaster, tuple[str, ...]]:
-        """Return this without the members that refuse, and notes that say which."""
+    def _able(self, given: ThresholdLike | None, units: Paths | None) -> Forecaster:
+        """Return this without the members that refuse, and with notes that say which."""
         if given is not None:
             self.threshold(given)
         asked = self.asked(units)
@@ -234,7 +226,7 @@ class MixtureForecaster(Forecaster):
             else:
                 able.append(position)
         if not refusals:
-            return self, ()
+            return self
         if not able:
             raise next(iter(refusals.values()))
         notes = tuple(
@@ -244,4 +236,4 @@ class MixtureForecaster(Forecaster):
         for note in notes:
             warn(note, DataWarning)
         assert isinstance(self.law, MixtureLaw)
-        return replace(self, law=self.law.only(able)), notes
+        return replace(self, law=self.law.only(able), notes=notes)

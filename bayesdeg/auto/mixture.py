@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayesdeg.conditions.futures import Future
-from bayesdeg.conditions.stress import Plan
 from bayesdeg.life.distribution import Cdf, TabledCdf
 from bayesdeg.life.threshold import Threshold
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, in_order, spaced
@@ -100,13 +99,9 @@ class MixtureLaw(PathLaw):
         """The effects of stress, if the members have any: (draw, column)."""
         return self.join(cast(StressedLaw, part.law).beta for part in self.parts)
 
-    def under(self, plan: Plan) -> MixtureLaw:
-        """Send each member's units on under this plan."""
-        return MixtureLaw(tuple(replace(p, law=p.law.under(plan)) for p in self.parts))
-
-    def duration_at_use(self, longest: float) -> float:
+    def duration_at_use(self, longest: float, future: Future) -> float:
         """Return the members' longest."""
-        return max(part.law.duration_at_use(longest) for part in self.parts)
+        return max(part.law.duration_at_use(longest, future) for part in self.parts)
 
     def take(self, draws: Ints) -> MixtureLaw:
         """Keep these draws, and the parts that still have one."""

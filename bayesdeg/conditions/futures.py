@@ -1,6 +1,7 @@
 """The conditions that units will meet: constants, a schedule, or a fitted covariate process.
 
-A future is an immutable value. ``until`` returns one that is ready to go a certain distance.
+Stress is one more kind, in ``stress``. A future is an immutable value. ``until`` returns one that
+is ready to go a certain distance.
 """
 
 from __future__ import annotations
@@ -29,6 +30,7 @@ from bayesdeg.errors import (
 from bayesdeg.numerics.arrays import Floats, Ints, search_within, spaced
 from bayesdeg.numerics.autoregression import Autoregression, Series
 from bayesdeg.numerics.seeds import stratified
+from bayesdeg.numerics.steps import StepIntegral
 
 # From each covariate's values (draw or 1, n) to a rate (draw, n).
 Rate = Callable[[Mapping[str, Floats]], Floats]
@@ -98,6 +100,7 @@ class Future(ABC):
     outside: str = ""  # how the model goes on outside those, as a sentence for warnings
     horizon: float = np.inf
     ending: tuple[str, str] | None = None  # what cut the default horizon short, and the remedy
+    words: str = ""  # to follow "until it fails"
 
     steady: ClassVar[bool] = False  # the values never change
     simulated: ClassVar[bool] = False
@@ -150,6 +153,10 @@ class Future(ABC):
         )
         warn(note, ExtrapolationWarning)
         return [note]
+
+    def note_overrun(self, share_after: Callable[[float], float]) -> list[str]:
+        """Warn if lives go on after the last conditions given, from their share past an age."""
+        return []
 
     def note_range(self, until: float) -> list[str]:
         """Warn of conditions well outside the fitted ones, and return the note."""
@@ -263,12 +270,8 @@ class Schedule(Future):
         needed = slice(rows.min(), rows.max() + 1)
         rates = rate(dict(zip(plan.names, plan.values[needed].T[:, None], strict=True)))
         ends = plan.time[needed]
-        rows = rows - needed.start
-        totals = np.cumsum(rates * np.diff(ends, prepend=ends[0]), axis=1)
-        integrals = (
-            totals[:, row] - rates[:, row] * (ends[row] - at)
-            for row, at in zip(rows, moments, strict=True)
-        )
+        total = StepIntegral(rates, np.r_[ends[0], ends[:-1]], ends)
+        integrals = map(total.up_to, rows - needed.start, moments)
         at_origin = next(integrals)
         return (integral - at_origin for integral in integrals)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from bayesdeg.conditions.acceleration import Acceleration
+from bayesdeg.conditions.futures import NO_COVARIATES, Future, Steady
 from bayesdeg.data import Covariates, Paths
 from bayesdeg.errors import DataError, ExtrapolationWarning, check_choice, listing, warn
 from bayesdeg.numerics.arrays import Floats, search_within, spaced
+from bayesdeg.numerics.steps import StepIntegral
 
 StressLike = float | Mapping[str, float] | Covariates | None
 
@@ -39,18 +41,22 @@ class Warp:
 
     def clock(self, ages: Floats) -> Floats:
         """Return the equivalent times."""
-        (start, rate, before), end = self._spells, self.schedule.end
+        spells = self._spells
+        end = self.schedule.end
         if len(end) == 1:
-            return rate * ages
+            return spells.rates * ages
         cycles = np.floor(ages / end[-1]) if self.schedule.repeats else 0.0
         ages = ages - cycles * end[-1]
-        spell = np.searchsorted(end[:-1], ages)
-        gone, speed = (np.take_along_axis(one, spell, axis=1) for one in (before, rate))
-        return cycles * before[:, -1:] + gone + speed * (ages - start[spell])
+        draw = np.arange(len(self.beta))[:, None]
+        in_cycle = spells.up_to(np.searchsorted(end[:-1], ages), ages, draw)
+        return cycles * spells.before[:, -1:] + in_cycle
 
     def ages(self, clock: Floats) -> Floats:
         """Undo ``clock``."""
-        (start, rate, before), end = self._spells, self.schedule.end
+        start = self._spells.since
+        rate = self._spells.rates
+        before = self._spells.before
+        end = self.schedule.end
         if len(end) == 1:
             return clock / rate
         is_endless = np.isinf(clock)
@@ -64,46 +70,49 @@ class Warp:
         return np.where(is_endless, np.inf, ages)
 
     @cached_property
-    def _spells(self) -> tuple[Floats, Floats, Floats]:
-        """Each spell's first age, its rate, and the clock before it and after the last."""
-        start = np.r_[0.0, self.schedule.end[:-1]]
-        rate = np.exp(self.beta @ self.schedule.axis.T)
-        gone = np.cumsum(rate * (self.schedule.end - start), axis=1)
-        return start, rate, np.hstack([np.zeros((len(rate), 1)), gone])
+    def _spells(self) -> StepIntegral:
+        end = self.schedule.end
+        return StepIntegral(np.exp(self.beta @ self.schedule.axis.T), np.r_[0.0, end[:-1]], end)
 
 
-@dataclass(frozen=True)
-class Plan:
-    """One schedule for all units, or one for each."""
+@dataclass(frozen=True, kw_only=True)
+class StressFuture(Steady):
+    """One schedule of stress for all units, or one for each. It goes by age."""
 
     shared: StressSchedule
-    samples: tuple[StressSchedule, ...]  # some that units will meet; the slowest sets the horizon
+    samples: tuple[StressSchedule, ...] = ()  # some that units meet; the slowest sets the horizon
     own: Mapping[str, StressSchedule] = field(default_factory=dict)
-    words: str = ""  # to follow "until it fails"
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # of stresses far from the tested ones
 
     @classmethod
-    def as_before(cls, columns: int) -> Plan:
-        """Keep each unit at its last stress, and put a new one at the reference."""
+    def following(cls, shared: StressSchedule, **fields: Any) -> StressFuture:
+        """Add stress to a future without covariates."""
+        return cls(**(vars(NO_COVARIATES) | fields), shared=shared)
+
+    @classmethod
+    def of(cls, future: Future | None, columns: int) -> StressFuture:
+        """Read any future. If it has no stress, units keep their last, and new ones the reference."""
+        if isinstance(future, StressFuture):
+            return future
         kept = StressSchedule(np.array([np.inf]), np.full((1, columns), np.nan))
-        return cls(kept, (kept.from_stress(np.zeros(columns)),))
+        return cls.following(kept, samples=(kept.from_stress(np.zeros(columns)),))
 
     def of_unit(self, name: str, last: Floats) -> StressSchedule:
         """Return what lies before a unit whose last stress was this."""
         return self.own.get(name, self.shared).from_stress(last)
 
-    @property
-    def end(self) -> float:
-        """The age up to which every schedule was written out."""
-        schedules = self.own.values() or [self.shared]
-        return float(min(np.inf if one.repeats else one.end[-1] for one in schedules))
+    def note_range(self, until: float) -> list[str]:
+        """Return the notes of far stresses, which reading them has warned of."""
+        return list(self.notes)
 
-    def note_end(self, later: float) -> list[str]:
-        """Warn if this share of lives outlast the schedule."""
-        if later < 0.01:
+    def note_overrun(self, share_after: Callable[[float], float]) -> list[str]:
+        """Warn if lives outlast the schedule."""
+        schedules = self.own.values() or [self.shared]
+        end = float(min(np.inf if one.repeats else one.end[-1] for one in schedules))
+        if np.isinf(end) or (later := share_after(end)) < 0.01:
             return []
         note = (
-            f"The schedule of stress ends at {self.end:g}, before {later:.0%} of the failures, so "
+            f"The schedule of stress ends at {end:g}, before {later:.0%} of the failures, so "
             "its last stress is taken to go on. Extend it, or give repeat=True for a duty cycle."
         )
         warn(note, ExtrapolationWarning)
@@ -117,9 +126,9 @@ def is_one_stress(given: StressLike, names: tuple[str, ...]) -> bool:
     return not (given is None or isinstance(given, Covariates))
 
 
-def read_plan(
+def read_stress(
     acceleration: Acceleration, tested: Paths, given: StressLike, repeat: bool, units: Paths | None
-) -> Plan:
+) -> StressFuture:
     """Check the ``stress`` that a user gives for some units, or for a new one if there are none."""
     assert tested.stress is not None
     check_choice("repeat", repeat, [False, True])
@@ -150,16 +159,16 @@ def read_plan(
     if units is None:
         acceleration.check_whole(stress)
         notes = acceleration.note_far(stress, tested.stress.levels)
-        return Plan(shared, (shared,), own, words, tuple(notes))
+        return StressFuture.following(shared, samples=(shared,), words=words, notes=tuple(notes))
 
-    plan = Plan(shared, (), own, words)
+    future = StressFuture.following(shared, own=own, words=words)
     last = acceleration.histories(units).last
     assert units.stress is not None
     met = units.stress.values[:, [units.stress.names.index(name) for name in acceleration.names]]
     notes = acceleration.note_far(np.vstack([stress, met]), tested.stress.levels)
     some = np.unique(np.r_[last.argmin(axis=0), last.argmax(axis=0), spaced(len(last), 10)])
-    samples = tuple(plan.of_unit(units.units[i], last[i]) for i in some)
-    return replace(plan, samples=samples, notes=tuple(notes))
+    samples = tuple(future.of_unit(units.units[i], last[i]) for i in some)
+    return replace(future, samples=samples, notes=tuple(notes))
 
 
 def _schedules(

@@ -16,6 +16,7 @@ from bayesdeg.data.paths import Paths
 from bayesdeg.data.tables.cells import Provenance, unit_id
 from bayesdeg.errors import DataError, DataWarning, counted, listing, warn
 from bayesdeg.numerics.arrays import Floats, Ints, chunks, group_index, ranges, search_within
+from bayesdeg.numerics.steps import StepIntegral
 
 Starts: TypeAlias = Mapping[Any, Any] | pd.Series
 
@@ -72,13 +73,10 @@ class Histories:
 
     def integrate(self, rates: Floats, unit: Ints, age: Floats) -> Floats:
         """Integrate ``rates`` (..., record) from 0 to pairs of unit and age: (..., pair)."""
-        amounts = rates * (self.until - self.since)
-        before = np.cumsum(amounts, axis=-1) - amounts
-        first = self.bounds[unit]
         row = np.minimum(
             search_within(self.until, self.bounds, unit, age), self.bounds[unit + 1] - 1
         )
-        return before[..., row] - before[..., first] + rates[..., row] * (age - self.since[row])
+        return StepIntegral(rates, self.since, self.until).within(self.bounds[unit], row, age)
 
 
 def line_up(

@@ -14,6 +14,7 @@ import xarray as xr
 from bayesdeg.data.tables.table import Table
 from bayesdeg.errors import DataError, DataWarning, check_choice, listing, warn
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, group_index, ranges, search_within
+from bayesdeg.numerics.steps import StepIntegral
 from bayesdeg.numerics.transforms import TEMPERATURES, ZERO_CELSIUS, to_celsius
 
 StressUnit = str | Mapping[Hashable, str | None] | None
@@ -67,10 +68,7 @@ class Stresses:
     def integral(self, rates: Floats, unit: Ints, ages: Floats) -> Floats:
         """Integrate the spells' rates (spell, ...) from age 0, for pairs of a unit and an age."""
         spell = search_within(self.end, self.bounds, unit, ages)
-        whole = rates.T * np.nan_to_num(self.end - self.start, posinf=0.0)
-        before = np.cumsum(np.concatenate([0 * whole[..., :1], whole], axis=-1), axis=-1)
-        earlier = before[..., spell] - before[..., self.bounds[unit]]
-        return (earlier + rates.T[..., spell] * (ages - self.start[spell])).T
+        return StepIntegral(rates.T, self.start, self.end).within(self.bounds[unit], spell, ages).T
 
     def take(self, units: Ints, ages: Floats) -> Stresses:
         """Keep these units, and forget what came after these ages."""

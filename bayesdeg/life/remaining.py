@@ -68,8 +68,6 @@ class RemainingLife:
     """
 
     method = "Bayesian"
-    # Takes ``draws``, and gives the life of a unit in a failed one's place, if that is known.
-    renewal: Callable[..., LifeDistribution] | None = None
 
     def __init__(
         self,
@@ -86,7 +84,10 @@ class RemainingLife:
         notes: Sequence[str] = (),
         chances: Chances | None = None,  # sharper than counting ``lives``, where a model has them
         counts: Ints | None = None,  # if each unit stands for so many; that needs ``chances``
+        # Takes ``draws``, and gives the life of a unit in a failed one's place, if that is known.
+        renewal: Callable[..., LifeDistribution] | None = None,
     ) -> None:
+        self.renewal = renewal
         self._chances = chances or self._sampled_chances
         self._counts = counts
         self._units = pd.Index(list(units), name="unit")

@@ -112,7 +112,8 @@ class PathFit(Fit, StressAnswers):
         >>> life = bd.FrailtyModel().fit(paths, seed=1).failure_time(threshold=4)
         >>> b10 = life.quantile(0.1)
         """
-        return self.forecaster.under(stress, repeat).failure_time(threshold, horizon, draws)
+        future = self.forecaster.future(stress, repeat)
+        return self.forecaster.failure_time(threshold, horizon, draws, future)
 
     def remaining_life(
         self,
@@ -158,7 +159,7 @@ class PathFit(Fit, StressAnswers):
             If units fail beyond every fitted reading.
         DataWarning
             If a new unit's readings do not look like the fitted ones, or if the fit's residuals
-            run, which makes the intervals too narrow.
+            are autocorrelated, which makes the intervals too narrow.
 
         Examples
         --------
@@ -169,12 +170,15 @@ class PathFit(Fit, StressAnswers):
         >>> remaining.quantile([0.1, 0.5]).shape
         (2, 2)
         """
-        forecaster = self.forecaster.under(stress, repeat, self.forecaster.asked(units))
-        found = forecaster.remaining_life(threshold, units, horizon, draws, executor=executor)
+        forecaster = self.forecaster
+        future = forecaster.future(stress, repeat, forecaster.asked(units))
         is_shared = self.data.stress is None or is_one_stress(stress, self.data.stress.names)
+        renewal = None
         if is_shared and not callable(threshold):
-            found.renewal = partial(self.failure_time, threshold, stress=stress, horizon=horizon)
-        return found
+            renewal = partial(self.failure_time, threshold, stress=stress, horizon=horizon)
+        return forecaster.remaining_life(
+            threshold, units, horizon, draws, future, executor, renewal
+        )
 
     def predict_level(
         self,
@@ -203,8 +207,8 @@ class PathFit(Fit, StressAnswers):
             By unit and age: ``estimate`` (the median), ``lower`` and ``upper``.
         """
         ages = finite_ages(times)
-        forecaster = self.forecaster.under(stress, repeat, self.forecaster.asked(units))
-        table = forecaster.levels(ages, units, level, draws)
+        future = self.forecaster.future(stress, repeat, self.forecaster.asked(units))
+        table = self.forecaster.levels(ages, units, level, draws, future)
         self.forecaster.warn_of_levels(table, ages, units)
         return table
 
@@ -376,7 +380,7 @@ class PathFit(Fit, StressAnswers):
         )
 
     def plot_residuals(self, *, ax: Axes | None = None) -> Axes:
-        """Draw ``residuals()`` against time. Runs within a unit mean too narrow intervals.
+        """Draw ``residuals()`` against time. Autocorrelation means too narrow intervals.
 
         Parameters
         ----------

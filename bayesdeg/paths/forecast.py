@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from bayesdeg.conditions.acceleration import Acceleration
 from bayesdeg.conditions.futures import NO_COVARIATES, Future
-from bayesdeg.conditions.stress import Plan, StressLike, read_plan
+from bayesdeg.conditions.stress import StressLike, read_stress
 from bayesdeg.core.fleet import affordable, by_pieces, unit_pieces
 from bayesdeg.core.record import Record
 from bayesdeg.data import Paths
@@ -43,7 +43,7 @@ from bayesdeg.paths.outliers import name_outliers, series_of
 _Result = TypeVar("_Result")
 
 _LATE = 0.2  # of the longest record: readings that begin after it do not show the start
-_RUNS = 0.3  # correlation of neighbouring residuals, from which the model is doubted
+_AUTOCORRELATED = 0.3  # correlation of neighbouring residuals, from which the model is doubted
 _CHECK_DRAWS = 100
 
 
@@ -60,8 +60,7 @@ class Forecaster:
     law: PathLaw
     data: Paths
     histories: Histories | None = None  # of the fitted units
-    plan: Plan = Plan.as_before(0)  # of stress, which the law follows  # noqa: RUF009
-    source: Forecaster | None = None  # this before it had a plan, with what that has cached
+    notes: tuple[str, ...] = ()  # that every answer carries
 
     @property
     def sign(self) -> int:
@@ -92,12 +91,13 @@ class Forecaster:
             )
         return self.acceleration
 
-    def under(self, stress: StressLike, repeat: bool = False, units: Paths | None = None) -> Self:
-        """Send these units, or else a new one, on under a user's ``stress``."""
+    def future(
+        self, stress: StressLike, repeat: bool = False, units: Paths | None = None
+    ) -> Future:
+        """Check the ``stress`` that a user gives for these units, or else for a new one."""
         if stress is None and not repeat and self.acceleration is None:
-            return self
-        plan = read_plan(self.needed_acceleration(), self.data, stress, repeat, units)
-        return replace(self, law=self.law.under(plan), plan=plan, source=self)
+            return NO_COVARIATES
+        return read_stress(self.needed_acceleration(), self.data, stress, repeat, units)
 
     def values(self, levels: Floats) -> Floats:
         """Turn a law's rising levels into measured values."""
@@ -174,8 +174,9 @@ class Forecaster:
         times = np.array([[min(self.duration, window.horizon), window.horizon]])
         after_test, after_horizon = 1 - cdf(times).mean(axis=0)
         notes += window.future.note_end(after_horizon) + self._note_domain(after_test, None)
-        if self.plan.end < window.horizon:
-            notes += self.plan.note_end(1 - cdf(np.array([[self.plan.end]])).mean())
+        notes += future.note_overrun(
+            lambda age: 1 - cdf(np.array([[age]])).mean() if age < window.horizon else 0.0
+        )
         crossings = np.zeros(1)
         if threshold.fixed is None:
             coarse = window.grid[spaced(len(window.grid), 60)]
@@ -184,7 +185,7 @@ class Forecaster:
             cdf,
             scale=self.duration,
             time_name=self.data.time_name,
-            failure=f"{self.data.value_name} reaches {threshold}{self.plan.words}",
+            failure=f"{self.data.value_name} reaches {threshold}{future.words}",
             horizon=np.inf if horizon is None and law.is_endless(threshold) else window.horizon,
             notes=notes + self._note_threshold(threshold, crossings),
         )
@@ -197,6 +198,7 @@ class Forecaster:
         draws: int | None,
         future: Future = NO_COVARIATES,
         executor: Executor | None = None,
+        renewal: Callable[..., LifeDistribution] | None = None,
     ) -> RemainingLife:
         """Return the time left to each unit after its last reading."""
         threshold = self.threshold(given, draws)
@@ -213,8 +215,7 @@ class Forecaster:
         late = np.mean(lives > self.duration, axis=0)[medians > asked.ages]
         notes += cut
         notes += window.future.note_end(np.isinf(lives).mean())
-        if np.isfinite(self.plan.end):
-            notes += self.plan.note_end((lives > np.maximum(self.plan.end, asked.ages)).mean())
+        notes += future.note_overrun(lambda age: (lives > np.maximum(age, asked.ages)).mean())
         notes += self._note_domain(float(late.mean()) if late.size else 0.0, units)
         notes += self._note_threshold(threshold, np.minimum(medians, asked.ages + window.horizon))
         notes += self.note_readings(units)
@@ -224,8 +225,9 @@ class Forecaster:
             ages=asked.ages,
             horizon=window.horizon,
             time_name=self.data.time_name,
-            failure=f"{self.data.value_name} reaches {threshold}{self.plan.words}",
+            failure=f"{self.data.value_name} reaches {threshold}{future.words}",
             rng=self.record.streams("survival"),
+            renewal=renewal,
             notes=notes + self._note_disagreement(asked, threshold, medians),
         )
 
@@ -234,8 +236,8 @@ class Forecaster:
         if callable(given):
             raise ValueError("This takes a fixed threshold: a number, or a share such as '70%'.")
         law = self.needed_acceleration()
-        forecaster = self.under(dict(zip(law.names, law.reference, strict=True)))
-        lives = forecaster.failure_time(given, None, draws).invert(np.array([0.5]))[:, 0]
+        future = self.future(dict(zip(law.names, law.reference, strict=True)))
+        lives = self.failure_time(given, None, draws, future).invert(np.array([0.5]))[:, 0]
         picked = self.record.pick(draws)
         return lives, self.record.draws("beta")[picked[spaced(len(picked), len(lives))]]
 
@@ -250,7 +252,7 @@ class Forecaster:
         levels = np.vstack(list(paths.levels(np.tile(ages, (count, 1)), None)))
         return interval_table(self.values(levels), pd.Index(ages), level)
 
-    def ages_at(self, limits: Floats, units: Paths, horizon: float) -> Floats:
+    def ages_at(self, limits: Floats, units: Paths, horizon: float, future: Future) -> Floats:
         """Return when new units each reach a measured limit, without notes: (draw, unit)."""
         self.model.check_units(units, self.record)
         law = self.law
@@ -258,7 +260,7 @@ class Forecaster:
         fixed = np.tile(limits, (len(law), 1))
         threshold = Threshold(float(limits[0]), self.transform, self.sign, fixed, start)
         grid = time_grid(2 * self.duration, horizon)
-        window = ForecastWindow(NO_COVARIATES.until(horizon, horizon), self.duration, grid)
+        window = ForecastWindow(future.until(horizon, horizon), self.duration, grid)
         paths = law.condition(self.readings(units), self.record.streams)
         return paths.failure_ages(threshold, window)
 
@@ -301,8 +303,8 @@ class Forecaster:
             self._note_levels(self.sign * self.transform.forward(table["estimate"]))
 
     def note_readings(self, units: Paths | None) -> list[str]:
-        """Warn of what makes single units' forecasts unsound: runs, and new units' outliers."""
-        notes = list(self.runs)
+        """Warn of what makes single units' forecasts unsound: autocorrelation and outliers."""
+        notes = list(self.autocorrelation)
         if units is not None:
             usual = series_of(self.data, self.readings(self.data).level)
             notes += name_outliers(units, series_of(units, self.readings(units).level), usual)
@@ -311,10 +313,8 @@ class Forecaster:
         return notes
 
     @cached_property
-    def runs(self) -> tuple[str, ...]:
+    def autocorrelation(self) -> tuple[str, ...]:
         """A caution if neighbouring residuals are alike, which the model says they are not."""
-        if self.source is not None:
-            return self.source.runs
         readings = self.readings(self.data, self.histories)
         follows = np.diff(readings.measured.unit_index) == 0
         if self.record.prior_only or follows.sum() <= 20:
@@ -322,10 +322,10 @@ class Forecaster:
         law = self.law.take(self.record.pick(_CHECK_DRAWS))
         residual = law.fitted_paths(readings, self.record.streams).residuals()[1]
         correlation = np.mean((residual[1:] * residual[:-1])[follows]) / np.mean(residual**2)
-        if not correlation >= _RUNS:
+        if not correlation >= _AUTOCORRELATED:
             return ()
         return (
-            f"Each unit's readings stray from its path in runs (correlation {correlation:.2f}), so "
+            f"Each unit's residuals are autocorrelated (correlation {correlation:.2f}), so "
             f"the intervals for single units are probably too narrow. "
             f"{self.model.autocorrelation_advice()} "
             "A backtest measures how well the intervals hold.",
@@ -385,7 +385,7 @@ class Forecaster:
         self, law: PathLaw, threshold: Threshold, future: Future, horizon: float | None
     ) -> tuple[ForecastWindow, list[str]]:
         """Settle the horizon, and note any conditions outside the fitted ones."""
-        duration = law.duration_at_use(self.duration)
+        duration = law.duration_at_use(self.duration, future)
         # The typical life is guessed from a stretch of the future no longer than the test.
         trial = future.until(None, min(duration, future.until(horizon, duration).horizon))
         typical = law.typical_life(threshold, trial)
@@ -396,7 +396,7 @@ class Forecaster:
             read_span = np.linspace(first, 2 * duration - first, 200)
             grid = np.union1d(grid, np.minimum(read_span, future.horizon))
         notes = future.note_range(min(2 * typical, future.horizon))
-        return ForecastWindow(future, typical, grid), [*self.plan.notes, *notes]
+        return ForecastWindow(future, typical, grid), [*self.notes, *notes]
 
     @property
     def _starts_late(self) -> bool:

@@ -15,7 +15,6 @@ from typing import ClassVar, Self
 import numpy as np
 
 from bayesdeg.conditions.futures import Future
-from bayesdeg.conditions.stress import Plan
 from bayesdeg.data.histories import Histories
 from bayesdeg.data.stress import Stresses
 from bayesdeg.life.distribution import Cdf
@@ -97,7 +96,7 @@ class Readings:
 class ForecastWindow:
     """What lies ahead of some units, and how far to follow them."""
 
-    future: Future  # without covariates in most models
+    future: Future  # their covariates or stress; most have neither
     typical_life: float  # of a new unit
     grid: Floats  # times from 0 to the horizon, finest where the fitted readings are
 
@@ -188,11 +187,7 @@ class PathLaw(ABC):
         """Return the law whose ``fitted_paths`` are those of a run of the fitted units."""
         return self
 
-    def under(self, plan: Plan) -> Self:
-        """Return the law of units that go on under a plan of stress."""
-        raise NotImplementedError("Only a law on the stress clock follows a plan.")
-
-    def duration_at_use(self, longest: float) -> float:
+    def duration_at_use(self, longest: float, future: Future) -> float:
         """Return the test's duration at the use stress, given its longest record."""
         return longest
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
 from bayesdeg.conditions.acceleration import Acceleration, Forms, check_forms
-from bayesdeg.conditions.stress import Plan
 from bayesdeg.core.classical import (
     ClassicalFit,
 )
@@ -98,9 +97,8 @@ class StressModel(PathModel[_Fit, _Classical]):
         clocked = on_pilot_clock(record, acceleration)
         beta = record.draws("beta")
         aged = float(clocked.data["paths"]["time"].max())
-        plan = Plan.as_before(beta.shape[1])
         power = float(record.constants["time_power"])
-        return StressedLaw(self.clock_law(clocked), beta, aged, power, record.prior_only, plan)
+        return StressedLaw(self.clock_law(clocked), beta, aged, power, record.prior_only)
 
     def encode(self) -> dict[str, Any]:
         """Leave a default ``acceleration`` out, since format version 1 has none."""

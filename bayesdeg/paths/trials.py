@@ -99,8 +99,9 @@ def run_trial(model: Any, trial: Trial, options: SamplerOptions) -> Floats:
     cases = trial.cases
     with collecting_warnings():  # so short a run always warns of its sampler
         fit = model.fit(trial.training, seed=options["seed"], engine=options["engine"], **brief)
-        forecaster = fit.forecaster.under(cases.stress, units=cases.seen)
-        ages = forecaster.ages_at(cases.limits, cases.seen, 3 * float(cases.ends.max()))
+        future = fit.forecaster.future(cases.stress, units=cases.seen)
+        horizon = 3 * float(cases.ends.max())
+        ages = fit.forecaster.ages_at(cases.limits, cases.seen, horizon, future)
     if np.isnan(ages).any():
         raise FloatingPointError("Its forecasts are not numbers.")
     return np.maximum(ages, cases.seen.ages)

@@ -1,4 +1,4 @@
-"""What would be silently wrong is right, or says so: histories, means, outliers and runs."""
+"""What would be silently wrong is right, or says so: histories, means, outliers, autocorrelation."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -153,5 +153,5 @@ def test_residuals_that_run_are_warned_of_with_the_remedy(model, remedy):
     rng, time = np.random.default_rng(0), np.linspace(0.05, 1, 20)
     level = time + 0.03 * rng.standard_normal((12, 20)).cumsum(axis=1)
     fit = model.fit_classical(paths_of(np.arange(240) // 20, np.tile(time, 12), level.ravel()))
-    with pytest.warns(bd.DataWarning, match=f"in runs.*{remedy}"):
-        assert any("in runs" in note for note in fit.remaining_life(1.1).notes)
+    with pytest.warns(bd.DataWarning, match=f"autocorrelated.*{remedy}"):
+        assert any("autocorrelated" in note for note in fit.remaining_life(1.1).notes)

@@ -157,7 +157,8 @@ class ExposureFit(Fit):
         if executor is not None or coming.ending is not None:
             ages_at_failure = ages_at_failure()
             notes += coming.note_end(np.isinf(ages_at_failure).mean())
-        remaining = RemainingLife(
+        is_steady = self._conditions.is_one_condition(future)
+        return RemainingLife(
             ages_at_failure,
             units=working.units,
             ages=ages,
@@ -168,10 +169,8 @@ class ExposureFit(Fit):
             notes=notes + cut,
             chances=survivors.chances,
             counts=working.count if working.is_grouped else None,
+            renewal=partial(self.failure_time, future=future) if is_steady else None,
         )
-        if self._conditions.is_one_condition(future):
-            remaining.renewal = partial(self.failure_time, future=future)
-        return remaining
 
     def residuals(self) -> pd.DataFrame:
         """Return how each unit's fate compares with the risk that it ran.

@@ -170,10 +170,12 @@ class GeneralPathFit(PathFit):
         """
         origin = self._conditions.origin(self.forecaster.asked(units), covariates, starts)
         coming = self._future(future, origin, draws, shared)
-        found = self.forecaster.remaining_life(threshold, units, horizon, draws, coming, executor)
+        renewal = None
         if self._conditions.is_one_condition(future) and not callable(threshold):
-            found.renewal = partial(self.failure_time, threshold, future=future, horizon=horizon)
-        return found
+            renewal = partial(self.failure_time, threshold, future=future, horizon=horizon)
+        return self.forecaster.remaining_life(
+            threshold, units, horizon, draws, coming, executor, renewal
+        )
 
     @with_bootstrap
     def remaining_life_distribution(

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayesdeg.conditions.futures import NO_COVARIATES, Future
-from bayesdeg.conditions.stress import Plan, StressSchedule, Warp
+from bayesdeg.conditions.stress import StressFuture, StressSchedule, Warp
 from bayesdeg.life.crossing import time_grid
 from bayesdeg.life.distribution import Cdf, TabledCdf
 from bayesdeg.life.threshold import Threshold
@@ -36,7 +36,6 @@ class StressedLaw(PathLaw):
     aged: float  # the longest fitted record, on the clock
     power: float  # of the clock, by which the inner law goes
     prior_only: bool
-    plan: Plan
 
     @property
     def point(self) -> str:  # type: ignore[override]
@@ -52,10 +51,6 @@ class StressedLaw(PathLaw):
         """Keep these draws."""
         return replace(self, inner=self.inner.take(draws), beta=self.beta[draws])
 
-    def under(self, plan: Plan) -> StressedLaw:
-        """Send units on under this plan."""
-        return replace(self, plan=plan)
-
     def condition(self, readings: Readings, streams: Streams) -> StressedPaths:
         """Let each group of draws take the readings on its own clock."""
         return StressedPaths(self, readings, streams, ignores_readings=False)
@@ -68,13 +63,13 @@ class StressedLaw(PathLaw):
         """Keep a run of the fitted units."""
         return replace(self, inner=self.inner.of_fitted(units))
 
-    def duration_at_use(self, longest: float) -> float:
+    def duration_at_use(self, longest: float, future: Future) -> float:
         """Return the test's duration at the use stress, at the 90th percentile over beta."""
-        return self._upper_age(self.aged)
+        return self._upper_age(self.aged, future)
 
     def typical_life(self, threshold: Threshold, future: Future) -> float:
         """Return the typical life, at the 90th percentile over beta."""
-        return self._upper_age(self._typical_time(threshold))
+        return self._upper_age(self._typical_time(threshold, future), future)
 
     def is_endless(self, threshold: Threshold) -> bool:
         """Say whether the inner law needs no horizon."""
@@ -82,10 +77,13 @@ class StressedLaw(PathLaw):
 
     def life_cdf(self, threshold: Threshold, window: ForecastWindow, streams: Streams) -> Cdf:
         """Read the inner law's CDFs at each draw's own clock."""
-        schedule, grid = self.plan.samples[0], window.grid[None]
+        schedule = self.stress_in(window.future).samples[0]
+        grid = window.grid[None]
         if threshold.fixed is not None:
             furthest = self.time_under(Warp(schedule, self.beta), grid[:, -1:]).max()
-            cdf = life_cdf(self.inner, threshold, self.window(threshold, furthest), streams)
+            cdf = life_cdf(
+                self.inner, threshold, self.window(threshold, window.future, furthest), streams
+            )
             draws = spaced(len(self), len(cdf(np.ones((1, 1)))))
             return partial(
                 _read_at, cdf, partial(self.time_under, Warp(schedule, self.beta[draws]))
@@ -95,12 +93,16 @@ class StressedLaw(PathLaw):
             time_at = partial(self.time_under, Warp(schedule, beta[None]))
             limit = _on_clock(threshold, time_at)
             clock = time_at(grid)
-            inner = self.window(threshold, clock.max())
+            inner = self.window(threshold, window.future, clock.max())
             inner = replace(inner, grid=limit.refine(inner.grid))
             table = life_cdf(law, limit, inner, streams.branch(number))(clock)
             tables.append(table[np.arange(len(rows)) * len(table) // len(rows)])
         table = in_order([rows for rows, _, _ in self.groups], tables)
         return TabledCdf(window.grid, ndtri(table.clip(1e-300, 1 - 1e-15)), probit=True)
+
+    def stress_in(self, future: Future | None) -> StressFuture:
+        """Return the stress that lies ahead."""
+        return StressFuture.of(future, self.beta.shape[1])
 
     def bent(self, clock: Floats) -> Floats:
         """Return the inner law's time."""
@@ -115,10 +117,10 @@ class StressedLaw(PathLaw):
         """Return the inner law's time at a new unit's ages."""
         return self.bent(warp.clock(np.minimum(ages, 1e60)))
 
-    def window(self, threshold: Threshold, furthest: float) -> ForecastWindow:
+    def window(self, threshold: Threshold, future: Future, furthest: float) -> ForecastWindow:
         """Look this far along the inner law's time."""
         furthest = min(furthest, _FURTHEST * self.aged)
-        typical = self._typical_time(threshold)
+        typical = self._typical_time(threshold, future)
         grid = time_grid(float(np.clip(5 * typical, self.aged / 20, 2 * self.aged)), furthest)
         return ForecastWindow(NO_COVARIATES.until(furthest, furthest), typical, grid)
 
@@ -140,20 +142,21 @@ class StressedLaw(PathLaw):
         betas = mean + (centres * sizes) @ axes
         return [(rows, self.inner.take(rows), b) for rows, b in zip(groups, betas, strict=True)]
 
-    def _typical_time(self, threshold: Threshold) -> float:
+    def _typical_time(self, threshold: Threshold, future: Future) -> float:
         few = spaced(len(self), 40)
         if threshold.fixed is None:  # it is held at its level when the test's ageing is done
-            limit = threshold.values(np.array([self._upper_age(self.aged)]))
+            limit = threshold.values(np.array([self._upper_age(self.aged, future)]))
             threshold = replace(threshold, fixed=np.tile(limit, (len(self), 1)), trace=None)
         elif threshold.fixed.shape[1] > 1:  # each unit has its own
             threshold = replace(threshold, fixed=np.median(threshold.fixed, axis=1, keepdims=True))
         typical = self.inner.take(few).typical_life(threshold.take(few), NO_COVARIATES)
         return float(np.clip(typical, 1e-6 * self.aged, 100 * self.aged))
 
-    def _upper_age(self, time: float) -> float:
+    def _upper_age(self, time: float, future: Future) -> float:
         beta = self.beta[spaced(len(self), 100)]
         clocks = self.unbent(np.array([[time]]))
-        return max(float(np.quantile(Warp(s, beta).ages(clocks), 0.9)) for s in self.plan.samples)
+        samples = self.stress_in(future).samples
+        return max(float(np.quantile(Warp(one, beta).ages(clocks), 0.9)) for one in samples)
 
 
 @dataclass(frozen=True)
@@ -167,29 +170,35 @@ class StressedPaths(UnitPaths):
 
     def levels(self, ages: Floats, future: Future | None) -> Iterator[Floats]:
         """Yield each unit's path at its ages."""
+        stress = self.law.stress_in(future)
         each = []
         for paths, (_, _, beta) in zip(self._each, self.law.groups, strict=True):
-            clocks = [self._clock(beta, unit, own[None])[0] for unit, own in enumerate(ages)]
+            clocks = [
+                self._clock(stress, beta, unit, own[None])[0] for unit, own in enumerate(ages)
+            ]
             each.append(paths.levels(np.array(clocks), None))
         return map(self._join, zip(*each, strict=True))
 
     def failure_ages(self, threshold: Threshold, window: ForecastWindow) -> Floats:
         """Find the crossings on each group's clock, and turn them into ages."""
         law = self.law
+        stress = law.stress_in(window.future)
         units = range(len(self.readings.units))
         lives = []
-        warps = (Warp(schedule, law.beta[spaced(len(law), 100)]) for schedule in law.plan.samples)
+        warps = (Warp(schedule, law.beta[spaced(len(law), 100)]) for schedule in stress.samples)
         furthest = max(law.time_under(warp, window.grid[None, -1:]).max() for warp in warps)
-        inner = law.window(threshold, max(furthest, law.aged))
+        inner = law.window(threshold, stress, max(furthest, law.aged))
         for number, (rows, _, beta) in enumerate(law.groups):
             if threshold.fixed is not None:
                 clocks = self._each[number].failure_ages(threshold.take(rows), inner).T
             else:  # it moves with age, and so differently on each unit's clock
-                limits = (_on_clock(threshold, partial(self._clock, beta, i)) for i in units)
+                limits = (
+                    _on_clock(threshold, partial(self._clock, stress, beta, i)) for i in units
+                )
                 alone = (self._paths(number, slice(i, i + 1)) for i in units)
                 pairs = zip(alone, limits, strict=True)
                 clocks = np.hstack([one.failure_ages(limit, inner) for one, limit in pairs]).T
-            lives.append(np.transpose([self._ages(beta, i, clocks[i]) for i in units]))
+            lives.append(np.transpose([self._ages(stress, beta, i, clocks[i]) for i in units]))
         return self._join(lives)
 
     def residuals(self) -> tuple[Floats, Floats]:
@@ -225,24 +234,24 @@ class StressedPaths(UnitPaths):
             return law.of_fitted(units).fitted_paths(readings, self.streams.branch(number))
         return law.condition(readings, self.streams.branch(number))
 
-    def _warps(self, beta: Floats, unit: int) -> tuple[Warp, Warp, Floats]:
+    def _warps(self, ahead: StressFuture, beta: Floats, unit: int) -> tuple[Warp, Warp, Floats]:
         """Return a unit's past and its future, and its age as (1, 1)."""
         stress, name = self.readings.stress, self.readings.units[unit]
         assert stress is not None
         age = self.readings.ages[[[unit]]]
         spells = slice(*stress.bounds[unit : unit + 2])
         past = StressSchedule(np.minimum(stress.end[spells], age.item()), stress.values[spells])
-        future = self.law.plan.of_unit(name, past.axis[-1])
+        future = ahead.of_unit(name, past.axis[-1])
         return Warp(past, beta[None]), Warp(future, beta[None]), age
 
-    def _clock(self, beta: Floats, unit: int, ages: Floats) -> Floats:
-        past, future, age = self._warps(beta, unit)
+    def _clock(self, ahead: StressFuture, beta: Floats, unit: int, ages: Floats) -> Floats:
+        past, future, age = self._warps(ahead, beta, unit)
         later = future.clock(np.maximum(ages, age)) - future.clock(age)
         return self.law.bent(past.clock(np.minimum(ages, age)) + later)
 
-    def _ages(self, beta: Floats, unit: int, clock: Floats) -> Floats:
+    def _ages(self, ahead: StressFuture, beta: Floats, unit: int, clock: Floats) -> Floats:
         """Undo ``_clock``. Rounding must not bring a failed unit back to life."""
-        past, future, age = self._warps(beta, unit)
+        past, future, age = self._warps(ahead, beta, unit)
         clock = self.law.unbent(clock[None])
         now = past.clock(age)
         later = future.ages(np.maximum(clock - now, 0) + future.clock(age))
