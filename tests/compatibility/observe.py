@@ -7,8 +7,8 @@ import json
 import shutil
 import tempfile
 import warnings
+from functools import cached_property
 from pathlib import Path
-from unittest import mock
 
 import h5py
 import numpy as np
@@ -19,11 +19,9 @@ from matplotlib.axes import Axes
 
 import bayesdeg as bd
 from bayesdeg.cli import build_parser
-from bayesdeg.engine import ENGINES
-from tests.compatibility.questions import CASES, EVERY_ESTIMATE, EVERY_POSTERIOR
+from tests.compatibility.questions import CASES
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-RELEASED = Path(__file__).parent / "released"
 
 
 @contextlib.contextmanager
@@ -39,7 +37,8 @@ def load(stem, seed=None):
     with tempfile.TemporaryDirectory() as folder:
         copy = shutil.copy(FIXTURES / f"{stem}.nc", folder)
         with h5py.File(copy, "r+") as file:
-            file.attrs["run"] = json.dumps(json.loads(file.attrs["run"]) | {"seed": seed})
+            for group in [file, *file.get("members", {}).values()]:
+                group.attrs["run"] = json.dumps(json.loads(group.attrs["run"]) | {"seed": seed})
         return bd.load(copy)
 
 
@@ -53,7 +52,8 @@ def inputs(fit):
 
 def namespace(stem, kind, seed=None):
     """Return the names that a case's questions use."""
-    case, fit = CASES[stem], load(stem, seed)
+    case = CASES[stem]
+    fit = load(stem, seed)
     fits = {"fit": fit, "weather": load("CovariateModel-1"), "usage": load("covariates-usage-1")}
     if kind == "classical":
         models = {"fit": eval(case["classical"], {"bd": bd, "fit": fit})}
@@ -68,17 +68,13 @@ def namespace(stem, kind, seed=None):
     table = pd.DataFrame({"time": 20 * steps, "UV": 20 + steps % 5, "usage": steps % 3 / 4})
     table = table.assign(TEMP=18 + steps % 7, RH=40 - steps % 3)
     plan = bd.read_covariates(table, time="time", columns=["UV", "TEMP", "RH", "usage"])
-    names = case["names"] | fits | {"plan": plan, "times": np.array(case["names"]["times"])}
+    shifts = pd.DataFrame({"hours": [600, 1000], "celsius": [85, 115]})
+    cycle = bd.read_covariates(shifts, time="hours", columns="celsius")
+    names = case["names"] | fits | {"np": np, "plan": plan, "cycle": cycle}
+    names["times"] = np.array(names["times"])
     if isinstance(fit.data, bd.Paths):
         names["new"] = fit.data.select(fit.data.units[:3]).until(0.6 * fit.data.time.max())
     return names
-
-
-def questions(stem, kind):
-    case = CASES[stem]
-    if kind == "posterior":
-        return EVERY_POSTERIOR + case["both"] + case["posterior"]
-    return EVERY_ESTIMATE + case["both"] if case["classical"] else []
 
 
 def flatten(answer):
@@ -96,28 +92,11 @@ def flatten(answer):
     return [], np.array([] if answer is None else answer, float).ravel()
 
 
-def thinned(values, most=24):
-    return values[np.linspace(0, len(values) - 1, min(len(values), most)).round().astype(int)]
-
-
-def answers(stem, kind, seed=None):
+def answers(stem, kind, questions, seed=None):
     """Return the labels and the numbers of each answer."""
     names = namespace(stem, kind, seed)
     with quietly():
-        return {question: flatten(eval(question, names)) for question in questions(stem, kind)}
-
-
-def stan_data(stem, verb):
-    """Return what a fixture's model hands to the engine, as numbers by name."""
-    fit = load(stem)
-    with (
-        mock.patch.object(ENGINES["stanli"], "sample", side_effect=InterruptedError) as sample,
-        contextlib.suppress(InterruptedError),
-        quietly(),
-    ):
-        getattr(fit.model, verb)(*inputs(fit), seed=1, engine="stanli", progress=False)
-    job = sample.call_args.args[0]
-    return {name: np.array(value, float).ravel() for name, value in job.data.items()}
+        return {question: flatten(eval(question, names)) for question in questions}
 
 
 def signature(function):
@@ -135,21 +114,30 @@ def public_objects():
     for module in (bd.datasets, bd.priors):
         objects |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
     for stem in [stem for stem in CASES if "Model" in stem]:
-        fit, classical = (namespace(stem, kind)["fit"] for kind in ("posterior", "classical"))
-        name = stem.removesuffix("-1")
-        objects |= {f"{name}()": fit.model, f"{name}.fit()": fit}
-        objects |= {f"{name}.fit_classical()": classical, f"{type(fit.data).__name__}()": fit.data}
+        fit = load(stem)
+        model = type(fit.model).__name__
+        verb = "fit_classical" if "estimate" in CASES[stem]["questions"] else "fit"
+        objects[f"{model}()"] = fit.model
+        objects[f"{model}.{verb}()"] = fit
+        objects[f"{type(fit.data).__name__}()"] = fit.data
     fit = objects["FrailtyModel.fit()"]
     with quietly():
         objects |= {
             "failure_time()": fit.failure_time(4),
             "remaining_life()": fit.remaining_life(4),
             "diagnostics": fit.diagnostics,
+            "bootstrap failure_time()": objects["FrailtyModel.fit_classical()"].failure_time(4),
         }
     for name in bd.datasets.__all__:
         if name.startswith("simulate"):
             objects[f"{name}()"] = getattr(bd.datasets, name)(seed=1)
     return objects
+
+
+def member(thing, name):
+    """Return an attribute. A property is left unevaluated, since some take seconds."""
+    declared = inspect.getattr_static(type(thing), name, None)
+    return declared if isinstance(declared, property | cached_property) else getattr(thing, name)
 
 
 def parameters_of(thing):

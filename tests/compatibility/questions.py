@@ -1,8 +1,10 @@
 """The questions whose answers a release pins, as Python expressions.
 
-Each is put to a saved fit, and most also to a classical fit of the same data. They use only public
-names, so they run on any release. ``limit`` is the case's threshold, ``new`` stands for units that
-were not fitted, and ``weather`` and ``usage`` are covariate fits of the same kind as ``fit``.
+Each is put to a saved fit, and most also to a new classical fit of the same data. They use only
+public names. A question that is added here is pinned by the next release.
+
+``limit`` is the case's threshold, ``new`` stands for units that were not fitted, and ``weather`` and
+``usage`` are covariate fits of the same kind as ``fit``.
 """
 
 EVERY_POSTERIOR = [
@@ -36,6 +38,17 @@ def remaining(call):
     ]
 
 
+def decisions(new_unit, in_service):
+    costs = "planned_cost=1, failure_cost=10"
+    return [
+        f"{new_unit}.replacement({costs})",
+        f"{new_unit}.cost_rate(times, {costs})",
+        f"{in_service}.maintenance({costs})",
+        f"{in_service}.quantile([0.1, 0.5])",
+        f"{in_service}.mean(horizon=times[1])",
+    ]
+
+
 def path_model(moving):
     both = [
         *life("fit.failure_time(limit)"),
@@ -49,6 +62,8 @@ def path_model(moving):
         "fit.predict_level(times, new, level=0.8)",
     ]
     return both, [
+        *decisions("fit.failure_time(limit)", "fit.remaining_life(limit)"),
+        "fit.failure_time(limit).assurance(times[0], 0.7)",
         "fit.residuals()",
         "fit.life_history(limit, '1')",
         "fit.plot(limit)",
@@ -61,6 +76,34 @@ def path_model(moving):
         "fit.remaining_life(limit).plot_forecast(times[0])",
         "fit.remaining_life(limit).plot_risk(times[0])",
     ]
+
+
+def accelerated():
+    both = [
+        *life("fit.failure_time(limit, stress=90)"),
+        "fit.failure_time(limit, stress=cycle, repeat=True).quantile(0.5)",
+        "fit.failure_time(lambda t: limit - t / 9000, stress=cycle).cdf(times)",
+        *remaining("fit.remaining_life(limit)"),
+        "fit.remaining_life(limit, new, stress=110).summary()",
+        "fit.remaining_life(limit, new, stress=cycle, repeat=True).summary()",
+        "fit.predict_level(times)",
+        "fit.predict_level(times, new, stress=cycle, repeat=True)",
+        "fit.acceleration_factor([90, 120], reference=50)",
+        "fit.mttf(limit, stress=[50, 90])",
+        "fit.thermal_index(limit, life=1e4, rating=80)",
+    ]
+    return both, [
+        "fit.residuals()",
+        "fit.life_history(limit, '1')",
+        "fit.plot(limit)",
+        "fit.plot_baseline()",
+        "fit.plot_life(limit, stress=50)",
+    ]
+
+
+def mixture(questions):
+    both, posterior = questions
+    return both, [*posterior, "fit.candidates", "fit.held_out"]
 
 
 def frailty(moving):
@@ -122,6 +165,11 @@ def exposure(with_covariates):
     return both, plots
 
 
+def inspected():
+    calls = "fit.failure_time(future={'alarm': 0})", "fit.remaining_life(future={'alarm': 0})"
+    return [*life(calls[0]), *remaining(calls[1])], [*decisions(*calls), "fit.residuals()"]
+
+
 def addt():
     both = [
         "fit.predict_level(times, stress=[40, 60])",
@@ -154,13 +202,25 @@ def covariates(*simulations):
 
 
 def case(questions, limit=None, times=(), share=None, classical="fit.model"):
-    """``classical`` is the model to fit classically, if any."""
+    """A saved posterior. ``classical`` is the model to fit classically to its data, if any."""
+    both, posterior = questions
+    asked = {"posterior": EVERY_POSTERIOR + both + posterior}
+    if classical:
+        asked["classical"] = EVERY_ESTIMATE + both
     names = {"limit": limit, "times": times, "share": share}
-    return {"both": questions[0], "posterior": questions[1], "names": names, "classical": classical}
+    return {"questions": asked, "names": names, "classical": classical}
+
+
+def estimate(questions, limit=None, times=(), share=None):
+    """A saved classical fit."""
+    asked = {"estimate": EVERY_ESTIMATE + questions[0]}
+    return case(questions, limit, times, share, None) | {"questions": asked}
 
 
 CRACKS = {"limit": 1.6, "times": [0.1, 0.14], "share": "170%"}
 CONVEX = {"limit": 4, "times": [1.0, 2.0], "share": "300%"}
+PROCESS = {"limit": 1.2, "times": [0.9, 1.5], "share": 1.6}
+HOT = {"limit": 5, "times": [4000, 12000]}
 
 # By the stem of a file in tests/fixtures.
 CASES = {
@@ -183,4 +243,21 @@ CASES = {
     "addt-sigmoid-1": case(addt(), 0.5, [1000, 3000]),
     "CovariateModel-1": case(covariates("fit.simulate(5)")),
     "covariates-usage-1": case(covariates("fit.simulate(5, unit='2')", "fit.simulate(2)")),
+    "ProcessModel-1": case(path_model("lambda t: 2 - t"), **PROCESS),
+    "process-wiener-2": case(path_model("lambda t: 2 - t"), **PROCESS),
+    "StateSpaceModel-2": case(path_model("lambda t: 5 - t"), **CONVEX, classical=None),
+    "AutoModel-2": case(mixture(path_model("lambda t: 5 - t")), **CONVEX, classical=None),
+    "frailty-stress-2": case(accelerated(), **HOT, classical=None),
+    "auto-stress-2": case(mixture(accelerated()), **HOT, classical=None),
+    "exposure-inspected-2": case(inspected(), times=[500, 2000], classical=None),
+    "FrailtyModel-2": estimate(frailty("lambda t: 5 - t"), **CONVEX),
+    "FPCAModel-2": estimate(fpca("lambda t: 12 - t"), 10, [0.4, 0.7], 12),
+    "fpca-smoothed-2": estimate(fpca("lambda t: 12 - t"), 10, [0.4, 0.7], 12),
+    "ParametricPathModel-2": estimate(path_model("lambda t: 5 - t"), **CONVEX),
+    "parametric-stress-2": estimate(accelerated(), **HOT),
+    "ProcessModel-2": estimate(path_model("lambda t: 2 - t"), **PROCESS),
+    "GeneralPathModel-2": estimate(general_path("{'UV': 20, 'TEMP': 20}"), -1.3, [150, 250]),
+    "CumulativeExposureModel-2": estimate(exposure(True), times=[3, 9]),
+    "ADDTModel-2": estimate(addt(), 0.5, [1000, 3000]),
+    "CovariateModel-2": estimate(covariates()),
 }
