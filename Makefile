@@ -3,13 +3,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-lowest lint docs figures notebooks validate bench clean
+.PHONY: demo test test-cmdstan test-lowest lint docs figures notebooks validate bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/bayesdeg demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest $(PYTEST_ARGS)
+
+# Compiles every program, and compares the engines.
+test-cmdstan: $(VENV)/.dev
+	$(BIN)/pytest --cmdstan -m cmdstan $(PYTEST_ARGS)
 
 # The quick tests, with the oldest version of each dependency that pyproject.toml allows.
 test-lowest:

@@ -30,6 +30,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, partial)
         partial.replace(target)
+    except OSError as error:
+        if error.errno and error.filename in (None, str(partial)):  # name the user's own file
+            error.filename = str(path)
+        raise
     finally:
         partial.unlink(missing_ok=True)
 

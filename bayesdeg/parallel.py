@@ -7,8 +7,8 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -17,9 +17,7 @@ from tqdm import tqdm
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 
-_LIMIT_LOCK = threading.Lock()
-_limited = 0
-_limits: Any = None
+_WORKER = threading.local()  # in one of our threads, it holds that pool's ``abandoned`` event
 
 _MOST_THREADS = 4
 _AHEAD = 256  # tasks that may be waiting on an executor, or waiting to be read
@@ -59,20 +57,40 @@ def run_tasks(
             yield result
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Keep BLAS from starting threads, which spin after each call and hold up our own."""
-    global _limited, _limits
-    with _LIMIT_LOCK:  # the setting is the process's, so the last to leave restores it
-        _limits = _limits if _limited else _blas().limit(limits=1, user_api="blas")
-        _limited += 1
-    try:
-        yield
-    finally:
-        with _LIMIT_LOCK:
-            _limited -= 1
-            if not _limited:
-                _limits.restore_original_limits()
+class _BlasLimit:
+    """Holds BLAS to one thread while anyone asks for that.
+
+    The setting is the process's, and threadpoolctl lets only the thread that changed it restore it.
+    The first to ask need not be the last to leave, so a thread of our own does both.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if not self._holders:
+                self._keeper = ThreadPoolExecutor(1)
+                self._limit = self._keeper.submit(_blas().limit, limits=1, user_api="blas").result()
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._keeper.submit(self._limit.restore_original_limits)
+                    self._keeper.shutdown()
+
+
+_BLAS_LIMIT = _BlasLimit()
+
+
+def one_blas_thread() -> AbstractContextManager[None]:
+    """Keep BLAS from starting threads, which spin after each call and change the rounding."""
+    return _BLAS_LIMIT.held()
 
 
 @cache
@@ -86,8 +104,22 @@ def _blas() -> Any:
 def threaded(function: Callable[[_Task], _Result], tasks: Iterable[_Task]) -> Iterator[_Result]:
     """Map in a few threads, in order. It pays for work on large arrays, which frees the GIL."""
     threads = min(os.cpu_count() or 1, _MOST_THREADS)
-    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
-        yield from _on(pool, function, tasks, 2 * threads)
+    abandoned = threading.Event()
+    pool = ThreadPoolExecutor(
+        threads, initializer=setattr, initargs=(_WORKER, "abandoned", abandoned)
+    )
+    with one_blas_thread():
+        try:
+            yield from _on(pool, function, tasks, 2 * threads)
+        finally:  # after Ctrl-C or an error, nobody waits for the tasks that still run
+            abandoned.set()
+            pool.shutdown(wait=False)
+
+
+def stop_if_abandoned() -> None:
+    """End a task of ``threaded`` whose result nobody awaits. Long loops call this."""
+    if hasattr(_WORKER, "abandoned") and _WORKER.abandoned.is_set():
+        raise CancelledError
 
 
 def _on(

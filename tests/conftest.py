@@ -17,9 +17,12 @@ def pytest_addoption(parser):
         action="store_true",
         help="fail the tests of published data sets that would be skipped",
     )
+    parser.addoption("--cmdstan", action="store_true", help="run the tests that compile programs")
 
 
 def pytest_runtest_setup(item):
+    if item.get_closest_marker("cmdstan") and not item.config.getoption("--cmdstan"):
+        pytest.skip("make test-cmdstan runs this")
     if item.get_closest_marker("published") and not os.environ.get("BAYESDEG_DATA"):
         pytest.skip("BAYESDEG_DATA does not name a folder of the original data files")
 

@@ -14,7 +14,7 @@ from docs import figures
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_readme_code_runs(tmp_path, monkeypatch, capsys):
     readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)

@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesdeg.auto.mixture import MixtureLaw
 from bayesdeg.core import diagnostics as checks
+from bayesdeg.core.inference_data import by_point
 from bayesdeg.core.outline import Basis, ReportTable, Section
 from bayesdeg.data import Paths
 from bayesdeg.errors import Caution, ConvergenceWarning, DataWarning, collecting_warnings, warn
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.threshold import ThresholdLike
-from bayesdeg.numerics.arrays import Floats
+from bayesdeg.numerics.arrays import Floats, Ints
 from bayesdeg.paths.fit import PathFit
 from bayesdeg.paths.forecast import Forecaster
 
@@ -91,6 +93,24 @@ class AutoFit(PathFit):
         """What turns the mixture into answers."""
         members = {label: fit.forecaster for label, fit in self.members.items()}
         return MixtureForecaster(self.model, self.record, self.law, self.data, members=members)
+
+    def arviz_draws(self) -> dict[str, xr.Dataset]:
+        """Return what all members have: each unit's true level at its last reading."""
+        record = self.record
+        paths = self.forecaster.fitted_paths
+        levels = np.hstack(list(paths.levels(self.data.ages[:, None], None)))
+        units = xr.DataArray(self.data.ages, {"unit": list(self.data.units)})
+        draws = by_point(record, self.forecaster.values(levels), units)
+        run = {"inference_library": "bayesdeg", "method": "mixture"}
+        return {
+            "posterior": draws.to_dataset(name="last_level").assign_attrs(run),
+            "sample_stats": record.posterior.copy(deep=True).assign_attrs(run),
+        }
+
+    @property
+    def draw_order(self) -> Ints:
+        """The members' draws interleaved, each in its own order."""
+        return np.argsort(self.record.draws("member_draw"), kind="stable")
 
     def check_sampler(self) -> None:
         """Warn of each member whose sampler did badly, and if nothing could be held out."""

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayesdeg.conditions.futures import Future
+from bayesdeg.core.inference_data import UNLIKE_TERMS
 from bayesdeg.life.distribution import Cdf, TabledCdf
 from bayesdeg.life.threshold import Threshold
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, in_order, spaced
@@ -83,7 +84,11 @@ class MixtureLaw(PathLaw):
 
     parts: tuple[Part, ...]
 
-    point = "reading, as its candidate defines it"
+    @property
+    def point(self) -> str:
+        """The members' kind of term, if they share one."""
+        kinds = {part.law.point for part in self.parts}
+        return kinds.pop() if len(kinds) == 1 else UNLIKE_TERMS
 
     @property
     def initial_level(self) -> Floats:

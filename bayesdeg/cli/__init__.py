@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import io
+import os
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 
@@ -32,6 +34,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", str(error) or type(error).__name__)
         return 1
     except KeyboardInterrupt:
-        print("bayesdeg: interrupted", file=sys.stderr)
+        print("bayesdeg: interrupted", file=sys.stderr, flush=True)
+        if argv is None and threading.active_count() > 1:
+            os._exit(
+                130
+            )  # Python would wait for samplers in other threads, which cannot be stopped
         return 130
     return 0

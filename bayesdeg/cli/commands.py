@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from importlib.metadata import PackageNotFoundError, version
-from multiprocessing import get_context
+from multiprocessing import active_children, get_context
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,7 @@ from bayesdeg.core.model import load
 from bayesdeg.core.outline import Question
 from bayesdeg.data import read_paths
 from bayesdeg.engine import ENGINES, choose_engine
+from bayesdeg.engine.cmdstan_engine import failed_build
 from bayesdeg.errors import check_count
 from bayesdeg.files import cache_folder, replacing
 from bayesdeg.version import __version__
@@ -82,8 +83,14 @@ def _executor(flag: str, processes: int | None, scheduler: str | None = None) ->
     if processes in (None, 1):
         yield None
         return
+    others = set(active_children())
     with ProcessPoolExecutor(processes, get_context("spawn")) as pool:
-        yield pool
+        try:
+            yield pool
+        except BaseException:  # or else leaving the pool would wait for the running tasks
+            for worker in set(active_children()) - others:
+                worker.terminate()
+            raise
 
 
 def _answer(asked: Question, arguments: Namespace) -> pd.DataFrame:
@@ -189,6 +196,8 @@ def doctor(arguments: Namespace) -> None:
         print(f"  {name:<11}{'not usable' if problem else 'ready'} ({parts or 'not installed'})")
         if problem:
             print(f"  {'':<11}{problem}")
+    if failure := failed_build():
+        print(f"\nCmdStan's last build failed, as {failure} shows. engine='cmdstan' tries again.")
     print(f"\nFits use {choose_engine().name} unless told otherwise.")
 
 

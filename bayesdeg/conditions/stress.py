@@ -91,7 +91,7 @@ class StressFuture(Steady):
 
     @classmethod
     def of(cls, future: Future | None, columns: int) -> StressFuture:
-        """Read any future. If it has no stress, units keep their last, and new ones the reference."""
+        """Read any future. Without a stress, units keep their last and new ones the reference."""
         if isinstance(future, StressFuture):
             return future
         kept = StressSchedule(np.array([np.inf]), np.full((1, columns), np.nan))

@@ -13,11 +13,12 @@ from bayesdeg.core.parameters import Parameter, log_density, stem_of
 from bayesdeg.core.record import Record
 from bayesdeg.engine.interface import MAX_TREE_DEPTH
 from bayesdeg.errors import counted
-from bayesdeg.numerics.arrays import Floats
+from bayesdeg.numerics.arrays import Floats, Ints
 from bayesdeg.priors import LogNormal
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
+MIN_WEIGHTED_ESS = 100  # of one parameter's weighted draws, which need support no R-hat
 MAX_PARETO_K = 0.7
 INFLUENTIAL = 0.25  # posterior standard deviations
 ROUGH = (
@@ -37,7 +38,8 @@ class Diagnostics:
     max_r_hat : float
         The largest rank-normalised split R-hat. It should be at most 1.01.
     min_ess : float
-        The smallest effective sample size, bulk or tail. It should be at least 400.
+        The smallest effective sample size, bulk or tail. It should be at least 400, or for
+        "laplace" 100.
     tree_depth_hits : int
         Draws whose trajectory was cut short. They cost time but bias nothing.
     method : str
@@ -47,6 +49,8 @@ class Diagnostics:
     capped : bool
         Whether heavy weights are capped, as for ``StateSpaceModel``. A larger Pareto k then makes
         the posterior rough, which its life intervals are known to bear, and is no failure.
+    weights_ess : float or None
+        For "laplace": the effective number of draws over all. It should be at least 400.
     """
 
     divergences: int
@@ -56,6 +60,7 @@ class Diagnostics:
     method: str = "nuts"
     pareto_k: float | None = None
     capped: bool = False
+    weights_ess: float | None = None
 
     @property
     def is_rough(self) -> bool:
@@ -66,7 +71,8 @@ class Diagnostics:
     def ok(self) -> bool:
         """Whether every figure is as it should be."""
         if self.pareto_k is not None:
-            return (self.pareto_k <= MAX_PARETO_K or self.capped) and self.min_ess >= MIN_ESS
+            is_enough = (self.weights_ess or 0) >= MIN_ESS and self.min_ess >= MIN_WEIGHTED_ESS
+            return is_enough and (self.pareto_k <= MAX_PARETO_K or self.capped)
         return not self.divergences and self.max_r_hat <= MAX_R_HAT and self.min_ess >= MIN_ESS
 
     def __str__(self) -> str:
@@ -74,7 +80,7 @@ class Diagnostics:
         if self.pareto_k is not None:
             return (
                 f"{verdict}: Laplace approximation, Pareto k {self.pareto_k:.2f}, "
-                f"ESS {self.min_ess:.0f}"
+                f"smallest ESS {self.min_ess:.0f}"
             )
         return (
             f"{verdict}: {counted(self.divergences, 'divergence')}, "
@@ -101,11 +107,32 @@ def mixing(draws: Floats) -> tuple[Floats, Floats]:
     return ess, r_hat
 
 
+def weighted_ess(draws: Floats, counts: Ints) -> Floats:
+    """Return the smallest ESS, of the median and a 95% interval's ends, of (draw, parameter).
+
+    Each draw was resampled so many times. Heavy weights tend to lie in the tails, so the ends of an
+    interval are less sure than the weights' own ESS says. This is the usual variance of a
+    self-normalised estimate (Owen 2013, chapter 9), for the share below each quantile.
+    """
+    weights = counts / counts.sum()
+    ess = np.full(draws.shape[1], 1 / np.sum(weights**2))
+    for p in (0.025, 0.5, 0.975):
+        quantile = np.quantile(draws, p, axis=0, weights=weights, method="inverted_cdf")
+        beyond = draws <= quantile if p < 0.5 else draws >= quantile
+        share = weights @ beyond
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ess = np.fmin(ess, share * (1 - share) / (weights**2 @ (beyond - share) ** 2))
+    return np.where(np.ptp(draws, axis=0) > 0, ess, np.nan)
+
+
 def mixing_table(record: Record) -> pd.DataFrame:
-    """Return each parameter's ``ess`` and ``r_hat``. Weighted draws all have the weights' ESS."""
+    """Return each parameter's ``ess`` and ``r_hat``. Weighted draws have no chains to compare."""
     names, draws = record.elements
     if record.approximate:
-        ess = np.where(np.ptp(draws, axis=(0, 1)) > 0, record.run["ess"], np.nan)
+        heights = record.sample_stats["lp"].values.ravel()
+        firsts = np.flatnonzero(np.diff(heights, prepend=np.nan))  # copies lie side by side
+        distinct = draws.reshape(len(heights), -1)[firsts]
+        ess = weighted_ess(distinct, np.diff(firsts, append=len(heights)))
         return pd.DataFrame({"ess": ess, "r_hat": np.nan}, index=names)
     ess, r_hat = mixing(draws)
     return pd.DataFrame({"ess": ess, "r_hat": r_hat}, index=names)
@@ -115,7 +142,10 @@ def diagnose(table: pd.DataFrame, record: Record) -> Diagnostics:
     """Reduce a ``mixing_table``, and the sampler's statistics, to the worst."""
     if record.approximate:
         run = record.run
-        return Diagnostics(0, np.nan, run["ess"], 0, "laplace", run["pareto_k"], "capped" in run)
+        min_ess = float(table["ess"].min())
+        return Diagnostics(
+            0, np.nan, min_ess, 0, "laplace", run["pareto_k"], "capped" in run, run["ess"]
+        )
     sample_stats = record.sample_stats
     return Diagnostics(
         divergences=int(sample_stats["diverging"].sum()),
@@ -128,16 +158,14 @@ def diagnose(table: pd.DataFrame, record: Record) -> Diagnostics:
 def advice(found: Diagnostics, table: pd.DataFrame) -> str:
     """Say what is wrong with a run and what to try."""
     parts = ["The draws may not represent the posterior."]
-    if found.capped:
-        return (
-            f"{parts[0]} The effective sample size (ESS) is {found.min_ess:.0f} (the aim is "
-            f"{MIN_ESS}): try more draws, or method='nuts'."
-        )
     if found.pareto_k is not None:
+        remedy = "Try more draws, or fit" if found.capped else "Fit"
         return (
             f"{parts[0]} The Laplace approximation has a Pareto k of {found.pareto_k:.2f} (the "
-            f"limit is {MAX_PARETO_K}) and an effective sample size (ESS) of {found.min_ess:.0f} "
-            f"(the aim is {MIN_ESS}). Fit with method='nuts', which is slower and exact."
+            f"limit is {MAX_PARETO_K}), and an effective sample size (ESS) of "
+            f"{found.weights_ess:.0f} over all (the aim is {MIN_ESS}) and {found.min_ess:.0f} at "
+            f"worst (the aim is {MIN_WEIGHTED_ESS}). {remedy} with method='nuts', which is slower "
+            "and exact."
         )
     if found.divergences:
         parts.append(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial, wraps
 from typing import Any, ClassVar, Self, TypeVar, cast
 
@@ -15,7 +15,12 @@ import xarray as xr
 
 from bayesdeg.core import diagnostics as checks
 from bayesdeg.core.comparison import frequentist_section
-from bayesdeg.core.inference_data import OUTCOME, inference_data
+from bayesdeg.core.inference_data import (
+    Observations,
+    by_point,
+    draw_groups,
+    inference_data,
+)
 from bayesdeg.core.outline import Basis, Outline, Question, ReportTable, Section
 from bayesdeg.core.parameters import stem_of
 from bayesdeg.core.record import Record, write_record
@@ -23,7 +28,7 @@ from bayesdeg.errors import ConvergenceWarning, collecting_warnings, counted, li
 from bayesdeg.files import PathLike
 from bayesdeg.life.bootstrap import BootstrapLife
 from bayesdeg.life.distribution import LifeDistribution
-from bayesdeg.numerics.arrays import MOST_ELEMENTS, Floats, check_size, spaced
+from bayesdeg.numerics.arrays import MOST_ELEMENTS, Ints, check_size, spaced
 from bayesdeg.numerics.intervals import bootstrap_table, interval_table, with_draws
 from bayesdeg.priors import Normal
 
@@ -35,18 +40,6 @@ _FORMAT: dict[str, Any] = {
 }
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
-
-
-@dataclass(frozen=True)
-class Observations:
-    """The data as the likelihood sees them, for predictive checks and cross-validation."""
-
-    point: str  # what one term of the log likelihood is, such as "reading"
-    observed: xr.DataArray
-    conditions: xr.Dataset  # the rest of the data, such as times
-    replicate: Callable[[np.random.Generator], Floats]  # simulates (draw, *observed.shape)
-    log_likelihood: Callable[[], Floats]  # (draw, term), of the measured values
-    terms: xr.DataArray | None = None  # their labels, if they are not those of ``observed``
 
 
 class Fit(ABC):
@@ -130,7 +123,7 @@ class Fit(ABC):
         """
         fit = self._within_memory(self.observations.observed.size)
         outcome = fit.observations
-        return _by_point(
+        return by_point(
             fit.record, outcome.replicate(self.record.streams("replicate")), outcome.observed
         )
 
@@ -143,10 +136,10 @@ class Fit(ABC):
             By chain, draw and point. Its attribute ``point`` says what one is.
         """
         outcome = self.observations
-        terms = outcome.observed if outcome.terms is None else outcome.terms
+        terms = outcome.labels
         fit = self._within_memory(terms.size)
         values = fit.observations.log_likelihood()
-        return _by_point(fit.record, values, terms).assign_attrs(point=outcome.point)
+        return by_point(fit.record, values, terms).assign_attrs(point=outcome.point)
 
     @cached_property
     def idata(self) -> Any:
@@ -251,6 +244,20 @@ class Fit(ABC):
         return settings
 
     @property
+    def arviz_observations(self) -> Observations:
+        """The observations for ``idata``. ArviZ gives each the same weight."""
+        return self.observations
+
+    def arviz_draws(self) -> dict[str, xr.Dataset]:
+        """Return the groups of ``idata`` that hold the draws, and any constants among them."""
+        return draw_groups(self.record, self.model.parameters())
+
+    @property
+    def draw_order(self) -> Ints | None:
+        """The order in which ``idata`` lays the draws out as one chain, if they come of none."""
+        return np.arange(self.record.count) if self.record.approximate else None
+
+    @property
     def periods(self) -> dict[str, float]:
         """The period of each parameter that lies on a circle."""
         return {}
@@ -349,25 +356,20 @@ class Fit(ABC):
         return Section("Priors and their influence", [about], tables=[table])
 
     def _diagnostics_section(self, level: float) -> Section:
-        wanted = "no divergence, R-hat at most 1.01"
-        if self.record.approximate:
-            wanted = "a Pareto k, which measures the approximation's misfit, of at most 0.7"
-        about = (
-            f"There should be {wanted} and an effective sample size (ESS) of at least 400. The "
-            f"result is {self.diagnostics}."
+        wanted = (
+            "no divergence, R-hat at most 1.01 and an effective sample size (ESS) of at least 400"
         )
+        if self.record.approximate:
+            wanted = (
+                "a Pareto k, which measures the approximation's misfit, of at most 0.7, and an "
+                "effective sample size (ESS) of at least 400 over all and 100 at worst"
+            )
+        about = f"There should be {wanted}. The result is {self.diagnostics}."
         if self.diagnostics.is_rough:
             about += f" {checks.ROUGH}"
         estimates = self.record.brief(self.summary(level)).round({"ess": 0, "r_hat": 3})
         table = ReportTable(f"The main parameters, with {100 * level:g}% intervals", estimates)
         return Section("Diagnostics", [about], tables=[table])
-
-
-def _by_point(record: Record, values: Floats, like: xr.DataArray) -> xr.DataArray:
-    posterior = record.posterior
-    coords = {"chain": posterior["chain"], "draw": posterior["draw"], **like.coords}
-    shaped = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], *like.shape)
-    return xr.DataArray(shaped, coords, ("chain", "draw", *like.dims), name=OUTCOME)
 
 
 def with_bootstrap(method: _Method) -> _Method:

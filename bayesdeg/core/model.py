@@ -178,7 +178,8 @@ class Model(ABC, Generic[_Fit, _Classical]):
         checked = self.check(*data, **_take(options, _data_parameters(type(self))))
         keywords = _take(options, _estimator_parameters(type(self)))
         settings = check_bootstrap(cast(BootstrapOptions, options))
-        return self.restore(run_bootstrap(self.estimate(checked, **keywords), settings))
+        with one_blas_thread():
+            return self.restore(run_bootstrap(self.estimate(checked, **keywords), settings))
 
     # What a model supplies.
 

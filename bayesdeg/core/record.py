@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import itertools
 import json
 from collections.abc import Sequence
@@ -191,9 +192,11 @@ def write_record(path: PathLike, model: str, settings: dict[str, Any], record: R
         }
         for group, table in groups.items()
     }
-    tree = xr.DataTree.from_dict(groups)
+    # HDF5 crashes the process if a write of its own fails, so it writes to memory.
+    image = io.BytesIO()
+    xr.DataTree.from_dict(groups).to_netcdf(image, engine="h5netcdf", encoding=encoding)
     with replacing(path) as partial:
-        tree.to_netcdf(partial, engine="h5netcdf", encoding=encoding)
+        partial.write_bytes(image.getbuffer())
 
 
 def read_record(path: PathLike) -> tuple[str, dict[str, Any], Record]:

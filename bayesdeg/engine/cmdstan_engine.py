@@ -27,6 +27,7 @@ from bayesdeg.engine.interface import (
     MAX_TREE_DEPTH,
     REFRESH,
     STATISTICS,
+    BuildError,
     Draws,
     Job,
     Progress,
@@ -130,11 +131,11 @@ def _executable(program: str, cmdstan: Installation, progress: Progress) -> Path
     text = program_text(program)
     # An executable links to libraries inside its installation, so the folder is in the key.
     key = hashlib.sha256(repr((text, str(cmdstan.folder), platform.machine())).encode())
-    cache = cache_folder() / f"cmdstan-{cmdstan.version_text}"
+    cache = cmdstan.cache
     target = cache / f"{program}-{key.hexdigest()[:16]}{EXE}"
     if target.exists():
         return target
-    progress.describe(f"Compiling {program}.stan (only once)")
+    progress.announce(f"Compiling {program}.stan with CmdStan, which takes minutes but only once")
     try:
         cache.mkdir(parents=True, exist_ok=True)
         # One lock for all programs: a first build also makes objects that they share.
@@ -145,20 +146,33 @@ def _executable(program: str, cmdstan: Installation, progress: Progress) -> Path
                 worker.run({"source": source}, f"build {source}")
                 with replacing(target) as partial:
                     shutil.copy(folder / f"{program}{EXE}", partial)
+        (cache / _FAILURE).unlink(missing_ok=True)
+    except EngineError as error:
+        with suppress(OSError):
+            (cache / _FAILURE).write_text(str(error), encoding="utf-8")
+        raise BuildError(str(error)) from None
     except OSError as error:
-        raise EngineError(
+        raise BuildError(
             f"The compiled program cannot be kept in {cache}: {error}. "
             'Set BAYESDEG_CACHE to a folder that you can write, or use engine="stanli".'
         ) from error
     return target
 
 
+def failed_build() -> Path | None:
+    """Return the file that holds the compiler's complaint, if the last build failed."""
+    found = find_installation()
+    return found.cache / _FAILURE if found and (found.cache / _FAILURE).exists() else None
+
+
+_FAILURE = "failed-build.txt"
 _DONE = "The task is done."
 EXE = ".exe" if os.name == "nt" else ""
 
 HOW_TO_INSTALL = (
-    'Install CmdStan with `python -c "import cmdstanpy; cmdstanpy.install_cmdstan()"`, which '
-    "needs make and a C++ compiler, or set CMDSTAN to an installation. "
+    "Install CmdStan with `conda install -c conda-forge cmdstan`, or, if you have make and a C++ "
+    'compiler, with `python -c "import cmdstanpy; cmdstanpy.install_cmdstan()"`, or set CMDSTAN '
+    "to an installation. "
     'engine="stanli" needs neither.'
 )
 
@@ -184,6 +198,11 @@ class Installation:
     def version_text(self) -> str:
         """The version as people write it."""
         return ".".join(map(str, self.version)) or "of unknown version"
+
+    @property
+    def cache(self) -> Path:
+        """The folder for the programs that it has compiled."""
+        return cache_folder() / f"cmdstan-{self.version_text}"
 
     def problem(self) -> str | None:
         """Say why this installation cannot build the programs, or return None."""

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import importlib
 import json
 import sys
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -13,9 +15,11 @@ import numpy as np
 
 from bayesdeg.engine.interface import program_text
 from bayesdeg.numerics.arrays import Floats
+from bayesdeg.parallel import stop_if_abandoned
 
 _LARGE = 2_000_000  # characters of data
 _IMPORT_LOCK = threading.Lock()
+_DLL_LOCK = threading.Lock()
 _THREAD = threading.local()
 
 
@@ -32,6 +36,22 @@ def import_stanli() -> Any:
 def loaded_here() -> bool:
     """Say whether this thread is known to be the one that loaded stanli."""
     return getattr(_THREAD, "loaded_stanli", False)
+
+
+@contextmanager
+def _no_search_for_dlls() -> Iterator[None]:
+    """Keep BridgeStan on Windows from downloading its source, for DLLs that stanli does not use."""
+    setup: Any = importlib.import_module("bridgestan.compile")
+    if not setup.IS_WINDOWS:
+        yield
+        return
+    with _DLL_LOCK:  # the user's own BridgeStan models still need the search
+        before = setup.WINDOWS_PATH_SET
+        setup.WINDOWS_PATH_SET = True
+        try:
+            yield
+        finally:
+            setup.WINDOWS_PATH_SET = before
 
 
 @cache
@@ -52,7 +72,8 @@ class Density:
 
     def __init__(self, program: str, data: Mapping[str, Any]) -> None:
         self.source = {"mir": _compiled(program_text(program)), "data": to_json(data)}
-        self._model = import_stanli().bridgestan_model(**self.source, name=program)
+        with _no_search_for_dlls():
+            self._model = import_stanli().bridgestan_model(**self.source, name=program)
 
     @property
     def is_dear(self) -> bool:
@@ -70,6 +91,7 @@ class Density:
 
     def log_density(self, points: Floats) -> Floats:
         """Evaluate each point, with the Jacobian and up to a constant."""
+        stop_if_abandoned()
         heights = np.full(len(points), -np.inf)
         for i, point in enumerate(np.ascontiguousarray(points)):
             try:
@@ -80,6 +102,7 @@ class Density:
 
     def with_gradient(self, point: Floats) -> tuple[float, Floats]:
         """Return one point's log density and its gradient, which is 0 where there is none."""
+        stop_if_abandoned()
         try:
             height, gradient = self._model.log_density_gradient(np.ascontiguousarray(point))
         except RuntimeError:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
+from bayesdeg.errors import EngineError
 from bayesdeg.numerics.arrays import Floats
 from bayesdeg.parallel import progress_bar
 
@@ -17,12 +19,17 @@ REFRESH = 50  # iterations between Stan's progress lines
 _ITERATION = re.compile(r"(?:Chain \[(\d+)\] )?Iteration:\s*(\d+) / \d+")
 
 
+class BuildError(EngineError):
+    """A program could not be compiled, or its executable could not be kept."""
+
+
 class Progress:
     """A bar on standard error, if one is wanted and someone is there to see it."""
 
     def __init__(self, iterations: int, shown: bool) -> None:
         layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
         self._bar = progress_bar("Sampling" if shown else None, iterations, bar_format=layout)
+        self._is_wanted = shown
         self.shown = not self._bar.disable
         self._reached: dict[str | None, int] = {}
 
@@ -30,6 +37,12 @@ class Progress:
         """Say what is going on."""
         if self.shown:
             self._bar.set_description_str(activity)
+
+    def announce(self, activity: str) -> None:
+        """Say that something slow begins. That goes into a log too."""
+        if self._is_wanted and not self.shown:
+            print(f"bayesdeg: {activity}", file=sys.stderr, flush=True)
+        self.describe(activity)
 
     def advance(self, iterations: int) -> None:
         """Count iterations as done."""

@@ -242,7 +242,8 @@ def smoothed_weights(log_ratios: Floats) -> tuple[Floats, float]:
     finite = np.isfinite(log_ratios)
     if finite.sum() < 50:
         raise EngineError("The Laplace approximation missed the posterior. Use method='nuts'.")
-    with np.errstate(all="ignore"):
+    smoothed, shape = log_ratios[finite], np.inf
+    with np.errstate(all="ignore"), suppress(ValueError):  # as when the tail's ratios are all equal
         # ArviZ takes log likelihoods, whose negatives are the log ratios of leave-one-out.
         smoothed, shape = array_stats.psislw(-log_ratios[finite])
     if not np.isfinite(smoothed + shape).all():  # a few ratios dwarf the rest, so no tail fits

@@ -20,6 +20,7 @@ from bayesdeg.engine.warmup import Tuning, tune
 from bayesdeg.errors import EngineError
 from bayesdeg.numerics.arrays import Floats
 from bayesdeg.numerics.seeds import stream
+from bayesdeg.parallel import stop_if_abandoned
 
 _STDOUT_LOCK = threading.Lock()
 _WARMUP_DEPTH = 7  # longer trajectories under a rough metric teach little more
@@ -107,6 +108,7 @@ class Sampler:
         stanli sets up autodiff only in the thread that loaded it and in those that it starts. A
         gradient in any other crashes the process, and it starts none for a single chain.
         """
+        stop_if_abandoned()
         points = tuning.points
         if len(points) == 1 and not loaded_here():
             points = np.vstack([points, points])

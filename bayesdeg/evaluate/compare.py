@@ -10,7 +10,7 @@ import xarray as xr
 from bayesdeg.core.classical import ClassicalFit
 from bayesdeg.core.comparison import Comparison, side_by_side
 from bayesdeg.core.fit import Fit
-from bayesdeg.core.inference_data import OUTCOME, import_arviz, to_arviz
+from bayesdeg.core.inference_data import OUTCOME, UNLIKE_TERMS, import_arviz, to_arviz
 
 _INSTEAD = "Compare models of paths on held-out units with bayesdeg.backtest instead."
 
@@ -47,6 +47,10 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         outcome = fit.observations
         if fit.record.prior_only:
             raise ValueError(f"{name!r} holds draws of the prior, which cannot be cross-validated.")
+        if outcome.point == UNLIKE_TERMS:
+            raise ValueError(
+                f"The members of {name!r} do not agree on what one point is. {_INSTEAD}"
+            )
         if outcome.point != reference.point:
             raise ValueError(
                 f"One point is a {reference.point} in {first!r} but a {outcome.point} in {name!r}. "
@@ -64,7 +68,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     terms = {}
     for name, fit in fits.items():
         groups = {
-            "posterior": fit.record.varying,
+            "posterior": fit.arviz_draws()["posterior"],
             "log_likelihood": xr.Dataset({OUTCOME: fit.log_likelihood()}),
         }
         loo = arviz.loo(to_arviz(groups), pointwise=True)

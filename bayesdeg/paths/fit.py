@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike
 
 from bayesdeg.conditions.stress import StressLike, is_one_stress
 from bayesdeg.core.classical import ClassicalFit, same_as
-from bayesdeg.core.fit import Fit, Observations, with_bootstrap
+from bayesdeg.core.fit import Fit, with_bootstrap
+from bayesdeg.core.inference_data import Observations
 from bayesdeg.core.outline import Figure, Outline, Question
 from bayesdeg.core.sampling import SamplerOptions
 from bayesdeg.data import Paths

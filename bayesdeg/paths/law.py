@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
@@ -149,7 +149,10 @@ class UnitPaths(ABC):
 class PathLaw(ABC):
     """Draws of the distribution of paths."""
 
-    point: ClassVar[str] = "reading"  # what one term of the log likelihood is
+    @property
+    def point(self) -> str:
+        """What one term of the log likelihood is."""
+        return "reading"
 
     @property
     @abstractmethod

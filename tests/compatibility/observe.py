@@ -135,9 +135,9 @@ def public_objects():
 
 
 def member(thing, name):
-    """Return an attribute. A property is left unevaluated, since some take seconds."""
+    """Return an attribute. For a property that is None, since some take seconds."""
     declared = inspect.getattr_static(type(thing), name, None)
-    return declared if isinstance(declared, property | cached_property) else getattr(thing, name)
+    return None if isinstance(declared, property | cached_property) else getattr(thing, name)
 
 
 def parameters_of(thing):

@@ -95,7 +95,9 @@ def measure(stem, kind, questions):
     for count, seed in enumerate(_OTHER_SEEDS, 1):
         for question, (_, values) in observe.answers(stem, kind, simulated, seed).items():
             repeats[question].append(values)
-        if count == 3:  # answers that no seed has changed by now, and that are not counts, are exact
+        if (
+            count == 3
+        ):  # answers that no seed has changed by now, and that are not counts, are exact
             simulated = [q for q in simulated if _may_vary(first[q][1], repeats[q])]
     return {question: _pin(*first[question], repeats[question]) for question in questions}
 

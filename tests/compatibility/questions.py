@@ -3,8 +3,8 @@
 Each is put to a saved fit, and most also to a new classical fit of the same data. They use only
 public names. A question that is added here is pinned by the next release.
 
-``limit`` is the case's threshold, ``new`` stands for units that were not fitted, and ``weather`` and
-``usage`` are covariate fits of the same kind as ``fit``.
+``limit`` is the case's threshold, ``new`` stands for units that were not fitted, and ``weather``
+and ``usage`` are covariate fits of the same kind as ``fit``.
 """
 
 EVERY_POSTERIOR = [

@@ -1,7 +1,9 @@
-"""Both engines, for real. The CmdStan cases are skipped where there is none."""
+"""Both engines, for real. ``make test-cmdstan`` runs the CmdStan cases."""
 
 import dataclasses
+import importlib
 import os
+import re
 import shutil
 import signal
 import sys
@@ -13,6 +15,7 @@ import pytest
 import xarray as xr
 
 import bayesdeg as bd
+from bayesdeg.cli import main
 from bayesdeg.core.diagnostics import mixing
 from bayesdeg.core.sampling import check_options, solve
 from bayesdeg.engine import ENGINES
@@ -20,8 +23,7 @@ from bayesdeg.engine.interface import program_folder, program_names
 from tests.conftest import thorough
 from tests.examples import PROBLEMS, lines, run_python, start_python
 
-NO_CMDSTAN = ENGINES["cmdstan"].problem()
-CMDSTAN = [pytest.mark.cmdstan, pytest.mark.skipif(bool(NO_CMDSTAN), reason=str(NO_CMDSTAN))]
+CMDSTAN = pytest.mark.cmdstan
 each_engine = pytest.mark.parametrize("engine", ["stanli", pytest.param("cmdstan", marks=CMDSTAN)])
 pytestmark = pytest.mark.slow
 
@@ -92,6 +94,7 @@ def test_failure_in_stan_is_an_engine_error(engine):
 @each_engine
 def test_progress_bar_goes_to_standard_error_and_ends_full(engine, capfd, monkeypatch):
     model, paths, before = bd.FrailtyModel(), lines([1, 1.2, 1.4, 1.6]), dict(os.environ)
+    model.fit(paths, seed=1, engine=engine, progress=False)  # compiles
     model.fit(paths, seed=1, engine=engine)
     assert capfd.readouterr() == ("", "")  # a log or a pipe gets no bar
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
@@ -128,6 +131,36 @@ def test_two_silent_fits_from_a_read_only_awkward_path_on_a_cold_cache(engine, t
     assert sorted(site.rglob("*")) == installed  # root could write there despite the modes
     assert [*scratch.iterdir(), *work.iterdir()] == []
     assert len(list(root.glob("cache/*/frailty-*"))) == (engine == "cmdstan")
+
+
+@pytest.mark.cmdstan
+def test_a_build_is_announced_and_a_failed_one_falls_back(tmp_path, monkeypatch, capfd):
+    monkeypatch.delenv("BAYESDEG_ENGINE")
+    monkeypatch.setenv("BAYESDEG_CACHE", str(tmp_path))
+    monkeypatch.setenv("CXXFLAGS", "--no-such-flag")
+    model = bd.FrailtyModel()
+    paths = lines([1, 1.2, 1.4, 1.6])
+    with pytest.warns(UserWarning, match="uses stanli instead.*could not build frailty"):
+        assert model.fit(paths, seed=1).engine == "stanli"
+    assert "Compiling frailty.stan" in capfd.readouterr().err
+
+    assert model.fit(paths, seed=1).engine == "stanli"
+    assert capfd.readouterr().err == ""  # it has not tried again
+    main(["doctor"])
+    assert re.search("last build failed.*Fits use stanli", capfd.readouterr().out, re.DOTALL)
+    with pytest.raises(bd.EngineError, match="could not build"):
+        model.fit(paths, seed=1, engine="cmdstan")
+
+
+def test_on_windows_bridgestan_is_not_left_to_fetch_its_source(monkeypatch):
+    setup = importlib.import_module("bridgestan.compile")
+    searches = []
+    monkeypatch.setattr(setup, "IS_WINDOWS", True)
+    monkeypatch.setattr(setup, "get_bridgestan_path", lambda *_: searches.append("source"))
+    monkeypatch.setattr(setup.subprocess, "run", lambda *_, **__: searches.append("where.exe"))
+    bd.FrailtyModel().fit(lines([1, 1.2, 1.4, 1.6]), seed=1)
+    assert searches == []
+    assert not setup.WINDOWS_PATH_SET
 
 
 @pytest.mark.skipif(os.name == "nt", reason="sends a POSIX signal")

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import bayesdeg as bd
+from bayesdeg.core.diagnostics import weighted_ess
 from bayesdeg.engine import density
 from bayesdeg.engine.laplace import Proposal, smoothed_weights
 from tests.conftest import QUIET, TWO_WAY
@@ -108,3 +109,25 @@ def test_a_backtest_takes_the_method():
 def test_an_unknown_method_is_refused(cracks):
     with pytest.raises(ValueError, match="method must be one of 'nuts', 'laplace'"):
         bd.FrailtyModel().fit(cracks, method="advi")
+
+
+def test_ratios_whose_tail_is_flat_have_no_pareto_k():
+    weights, shape = smoothed_weights(np.r_[0.0, np.full(999, -5000.0)])
+    assert (weights[0], shape) == (1, np.inf)
+    assert smoothed_weights(np.r_[np.zeros(500), -np.arange(500.0)])[1] == np.inf
+
+
+def test_the_ess_is_that_of_an_intervals_end():
+    """A narrow proposal puts its heavy weights in the tails."""
+    rng = np.random.default_rng(0)
+    shares, stated, overall = [], [], []
+    for _ in range(300):
+        draws = rng.normal(0, 0.85, (4000, 1))
+        weights = np.exp(draws[:, 0] ** 2 * (1 / 0.85**2 - 1) / 2)
+        weights /= weights.sum()
+        shares.append(weights @ (draws[:, 0] > 1.96))
+        stated.append(weighted_ess(draws, weights).item())
+        overall.append(1 / np.sum(weights**2))
+    actual = 0.025 * 0.975 / np.var(shares)
+    assert np.median(stated) == pytest.approx(actual, rel=0.25)
+    assert np.median(overall) > 2 * actual

@@ -1,4 +1,4 @@
-"""What would be silently wrong is right, or says so: histories, means, outliers, autocorrelation."""
+"""What would be silently wrong is right, or says so: histories, means, outliers, residuals."""
 
 from dataclasses import replace
 from pathlib import Path

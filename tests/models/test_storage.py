@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -136,3 +137,22 @@ def test_newer_file(saved, name, value):
         file.attrs[name] = value
     with pytest.raises(bd.DataError, match=r"newer.*Upgrade"):
         bd.load(saved)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name == "nt", reason="limits the size of files as POSIX does")
+def test_a_write_that_fails_raises_and_leaves_the_fit_and_nothing_else(tmp_path):
+    code = f"""
+import resource
+import bayesdeg as bd
+fit = bd.load({str(FIXTURES / "FrailtyModel-1.nc")!r})
+resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+try:
+    fit.save({str(tmp_path / "fit.nc")!r})
+except OSError as error:
+    assert error.filename.endswith("fit.nc") and len(fit.summary())
+else:
+    raise SystemExit("It was saved.")
+"""
+    run_python(code)  # in a process of its own, since a failure is a crash
+    assert list(tmp_path.iterdir()) == []

@@ -10,8 +10,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesdeg.core.fit import Fit, Observations, with_bootstrap
+from bayesdeg.core.fit import Fit, with_bootstrap
 from bayesdeg.core.fleet import affordable
+from bayesdeg.core.inference_data import Observations
 from bayesdeg.core.outline import Figure, Outline, Question, number, thermal_sentences
 from bayesdeg.data import AgingTest
 from bayesdeg.errors import check_positive, extrapolating

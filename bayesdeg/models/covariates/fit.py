@@ -14,8 +14,9 @@ import xarray as xr
 from bayesdeg.conditions.covariates import fitted_covariates
 from bayesdeg.conditions.futures import FittedProcess
 from bayesdeg.core.classical import ClassicalFit, same_as
-from bayesdeg.core.fit import Fit, Observations, with_bootstrap
+from bayesdeg.core.fit import Fit, with_bootstrap
 from bayesdeg.core.fleet import affordable
+from bayesdeg.core.inference_data import Observations
 from bayesdeg.core.outline import Outline, Question, number, ranged
 from bayesdeg.data import Covariates
 from bayesdeg.data.tables.cells import unit_id

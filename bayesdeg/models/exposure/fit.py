@@ -20,9 +20,9 @@ from bayesdeg.conditions.covariates import (
     records_in,
 )
 from bayesdeg.conditions.futures import Future
-from bayesdeg.core.fit import Fit, Observations, with_bootstrap
+from bayesdeg.core.fit import Fit, with_bootstrap
 from bayesdeg.core.fleet import affordable
-from bayesdeg.core.inference_data import OUTCOME
+from bayesdeg.core.inference_data import OUTCOME, Observations
 from bayesdeg.core.outline import Outline, Question
 from bayesdeg.data import Covariates, Lifetimes
 from bayesdeg.data.histories import Histories, Starts
@@ -308,6 +308,24 @@ class ExposureFit(Fit):
             xr.Dataset({name: ("unit", values) for name, values in columns.items()}, coords),
             partial(self.law.replicate, self._lives.histories, data.entry),
             self._log_likelihood,
+        )
+
+    @property
+    def arviz_observations(self) -> Observations:
+        """The same with each group's units one by one, as ArviZ knows no weights."""
+        groups = self.observations
+        data = self.data
+        if not data.is_grouped:
+            return groups
+        row = np.repeat(np.arange(len(data)), data.count)
+        units = {"unit": np.arange(len(row))}
+        conditions = groups.conditions.drop_vars("count").assign(group=groups.observed["unit"])
+        return Observations(
+            "unit",
+            groups.observed[row].assign_coords(units),
+            conditions.isel(unit=row).assign_coords(units),
+            lambda rng: self.law.replicate(self._lives.histories.take(row), data.entry[row], rng),
+            lambda: (self._log_likelihood() / data.count)[:, row],
         )
 
     @property

@@ -38,7 +38,7 @@ class StressedLaw(PathLaw):
     prior_only: bool
 
     @property
-    def point(self) -> str:  # type: ignore[override]
+    def point(self) -> str:
         """What one term of the log likelihood is."""
         return self.inner.point
 
