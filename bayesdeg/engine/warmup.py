@@ -93,7 +93,8 @@ def first_metric(gradients: Callable[[Floats], Floats], point: Floats) -> Floats
     """
     moves = _PROBE * np.random.default_rng(0).choice([-1.0, 1.0], (8, len(point)))
     changes = (gradients(point + moves) - gradients(point - moves)) / (2 * _PROBE)
-    return 1 / np.maximum(np.sqrt(np.mean(changes**2, axis=0)), 1.0)
+    norms = np.hypot.reduce(changes, axis=0)  # whose squares can overflow at a wild start
+    return 1 / np.maximum(norms / np.sqrt(len(changes)), 1.0)
 
 
 def matched_metric(points: Floats, gradients: Floats) -> Floats | None:

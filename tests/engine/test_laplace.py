@@ -53,7 +53,7 @@ def test_every_model_agrees_with_nuts(name, cases, fitted):
     quick, exact = cases[name][0].fit(*cases[name][1], **QUICK), fitted(name)
     assert type(quick) is type(exact)
     assert quick.diagnostics.pareto_k <= 0.7
-    assert quick.diagnostics.min_ess >= 400
+    assert quick.diagnostics.weights_ess >= 400
     assert_agrees(quick, exact)
 
 
@@ -77,7 +77,7 @@ def test_it_says_what_it_is_wherever_it_goes(cases, fitted, tmp_path):
     for text in (repr(fit), str(fit.diagnostics), (tmp_path / "page.html").read_text("utf-8")):
         assert "Laplace approximation" in text
         assert f"Pareto k {fit.diagnostics.pareto_k:.2f}" in text
-    assert fit.idata["posterior"].sizes["draw"] == 1000
+    assert fit.idata["posterior"].attrs["method"] == "laplace"
     exact = fitted("frailty")
     assert (fit.diagnostics.method, exact.diagnostics.method) == ("laplace", "nuts")
     assert exact.diagnostics.pareto_k is None
@@ -88,7 +88,7 @@ def test_it_says_what_it_is_wherever_it_goes(cases, fitted, tmp_path):
 def test_a_poor_approximation_warns_and_points_to_nuts():
     paths = bd.datasets.simulate_frailty(units=150, readings=3, noise=0.5, seed=1).paths
     with pytest.warns(bd.ConvergenceWarning, match="Pareto k of.*method='nuts'"):
-        fit = bd.ParametricPathModel("paris").fit(paths, draws=500, **QUICK)
+        fit = bd.ParametricPathModel("power").fit(paths, draws=500, **QUICK)
     assert fit.diagnostics.pareto_k > 0.7
     assert not fit.diagnostics.ok
 

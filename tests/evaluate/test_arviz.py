@@ -51,7 +51,7 @@ def test_grouped_lives_reach_arviz_unit_by_unit():
     table = pd.DataFrame(
         {"age": [3, 5, 6, 8, 9, 10], "failed": [1, 1, 1, 1, 1, 0], "count": [1, 2, 2, 3, 2, 190]}
     )
-    lives = bd.read_lifetimes(table, time="age", failed="failed", count="count")
+    lives = bd.read_lifetimes(table, time="age", event="failed", count="count")
     fit = bd.CumulativeExposureModel().fit(lives, **QUIET)
     idata = fit.idata
     assert (idata["observed_data"]["y"] >= 10).mean() == 0.95

@@ -88,12 +88,12 @@ def test_fit_can_be_saved_over_its_own_file(saved):
 
 
 def test_failed_save_leaves_the_old_file(saved, monkeypatch):
-    def interrupted(tree, path, **options):
-        Path(path).write_bytes(b"half")
+    def interrupted(path, data):
+        path.write_text("half")
         raise KeyboardInterrupt
 
     fit, before = bd.load(saved), saved.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    monkeypatch.setattr(Path, "write_bytes", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fit.save(saved)
     assert saved.read_bytes() == before
