@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesdeg as bd
-from bayesdeg.core.outline import Question
+from bayesdeg.core.questions import Question
 from bayesdeg.models.general_path.effects import choose_effect
 from bayesdeg.numerics.splines import MonotoneSpline
 from tests.examples import paths_of

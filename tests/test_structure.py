@@ -24,8 +24,10 @@ TREES = {
 CLASSES = [getattr(bd, flags.name) for flags in MODELS.values()]
 
 # What a fit or a data type offers to the rest of the package, and not to users.
-INTERNAL = {"describe", "outline", "basis", "main_table", "figures", "check_sampler", "as_future"}
-INTERNAL |= {"describe_stress", "outline_stress", "invert", "reliabilities_at"}
+INTERNAL = {"describe", "describe_run", "describe_intervals", "describe_stress", "check_sampler"}
+INTERNAL |= {"report_contents", "stress_contents", "figures", "main_table", "arviz_draws"}
+INTERNAL |= {"as_future", "stress_law", "median_lives", "betas", "with_method"}
+INTERNAL |= {"invert", "reliabilities_at", "shares_failed", "summarise"}
 
 
 def imported(tree):

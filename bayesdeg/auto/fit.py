@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,6 @@ import xarray as xr
 from bayesdeg.auto.mixture import MixtureLaw
 from bayesdeg.core import diagnostics as checks
 from bayesdeg.core.inference_data import by_point
-from bayesdeg.core.outline import Basis, ReportTable, Section
 from bayesdeg.data import Paths
 from bayesdeg.errors import Caution, ConvergenceWarning, DataWarning, collecting_warnings, warn
 from bayesdeg.life import LifeDistribution, RemainingLife
@@ -44,7 +43,7 @@ class AutoFit(PathFit):
     @cached_property
     def members(self) -> dict[str, PathFit]:
         """The fits of the candidates that have a weight, under their names in ``candidates``."""
-        members = self.model.members(self.record)
+        members = cast(Any, self.model).members(self.record)
         return {label: model.restore(record) for label, (model, record) in members.items()}
 
     @cached_property
@@ -126,30 +125,6 @@ class AutoFit(PathFit):
                 DataWarning,
             )
 
-    def basis(self, level: float, bootstrap: int | None) -> Basis:
-        """Give a report the candidates, and then each member's priors and diagnostics."""
-        if bootstrap is not None:
-            self.model.estimate(self.data)  # which explains that there is none
-        about = (
-            "Each candidate forecast readings that it had not seen. Its score is its error as a "
-            "share of the age, so lower is better, and its coverage is that of 90% intervals."
-        )
-        table, each = self.candidates, {}
-        left_out = [f"{label}: {note}" for label, note in table["note"].items() if note]
-        shown = ReportTable("The candidates", table[["weight", "score", "coverage"]].round(3))
-        sections = [Section("The models behind the answer", [about, *left_out], tables=[shown])]
-        for label, fit in self.members.items():
-            each[label] = fit.basis(level, None)
-            sections += [replace(s, title=f"{s.title}: {label}") for s in each[label].sections]
-        worst = next(
-            each[k] for k, fit in self.members.items() if fit.diagnostics is self.diagnostics
-        )
-        cause = [f"{label}: {text}" for label, basis in each.items() for text in basis.cause]
-        doubts = [checks.ROUGH] if self.diagnostics.is_rough else []
-        return replace(
-            worst, run=self._describe_run(), sections=sections, doubts=doubts, cause=cause
-        )
-
     def __repr__(self) -> str:
         return "\n".join([*self._lines(), self._weights.to_string(**_FORMAT)])
 
@@ -162,7 +137,8 @@ class AutoFit(PathFit):
     def _weights(self) -> pd.DataFrame:
         return self.candidates[["weight", "score", "coverage"]]
 
-    def _describe_run(self) -> str:
+    def describe_run(self) -> str:
+        """Say in a few words where the draws came from."""
         source = f"{len(self.members)} of the candidates"
         return f"{self.record.count} draws from {source}, on {self.engine}"
 
@@ -172,7 +148,7 @@ class AutoFit(PathFit):
         return [
             f"{self.model.describe()}: {kind}",
             *self.describe(),
-            f"{self._describe_run()}, seed {self.seed}",
+            f"{self.describe_run()}, seed {self.seed}",
             f"Diagnostics of the worst member {self.diagnostics}",
             "Held-out scores and coverage of 90% intervals; candidates has more",
         ]

@@ -21,7 +21,7 @@ import bayesdeg
 from bayesdeg.cli.arguments import SAMPLING
 from bayesdeg.cli.inputs import check_output, future, given, model_and_data, question
 from bayesdeg.core.model import load
-from bayesdeg.core.outline import Question
+from bayesdeg.core.questions import Question
 from bayesdeg.data import read_paths
 from bayesdeg.engine import ENGINES, choose_engine
 from bayesdeg.engine.cmdstan_engine import failed_build

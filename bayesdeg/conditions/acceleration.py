@@ -23,7 +23,7 @@ from bayesdeg.errors import (
     warn,
 )
 from bayesdeg.numerics.arrays import Floats
-from bayesdeg.numerics.intervals import interval_table, queries
+from bayesdeg.numerics.intervals import DrawsTable, queries
 from bayesdeg.numerics.transforms import (
     ZERO_CELSIUS,
     from_arrhenius,
@@ -186,7 +186,7 @@ class Acceleration:
             celsius = np.where(axis < 0, from_arrhenius(axis), np.inf)
         # Where heat does no harm no temperature can be vouched for, so such draws count as 0 K.
         index = from_celsius(np.where(beta[:, column] > 0, celsius, -ZERO_CELSIUS), unit)
-        table = interval_table(index[:, None], life, level)
+        table = DrawsTable.of(index[:, None], life, level)
         if rating is not None:
             table["p_above"] = np.mean(index > queries("rating", rating, -np.inf)[0])
         return table

@@ -15,8 +15,8 @@ import pandas as pd
 import xarray as xr
 
 from bayesdeg.core.fit import Fit
-from bayesdeg.core.outline import Basis, Question, ReportTable, Section
 from bayesdeg.core.parameters import stem_of
+from bayesdeg.core.questions import Question
 from bayesdeg.core.record import Context, Estimation, Record
 from bayesdeg.errors import (
     ConvergenceWarning,
@@ -160,7 +160,7 @@ def same_as(
         own = getattr(self.point, method.__name__)
         result = own(*args, **keywords)
         if isinstance(result, RemainingLife):
-            result.method, result.notes = "plug-in", (*result.notes, PLUG_IN)
+            return cast(_Result, result.with_method("plug-in", [PLUG_IN]))
         has_intervals = isinstance(result, pd.DataFrame) and "lower" in result
         if has_intervals and not hasattr(own, "uses_bootstrap"):
             result.attrs["notes"] = (PLUG_IN,)
@@ -205,7 +205,7 @@ class ClassicalFit:
 
     save = same_as(Fit.save)
     describe = same_as(Fit.describe)
-    outline = same_as(Fit.outline)
+    report_contents = same_as(Fit.report_contents)
 
     def main_table(self, question: Question) -> pd.DataFrame:
         """Return what ``bayesdeg predict`` writes by default."""
@@ -267,36 +267,19 @@ class ClassicalFit:
         from bayesdeg.report import write_report
 
         question = Question(self, {"threshold": threshold, **keywords}, level)
-        write_report(question, partial(self._basis, level), path, title)
+        write_report(question, path, title)
 
     def __repr__(self) -> str:
         table = self.record.brief(self.summary()).dropna(axis=1, how="all")
         text = table.to_string(float_format="{:.4g}".format, index_names=False)
         title = f"{self.model.describe()}: {self.method}"
-        return "\n".join([title, self._intervals(0.95), text, *self.notes])
+        return "\n".join([title, self.describe_intervals(0.95), text, *self.notes])
 
-    def _intervals(self, level: float) -> str:
+    def describe_intervals(self, level: float) -> str:
+        """Say where the intervals came from."""
         if not self.bootstrap:
             return "No bootstrap was run"
         return (
             f"{100 * level:g}% {'bias-corrected' if self._corrected else 'percentile'} intervals "
             f"from {self.bootstrap} bootstrap replicates, of which {self.failed} failed"
         )
-
-    def _basis(self, level: float) -> Basis:
-        estimates = self.record.brief(self.summary(level)).dropna(axis=1, how="all")
-        section = Section(
-            "Estimates",
-            [f"{self._intervals(level)}."],
-            tables=[ReportTable("The main parameters", estimates)],
-        )
-        doubts = []
-        if not self.bootstrap:
-            doubts.append("No bootstrap was run, so the estimates have no intervals.")
-        if self.failed:
-            doubts.append(
-                f"{self.failed} bootstrap replicates failed: intervals may be too narrow."
-            )
-        doubts += self.notes
-        run = f"a classical fit by {self.method}"
-        return Basis(run, "Predictive checks", [section], f"This is {run}", doubts)

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bayesdeg.core.outline import ReportTable, Section
 from bayesdeg.core.parameters import stem_of
 from bayesdeg.errors import listing, warn
 
@@ -84,18 +83,3 @@ def side_by_side(fit: Any, classical: Any, level: float) -> Comparison:
             )
         left_out.update(redefined)
     return Comparison(table[~stems.isin(left_out)])
-
-
-def frequentist_section(fit: Any, bootstrap: int, level: float) -> Section:
-    """Fit the same data classically, for a report."""
-    classical = fit.model.fit_classical(
-        *fit.inputs, bootstrap=bootstrap, seed=fit.seed, progress=False
-    )
-    about = (
-        f"The classical fit is by {classical.method}. Of {bootstrap} bootstrap replicates, "
-        f"{classical.failed} failed."
-    )
-    table = side_by_side(fit, classical, level)
-    figure = ("Both estimates and their intervals.", lambda ax: table.plot(most=12, ax=ax))
-    tables = [ReportTable("Bayesian and classical estimates", table)]
-    return Section("Frequentist comparison", [about], [figure], tables)

@@ -4,33 +4,33 @@ from __future__ import annotations
 
 import html
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property, partial, wraps
-from typing import Any, ClassVar, Self, TypeVar, cast
+from functools import cached_property, wraps
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesdeg.core import diagnostics as checks
-from bayesdeg.core.comparison import frequentist_section
+from bayesdeg.core.contents import ReportContents
 from bayesdeg.core.inference_data import (
     Observations,
     by_point,
     draw_groups,
     inference_data,
 )
-from bayesdeg.core.outline import Basis, Outline, Question, ReportTable, Section
-from bayesdeg.core.parameters import stem_of
+from bayesdeg.core.parameters import Parameter, stem_of
+from bayesdeg.core.questions import Question
 from bayesdeg.core.record import Record, write_record
-from bayesdeg.errors import ConvergenceWarning, collecting_warnings, counted, listing, warn
+from bayesdeg.errors import ConvergenceWarning, collecting_warnings, counted, warn
 from bayesdeg.files import PathLike
 from bayesdeg.life.bootstrap import BootstrapLife
 from bayesdeg.life.distribution import LifeDistribution
 from bayesdeg.numerics.arrays import MOST_ELEMENTS, Ints, check_size, spaced
-from bayesdeg.numerics.intervals import bootstrap_table, interval_table, with_draws
-from bayesdeg.priors import Normal
+from bayesdeg.numerics.intervals import DrawsTable, bootstrap_table, interval_table
+from bayesdeg.priors import Normal, Prior
 
 _FORMAT: dict[str, Any] = {
     "float_format": "{:.4g}".format,
@@ -39,10 +39,32 @@ _FORMAT: dict[str, Any] = {
     "index_names": False,
 }
 
+_Model = TypeVar("_Model", bound="Settings")
+_Law = TypeVar("_Law")
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
-class Fit(ABC):
+class Settings(Protocol):
+    """What any fit asks of its ``Model``."""
+
+    @property
+    def priors(self) -> Mapping[str, Prior]:
+        """The user's priors."""
+
+    def parameters(self) -> dict[str, Parameter]:
+        """Return the parameters that take a prior."""
+
+    def law(self, record: Record) -> object:
+        """Turn the draws into the object that does the mathematics."""
+
+    def describe(self) -> str:
+        """Write the call that makes the model."""
+
+    def encode(self) -> dict[str, Any]:
+        """Write the settings in a form that JSON takes."""
+
+
+class Fit(ABC, Generic[_Model, _Law]):
     """A model's posterior draws, with the data that they came from.
 
     A model's ``fit`` method and ``bayesdeg.load`` make it. It needs no Stan engine.
@@ -61,8 +83,9 @@ class Fit(ABC):
 
     questions: ClassVar[tuple[str, ...]] = ()  # the predictions that reports and commands can ask
 
-    def __init__(self, model: Any, record: Record) -> None:
-        self.model, self.record = model, record
+    def __init__(self, model: _Model, record: Record) -> None:
+        self.model = model
+        self.record = record
         self.seed: int = record.run["seed"]
         self.engine: str = record.run["engine"]
         self.versions: dict[str, str] = dict(record.run["versions"])
@@ -191,7 +214,7 @@ class Fit(ABC):
         from bayesdeg.report import write_report
 
         question = Question(self, {"threshold": threshold, **keywords}, level)
-        write_report(question, lambda: self.basis(level, bootstrap), path, title)
+        write_report(question, path, title, bootstrap)
 
     def __repr__(self) -> str:
         table = self.record.brief(self.summary()).to_string(**_FORMAT)
@@ -220,7 +243,7 @@ class Fit(ABC):
         """Say in a line or two what was fitted."""
 
     @abstractmethod
-    def outline(self, question: Question) -> Outline:
+    def report_contents(self, question: Question) -> ReportContents:
         """Give a report its answers and figures."""
 
     def main_table(self, question: Question) -> pd.DataFrame:
@@ -265,9 +288,9 @@ class Fit(ABC):
     # What it can use.
 
     @cached_property
-    def law(self) -> Any:
+    def law(self) -> _Law:
         """The draws as the model's mathematics wants them."""
-        return self.model.law(self.record)
+        return cast(_Law, self.model.law(self.record))
 
     @cached_property
     def replicates(self) -> Self | None:
@@ -282,34 +305,15 @@ class Fit(ABC):
             return "plug-in"
         return "prior" if self.record.prior_only else "posterior"
 
+    @property
+    def sampler_advice(self) -> str:
+        """What is wrong with the run and what to try, if it failed its checks."""
+        return "" if self.diagnostics.ok else checks.advice(self.diagnostics, self._mixing)
+
     def check_sampler(self) -> None:
         """Warn if the sampler did badly."""
-        if not self.diagnostics.ok:
-            warn(checks.advice(self.diagnostics, self._mixing), ConvergenceWarning)
-
-    def basis(self, level: float, bootstrap: int | None) -> Basis:
-        """Tell a report how the model was fitted."""
-        influence = checks.prior_influence(self.record, self.model.parameters())
-        sections = [self._priors_section(influence), self._diagnostics_section(level)]
-        if bootstrap is not None:
-            sections.append(frequentist_section(self, bootstrap, level))
-        # A spline's roughness is meant to lean on its prior.
-        swayed = influence.index[influence > checks.INFLUENTIAL].drop("roughness", errors="ignore")
-        doubts = [f"The prior noticeably sways {listing(swayed)}."] if len(swayed) else []
-        doubts += [checks.ROUGH] if self.diagnostics.is_rough else []
-        computation = "The computation"
-        if self.record.approximate:
-            computation = "The computation, a quick Laplace approximation,"
-        verdict, cause = f"{computation} passed its checks", []
-        if self.record.prior_only:
-            verdict = "These are draws of the prior: the data have not been used"
-        elif not self.diagnostics.ok:
-            verdict = f"{computation} did not pass its checks"
-            cause = [checks.advice(self.diagnostics, self._mixing)]
-        sound = self.diagnostics.ok and not self.record.prior_only
-        return Basis(
-            self._run(), "Posterior predictive checks", sections, verdict, doubts, sound, cause
-        )
+        if self.sampler_advice:
+            warn(self.sampler_advice, ConvergenceWarning)
 
     @cached_property
     def _mixing(self) -> pd.DataFrame:
@@ -325,7 +329,8 @@ class Fit(ABC):
         warn(f"To fit in memory, this has only {len(kept)} draws of each chain.", UserWarning)
         return type(self)(self.model, replace(record, posterior=posterior.isel(draw=kept)))
 
-    def _run(self) -> str:
+    def describe_run(self) -> str:
+        """Say in a few words where the draws came from."""
         sizes = self.record.posterior.sizes
         if self.record.approximate:
             return (
@@ -341,35 +346,10 @@ class Fit(ABC):
         return [
             f"{self.model.describe()}: {kind}",
             *self.describe(),
-            f"{self._run()}, seed {self.seed}",
+            f"{self.describe_run()}, seed {self.seed}",
             f"Diagnostics {self.diagnostics}",
             "Medians and 95% intervals; summary() has every parameter",
         ]
-
-    def _priors_section(self, influence: pd.Series) -> Section:
-        about = (
-            "Influence is how far the estimate would move, in posterior standard deviations, if "
-            f"its prior counted twice. Below {checks.INFLUENTIAL} the data decide."
-        )
-        priors = self.prior_summary().assign(influence=influence)
-        table = ReportTable("Priors, in the data's units after any transform", priors)
-        return Section("Priors and their influence", [about], tables=[table])
-
-    def _diagnostics_section(self, level: float) -> Section:
-        wanted = (
-            "no divergence, R-hat at most 1.01 and an effective sample size (ESS) of at least 400"
-        )
-        if self.record.approximate:
-            wanted = (
-                "a Pareto k, which measures the approximation's misfit, of at most 0.7, and an "
-                "effective sample size (ESS) of at least 400 over all and 100 at worst"
-            )
-        about = f"There should be {wanted}. The result is {self.diagnostics}."
-        if self.diagnostics.is_rough:
-            about += f" {checks.ROUGH}"
-        estimates = self.record.brief(self.summary(level)).round({"ess": 0, "r_hat": 3})
-        table = ReportTable(f"The main parameters, with {100 * level:g}% intervals", estimates)
-        return Section("Diagnostics", [about], tables=[table])
 
 
 def with_bootstrap(method: _Method) -> _Method:
@@ -377,24 +357,23 @@ def with_bootstrap(method: _Method) -> _Method:
 
     On a posterior this changes nothing. A point estimate has no spread of its own, so the same
     question goes to its bootstrap replicates, whose answer gives the intervals: percentiles, or
-    bias-corrected ones if the fit's are. The method returns a ``LifeDistribution``, or a table
-    whose rows are those that it had ``interval_table`` make, in the same order.
+    bias-corrected ones if the fit's are. The method returns a ``LifeDistribution`` or a
+    ``DrawsTable``, which reaches the user as a plain DataFrame.
     """
 
     @wraps(method)
     def answer(fit: Fit, /, *args: Any, **keywords: Any) -> Any:
+        point = method(fit, *args, **keywords)
         estimation = fit.record.estimation
         if estimation is None:
-            return method(fit, *args, **keywords)
-        point = with_draws(partial(method, fit, *args, **keywords))
-        spread = None
+            return pd.DataFrame(point) if isinstance(point, DrawsTable) else point
+        replicates = None
         if fit.replicates is not None:
             with collecting_warnings():  # the point estimate has given them already
-                spread = with_draws(partial(method, fit.replicates, *args, **keywords))
-        if isinstance(point.result, LifeDistribution):
-            replicates = None if spread is None else spread.result
-            return BootstrapLife(point.result, replicates, estimation.bias_corrected)
-        return bootstrap_table(point, spread, estimation.bias_corrected)
+                replicates = method(fit.replicates, *args, **keywords)
+        if isinstance(point, LifeDistribution):
+            return BootstrapLife(point, replicates, estimation.bias_corrected)
+        return bootstrap_table(point, replicates, estimation.bias_corrected)
 
     answer.uses_bootstrap = True  # type: ignore[attr-defined]
     return cast(_Method, answer)

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdeg.life.distribution import LifeDistribution
+from bayesdeg.life.distribution import LifeDistribution, check_horizon
 from bayesdeg.numerics.arrays import Floats
-from bayesdeg.numerics.intervals import bootstrap_table, with_draws
+from bayesdeg.numerics.intervals import DrawsTable, bootstrap_table, queries
 
 
 class BootstrapLife(LifeDistribution):
@@ -32,28 +31,19 @@ class BootstrapLife(LifeDistribution):
         )
         self._point, self._replicates, self._bias_corrected = point, replicates, bias_corrected
 
-    def cdf(self, times: ArrayLike, level: float = 0.95) -> pd.DataFrame:
-        """Do as ``LifeDistribution.cdf``."""
-        return self._of_both(lambda life: life.cdf(times, level))
-
-    def reliability(self, times: ArrayLike, level: float = 0.95) -> pd.DataFrame:
-        """Do as ``LifeDistribution.reliability``."""
-        return self._of_both(lambda life: life.reliability(times, level))
-
-    def quantile(self, p: ArrayLike, level: float = 0.95) -> pd.DataFrame:
-        """Do as ``LifeDistribution.quantile``."""
-        return self._of_both(lambda life: life.quantile(p, level))
-
-    def mean(self, level: float = 0.95, *, horizon: float | None = None) -> pd.DataFrame:
-        """Do as ``LifeDistribution.mean``."""
-        return self._of_both(lambda life: life.mean(level, horizon=horizon))
-
-    def cost_rate(
-        self, ages: ArrayLike, *, planned_cost: float, failure_cost: float, level: float = 0.95
+    def summarise(
+        self,
+        draws_of: Callable[[LifeDistribution], Floats],
+        index: pd.Index,
+        level: float,
+        mean: bool = False,
     ) -> pd.DataFrame:
-        """Do as ``LifeDistribution.cost_rate``."""
-        asked = {"planned_cost": planned_cost, "failure_cost": failure_cost, "level": level}
-        return self._of_both(lambda life: life.cost_rate(ages, **asked))
+        """Take the estimate from the point, and the interval from the replicates."""
+        point = DrawsTable.of(draws_of(self._point), index, level, mean)
+        replicates = None
+        if self._replicates is not None:
+            replicates = DrawsTable.of(draws_of(self._replicates), index, level, mean)
+        return bootstrap_table(point, replicates, self._bias_corrected)
 
     def reliabilities_at(self, age: float) -> Floats:
         """Return each replicate's share of units that survive an age."""
@@ -84,13 +74,8 @@ class BootstrapLife(LifeDistribution):
         table = self._point.reliability(times)[["estimate"]]
         if self._replicates is None:
             return table.assign(bias=np.nan, se=np.nan)
-        draws = with_draws(partial(self._replicates.reliability, times)).draws
+        ages = queries("times", times)
+        check_horizon(ages, self.horizon)
+        draws = 1 - self._replicates.shares_failed(ages[None])
         bias = draws.mean(axis=0) - table["estimate"].to_numpy()
         return table.assign(bias=bias, se=draws.std(axis=0, ddof=1))
-
-    def _of_both(self, ask: Callable[[LifeDistribution], pd.DataFrame]) -> pd.DataFrame:
-        replicates = (
-            None if self._replicates is None else with_draws(partial(ask, self._replicates))
-        )
-        point = with_draws(partial(ask, self._point))
-        return bootstrap_table(point, replicates, self._bias_corrected)

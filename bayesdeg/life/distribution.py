@@ -16,7 +16,7 @@ from bayesdeg.errors import ExtrapolationWarning, check_choice, check_level, che
 from bayesdeg.life.crossing import interpolate
 from bayesdeg.life.decisions import LEAST_SAVING, Costs, rates_by_age
 from bayesdeg.numerics.arrays import Floats, Mask, chunks
-from bayesdeg.numerics.intervals import interval_table, queries, shares
+from bayesdeg.numerics.intervals import interval_table, quantiles, queries, shares, tails
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -131,7 +131,7 @@ class LifeDistribution:
             By ``p``: ``estimate`` (the posterior median), ``lower`` and ``upper``.
         """
         asked = shares("p", p)
-        return interval_table(self.invert(asked), pd.Index(asked, name="p"), level)
+        return self.summarise(lambda life: life.invert(asked), pd.Index(asked, name="p"), level)
 
     def mean(self, level: float = 0.95, *, horizon: float | None = None) -> pd.DataFrame:
         """Return the mean time to failure.
@@ -154,27 +154,12 @@ class LifeDistribution:
             If it is infinite, with the reason: some units never fail, the tail is too heavy, or
             the lives beyond the distribution's own horizon matter.
         """
-        first, last = self._search_range
         if horizon is not None:
             check_positive("horizon", horizon)
             check_horizon(np.array([horizon]), self.horizon)
-            first = min(first, horizon)
-            last = horizon
-        *edges, nearly = self.invert(np.array([1e-6, 0.1, 0.9, 1 - _LAST, 1 - 100 * _LAST])).T
-        ends = np.log(np.clip(edges, first, last))
-        nodes, weights = np.polynomial.legendre.leggauss(48)
-        means = np.exp(ends[0])
-        for start, width in zip(ends[:-1], np.diff(ends, axis=0), strict=True):
-            times = np.exp(start[:, None] + width[:, None] * (nodes + 1) / 2)
-            means += width / 2 * (((1 - self._cdf(times)) * times) @ weights)
-        left = 1 - self._cdf(np.array([[last]]))[:, 0]
-        if horizon is None:
-            unsought = np.where(is_negligible(left, last, means), 0.0, np.inf)
-            means += np.where(np.isinf(edges[-1]), unsought, _power_tail(nearly, edges[-1]))
-        table = interval_table(means[:, None], pd.Index(["mean"]), level)
-        if np.isinf(table.to_numpy()).any():
-            self._explain_infinite(np.isinf(means), left)
-        return table
+        return self.summarise(
+            lambda life: LifeDistribution._means(life, horizon, level), pd.Index(["mean"]), level
+        )
 
     def replacement(
         self, *, planned_cost: float, failure_cost: float, level: float = 0.95
@@ -211,7 +196,7 @@ class LifeDistribution:
         """
         costs = Costs(planned_cost, failure_cost)
         grid = self._cost_grid
-        means = rates_by_age(self._cdf, grid, costs).mean(axis=0)
+        means = rates_by_age(self.shares_failed, grid, costs).mean(axis=0)
         best = int(means[:-1].argmin())
         saving = 1 - means[best] / max(means[-1], 1e-300)
         age = float(grid[best])
@@ -249,9 +234,12 @@ class LifeDistribution:
         costs = Costs(planned_cost, failure_cost)
         planned = asked[np.isfinite(asked)]
         check_horizon(np.r_[0.0, planned], self.horizon)
-        grid = np.union1d(self._cost_grid, planned)
-        rates = rates_by_age(self._cdf, grid, costs)[:, np.searchsorted(grid, asked)]
-        return interval_table(rates, pd.Index(asked, name=self.time_name), level, mean=True)
+
+        def rates(life: LifeDistribution) -> Floats:
+            grid = np.union1d(life._cost_grid, planned)
+            return rates_by_age(life.shares_failed, grid, costs)[:, np.searchsorted(grid, asked)]
+
+        return self.summarise(rates, pd.Index(asked, name=self.time_name), level, mean=True)
 
     def assurance(self, age: float, reliability: float) -> float:
         """Return the probability that a target such as "90% survive five years" is met.
@@ -275,7 +263,7 @@ class LifeDistribution:
         """Return each draw's share of units that survive an age."""
         check_positive("age", age)
         check_horizon(np.array([age]), self.horizon)
-        return 1 - self._cdf(np.array([[float(age)]]))[:, 0]
+        return 1 - self.shares_failed(np.array([[float(age)]]))[:, 0]
 
     def plot_replacement(
         self,
@@ -363,13 +351,23 @@ class LifeDistribution:
         table = self.cdf(times, level) if kind == "cdf" else self.reliability(times, level)
         return plot_probability(table, kind, self.estimator, level, ax)
 
+    def summarise(
+        self,
+        draws_of: Callable[[LifeDistribution], Floats],
+        index: pd.Index,
+        level: float,
+        mean: bool = False,
+    ) -> pd.DataFrame:
+        """Tabulate a quantity (draw, query) of this distribution, with its interval."""
+        return interval_table(draws_of(self), index, level, mean)
+
     def invert(self, failed: Floats) -> Floats:
         """Invert every draw's CDF by bisection in log time: (draw, share)."""
-        at_once, ever = self._cdf(np.array([self._search_range])).T[:, :, None] >= failed
+        at_once, ever = self.shares_failed(np.array([self._search_range])).T[:, :, None] >= failed
         low, high = (np.full(ever.shape, np.log(end)) for end in self._search_range)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            reached = self._cdf(np.exp(middle)) >= failed
+            reached = self.shares_failed(np.exp(middle)) >= failed
             low = np.where(reached, low, middle)
             high = np.where(reached, middle, high)
         return np.where(at_once, 0.0, np.where(ever, np.exp(high), np.inf))
@@ -382,19 +380,43 @@ class LifeDistribution:
     def _probabilities(self, times: ArrayLike, level: float, failed: bool) -> pd.DataFrame:
         ages = queries("times", times)
         check_horizon(ages, self.horizon)
-        tables = []
-        for part in chunks(len(ages), 4000):
-            cdf = self._cdf(ages[None, part])
-            index = pd.Index(ages[part], name=self.time_name)
-            tables.append(interval_table(cdf if failed else 1 - cdf, index, level, mean=True))
-        return pd.concat(tables)
+
+        def table(part: Floats) -> pd.DataFrame:
+            def draws_of(life: LifeDistribution) -> Floats:
+                cdf = life.shares_failed(part[None])
+                return cdf if failed else 1 - cdf
+
+            return self.summarise(draws_of, pd.Index(part, name=self.time_name), level, mean=True)
+
+        return pd.concat([table(ages[part]) for part in chunks(len(ages), 4000)])
+
+    def _means(self, horizon: float | None, level: float) -> Floats:
+        """Return each draw's mean life (draw, 1), and explain an interval that is infinite."""
+        first, last = self._search_range
+        if horizon is not None:
+            first = min(first, horizon)
+            last = horizon
+        *edges, nearly = self.invert(np.array([1e-6, 0.1, 0.9, 1 - _LAST, 1 - 100 * _LAST])).T
+        ends = np.log(np.clip(edges, first, last))
+        nodes, weights = np.polynomial.legendre.leggauss(48)
+        means = np.exp(ends[0])
+        for start, width in zip(ends[:-1], np.diff(ends, axis=0), strict=True):
+            times = np.exp(start[:, None] + width[:, None] * (nodes + 1) / 2)
+            means += width / 2 * (((1 - self.shares_failed(times)) * times) @ weights)
+        left = 1 - self.shares_failed(np.array([[last]]))[:, 0]
+        if horizon is None:
+            unsought = np.where(is_negligible(left, last, means), 0.0, np.inf)
+            means += np.where(np.isinf(edges[-1]), unsought, _power_tail(nearly, edges[-1]))
+        if np.isinf(quantiles(means, tails(level))).any():
+            self._explain_infinite(np.isinf(means), left)
+        return means[:, None]
 
     def _explain_infinite(self, infinite: Mask, left: Floats) -> None:
         """Warn of the draws with no mean, given each one's share left when the search ended."""
         share = float(np.median(left[infinite]))
         reason = f"a share of {share:.2g} of the units outlive the horizon of {self.horizon:.4g}"
         if np.isinf(self.horizon):
-            earlier = 1 - self._cdf(np.array([[self._search_range[1] / 10]]))[infinite, 0]
+            earlier = 1 - self.shares_failed(np.array([[self._search_range[1] / 10]]))[infinite, 0]
             levels_off = share > _LAST and share > 0.99 * np.median(earlier)
             reason = (
                 f"a share of {share:.2g} of the units never fail"
@@ -420,7 +442,8 @@ class LifeDistribution:
         places = np.linspace(0, len(marks) - 1, 40 * len(marks))
         return np.exp(np.interp(places, np.arange(len(marks)), np.log(marks))).clip(max=last)
 
-    def _cdf(self, times: Floats) -> Floats:
+    def shares_failed(self, times: Floats) -> Floats:
+        """Evaluate each draw's CDF at ages (draw or 1, point)."""
         parts = [self.function(times[:, part]) for part in chunks(times.shape[1], 100_000)]
         return np.clip(np.concatenate(parts, axis=1), 0, 1)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from copy import deepcopy
+from copy import copy, deepcopy
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -98,6 +98,13 @@ class RemainingLife:
         self._renewal_rng = rng.spawn(1)[0]  # only copies are used, so that answers repeat
         self._p_failed = np.zeros(len(ages)) if callable(lives) else np.mean(lives <= ages, axis=0)
         self.failed = self._p_failed > CLEARLY_FAILED
+
+    def with_method(self, method: str, notes: Sequence[str]) -> RemainingLife:
+        """Return these lives as those of a classical fit, with its notes on their intervals."""
+        other = copy(self)
+        other.method = method
+        other.notes = (*self.notes, *notes)
+        return other
 
     @cached_property
     def samples(self) -> Floats:

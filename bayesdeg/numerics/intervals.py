@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from contextvars import ContextVar
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,9 +12,6 @@ from scipy.special import ndtr, ndtri
 
 from bayesdeg.errors import check_level
 from bayesdeg.numerics.arrays import Floats
-
-# While ``with_draws`` runs: the draws and the level of each table that is made.
-_SUMMARISED: ContextVar[list[tuple[Floats, float]] | None] = ContextVar("summarised", default=None)
 
 
 def tails(level: float) -> list[float]:
@@ -45,9 +39,6 @@ def interval_table(
     """Turn (draw, query) into ``estimate`` (the median, or the mean), ``lower`` and ``upper``."""
     median, lower, upper = quantiles(draws, [0.5, *tails(level)])
     estimate = draws.mean(axis=0) if mean else median
-    summarised = _SUMMARISED.get()
-    if summarised is not None:
-        summarised.append((draws, level))
     return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, index=index)
 
 
@@ -65,14 +56,6 @@ def queries(name: str, values: ArrayLike, minimum: float = 0.0) -> Floats:
     return array
 
 
-def with_intervals_of(estimates: pd.DataFrame, replicates: pd.DataFrame | None) -> pd.DataFrame:
-    """Give a table of point estimates the intervals of their bootstrap, or NaN without one."""
-    if replicates is not None:
-        return replicates.assign(estimate=estimates["estimate"])
-    unknown = estimates.columns.intersection(["lower", "upper", "p_above"])
-    return estimates.assign(**dict.fromkeys(unknown, np.nan))
-
-
 def shares(name: str, values: ArrayLike) -> Floats:
     """Check a probability, or a list of them, that a user asks about."""
     array = queries(name, values)
@@ -81,40 +64,31 @@ def shares(name: str, values: ArrayLike) -> Floats:
     return array
 
 
-@dataclass(frozen=True)
-class Answer:
-    """A method's result, with what it gave to ``interval_table`` on the way."""
+class DrawsTable(pd.DataFrame):
+    """An ``interval_table`` that keeps its draws, as a bootstrap's bias correction needs them."""
 
-    result: Any
-    summarised: list[tuple[Floats, float]]
+    _metadata = ["draws", "level"]  # noqa: RUF012
+    draws: Floats
+    level: float
 
-    @property
-    def draws(self) -> Floats:
-        """The draws behind a table whose rows are those of its interval tables: (draw, row)."""
-        if sum(draws.shape[1] for draws, _ in self.summarised) != len(self.result):
-            raise RuntimeError("Each row of a bootstrapped table must come from interval_table.")
-        return np.hstack([draws for draws, _ in self.summarised])
-
-    @property
-    def level(self) -> float:
-        """The probability of that table's intervals."""
-        return self.summarised[0][1]
+    @classmethod
+    def of(cls, draws: Floats, index: pd.Index, level: float, mean: bool = False) -> DrawsTable:
+        """Summarise draws as ``interval_table`` does."""
+        table = cls(interval_table(draws, index, level, mean))
+        table.draws = draws
+        table.level = level
+        return table
 
 
-def with_draws(ask: Callable[[], Any]) -> Answer:
-    """Call a method, and keep the draws that it summarises, which a bias correction needs."""
-    summarised: list[tuple[Floats, float]] = []
-    token = _SUMMARISED.set(summarised)
-    try:
-        return Answer(ask(), summarised)
-    finally:
-        _SUMMARISED.reset(token)
-
-
-def bootstrap_table(point: Answer, replicates: Answer | None, bias_corrected: bool) -> pd.DataFrame:
+def bootstrap_table(
+    point: DrawsTable, replicates: DrawsTable | None, bias_corrected: bool
+) -> pd.DataFrame:
     """Give a table of point estimates the intervals of their bootstrap, or NaN without one."""
-    table = with_intervals_of(point.result, None if replicates is None else replicates.result)
-    if replicates is None or not bias_corrected:
+    if replicates is None:
+        unknown = point.columns.intersection(["lower", "upper", "p_above"])
+        return pd.DataFrame(point).assign(**dict.fromkeys(unknown, np.nan))
+    table = pd.DataFrame(replicates).assign(estimate=point["estimate"])
+    if not bias_corrected:
         return table
     # Where a future is simulated the point's draws vary too, and are often skewed. Their median is
     # then what the replicates' median should be held against.

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from bayesdeg.core.outline import number
 from bayesdeg.life import LifeDistribution
 from bayesdeg.life.threshold import ThresholdLike
 from bayesdeg.paths.forecast import Forecaster
 from bayesdeg.paths.trials import LEVEL
+from bayesdeg.words import number
 
 _POOR = 0.7  # coverage of 90% intervals
 _TRIALS = {

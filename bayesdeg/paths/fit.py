@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,10 @@ from numpy.typing import ArrayLike
 
 from bayesdeg.conditions.stress import StressLike, is_one_stress
 from bayesdeg.core.classical import ClassicalFit, same_as
+from bayesdeg.core.contents import Figure, ReportContents
 from bayesdeg.core.fit import Fit, with_bootstrap
 from bayesdeg.core.inference_data import Observations
-from bayesdeg.core.outline import Figure, Outline, Question
+from bayesdeg.core.questions import Question
 from bayesdeg.core.sampling import SamplerOptions
 from bayesdeg.data import Paths
 from bayesdeg.errors import counted
@@ -26,8 +27,8 @@ from bayesdeg.life.threshold import ThresholdLike
 from bayesdeg.numerics.arrays import Floats, spaced
 from bayesdeg.numerics.intervals import interval_table
 from bayesdeg.paths.evidence import describe_held_out, describe_reach
-from bayesdeg.paths.forecast import Forecaster, finite_ages
-from bayesdeg.paths.law import UnitPaths
+from bayesdeg.paths.forecast import Forecaster, PathSettings, finite_ages
+from bayesdeg.paths.law import PathLaw, UnitPaths
 from bayesdeg.paths.outliers import name_outliers, series_of
 from bayesdeg.paths.stress.answers import StressAnswers
 from bayesdeg.paths.trials import held_out, try_model
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class PathFit(Fit, StressAnswers):
+class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
     """A fit to repeated readings, whose units fail when their paths reach a threshold."""
 
     questions: ClassVar[tuple[str, ...]] = ("failure_time", "remaining_life", "thermal_index")
@@ -64,7 +65,7 @@ class PathFit(Fit, StressAnswers):
         """
         if self.record.prior_only or self.record.classical or self.model.conditioned:
             return held_out([], [])
-        model = replace(self.model, direction=self.direction)
+        model = replace(cast(Any, self.model), direction=self.direction)
         options: SamplerOptions = {"seed": self.seed, "engine": "stanli"}
         return try_model(model, self.data, self.forecaster.sign, options)
 
@@ -430,18 +431,18 @@ class PathFit(Fit, StressAnswers):
             lines.append(f"All {starts} readings at time 0 are {start:g}: taken as exact")
         return lines + self.describe_stress() + self.model.remarks(data)
 
-    def outline(self, question: Question) -> Outline:
+    def report_contents(self, question: Question) -> ReportContents:
         """Report a new unit's life, the remaining lives, and any gross outliers."""
         series = series_of(self.data, self.forecaster.readings(self.data).level)
         plot = partial(self.plot, question.threshold(), level=question.level)
-        stressed = self.outline_stress(question)
+        stressed = self.stress_contents(question)
         life = question.ask("failure_time")
         as_before = {} if self.data.stress is None else {"stress": None, "repeat": False}
         figures = stressed.figures or self.figures(question.level)
         evidence, doubts = describe_held_out(self.held_out)
         if not self.record.prior_only:
             evidence.append(describe_reach(self.forecaster, question.threshold(), life))
-        return Outline(
+        return ReportContents(
             [("The measurements and the fitted paths.", plot), *figures],
             life=life,
             life_figures=stressed.life_figures,

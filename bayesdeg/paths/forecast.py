@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import ClassVar, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from bayesdeg.conditions.acceleration import Acceleration
 from bayesdeg.conditions.futures import NO_COVARIATES, Future
 from bayesdeg.conditions.stress import StressLike, read_stress
+from bayesdeg.core.fit import Settings
 from bayesdeg.core.fleet import affordable, by_pieces, unit_pieces
 from bayesdeg.core.record import Record
 from bayesdeg.data import Paths
@@ -47,6 +48,26 @@ _AUTOCORRELATED = 0.3  # correlation of neighbouring residuals, from which the m
 _CHECK_DRAWS = 100
 
 
+class PathSettings(Settings, Protocol):
+    """What a fit of readings asks of its ``PathModel``."""
+
+    extrapolation: ClassVar[str]
+    conditioned: ClassVar[bool]
+
+    @property
+    def transform(self) -> str | None:
+        """The scale on which the readings are fitted."""
+
+    def check_units(self, units: Paths, record: Record) -> None:
+        """Refuse new units that a fit cannot predict from."""
+
+    def autocorrelation_advice(self) -> str:
+        """Name the remedy for autocorrelated residuals."""
+
+    def remarks(self, paths: Paths) -> list[str]:
+        """Say what else a printout should tell."""
+
+
 @dataclass(frozen=True)
 class Forecaster:
     """A law with the readings that it was fitted to.
@@ -55,7 +76,7 @@ class Forecaster:
     ``future`` that has covariates belongs to the units asked about, and holds their histories.
     """
 
-    model: Any
+    model: PathSettings
     record: Record
     law: PathLaw
     data: Paths

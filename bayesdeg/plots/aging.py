@@ -53,8 +53,8 @@ def plot_residuals(test: pd.DataFrame, table: pd.DataFrame, ax: Axes | None) -> 
 def plot_life(
     table: pd.DataFrame, axis: Floats, marked: Floats, time_name: str, level: float, ax: Axes | None
 ) -> Axes:
-    """Draw a table of MTTF by stress, on the axes that make it a straight line."""
-    ax = axes(ax, str(table.index.name), f"MTTF in {time_name}")
+    """Draw a table of median life by stress, on the axes that make it a straight line."""
+    ax = axes(ax, str(table.index.name), f"median life in {time_name}")
     draw_band(
         ax, table.set_axis(axis).replace(np.inf, np.nan), MAIN, band_label("estimate", table, level)
     )

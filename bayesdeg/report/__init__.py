@@ -20,10 +20,13 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.text import Text
 
-from bayesdeg.core.outline import Basis, Outline, Question, ReportTable, Section, number, supported
+from bayesdeg.core.contents import ReportContents, ReportTable, Section
+from bayesdeg.core.questions import Question
 from bayesdeg.errors import check_level, collecting_warnings, listing, warn
 from bayesdeg.files import PathLike, replacing
 from bayesdeg.report.answers import answers
+from bayesdeg.report.basis import Basis, basis_of
+from bayesdeg.words import number, supported
 
 _LIBRARIES = ["numpy", "scipy", "pandas", "matplotlib"]
 _CODE = re.compile(r"\w\(|\w=|\b[a-z]+\.[a-z_]{3,}")  # a call, a keyword or an attribute
@@ -31,7 +34,7 @@ _MIDDLES = ["estimate", "median"]  # the columns that an interval may belong to
 
 
 def write_report(
-    question: Question, find_basis: Callable[[], Basis], path: PathLike, title: str | None
+    question: Question, path: PathLike, title: str | None, bootstrap: int | None = None
 ) -> None:
     """Write the page, whole or not at all. It repeats every warning that making it gives."""
     fit = question.fit
@@ -40,12 +43,12 @@ def write_report(
     check_level(level)
     with replacing(path) as unfinished:
         with collecting_warnings() as cautions:
-            outline = fit.outline(question)
-            basis = find_basis()
-            sentences, predictions = answers(outline, level, question.decisions)
+            contents = fit.report_contents(question)
+            basis = basis_of(fit, level, bootstrap)
+            sentences, predictions = answers(contents, level, question.decisions)
             sections = [
-                _data(fit, outline),
-                Section("The fitted model", figures=outline.figures),
+                _data(fit, contents),
+                Section("The fitted model", figures=contents.figures),
                 *predictions,
                 _checks(fit, basis.checks, level),
                 *basis.sections,
@@ -53,9 +56,9 @@ def write_report(
             ]
             rendered = [_render(section) for section in sections]
         doubts = [text for text, _ in cautions]
-        if outline.remaining is not None:
-            doubts += outline.remaining.notes
-        doubts = basis.cause + doubts + outline.doubts + basis.doubts
+        if contents.remaining is not None:
+            doubts += contents.remaining.notes
+        doubts = basis.cause + doubts + contents.doubts + basis.doubts
         grade, verdict = _verdict(basis, doubts)
         source = files("bayesdeg.report").joinpath("page.html").read_text(encoding="utf-8")
         environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
@@ -66,7 +69,7 @@ def write_report(
             grade=grade,
             verdict=verdict,
             doubts=[_without_code(doubt) for doubt in dict.fromkeys(doubts)],
-            evidence=outline.evidence,
+            evidence=contents.evidence,
             sections=rendered,
         )
         unfinished.write_text(page, encoding="utf-8")
@@ -89,13 +92,13 @@ def _without_code(doubt: str) -> tuple[str, str]:
     return " ".join(plain), " ".join(filter(_CODE.search, rest))
 
 
-def _data(fit: Any, outline: Outline) -> Section:
+def _data(fit: Any, contents: ReportContents) -> Section:
     tables = [
         ReportTable("Check these against your file", fit.data.to_frame(), index=False, most=8)
     ]
-    if outline.outliers is not None and len(outline.outliers):
+    if contents.outliers is not None and len(contents.outliers):
         tables.append(
-            ReportTable("Gross outliers, which were fitted", outline.outliers, False, 200)
+            ReportTable("Gross outliers, which were fitted", contents.outliers, False, 200)
         )
     if hasattr(fit, "covariates"):
         tables.append(ReportTable("Covariates", fit.covariates.to_frame(), index=False, most=5))

@@ -7,30 +7,34 @@ from typing import Any
 
 import numpy as np
 
-from bayesdeg.core.outline import Decisions, Figure, Outline, ReportTable, Section, number, ranged
+from bayesdeg.core.contents import Figure, ReportContents, ReportTable, Section
+from bayesdeg.core.questions import Decisions
 from bayesdeg.errors import collecting_warnings, counted, listing
 from bayesdeg.life import LifeDistribution, RemainingLife
+from bayesdeg.words import number, ranged
 
 SHARES = [0.01, 0.1, 0.5, 0.9]
 
 
-def answers(outline: Outline, level: float, asked: Decisions) -> tuple[list[str], list[Section]]:
+def answers(
+    contents: ReportContents, level: float, asked: Decisions
+) -> tuple[list[str], list[Section]]:
     """Return the sentences for the top of the page, and the sections behind them."""
     parts = []
-    if outline.life is not None:
-        parts.append(_new_unit(outline.life, outline.life_figures, level))
-    if outline.remaining is not None:
-        parts.append(_in_service(outline.remaining, level, asked.replace))
-    if (asked.costs or asked.assurance) and outline.life is None:
+    if contents.life is not None:
+        parts.append(_new_unit(contents.life, contents.life_figures, level))
+    if contents.remaining is not None:
+        parts.append(_in_service(contents.remaining, level, asked.replace))
+    if (asked.costs or asked.assurance) and contents.life is None:
         raise ValueError("This fit gives no life, so there is nothing to decide.")
-    if asked.assurance and outline.life is not None:
-        parts.append(_assurance(outline.life, *asked.assurance))
-    if asked.costs and outline.life is not None:
-        parts.append(_replacement(outline.life, asked.costs, level))
-    if asked.costs and outline.remaining is not None and not outline.remaining.failed.all():
+    if asked.assurance and contents.life is not None:
+        parts.append(_assurance(contents.life, *asked.assurance))
+    if asked.costs and contents.life is not None:
+        parts.append(_replacement(contents.life, asked.costs, level))
+    if asked.costs and contents.remaining is not None and not contents.remaining.failed.all():
         risk = {"risk": 0.05 if asked.risk is None else asked.risk}
-        parts.append(_maintenance(outline.remaining, asked.costs | risk))
-    sentences = [sentence for own, _ in parts for sentence in own] + outline.sentences
+        parts.append(_maintenance(contents.remaining, asked.costs | risk))
+    sentences = [sentence for own, _ in parts for sentence in own] + contents.sentences
     return sentences, [section for _, own in parts for section in own]
 
 

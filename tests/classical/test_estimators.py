@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import bayesdeg as bd
-from bayesdeg.core.outline import Question
+from bayesdeg.core.questions import Question
 from tests.conftest import QUIET, TWO_WAY
 from tests.examples import published
 from tests.models.frailty.test_reference import FAILURES, TABLE_3

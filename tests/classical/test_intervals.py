@@ -9,7 +9,7 @@ from scipy import stats
 
 import bayesdeg as bd
 from bayesdeg.cli.arguments import MODELS
-from bayesdeg.core.outline import Question
+from bayesdeg.core.questions import Question
 from bayesdeg.numerics.intervals import bias_shift, shifted_interval
 from tests.conftest import QUIET, TWO_WAY
 from tests.models.test_exposure import reference_data

@@ -10,7 +10,7 @@ from scipy import integrate, special
 
 import bayesdeg as bd
 from bayesdeg.cli.arguments import MODELS
-from bayesdeg.core.outline import Question
+from bayesdeg.core.questions import Question
 from bayesdeg.errors import collecting_warnings
 from tests.conftest import QUIET
 from tests.examples import paths_of, problem_of
@@ -111,7 +111,7 @@ def test_every_fit_names_a_dropout(model):
     with pytest.warns(bd.DataWarning, match=named):
         fit = model.fit_classical(paths)
     with collecting_warnings():
-        outliers = fit.outline(Question(fit, {"threshold": 92})).outliers
+        outliers = fit.report_contents(Question(fit, {"threshold": 92})).outliers
     assert outliers.to_numpy().tolist() == [["U2", 500, 0]]
 
 
@@ -128,7 +128,7 @@ def test_an_aging_test_names_a_dropout_and_its_report_lists_it(row, tmp_path):
     test = reread(test, strength=np.where(np.arange(len(test)) == row, -0.25, test.value))
     with pytest.warns(bd.DataWarning, match=f"1 gross outlier.*-0.25 at {test.time[row]:g} hours"):
         fit = bd.ADDTModel("linear").fit_classical(test)
-    outliers = fit.outline(Question(fit, {"threshold": "70%", "stress": 40})).outliers
+    outliers = fit.report_contents(Question(fit, {"threshold": "70%", "stress": 40})).outliers
     assert outliers["strength"].tolist() == [-0.25]
 
 

@@ -10,7 +10,7 @@ import pytest
 import bayesdeg as bd
 from bayesdeg.cli import main
 from bayesdeg.core import fleet
-from bayesdeg.core.outline import Question
+from bayesdeg.core.questions import Question
 from bayesdeg.numerics import arrays
 from tests.examples import paths_of
 

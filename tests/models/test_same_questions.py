@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import bayesdeg as bd
 from bayesdeg.cli.arguments import MODELS
-from bayesdeg.core.outline import Question
+from bayesdeg.core.questions import Question
 from tests.conftest import QUIET, TWO_WAY, thorough
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")]

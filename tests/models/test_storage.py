@@ -1,3 +1,4 @@
+import inspect
 import json
 import os
 import shutil
@@ -156,3 +157,9 @@ else:
 """
     run_python(code)  # in a process of its own, since a failure is a crash
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("file", sorted(FIXTURES.glob("*Model-*.nc")), ids=lambda file: file.stem)
+def test_every_attribute_of_a_fit_can_be_inspected(file):
+    assert "summary" in dict(inspect.getmembers(bd.load(file)))

@@ -7,8 +7,8 @@ import pytest
 
 import bayesdeg as bd
 from bayesdeg.cli.arguments import MODELS
-from bayesdeg.core.outline import supported
 from bayesdeg.errors import collecting_warnings
+from bayesdeg.words import supported
 from tests.conftest import QUIET, TWO_WAY
 from tests.examples import lines
 from tests.report import browser

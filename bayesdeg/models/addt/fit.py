@@ -3,38 +3,40 @@
 from __future__ import annotations
 
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesdeg.conditions.acceleration import Acceleration
+from bayesdeg.conditions.answers import AccelerationAnswers
+from bayesdeg.core.contents import Figure, ReportContents
 from bayesdeg.core.fit import Fit, with_bootstrap
 from bayesdeg.core.fleet import affordable
 from bayesdeg.core.inference_data import Observations
-from bayesdeg.core.outline import Figure, Outline, Question, number, thermal_sentences
+from bayesdeg.core.questions import Question
 from bayesdeg.data import AgingTest
 from bayesdeg.errors import check_positive, extrapolating
 from bayesdeg.life import LifeDistribution
 from bayesdeg.life.threshold import Threshold, read_threshold
 from bayesdeg.models.addt.law import ADDTLaw, acceleration_of, stress_axis
 from bayesdeg.numerics.arrays import Floats, group_sums
-from bayesdeg.numerics.intervals import interval_table, queries
+from bayesdeg.numerics.intervals import DrawsTable, interval_table, queries
 from bayesdeg.numerics.transforms import TRANSFORMS, Transform
 from bayesdeg.paths.outliers import aging_outliers, name_aging_outliers
+from bayesdeg.words import number, thermal_sentences
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LEEWAY = 1.5  # a destructive test is usually far hotter than use, and its levels close together
 
-
-class ADDTFit(Fit):
+class ADDTFit(Fit[Any, ADDTLaw], AccelerationAnswers):
     """The result of ``ADDTModel.fit``. Stresses and times are in the data's units."""
 
-    law: ADDTLaw
     questions = ("failure_time", "mttf", "thermal_index")
+    stress_leeway = 1.5  # a destructive test is usually far hotter than use, and its levels close
 
     @cached_property
     def data(self) -> AgingTest:
@@ -73,53 +75,7 @@ class ADDTFit(Fit):
         self._note_beyond(law, clock, "the path is asked for later")
         names = [self.data.stress_name, self.data.time_name]
         index = pd.MultiIndex.from_product([stresses, ages], names=names)
-        return interval_table(self._values(law, clock), index, level)
-
-    @with_bootstrap
-    def mttf(
-        self,
-        threshold: float | str,
-        *,
-        stress: ArrayLike,
-        level: float = 0.95,
-        horizon: float | None = None,
-        draws: int | None = None,
-    ) -> pd.DataFrame:
-        """Return the time at which the mean path reaches the threshold.
-
-        This is the paper's MTTF, and the median life across specimens.
-
-        Parameters
-        ----------
-        threshold : float or str
-            A number in the measured units, or a share of the fitted initial level such as
-            ``"70%"``.
-        stress : float or list of float
-        level : float
-            The probability of the interval.
-        horizon : float, optional
-            Lives beyond this count as infinite.
-        draws : int, optional
-            The most posterior draws to use.
-
-        Returns
-        -------
-        DataFrame
-            By stress: ``estimate`` (the median), ``lower`` and ``upper``.
-
-        Examples
-        --------
-        >>> import bayesdeg as bd
-        >>> fit = bd.ADDTModel().fit(bd.datasets.simulate_addt("linear", seed=1).test, seed=1)
-        >>> fit.mttf("70%", stress=[30, 40]).shape
-        (2, 3)
-        """
-        law = self._thinned(draws)
-        stresses = self._stresses(stress)
-        lives = self._failure_clock(law, threshold)[0] / self._speed(law, stresses)
-        return interval_table(
-            np.where(lives > _checked_horizon(horizon), np.inf, lives), stresses, level
-        )
+        return DrawsTable.of(self._values(law, clock), index, level)
 
     @with_bootstrap
     def failure_time(
@@ -161,72 +117,6 @@ class ADDTFit(Fit):
             horizon=_checked_horizon(horizon),
             notes=self._failure_clock(law, threshold)[1],
         )
-
-    @with_bootstrap
-    def acceleration_factor(
-        self, stress: ArrayLike, *, reference: float, level: float = 0.95, draws: int | None = None
-    ) -> pd.DataFrame:
-        """Return how many times faster specimens age at each stress than at another.
-
-        Parameters
-        ----------
-        stress : float or list of float
-        reference : float
-            The other stress.
-        level : float
-            The probability of the interval.
-        draws : int, optional
-            The most posterior draws to use.
-
-        Returns
-        -------
-        DataFrame
-            By stress: ``estimate`` (the median), ``lower`` and ``upper``.
-        """
-        law = self._thinned(draws)
-        stresses = self._stresses(stress)
-        factors = self._speed(law, stresses) / self._speed(law, self._stresses(float(reference)))
-        return interval_table(factors, stresses, level)
-
-    @with_bootstrap
-    def thermal_index(
-        self,
-        threshold: float | str,
-        *,
-        life: float,
-        rating: float | None = None,
-        level: float = 0.95,
-        draws: int | None = None,
-    ) -> pd.DataFrame:
-        """Return the temperature at which the MTTF is a given life.
-
-        This is a statistical estimate, and claims compliance with no standard.
-
-        Parameters
-        ----------
-        threshold : float or str
-            A number in the measured units, or a share of the fitted initial level such as
-            ``"70%"``.
-        life : float
-            In the data's time unit.
-        rating : float, optional
-            A temperature to hold the index against.
-        level : float
-            The probability of the interval.
-        draws : int, optional
-            The most posterior draws to use.
-
-        Returns
-        -------
-        DataFrame
-            One row: ``estimate`` (the median), ``lower`` and ``upper``.
-            With a ``rating``, ``p_above`` is the probability that the index exceeds it.
-        """
-        law = self._thinned(draws)
-        wanted = pd.Index([life], name=self.data.time_name)
-        lives = self._failure_clock(law, threshold)[0][:, 0]
-        acceleration = acceleration_of(self.data, self.model.acceleration)
-        return acceleration.thermal_index(law.draws["beta"], lives, wanted, rating, level)
 
     def residuals(self) -> pd.DataFrame:
         """Return each specimen's error.
@@ -297,37 +187,6 @@ class ADDTFit(Fit):
         label = f"equivalent {data.time_name} at {data.stresses[-1]:g} {data.stress_name}"
         return plot_by_stress(data.to_frame(), clock[data.batch], {None: band}, None, label, ax)
 
-    def plot_life(
-        self,
-        threshold: float | str,
-        *,
-        stress: float | None = None,
-        level: float = 0.95,
-        ax: Axes | None = None,
-    ) -> Axes:
-        """Draw ``mttf`` against stress: the Arrhenius plot of life.
-
-        Parameters
-        ----------
-        threshold : float or str
-        stress : float, optional
-            A stress in use, down to which the line runs.
-        level : float
-            The probability of the band.
-        ax : Axes, optional
-
-        Returns
-        -------
-        Axes
-        """
-        from bayesdeg.plots.aging import plot_life
-
-        marked = np.union1d(self.data.stresses, [] if stress is None else stress)
-        stresses = np.union1d(np.linspace(marked[0], marked[-1], 30), marked)
-        table = self.mttf(threshold, stress=stresses, level=level)
-        axis = stress_axis(self.data, self.model.acceleration, stresses)
-        return plot_life(table, axis, marked, self.data.time_name, level, ax)
-
     def plot_residuals(self, *, ax: Axes | None = None) -> Axes:
         """Draw the residuals against the fitted value. Batches that stand apart raise ``rho``.
 
@@ -385,7 +244,7 @@ class ADDTFit(Fit):
         measured = self._transform.label(self.data.value_name)
         return [f"{self.data.describe()}; {measured} is {self.direction}"]
 
-    def outline(self, question: Question) -> Outline:
+    def report_contents(self, question: Question) -> ReportContents:
         """Report the life at one stress, and any thermal index."""
         threshold = question.threshold("specimen")
         keywords = question.keywords
@@ -410,7 +269,7 @@ class ADDTFit(Fit):
         ]
         by_stress = partial(self.plot_life, threshold, stress=keywords["stress"], level=level)
         outliers = aging_outliers(self.data, self.law.sign * self.data.levels(self._transform))
-        return Outline(
+        return ReportContents(
             figures,
             life,
             [("Median life against stress.", by_stress)],
@@ -424,6 +283,19 @@ class ADDTFit(Fit):
         method = "thermal_index" if "life" in question.keywords else "mttf"
         return question.ask(method, level=question.level)
 
+    def stress_law(self) -> tuple[Acceleration, Floats]:
+        """Return the law, whose reference is the highest stress, and the tested levels."""
+        return acceleration_of(self.data, self.model.acceleration), self.data.stresses[:, None]
+
+    def median_lives(self, threshold: float | str, draws: int | None) -> tuple[Floats, Floats]:
+        """Return when some draws' mean paths fail at the highest stress, and their betas."""
+        law = self._thinned(draws)
+        return self._failure_clock(law, threshold)[0][:, 0], law.draws["beta"]
+
+    def betas(self) -> Floats:
+        """Return the effect of stress."""
+        return self.law.draws["beta"]
+
     @property
     def _transform(self) -> Transform:
         return TRANSFORMS[self.model.transform]
@@ -435,8 +307,8 @@ class ADDTFit(Fit):
         values = queries("stress", stress, -np.inf)
         if np.isinf(values).any():
             raise ValueError("stress must be finite.")
-        acceleration = acceleration_of(self.data, self.model.acceleration)
-        acceleration.note_far(values[:, None], self.data.stresses[:, None], leeway=_LEEWAY)
+        acceleration, levels = self.stress_law()
+        acceleration.note_far(values[:, None], levels, self.stress_leeway)
         return pd.Index(values, name=self.data.stress_name)
 
     def _speed(self, law: ADDTLaw, stress: ArrayLike) -> Floats:
@@ -448,7 +320,7 @@ class ADDTFit(Fit):
     @with_bootstrap
     def _band(self, times: Floats, stress: float, level: float) -> pd.DataFrame:
         values = self._values(self.law, self._speed(self.law, [stress]) * times)
-        return interval_table(values, pd.Index(times), level)
+        return DrawsTable.of(values, pd.Index(times), level)
 
     def _threshold(self, law: ADDTLaw, given: float | str) -> Threshold:
         if callable(given):

@@ -14,17 +14,19 @@ import xarray as xr
 from bayesdeg.conditions.covariates import fitted_covariates
 from bayesdeg.conditions.futures import FittedProcess
 from bayesdeg.core.classical import ClassicalFit, same_as
+from bayesdeg.core.contents import ReportContents
 from bayesdeg.core.fit import Fit, with_bootstrap
 from bayesdeg.core.fleet import affordable
 from bayesdeg.core.inference_data import Observations
-from bayesdeg.core.outline import Outline, Question, number, ranged
+from bayesdeg.core.questions import Question
 from bayesdeg.data import Covariates
 from bayesdeg.data.tables.cells import unit_id
 from bayesdeg.errors import check_choice, check_count, counted, listing
 from bayesdeg.models.covariates.problem import series_of
 from bayesdeg.numerics.arrays import Floats, chunks
 from bayesdeg.numerics.autoregression import Autoregression, Series
-from bayesdeg.numerics.intervals import interval_table
+from bayesdeg.numerics.intervals import DrawsTable, interval_table
+from bayesdeg.words import number, ranged
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,10 +34,8 @@ if TYPE_CHECKING:
 _CHECK_DRAWS = 100  # for residuals, which are averaged over draws
 
 
-class CovariateFit(Fit):
+class CovariateFit(Fit[Any, Autoregression]):
     """The result of ``CovariateModel.fit``. Other models take it as ``future=``."""
-
-    law: Autoregression
 
     @cached_property
     def data(self) -> Covariates:
@@ -113,13 +113,11 @@ class CovariateFit(Fit):
         mean, scale = process.seasons(times)
         sd = np.linalg.norm(process.predictors[0][1], axis=2)[..., None] * scale
         sd = np.broadcast_to(sd, mean.shape)
-        tables = {
-            name: interval_table(mean[:, k], pd.Index(times), level).assign(
-                sd=np.median(sd[:, k], axis=0)
-            )
-            for k, name in enumerate(self.data.names)
-        }
-        return pd.concat(tables, names=["covariate", self.data.time_name])
+        names = ["covariate", self.data.time_name]
+        index = pd.MultiIndex.from_product([self.data.names, times], names=names)
+        table = DrawsTable.of(mean.reshape(len(mean), -1), index, level)
+        table["sd"] = np.median(sd, axis=0).ravel()
+        return table
 
     def residuals(self) -> pd.DataFrame:
         """Return each record's one-step error, in standard deviations.
@@ -277,7 +275,7 @@ class CovariateFit(Fit):
             fit.law, self.data, self.data.on_calendar or self.record.starts is not None
         )
 
-    def outline(self, question: Question) -> Outline:
+    def report_contents(self, question: Question) -> ReportContents:
         """Report each covariate's mean and spread."""
         level, figures, sentences = question.level, [], []
         table = question.fit.summary(level)
@@ -291,7 +289,7 @@ class CovariateFit(Fit):
                 f"{name} averages {ranged(table.loc[f'mean[{name}]'], '', level)}{swing} and "
                 f"varies by about {number(table.at[f'sd[{name}]', 'estimate'])} between records."
             )
-        return Outline([*figures], sentences=sentences)
+        return ReportContents([*figures], sentences=sentences)
 
     def main_table(self, question: Question) -> pd.DataFrame:
         """Forecast the next records."""

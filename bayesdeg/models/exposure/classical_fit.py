@@ -78,9 +78,7 @@ class ClassicalExposureFit(ClassicalFit):
         """Do as the Bayesian fit does: calibrated if there is a bootstrap, and else plug-in."""
         calibrated = self._calibrated
         remaining = (calibrated or self.point).remaining_life(*args, **keywords)
-        remaining.method = "plug-in" if calibrated is None else "calibrated"
-        remaining.notes += self.notes
-        return remaining
+        return remaining.with_method("plug-in" if calibrated is None else "calibrated", self.notes)
 
     @cached_property
     def _calibrated(self) -> ExposureFit | None:

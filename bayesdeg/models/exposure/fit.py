@@ -20,10 +20,11 @@ from bayesdeg.conditions.covariates import (
     records_in,
 )
 from bayesdeg.conditions.futures import Future
+from bayesdeg.core.contents import ReportContents
 from bayesdeg.core.fit import Fit, with_bootstrap
 from bayesdeg.core.fleet import affordable
 from bayesdeg.core.inference_data import OUTCOME, Observations
-from bayesdeg.core.outline import Outline, Question
+from bayesdeg.core.questions import Question
 from bayesdeg.data import Covariates, Lifetimes
 from bayesdeg.data.histories import Histories, Starts
 from bayesdeg.errors import DataError, check_data, counted, listing
@@ -32,7 +33,7 @@ from bayesdeg.life.turnbull import turnbull
 from bayesdeg.models.exposure.law import ExposureLaw, Survivors, fleet_lives, population_cdf
 from bayesdeg.models.exposure.likelihood import ExposedLives
 from bayesdeg.numerics.arrays import Floats, Ints, chunks, spaced
-from bayesdeg.numerics.intervals import interval_table
+from bayesdeg.numerics.intervals import DrawsTable, interval_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,10 +43,9 @@ _CELLS = 1_000_000  # draws x units, up to which a forecast uses more than 1,000
 _CHECK_DRAWS = 200  # for residuals and expected counts
 
 
-class ExposureFit(Fit):
+class ExposureFit(Fit[Any, ExposureLaw]):
     """The result of ``CumulativeExposureModel.fit``."""
 
-    law: ExposureLaw
     questions = ("failure_time", "remaining_life")
 
     @cached_property
@@ -352,7 +352,7 @@ class ExposureFit(Fit):
             )
         return lines
 
-    def outline(self, question: Question) -> Outline:
+    def report_contents(self, question: Question) -> ReportContents:
         """Report a new unit's life and the survivors', and whether the failures are few."""
         doubts = self._conditions.assume_start(question.keywords)
         if not self.record.classical:
@@ -363,7 +363,7 @@ class ExposureFit(Fit):
                 "on the distribution's form."
             )
         figure = ("The points should follow the line.", partial(self.plot, level=question.level))
-        outline = Outline([figure], question.ask("failure_time"), doubts=doubts)
+        outline = ReportContents([figure], question.ask("failure_time"), doubts=doubts)
         units = check_data("units", question.keywords.get("units", self.data), Lifetimes)
         if units.failed.all():
             return replace(outline, sentences=["Every unit has failed already."])
@@ -396,7 +396,7 @@ class ExposureFit(Fit):
     def _band(self, exposure: Floats, level: float) -> pd.DataFrame:
         name = self.data.time_name + (" in average conditions" if self.law.effects else "")
         cdf = self.law.share_failed(1 / self.law.scale, exposure)
-        return interval_table(cdf, pd.Index(exposure, name=name), level)
+        return DrawsTable.of(cdf, pd.Index(exposure, name=name), level)
 
     def _hazard_run(self, law: ExposureLaw, ages: Floats) -> Floats:
         """Return the fitted units' cumulative hazards while watched, up to these: (draw, unit)."""

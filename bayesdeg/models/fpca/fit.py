@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayesdeg.core.classical import same_as
+from bayesdeg.core.contents import Figure
 from bayesdeg.core.fit import with_bootstrap
-from bayesdeg.core.outline import Figure
 from bayesdeg.errors import counted
-from bayesdeg.numerics.intervals import interval_table
+from bayesdeg.models.fpca.law import FPCALaw
+from bayesdeg.numerics.intervals import DrawsTable
 from bayesdeg.paths.fit import ClassicalPathFit, PathFit
 
 if TYPE_CHECKING:
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 class FPCAFit(PathFit):
     """The result of ``FPCAModel.fit``."""
+
+    law: FPCALaw
 
     @property
     def bandwidth(self) -> float:
@@ -42,7 +45,7 @@ class FPCAFit(PathFit):
         """
         grid = self.law.curves.grid
         draws = self.forecaster.values(self.law.population(grid)[0])
-        return interval_table(draws, pd.Index(grid, name=self.data.time_name), level)
+        return DrawsTable.of(draws, pd.Index(grid, name=self.data.time_name), level)
 
     def eigenfunctions(self) -> pd.DataFrame:
         """Return the components. Each has a mean square of 1 over the fitted times.
@@ -77,7 +80,7 @@ class FPCAFit(PathFit):
         residual = noise.sd**2 * noise.ticks(self.law.curves.grid).mean()
         parts = np.hstack([self.record.draws("sd_score") ** 2, residual, noise.sigma**2])
         index = pd.Index([*names, "residual", "noise"], name="component")
-        return interval_table(parts / parts.sum(axis=1, keepdims=True), index, level, mean=True)
+        return DrawsTable.of(parts / parts.sum(axis=1, keepdims=True), index, level, mean=True)
 
     def plot_mean(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Draw ``mean()`` over the readings.

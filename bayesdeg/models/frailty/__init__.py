@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bayesdeg.core.classical import Estimated, same_as
+from bayesdeg.core.contents import Figure
 from bayesdeg.core.fit import with_bootstrap
-from bayesdeg.core.outline import Figure
 from bayesdeg.core.parameters import Parameter
 from bayesdeg.core.record import Record
 from bayesdeg.core.sampling import Problem
@@ -20,7 +20,7 @@ from bayesdeg.errors import check_choice, check_count
 from bayesdeg.models.frailty.law import FrailtyLaw
 from bayesdeg.models.frailty.problem import frailty_problem, semor_estimate
 from bayesdeg.numerics.arrays import Floats
-from bayesdeg.numerics.intervals import interval_table
+from bayesdeg.numerics.intervals import DrawsTable
 from bayesdeg.paths.fit import ClassicalPathFit, PathFit
 from bayesdeg.paths.model import StressModel
 from bayesdeg.paths.scaling import check_length
@@ -49,6 +49,8 @@ _PARAMETERS = {
 
 class FrailtyFit(PathFit):
     """The result of ``FrailtyModel.fit``."""
+
+    model: FrailtyModel
 
     def plot_baseline(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Draw the readings against frailty times age, where all should fall on the baseline.
@@ -90,8 +92,9 @@ class FrailtyFit(PathFit):
 
     @with_bootstrap
     def _baseline(self, clock: Floats, level: float) -> pd.DataFrame:
-        curves = self.forecaster.values(self.law.start + self.law.rise(clock[None]))
-        return interval_table(curves, pd.Index(clock), level)
+        law = self.model.clock_law(self.record)
+        curves = self.forecaster.values(law.start + law.rise(clock[None]))
+        return DrawsTable.of(curves, pd.Index(clock), level)
 
 
 class ClassicalFrailtyFit(ClassicalPathFit):

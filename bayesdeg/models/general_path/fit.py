@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 from bayesdeg.conditions.covariates import Conditions, FutureLike, Start, fitted_covariates
 from bayesdeg.conditions.futures import NO_COVARIATES, Future, Origin
 from bayesdeg.core.classical import same_as
+from bayesdeg.core.contents import Figure, ReportContents
 from bayesdeg.core.fit import with_bootstrap
-from bayesdeg.core.outline import Figure, Outline, Question
+from bayesdeg.core.questions import Question
 from bayesdeg.data import Covariates, Paths
 from bayesdeg.data.histories import Histories, Starts, line_up
 from bayesdeg.errors import check_choice, check_count
@@ -23,7 +24,7 @@ from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.crossing import time_grid
 from bayesdeg.life.threshold import ThresholdLike
 from bayesdeg.models.general_path.law import GeneralPathLaw
-from bayesdeg.numerics.intervals import interval_table, queries, tails
+from bayesdeg.numerics.intervals import DrawsTable, queries, tails
 from bayesdeg.paths.fit import ClassicalPathFit, PathFit
 from bayesdeg.paths.forecast import Forecaster, finite_ages
 
@@ -69,7 +70,7 @@ class GeneralPathFit(PathFit):
         if values is not None:
             x = queries("values", values, -np.inf)
         draws = self.forecaster.sign * self.law.effect(effect, x[None])
-        return interval_table(draws, pd.Index(x, name=name), level)
+        return DrawsTable.of(draws, pd.Index(x, name=name), level)
 
     def plot_effect(self, name: str, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Draw ``effect(name)``.
@@ -346,10 +347,10 @@ class GeneralPathFit(PathFit):
         """The arguments that fit the same data again."""
         return self._conditions.inputs
 
-    def outline(self, question: Question) -> Outline:
+    def report_contents(self, question: Question) -> ReportContents:
         """Report as for any path model, with a start for new units if they need one."""
         assumed = self._conditions.assume_start(question.keywords)
-        outline = super().outline(question)
+        outline = super().report_contents(question)
         return replace(outline, doubts=assumed + outline.doubts)
 
     def figures(self, level: float) -> list[Figure]:
