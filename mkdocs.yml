@@ -39,4 +39,4 @@ nav:
   - Models: [auto.md, state-space.md, frailty.md, fpca.md, parametric.md, process.md, general-path.md, covariates.md, exposure.md, addt.md]
   - Using them: [data.md, stress.md, results.md, decisions.md, priors.md, warnings.md, evaluation.md, classical.md, command-line.md]
   - Evidence: [validation.md, performance.md]
-  - Reference: [engines.md, saving.md, api.md, architecture.md]
+  - Reference: [engines.md, saving.md, glossary.md, api.md, architecture.md]

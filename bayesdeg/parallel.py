@@ -8,7 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -88,9 +88,11 @@ class _BlasLimit:
 _BLAS_LIMIT = _BlasLimit()
 
 
-def one_blas_thread() -> AbstractContextManager[None]:
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """Keep BLAS from starting threads, which spin after each call and change the rounding."""
-    return _BLAS_LIMIT.held()
+    with _BLAS_LIMIT.held():
+        yield
 
 
 @cache

@@ -53,6 +53,7 @@ def test_private_names_stay_in_their_module(module):
     defined = {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
     stored = [n for n in nodes if isinstance(getattr(n, "ctx", None), ast.Store)]
     defined |= {getattr(n, "attr", None) or getattr(n, "id", None) for n in stored}
+    defined.add("_exit")  # of os, where it is public
     assert not {name for name in used - defined if re.match("_[^_]", name)}
 
 

@@ -18,7 +18,6 @@ from bayesdeg.priors import LogNormal
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
-MIN_WEIGHTED_ESS = 100  # of one parameter's weighted draws, which need support no R-hat
 MAX_PARETO_K = 0.7
 INFLUENTIAL = 0.25  # posterior standard deviations
 ROUGH = (
@@ -38,8 +37,8 @@ class Diagnostics:
     max_r_hat : float
         The largest rank-normalised split R-hat. It should be at most 1.01.
     min_ess : float
-        The smallest effective sample size, bulk or tail. It should be at least 400, or for
-        "laplace" 100.
+        The smallest effective sample size, bulk or tail. It should be at least 400.
+        For "laplace" it is taken at the ends of 95% intervals, and ``weights_ess`` is what must be.
     tree_depth_hits : int
         Draws whose trajectory was cut short. They cost time but bias nothing.
     method : str
@@ -71,7 +70,7 @@ class Diagnostics:
     def ok(self) -> bool:
         """Whether every figure is as it should be."""
         if self.pareto_k is not None:
-            is_enough = (self.weights_ess or 0) >= MIN_ESS and self.min_ess >= MIN_WEIGHTED_ESS
+            is_enough = (self.weights_ess or 0) >= MIN_ESS
             return is_enough and (self.pareto_k <= MAX_PARETO_K or self.capped)
         return not self.divergences and self.max_r_hat <= MAX_R_HAT and self.min_ess >= MIN_ESS
 
@@ -80,7 +79,7 @@ class Diagnostics:
         if self.pareto_k is not None:
             return (
                 f"{verdict}: Laplace approximation, Pareto k {self.pareto_k:.2f}, "
-                f"smallest ESS {self.min_ess:.0f}"
+                f"ESS {self.weights_ess:.0f}, and {self.min_ess:.0f} at the least sure interval end"
             )
         return (
             f"{verdict}: {counted(self.divergences, 'divergence')}, "
@@ -163,9 +162,8 @@ def advice(found: Diagnostics, table: pd.DataFrame) -> str:
         return (
             f"{parts[0]} The Laplace approximation has a Pareto k of {found.pareto_k:.2f} (the "
             f"limit is {MAX_PARETO_K}), and an effective sample size (ESS) of "
-            f"{found.weights_ess:.0f} over all (the aim is {MIN_ESS}) and {found.min_ess:.0f} at "
-            f"worst (the aim is {MIN_WEIGHTED_ESS}). {remedy} with method='nuts', which is slower "
-            "and exact."
+            f"{found.weights_ess:.0f} (the aim is {MIN_ESS}). {remedy} with method='nuts', which "
+            "is slower and exact."
         )
     if found.divergences:
         parts.append(

@@ -5,7 +5,9 @@ from __future__ import annotations
 import io
 import itertools
 import json
+import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -194,7 +196,10 @@ def write_record(path: PathLike, model: str, settings: dict[str, Any], record: R
     }
     # HDF5 crashes the process if a write of its own fails, so it writes to memory.
     image = io.BytesIO()
-    xr.DataTree.from_dict(groups).to_netcdf(image, engine="h5netcdf", encoding=encoding)
+    # With a Dask client open, xarray would ask its cluster to lock that memory.
+    dask = sys.modules.get("dask")
+    with dask.config.set(scheduler="synchronous") if dask else nullcontext():
+        xr.DataTree.from_dict(groups).to_netcdf(image, engine="h5netcdf", encoding=encoding)
     with replacing(path) as partial:
         partial.write_bytes(image.getbuffer())
 

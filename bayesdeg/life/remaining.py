@@ -88,7 +88,7 @@ class RemainingLife:
         renewal: Callable[..., LifeDistribution] | None = None,
     ) -> None:
         self.renewal = renewal
-        self._chances = chances or self._sampled_chances
+        self._exact_chances = chances
         self._counts = counts
         self._units = pd.Index(list(units), name="unit")
         self._ages, self.time_name, self.failure = ages, time_name, failure
@@ -547,6 +547,10 @@ class RemainingLife:
             return np.full(len(self._ages), np.inf)
         check_positive("warranty", warranty)
         return np.maximum(warranty - self._ages, 0.0)
+
+    @property
+    def _chances(self) -> Chances:
+        return self._exact_chances or self._sampled_chances
 
     def _sampled_chances(self, times: Floats, stops: Floats) -> Iterator[Iterator[Floats]]:
         stops = np.where(self.failed, -1.0, stops)

@@ -37,6 +37,7 @@ from bayesdeg.numerics.arrays import Floats, Mask, spaced
 from bayesdeg.numerics.intervals import interval_table, quantiles, queries
 from bayesdeg.numerics.seeds import Streams
 from bayesdeg.numerics.transforms import TRANSFORMS, Transform
+from bayesdeg.parallel import one_blas_thread
 from bayesdeg.paths.first_passage import life_cdf
 from bayesdeg.paths.law import MOST_DRAWS, ForecastWindow, PathLaw, Readings, UnitPaths
 from bayesdeg.paths.outliers import name_outliers, series_of
@@ -177,6 +178,7 @@ class Forecaster:
         gap = self._seen_gaps(self.threshold(given), units)
         return np.array([first_crossing(units.time[rows], gap[rows]) for rows in units.slices])
 
+    @one_blas_thread()
     def failure_time(
         self,
         given: ThresholdLike,
@@ -211,6 +213,7 @@ class Forecaster:
             notes=notes + self._note_threshold(threshold, crossings),
         )
 
+    @one_blas_thread()
     def remaining_life(
         self,
         given: ThresholdLike,
@@ -285,6 +288,7 @@ class Forecaster:
         paths = law.condition(self.readings(units), self.record.streams)
         return paths.failure_ages(threshold, window)
 
+    @one_blas_thread()
     def levels(
         self,
         ages: Floats,
@@ -516,6 +520,7 @@ class _Piece:
     is_new: bool
 
 
+@one_blas_thread()  # so that a worker's answers are those of this process
 def _work_on(
     work: Callable[[UnitPaths, Future], _Result], piece: _Piece
 ) -> tuple[_Result, list[str]]:

@@ -113,7 +113,7 @@ def _diagnostics_section(fit: Any, level: float) -> Section:
     if fit.record.approximate:
         wanted = (
             "a Pareto k, which measures the approximation's misfit, of at most 0.7, and an "
-            "effective sample size (ESS) of at least 400 over all and 100 at worst"
+            "effective sample size (ESS) of at least 400"
         )
     about = f"There should be {wanted}. The result is {fit.diagnostics}."
     if fit.diagnostics.is_rough:

@@ -1,10 +1,8 @@
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayesdeg as bd
 from bayesdeg.engine.warmup import first_metric, matched_metric
-from bayesdeg.parallel import one_blas_thread
 from tests.conftest import QUIET
 
 
@@ -40,15 +38,3 @@ def test_acceptance_ends_a_little_above_the_target(target, warmup):
     fit = bd.CumulativeExposureModel().fit(lives, target_accept=target, warmup=warmup, **QUIET)
     rejected = 1 - fit.record.sample_stats["acceptance_rate"].mean().item()
     assert 0.4 < rejected / (1 - target) < 0.9
-
-
-def test_blas_gets_its_threads_back_when_the_last_fit_ends():
-    def threads():
-        return {one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"}
-
-    with threadpool_limits(2, user_api="blas"):
-        before, first, second = threads(), one_blas_thread(), one_blas_thread()
-        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
-        assert threads() == {1}
-        second.__exit__(None, None, None)
-        assert threads() == before

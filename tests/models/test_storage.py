@@ -44,7 +44,10 @@ def test_loaded_fit_predicts_identically_in_a_process_with_no_engine(offset_fit,
     exec(ANSWERS, {"fit": offset_fit})
     load = "import sys; sys.modules['stanli'] = sys.modules['cmdstanpy'] = None\n"
     load += "import bayesdeg; fit = bayesdeg.load('é fit.nc')"
-    assert run_python(load + ANSWERS, cwd=tmp_path)[0] == capsys.readouterr().out
+    assert (
+        run_python(load + ANSWERS, cwd=tmp_path, OPENBLAS_NUM_THREADS=1)[0]
+        == capsys.readouterr().out
+    )
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,7 @@ class StressAnswers(AccelerationAnswers):
 
     def stress_law(self) -> tuple[Acceleration, Floats]:
         """Return the law and the tested levels."""
-        return self._acceleration, self._tested.levels
+        return self.forecaster.needed_acceleration(), self._tested().levels
 
     def median_lives(self, threshold: float | str, draws: int | None) -> tuple[Floats, Floats]:
         """Return some draws' median lives at the reference stress, and their betas."""
@@ -67,25 +67,26 @@ class StressAnswers(AccelerationAnswers):
         """
         from bayesdeg.plots.paths import plot_one_clock
 
-        data, acceleration = self.data, self._acceleration
+        data = self.data
+        acceleration = self.forecaster.needed_acceleration()
         stress = acceleration.histories(data)
         rates = np.exp(stress.values @ np.median(self.betas(), axis=0))
         clock = stress.integral(rates, data.unit_index, data.time)
         ages = np.geomspace(clock[clock > 0].min(), clock.max(), 60)
         band = self.forecaster.new_unit_levels(ages, level)
-        label = f"equivalent {data.time_name} at {self._tested.words(acceleration.reference)}"
+        label = f"equivalent {data.time_name} at {self._tested().words(acceleration.reference)}"
         return plot_one_clock(data.to_frame(), clock, band, label, level, ax)
 
     def describe_stress(self) -> list[str]:
         """Say what law of stress was fitted, if any."""
         if self.data.stress is None:
             return []
-        law = self._acceleration
+        law = self.forecaster.needed_acceleration()
         forms = listing(
             f"{form} in {name}" for name, form in zip(law.names, law.forms, strict=True)
         )
         line = (
-            f"Ageing is {forms}; the other parameters are for {self._tested.words(law.reference)}"
+            f"Ageing is {forms}; the other parameters are for {self._tested().words(law.reference)}"
         )
         power = float(self.record.constants["time_power"])
         return [line if power == 1 else f"{line}, along time to the power {power:g}"]
@@ -99,8 +100,9 @@ class StressAnswers(AccelerationAnswers):
         keywords = question.keywords
         level = question.level
         doubts = stress_doubts(self.record)
-        levels, names = self._tested.levels, self._acceleration.names
-        order = (self._acceleration.axis(levels) @ np.median(self.betas(), axis=0)).argsort()
+        acceleration, levels = self.stress_law()
+        names = acceleration.names
+        order = (acceleration.axis(levels) @ np.median(self.betas(), axis=0)).argsort()
         mildest, harshest = (dict(zip(names, levels[i], strict=True)) for i in order[[0, -1]])
         if "stress" not in keywords:
             keywords["stress"] = {name: float(value) for name, value in mildest.items()}
@@ -112,13 +114,13 @@ class StressAnswers(AccelerationAnswers):
         if use is not None:
             row = self.acceleration_factor(harshest, reference=use, level=level).iloc[0]
             sentences.append(
-                f"At {self._tested.words(levels[order[-1]])} units age "
+                f"At {self._tested().words(levels[order[-1]])} units age "
                 f"{ranged(row, 'times', level)} as fast as in use."
             )
         if "life" in keywords:
             row = question.ask("thermal_index", level=level).iloc[0]
             wanted = f"{number(keywords['life'])} {self.data.time_name}"
-            unit = next(filter(None, self._acceleration.temperatures))
+            unit = next(filter(None, acceleration.temperatures))
             sentences += thermal_sentences(row, wanted, unit, keywords.get("rating"), level)
         threshold = question.threshold()
         by_stress = list[Figure]()
@@ -129,11 +131,6 @@ class StressAnswers(AccelerationAnswers):
         figures: list[Figure] = [(caption, partial(self.plot_baseline, level=level))]
         return ReportContents(figures, life_figures=by_stress, sentences=sentences, doubts=doubts)
 
-    @property
-    def _acceleration(self) -> Acceleration:
-        return self.forecaster.needed_acceleration()
-
-    @property
     def _tested(self) -> Stresses:
         assert self.data.stress is not None
         return self.data.stress
