@@ -4,6 +4,7 @@ import pkgutil
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 from matplotlib.image import imread
 
@@ -14,7 +15,6 @@ from docs import figures
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.slow
 def test_readme_code_runs(tmp_path, monkeypatch, capsys):
     readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
@@ -23,12 +23,20 @@ def test_readme_code_runs(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "cracks.html").exists()
 
 
+def colours(picture):
+    """Return the mean of each colour in blocks of 20 by 20 pixels."""
+    return picture[..., :3].reshape(len(picture) // 20, 20, -1, 20, 3).mean(axis=(1, 3)).ravel()
+
+
 @pytest.mark.published
 @pytest.mark.filterwarnings("ignore::bayesdeg.DataWarning", "ignore::bayesdeg.ExtrapolationWarning")
 @pytest.mark.parametrize("page", figures.PAGES, ids=lambda page: page.stem)
 def test_each_pages_code_runs_and_draws_its_picture(page, capsys):
     drawn = figures.draw(page)
-    assert drawn.shape[:2] == imread(page.with_suffix(".png")).shape[:2]
+    kept = imread(page.with_suffix(".png"))
+    assert drawn.shape[:2] == kept.shape[:2]
+    # Fonts and draws differ a little between machines, so blocks of pixels are compared.
+    assert np.corrcoef(colours(drawn / 255), colours(kept))[0, 1] > 0.9
     assert capsys.readouterr().out
 
 

@@ -24,6 +24,11 @@ def constrained(design: Floats, response: Floats, free: Mask) -> Floats:
     return solution
 
 
+def estimated(design: Floats, coefficients: Floats, free: Mask) -> Mask:
+    """Mark the coefficients that the data set: free ones, even at 0, and those off their bound."""
+    return (coefficients != 0) | (free & design.any(axis=0))
+
+
 def reflate(values: Floats, covariance: Floats) -> Floats:
     """Centre predicted random effects (row, variable), and undo their shrinkage.
 

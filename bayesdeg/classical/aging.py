@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
-from bayesdeg.classical import NoEstimate, constrained, reflate
+from bayesdeg.classical import NoEstimate, constrained, estimated, reflate
 from bayesdeg.numerics.arrays import Floats, Ints, group_sums
 
 
@@ -22,11 +22,12 @@ class AgingEstimate:
     rho: float
     log_likelihood: float
     correlated: bool  # rho was estimated, and not held at 0
+    n_coefficients: int  # that were estimated
 
     @property
     def aic(self) -> float:
         """The paper's equation 10. Coefficients on their bound cost nothing."""
-        count = np.count_nonzero(self.coefficients) + len(self.point) + 1 + self.correlated
+        count = self.n_coefficients + len(self.point) + 1 + self.correlated
         return float(2 * (count - self.log_likelihood))
 
 
@@ -54,8 +55,10 @@ class AgingLikelihood:
             variance = rho + (1 - rho) / counts
             white = design / np.sqrt(variance)[:, None]
             response = (means - offset) / np.sqrt(variance)
-            coefficients = constrained(white, response, np.arange(design.shape[1]) == 0)
-            used = white[:, coefficients != 0] if restricted else white[:, :0]
+            free = np.arange(design.shape[1]) == 0
+            coefficients = constrained(white, response, free)
+            is_estimated = estimated(white, coefficients, free)
+            used = white[:, is_estimated] if restricted else white[:, :0]
             freedom = total - used.shape[1]
             scale = max(
                 (np.sum((response - white @ coefficients) ** 2) + within / (1 - rho))
@@ -74,6 +77,7 @@ class AgingLikelihood:
                 rho,
                 float(-(volume + freedom * (np.log(2 * np.pi * scale) + 1)) / 2),
                 bool(correlated),
+                int(is_estimated.sum()),
             )
 
         def joint(x: Floats) -> AgingEstimate:

@@ -80,6 +80,12 @@ class MixedLines:
             minimize(lambda x: -solve(x).log_likelihood, start, method="L-BFGS-B", bounds=bounds).x
         )
 
+    def is_determined(self, fit: MixedEstimate) -> bool:
+        """Say whether the readings tell all the coefficients apart."""
+        design = self.design @ self.combine(fit.shape)
+        design = design[:, design.any(axis=0)]
+        return np.linalg.matrix_rank(design / np.linalg.norm(design, axis=0)) == design.shape[1]
+
     def replicate(self, fit: MixedEstimate, rng: np.random.Generator) -> MixedEstimate:
         """Refit to adjusted residuals and random effects, drawn with replacement."""
         lines = self._lines

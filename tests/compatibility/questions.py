@@ -235,7 +235,10 @@ CASES = {
     "fpca-falling-1": case(fpca("lambda t: 28 + t"), 30, [0.4, 0.7], "70%"),
     "ParametricPathModel-1": case(path_model("lambda t: 5 - t"), **CONVEX),
     "parametric-paris-1": case(path_model("lambda t: 1.7 - t"), **CRACKS),
-    "GeneralPathModel-1": case(general_path("{'UV': 20, 'TEMP': 20}"), -1.3, [150, 250]),
+    # Its four ages cannot determine a classical estimate of seven coefficients.
+    "GeneralPathModel-1": case(
+        general_path("{'UV': 20, 'TEMP': 20}"), -1.3, [150, 250], classical=None
+    ),
     "general-path-starts-1": case(general_path("{'UV': 20, 'RH': 40}"), -1.3, [150, 250]),
     "CumulativeExposureModel-1": case(exposure(True), times=[3, 9]),
     "exposure-truncated-1": case(exposure(False), times=[20, 50]),

@@ -8,6 +8,7 @@ import pkgutil
 import numpy as np
 import pytest
 
+import bayesdeg as bd
 from tests.compatibility import observe, pins
 from tests.compatibility.correct import correct
 
@@ -120,3 +121,9 @@ def test_a_correction_pins_the_new_answer_of_what_it_names(tmp_path, monkeypatch
     assert list(pins.moved("ADDTModel-2", "estimate")) == ["fit.summary()"]
     now = pins.pinned("ADDTModel-2", "estimate")["fit.failed"]
     assert now == failed | {"values": [0.0], "reasons": ["None failed."]}
+
+
+def test_an_estimate_that_the_data_do_not_determine_says_so():
+    fit = observe.load("GeneralPathModel-1")
+    with pytest.warns(bd.DataWarning, match="cannot tell the covariates' effects"):
+        fit.model.fit_classical(*observe.inputs(fit))

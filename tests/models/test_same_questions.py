@@ -161,7 +161,12 @@ def decisions(asked, tmp_path):
     near = life.cost_rate(best["age"] * np.array([0.9, 1, 1.1]), **costs)["estimate"]
     assert (near.idxmin(), near.min()) == (best["age"], pytest.approx(best["cost_rate"], rel=1e-3))
     age = life.quantile(0.1)["estimate"].item()
-    assert life.assurance(age, 0.9) == pytest.approx(0.5, abs=0.3)
+    # A posterior's estimate is its median. A bootstrap's few replicates need not centre on theirs.
+    later = life.invert(np.array([0.1])) >= age
+    if not asked.fit.record.classical:
+        assert life.assurance(age, 0.9) == pytest.approx(0.5, abs=0.02)
+        assert life.assurance(age, 0.9) == pytest.approx(later.mean(), abs=0.01)
+    assert life.assurance(age / 100, 0.9) > life.assurance(3 * age, 0.9)
     if "remaining_life" in asked.fit.questions:
         units = {}
         if isinstance(asked.fit.data, bd.Paths):

@@ -99,10 +99,12 @@ def test_it_says_that_it_is_approximate(fitted):
 
 @pytest.mark.slow
 def test_life_matches_the_simulated_truth_in_any_units():
-    simulated = bd.datasets.simulate_frailty("s-shaped", units=30, seed=1)
+    simulated = bd.datasets.simulate_frailty("s-shaped", units=150, seed=1)
     fit = bd.StateSpaceModel().fit(simulated.paths, **QUIET)
     table = fit.failure_time(5).quantile([0.1, 0.5, 0.9])
-    np.testing.assert_allclose(simulated.reliability(table["estimate"]), [0.9, 0.5, 0.1], atol=0.13)
+    shares = np.array([0.9, 0.5, 0.1])
+    error = np.sqrt(shares * (1 - shares) / 150)
+    assert (np.abs(simulated.reliability(table["estimate"]) - shares) < 2 * error).all()
     other = bd.StateSpaceModel().fit(changed(simulated.paths, time=1000, value=-0.01), **QUIET)
     np.testing.assert_allclose(
         other.failure_time(-0.05).quantile([0.1, 0.5, 0.9]), 1000 * table, rtol=0.01

@@ -328,6 +328,13 @@ def least_aic(layouts: Mapping[tuple[int, int], Layout], by_order: bool) -> Esti
     fits = {spline: layout.mixed().estimate() for spline, layout in layouts.items()}
     best = min(fits, key=lambda spline: fits[spline].aic)
     layout = layouts[best]
+    if not layout.mixed().is_determined(fits[best]):
+        warn(
+            "The readings cannot tell the covariates' effects from each other and from time, so "
+            "other estimates fit as well and predict differently. Use fewer knots or covariates, "
+            "or units that met different conditions.",
+            DataWarning,
+        )
     unscaling = len(layout.used) * np.log(layout.scaling.span)  # of the log likelihood
     aic = {spline: fit.aic + 2 * unscaling for spline, fit in fits.items()}
     selection = pd.DataFrame({"aic": aic}).rename_axis(["order", "knots"])
