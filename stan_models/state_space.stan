@@ -7,7 +7,7 @@
  *   d log_speed = sd_speed_steps dW3
  *
  * The W are Brownian motions in u. A unit starts at clock 0, with a base and a log speed that are
- * jointly normal. The noise and the speed's steps may grow or shrink along the clock. The shape's
+ * jointly normal. The noise and the steps may grow or shrink along the clock. The shape's
  * slope is straight between knots, the last of which is at clock 1. Under stress, t is equivalent
  * time; see functions/stress_clock.stan.
  *
@@ -37,6 +37,7 @@ data {
   int<lower=0, upper=1> use_likelihood;
   vector[2] prior_initial_level;                   // mean and sd
   vector[2] prior_noise_growth;
+  vector[2] prior_step_growth;
   vector[2] prior_wander_growth;
   vector[2] prior_sd_initial;                      // median and sd of the log
   vector[2] prior_sd_log_speed;
@@ -61,10 +62,11 @@ parameters {
   real mean_log_speed;                             // lets the shape stretch without changing form
   real<lower=0> sd_log_speed;
   real<lower=0> sigma;                             // noise, at clock 1/2
-  real<lower=0> sd_level_steps;
+  real<lower=0> sd_level_steps;                    // all three at clock 1/2
   real<lower=0> sd_clock_steps;
-  real<lower=0> sd_speed_steps;                    // at clock 1/2
+  real<lower=0> sd_speed_steps;
   real noise_growth;                               // of log sigma, from clock 0 to 1
+  real step_growth;                                // of log sd_level_steps and sd_clock_steps
   real wander_growth;                              // of log sd_speed_steps
   vector[K] steepness;
   vector[n_stress] shift_raw;                      // about standard normal
@@ -86,6 +88,7 @@ model {
   target += lognormal_lpdf(sd_clock_steps | log(prior_sd_clock_steps[1]), prior_sd_clock_steps[2]);
   target += lognormal_lpdf(sd_speed_steps | log(prior_sd_speed_steps[1]), prior_sd_speed_steps[2]);
   target += normal_lpdf(noise_growth | prior_noise_growth[1], prior_noise_growth[2]);
+  target += normal_lpdf(step_growth | prior_step_growth[1], prior_step_growth[2]);
   target += normal_lpdf(wander_growth | prior_wander_growth[1], prior_wander_growth[2]);
   target += normal_lpdf(pilot_beta + shift | prior_beta[ : , 1], prior_beta[ : , 2]);
   vector[K] excess = steepness - asinh(1 / flat);  // over a straight line through the data
@@ -108,6 +111,7 @@ model {
     for (j in 1 : steps) {
       vector[n_units] stage = 2 * fmin(fmax(c, 0), 1) - 1;
       vector[n_units] noise = square(sigma) * noise_share[j] .* exp(noise_growth * stage);
+      vector[n_units] jitter = exp(step_growth * stage);
       vector[n_units] wander = square(sd_speed_steps) * exp(wander_growth * stage);
       vector[n_units] dt = gap[j];
       if (n_stress) {
@@ -119,10 +123,10 @@ model {
         vector[n_units] du = dt .* exp(s_at);
         vector[n_units] step = wander .* du;
         vector[n_units] c1 = c + du .* (1 + s - s_at);
-        vector[n_units] bb1 = bb + square(sd_level_steps) * du;
+        vector[n_units] bb1 = bb + square(sd_level_steps) * jitter .* du;
         vector[n_units] bc1 = bc + du .* bs;
         vector[n_units] cs1 = cs + du .* (ss + step / 2);
-        vector[n_units] cc1 = cc + du .* (cs + cs1 + square(sd_clock_steps) - du .* step / 6);
+        vector[n_units] cc1 = cc + du .* (cs + cs1 + square(sd_clock_steps) * jitter - du .* step / 6);
         matrix[n_units, K] past = fmax(rep_matrix(c_at, K) - knot_table, 0);
         vector[n_units] rise = slope[1] * c_at + square(past) * (turn / 2);
         vector[n_units] h = slope[1] + past * turn;

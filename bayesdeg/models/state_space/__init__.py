@@ -27,6 +27,7 @@ _PARAMETERS = {
     "sd_clock_steps": Parameter(LogNormal(0.05, 1.3), "how far its clock wanders"),
     "sd_speed_steps": Parameter(LogNormal(0.07, 1.3), "how far its log speed wanders"),
     "noise_growth": Parameter(Normal(0, 1), "change of log sigma along the clock", positive=False),
+    "step_growth": Parameter(Normal(0, 1), "the same for level and clock steps", positive=False),
     "wander_growth": Parameter(Normal(0, 1), "the same for sd_speed_steps", positive=False),
     "beta": BETA,
 }

@@ -88,6 +88,7 @@ class Clock:
     sd_clock_steps: Floats
     sd_speed_steps: Floats
     noise_growth: Floats
+    step_growth: Floats
     wander_growth: Floats
 
     def take(self, draws: Ints) -> Clock:
@@ -113,14 +114,13 @@ class Clock:
         for position, (gap, level, counts) in enumerate(zip(gaps, levels, is_read, strict=True)):
             stage = _stage(mean[CLOCK])
             noise = self.sigma**2 * np.exp(self.noise_growth * stage) + MIN_SIGMA**2
-            wander = self.sd_speed_steps**2 * np.exp(self.wander_growth * stage)
             # The step is linearised about a speed and a clock, which each pass improves.
             speed = mean[SPEED]
             clock = mean[CLOCK] + gap * np.exp(mean[SPEED])
             for _ in range(passes(position)):
                 elapsed = gap * np.exp(speed)
                 ahead = mean.copy()
-                spread = self._spread(covariance, elapsed, wander)
+                spread = self._spread(covariance, elapsed, stage)
                 ahead[CLOCK] += elapsed * (1 + mean[SPEED] - speed)
                 rise, slope = self.shape(clock)
                 joint = spread[BASE] + slope * spread[CLOCK]
@@ -183,23 +183,31 @@ class Clock:
             shocks = normals(3 * len(steps)).reshape(3, len(steps), -1).swapaxes(1, 2)
             shocks = shocks * np.sqrt(steps)
             further = done + np.cumsum(steps) - steps
-            growth = np.exp(self.wander_growth * _stage(state[CLOCK] + further) / 2)
+            stage = _stage(state[CLOCK] + further)
+            jitter = np.exp(self.step_growth * stage / 2)
+            growth = np.exp(self.wander_growth * stage / 2)
             wander = self.sd_speed_steps * growth * (further < _WANDERS_FOR)
-            base = walk(base, self.sd_level_steps * shocks[BASE])
-            clock = walk(clock, steps + self.sd_clock_steps * shocks[CLOCK])
+            base = walk(base, self.sd_level_steps * jitter * shocks[BASE])
+            clock = walk(clock, steps + self.sd_clock_steps * jitter * shocks[CLOCK])
             speed = walk(speed, wander * shocks[SPEED]).clip(-_FASTEST, _FASTEST)
             time = walk(time, steps * np.exp(-(speed[:, 1:] + speed[:, :-1]) / 2))
             done += steps.sum()
             yield time, base + self.shape(clock)[0]
 
-    def _spread(self, covariance: Floats, elapsed: Floats, wander: Floats) -> Floats:
+    def steps_variance(self, clock: Floats) -> Floats:
+        """Return the variance that a stretch of 1 of the clock adds to the level, at this clock."""
+        variance = self.sd_level_steps**2 + (self.shape(clock)[1] * self.sd_clock_steps) ** 2
+        return variance * np.exp(self.step_growth * _stage(clock))
+
+    def _spread(self, covariance: Floats, elapsed: Floats, stage: Floats) -> Floats:
         """Carry a covariance over a stretch of the clock."""
         spread = covariance.copy()
-        step = wander * elapsed
+        jitter = np.exp(self.step_growth * stage)
+        step = self.sd_speed_steps**2 * np.exp(self.wander_growth * stage) * elapsed
         spread[CLOCK] += elapsed * spread[SPEED]
         spread[:, CLOCK] += elapsed * spread[:, SPEED]
-        spread[BASE, BASE] += self.sd_level_steps**2 * elapsed
-        spread[CLOCK, CLOCK] += (self.sd_clock_steps**2 + step * elapsed / 3) * elapsed
+        spread[BASE, BASE] += self.sd_level_steps**2 * jitter * elapsed
+        spread[CLOCK, CLOCK] += (self.sd_clock_steps**2 * jitter + step * elapsed / 3) * elapsed
         spread[CLOCK, SPEED] += step * elapsed / 2
         spread[SPEED, CLOCK] = spread[CLOCK, SPEED]
         spread[SPEED, SPEED] += step

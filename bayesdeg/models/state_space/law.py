@@ -81,7 +81,7 @@ class ClockLaw(PathLaw):
         )
         changes = ("sd_initial", "sigma", "sd_level_steps")
         plain = ["correlation", "mean_log_speed", "sd_log_speed", "sd_clock_steps"]
-        plain += ["sd_speed_steps", "noise_growth", "wander_growth"]
+        plain += ["sd_speed_steps", "noise_growth", "step_growth", "wander_growth"]
         clock = Clock(
             continued(shape, record.streams("continuation")),
             initial_level=sign * (record.column("initial_level", absent=origin) - origin) / span,
@@ -263,9 +263,9 @@ class ClockPaths(UnitPaths):
             one[:, left] * (1 - share) + one[:, right] * share
             for one in (states[BASE], states[CLOCK], sd)
         )
-        rise, slope = clock.shape(reading)
-        steps_variance = clock.sd_level_steps**2 + (slope * clock.sd_clock_steps) ** 2
-        sd = np.sqrt(sd**2 + steps_variance * elapsed * share * (1 - share))  # a Brownian bridge
+        rise = clock.shape(reading)[0]
+        bridge = clock.steps_variance(reading) * elapsed * share * (1 - share)  # a Brownian one
+        sd = np.sqrt(sd**2 + bridge)
         return self.law.unscaled(base + rise + sd * self._present[1][:, [unit]])
 
     def _past_crossing(self, unit: int, limit: Threshold) -> Floats:

@@ -213,6 +213,7 @@ def state_space_problem(clock: PilotClock, table: PriorTable, use_likelihood: bo
             "correlation": np.zeros(free),
             "mean_log_speed": 0.0,
             "noise_growth": rng.uniform(-0.5, 0.5),
+            "step_growth": 0.0,
             "wander_growth": rng.uniform(-0.5, 0.5),
             "steepness": rounded(steepness + rng.uniform(-0.05, 0.05, _KNOTS)),
         }
