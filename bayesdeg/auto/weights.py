@@ -32,11 +32,11 @@ def stack(
     kinds = sorted({trial.kind for trial in trials})
     for kind in kinds:
         chosen = [i for i, trial in enumerate(trials) if trial.kind == kind]
-        ratios = np.array(
-            [np.hstack([_ratios(trials[i], own[i]) for i in chosen]) for own in forecasts]
+        errors = np.array(
+            [np.hstack([_errors(trials[i], own[i]) for i in chosen]) for own in forecasts]
         )
-        own_miss = np.abs(ratios - 1).mean(axis=(1, 2))
-        own_apart = np.array([[np.abs(a[:, None] - b).mean() for a in ratios] for b in ratios])
+        own_miss = np.abs(errors).mean(axis=(1, 2))
+        own_apart = np.array([[np.abs(a[:, None] - b).mean() for a in errors] for b in errors])
         scale = len(kinds) * max((own_miss - np.diag(own_apart) / 2).min(), 1e-9)
         miss = miss + own_miss / scale
         apart = apart + own_apart / scale
@@ -61,5 +61,5 @@ def share_out(weights: Floats, count: int) -> np.ndarray:
     return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
 
 
-def _ratios(trial: Trial, ages: Floats) -> Floats:
-    return np.quantile(trial.cases.ratios(ages), _QUANTILES, axis=0)
+def _errors(trial: Trial, ages: Floats) -> Floats:
+    return np.quantile(trial.cases.errors(ages), _QUANTILES, axis=0)

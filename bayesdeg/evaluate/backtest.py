@@ -35,11 +35,14 @@ from bayesdeg.life import RemainingLife
 from bayesdeg.life.threshold import ThresholdLike
 from bayesdeg.numerics.arrays import Floats
 from bayesdeg.numerics.intervals import queries
+from bayesdeg.numerics.scores import censoring_times
 from bayesdeg.numerics.seeds import resolve_seed, stream
 from bayesdeg.parallel import run_tasks
 from bayesdeg.paths.model import PathModel
+from bayesdeg.paths.trials import stress_groups
 
 _AT = (0.2, 0.5, 0.7, 0.9)
+_FURTHEST = 10  # times the longest record or life; every model's scores stop there at the latest
 
 
 @dataclass(frozen=True)
@@ -48,9 +51,10 @@ class _Fold:
 
     model: Any
     training: Paths
+    paths: Paths
     held_out: Paths
     threshold: ThresholdLike
-    lives: Floats | None
+    lives: Floats | None  # of all the paths
     cuts: Floats
     by_age: bool  # the cuts are ages, and not fractions of life
     level: float
@@ -155,8 +159,9 @@ def backtest(
         model,
         training,
         paths,
+        paths,
         threshold,
-        None,
+        actual,
         cuts,
         ages is not None,
         level,
@@ -171,13 +176,11 @@ def backtest(
         names = [paths.units[i] for i in members]
         own = template.options | {"seed": int(stream(seed, "fold", str(number)).integers(2**32))}
         rest = sorted(set(training.units) - set(names))
-        known = None if actual is None else actual[members]
         tasks.append(
             replace(
                 template,
                 training=training if is_whole_test else training.select(rest),
                 held_out=paths.select(names),
-                lives=known,
                 options=own,
             )
         )
@@ -280,7 +283,9 @@ def _run_fold(fold: _Fold) -> tuple[pd.DataFrame, list[Caution]]:
             ) from error
         lives = fold.lives
         if lives is None:
-            lives = fit.forecaster.observed_lives(fold.threshold, held_out)
+            lives = fit.forecaster.observed_lives(fold.threshold, fold.paths)
+        ends = _record_ends(fold.paths, lives)
+        lives = lives[fold.paths.positions(held_out.units)]
         known = pd.DataFrame({"actual": lives, "read_until": held_out.ages}, list(held_out.units))
         last = np.where(np.isfinite(lives), lives, held_out.ages)  # at which it is known to work
         for cut in fold.cuts:
@@ -290,17 +295,30 @@ def _run_fold(fold: _Fold) -> tuple[pd.DataFrame, list[Caution]]:
             tables[cut] = known.assign(is_due=is_due)
             if fold.from_birth and not cut:
                 is_due = np.full(len(lives), fold.by_age) | np.isfinite(lives)
-                rows = _newborn_rows(fit, fold, known)[is_due]
+                rows = _newborn_rows(fit, fold, known, ends)[is_due]
                 tables[cut] = known.assign(is_due=is_due).join(rows)
             elif early.any():
                 remaining = fit.remaining_life(fold.threshold, held_out.keep(early), **fold.future)
-                working = pd.Series(cutoff if fold.by_age else 0.0, known.index)
-                rows = forecast_rows(remaining, known, working, fold.level)
+                own_ends = ends
+                if fold.conditions:  # nothing is forecast past the end of the covariates' future
+                    reach = remaining.summary()["age"] + remaining.horizon
+                    own_ends = ends[reach.index].clip(upper=reach, axis=1)
+                working = cut if fold.by_age else None
+                rows = forecast_rows(remaining, known, own_ends, working, fold.level)
                 tables[cut] = tables[cut].join(rows)
     return pd.concat(tables, names=["at", "unit"]), cautions
 
 
-def _newborn_rows(fit: Any, fold: _Fold, known: pd.DataFrame) -> pd.DataFrame:
+def _record_ends(paths: Paths, lives: Floats) -> pd.DataFrame:
+    """Return a column of censoring times for each unit. They do not depend on any forecast."""
+    is_censored = np.isinf(lives)
+    ages = np.where(is_censored, paths.ages, lives)
+    last = _FURTHEST * max(ages.max(), paths.ages.max())
+    ends = censoring_times(ages, is_censored, stress_groups(paths), last)
+    return pd.DataFrame(ends, columns=list(paths.units))
+
+
+def _newborn_rows(fit: Any, fold: _Fold, known: pd.DataFrame, ends: pd.DataFrame) -> pd.DataFrame:
     """Score the life distribution of a new unit, at the stress that the held-out units share."""
     stress = fold.held_out.stress
     assert stress is not None
@@ -316,7 +334,7 @@ def _newborn_rows(fit: Any, fold: _Fold, known: pd.DataFrame) -> pd.DataFrame:
         failure=life.failure,
         rng=fit.record.streams("survival"),
     )
-    return forecast_rows(remaining, known, pd.Series(0.0, known.index), fold.level)
+    return forecast_rows(remaining, known, ends, 0.0 if fold.by_age else None, fold.level)
 
 
 def _report_unscored(result: Backtest, is_due: pd.Series) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayesdeg.errors import check_choice, counted
 from bayesdeg.life import RemainingLife
+from bayesdeg.numerics.arrays import Floats
 from bayesdeg.numerics.intervals import quantiles, tails
 from bayesdeg.numerics.scores import crps, interval_score, share_below
 
@@ -18,32 +19,54 @@ if TYPE_CHECKING:
 
 
 def forecast_rows(
-    remaining: RemainingLife, known: pd.DataFrame, working: pd.Series, level: float
+    remaining: RemainingLife,
+    known: pd.DataFrame,
+    ends: pd.DataFrame,
+    working: float | None,
+    level: float,
 ) -> pd.DataFrame:
     """Return each unit's predicted age at failure, and its scores.
 
-    ``known`` has its ``actual`` life and the age that it was ``read_until``. It is known to work at
-    the age in ``working``. Scores stop at the horizon, or at a survivor's last reading.
+    ``known`` has its ``actual`` life and the age that it was ``read_until``, and ``ends`` a column
+    of its ``censoring_times``. All are known to work at the age ``working``. That is None if they
+    were chosen for having failed, and the scores are then of the forecast given as much.
     """
     age = remaining.summary()["age"]
     rows = {}
     for unit, left in zip(age.index, remaining.samples.T, strict=True):
         lives = age[unit] + left
         (actual, read_until) = known.loc[unit]
-        lives = lives[lives > working[unit]] if lives.max() > working[unit] else lives
-        end = age[unit] + remaining.horizon if np.isfinite(actual) else read_until
-        median, lower, upper = quantiles(lives[:, None], [0.5, *tails(level)])[:, 0]
-        low, high, outcome = np.minimum([lower, upper, actual], end)
+        if lives.max() > (working or 0):
+            lives = lives[lives > (working or 0)]
+        median, lower, upper = quantiles(lives, [0.5, *tails(level)])
+        own_ends, counts = np.unique(ends[unit], return_counts=True)
+        scores = [_scores(lives, actual, end, level, working is None) for end in own_ends]
+        mean_crps, mean_interval_score = np.average(scores, axis=0, weights=counts)
+        seen = actual if np.isfinite(actual) else read_until
         rows[unit] = {
             "age": age[unit],
             "median": median,
             "lower": lower,
             "upper": upper,
-            "crps": crps(np.minimum(lives, end)[:, None], np.minimum(actual, end))[0],
-            "interval_score": interval_score(low, high, outcome, level),
-            "p_earlier": np.mean(lives <= min(actual, end)),
+            "crps": mean_crps,
+            "interval_score": mean_interval_score,
+            "p_earlier": np.mean(lives <= seen),
         }
     return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _scores(
+    lives: Floats, actual: float, end: float, level: float, is_truncated: bool
+) -> tuple[float, float]:
+    """Return the CRPS and the interval score of a forecast, for a record that stops at ``end``."""
+    if is_truncated and lives.min() <= end:
+        lives = lives[lives <= end]
+    lower, upper = np.minimum(quantiles(lives, tails(level)), end)
+    outcome = min(actual, end)
+    return (
+        crps(np.minimum(lives, end)[:, None], np.array([outcome]))[0],
+        interval_score(lower, upper, outcome, level),
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,10 +107,12 @@ class Backtest:
         DataFrame
             By cut-off. ``median_error`` is of ``|predicted - actual| / actual`` life, as a share,
             and ``alpha_lambda`` is the share of medians within ``alpha`` of the remaining life.
-            Both are of the units that failed. ``coverage`` is the share of intervals that held the
-            actual life, and ``width`` their median width. ``crps`` and ``interval_score`` are mean
-            scores in the data's time unit, and lower is better. ``units`` is how many were scored,
-            and with ``ages`` or ``stop``, ``censored`` is how many of them outlived their records.
+            Both are of the units that failed, so they favour short forecasts if others did not.
+            ``coverage`` is the share of intervals that held the actual life, and ``width`` their
+            median width. ``crps`` and ``interval_score`` are mean scores in the data's time unit.
+            Lower is better, and they allow for censoring, so rank models by them. ``units`` is how
+            many were scored, and with ``ages`` or ``stop``, ``censored`` is how many of them
+            outlived their records.
         """
         rows, failed = self._scored, self._failed
         miss = (failed["median"] - failed["actual"]).abs()

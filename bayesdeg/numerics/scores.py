@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesdeg.numerics.arrays import Floats, Mask
+from bayesdeg.numerics.arrays import Floats, Ints, Mask
+
+_END_SHARES = (np.arange(40) + 0.5) / 40
 
 
 def crps(draws: Floats, actual: Floats) -> Floats:
@@ -26,3 +28,24 @@ def share_below(earlier: Floats, is_censored: Mask, probability: float) -> Float
     """
     chance = (probability - earlier).clip(0) / (1 - earlier).clip(1e-12)
     return np.where(is_censored, chance, earlier <= probability)
+
+
+def censoring_times(ages: Floats, is_censored: Mask, groups: Ints, last: float) -> Floats:
+    """Return equally likely ages at which each record would have ended: (possibility, unit).
+
+    A score stays proper under censoring only if every forecast is cut where its record ends,
+    whatever the outcome. A survivor's ends at its age. A failure hides its own, which is therefore
+    taken from the Kaplan-Meier estimate of its group's censoring times, given that it came later.
+    What that estimate leaves over ends at ``last``.
+    """
+    ends = np.tile(ages, (len(_END_SHARES), 1)).astype(float)
+    for group in np.unique(groups):
+        is_member = groups == group
+        failed = np.flatnonzero(is_member & ~is_censored)
+        times, ended = np.unique(ages[is_member & is_censored], return_counts=True)
+        followed_on = is_member.sum() - np.searchsorted(np.sort(ages[is_member]), times, "right")
+        followed = np.r_[1.0, np.cumprod(followed_on / (followed_on + ended))]
+        at_failure = followed[np.searchsorted(times, ages[failed])]
+        place = np.searchsorted(-followed[1:], -np.outer(_END_SHARES, at_failure))
+        ends[:, failed] = np.r_[times, last][place]
+    return ends

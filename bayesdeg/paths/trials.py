@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from bayesdeg.errors import EngineError, collecting_warnings
 from bayesdeg.life.crossing import first_crossing
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, spaced
 from bayesdeg.numerics.intervals import quantiles, tails
-from bayesdeg.numerics.scores import crps, share_below
+from bayesdeg.numerics.scores import censoring_times, crps, share_below
 from bayesdeg.parallel import threaded
 from bayesdeg.paths.outliers import series_of
 
@@ -32,6 +32,7 @@ FAILURES = (ArithmeticError, EngineError, ValueError)  # by which a model may fa
 _FOLDS = 3
 _CUTS = (0.3, 0.5, 0.7)  # shares of the median record, at which held-out units are cut
 _STOPS = (0.5, 0.7)  # and at which the whole test is stopped
+_EARLIEST = 0.05  # of the median record; scores count an earlier age as this one
 _MOST_UNITS, _MOST_READINGS = 45, 40  # in a trial, and of each of its units
 
 
@@ -42,12 +43,18 @@ class Cases:
     seen: Paths
     limits: Floats  # measured values
     actual: Floats  # the age at which the limit was met, or else at which the record ends
-    ends: Floats  # the age past which nothing is known, so that forecasts are cut there too
+    is_censored: Mask
+    ends: Floats  # (possibility, case): the censoring times, at which forecasts are cut too
+    earliest: float  # the least age that is told apart, since a log of 0 cannot be scored
     stress: Covariates | None = None  # what the units went on to meet
 
-    def ratios(self, ages: Floats) -> Floats:
-        """Return forecast ages (draw, case) over the actual ones, as far as the records tell."""
-        return np.minimum(ages, self.ends) / self.actual
+    def errors(self, ages: Floats) -> Floats:
+        """Return the logs of forecast ages (draw, case) over actual ones, as far as records tell.
+
+        Their CRPS about 0 is a proper score. That of the plain ratios would favour short forecasts.
+        """
+        cut = np.minimum(ages, self.ends[:, None]).clip(self.earliest)
+        return np.log(cut / self.actual.clip(self.earliest)).mean(axis=0)
 
 
 @dataclass(frozen=True)
@@ -76,12 +83,12 @@ def plan_trials(paths: Paths, sign: int) -> list[Trial]:
             for cut in cuts
             for share in shares
             for case in _cases_at(paths.keep_in_place(is_sound), sign, cut * length, share)
-            if is_held[case[0]]
+            if is_held[case.unit]
         ]
         if asked:
             is_early = (paths.time <= cuts[0] * length) & (kind != "across stress")
             training = paths.keep(~is_held[paths.unit_index] | is_early)
-            trials.append(Trial(training, _gather(paths, asked), kind))
+            trials.append(Trial(training, _gather(paths, asked, _EARLIEST * length), kind))
 
     for fold in range(_FOLDS):
         add(unit % _FOLDS == fold, list(_CUTS), [0.7], "across units")
@@ -112,15 +119,14 @@ def held_out(trials: Sequence[Trial], forecasts: Sequence[Floats]) -> pd.DataFra
     tables = []
     for trial, ages in zip(trials, forecasts, strict=True):
         cases = trial.cases
-        is_censored = cases.actual >= cases.ends
         earlier = np.mean(ages <= cases.actual, axis=0)
-        low, high = (share_below(earlier, is_censored, one) for one in tails(LEVEL))
+        low, high = (share_below(earlier, cases.is_censored, one) for one in tails(LEVEL))
         error = np.abs(quantiles(ages, [0.5])[0] / cases.actual - 1)
         columns = {
             "trial": trial.kind,
             "coverage": high - low,
-            "median_error": np.where(is_censored, np.nan, error),
-            "score": crps(cases.ratios(ages), np.ones(len(error))),
+            "median_error": np.where(cases.is_censored, np.nan, error),
+            "score": crps(cases.errors(ages), np.zeros(len(error))),
         }
         tables.append(pd.DataFrame(columns))
     if not tables:
@@ -158,11 +164,18 @@ def _sampled(paths: Paths) -> Paths:
     return paths.keep(keep)
 
 
-_Case = tuple[int, float, float, float, float]  # unit, cut, limit, actual age, end
+class _Case(NamedTuple):
+    unit: int
+    cut: float
+    limit: float
+    actual: float
+    is_censored: bool
+    ends: Floats
 
 
 def _cases_at(paths: Paths, sign: int, cut: float, share: float) -> list[_Case]:
     """Ask of each unit when it gains what this share of the units gained after the cut."""
+    peers = stress_groups(paths)
     courses = {}
     for unit, rows in enumerate(paths.slices):
         time = paths.time[rows]
@@ -175,20 +188,22 @@ def _cases_at(paths: Paths, sign: int, cut: float, share: float) -> list[_Case]:
     gains = pd.Series(
         {unit: level[-1] - level[0] for unit, (_, level) in courses.items()}, dtype=float
     )
-    asked = 0.98 * gains.groupby(_peers(paths)[gains.index.astype(int)]).transform(
-        "quantile", 1 - share
-    )
-    cases = []
-    for unit, (time, level) in courses.items():
-        if not (gain := asked[unit]) > 0:
-            continue
-        age = float(first_crossing(time, level - level[0] - gain))
-        end = paths.time.max() if np.isfinite(age) else time[-1]
-        cases.append((unit, cut, sign * (level[0] + gain), min(age, end), end))
-    return cases
+    asked = 0.98 * gains.groupby(peers[gains.index.astype(int)]).transform("quantile", 1 - share)
+    units = asked.index[asked > 0].to_numpy(np.intp)
+    limits = np.empty(len(units))
+    ages = np.empty(len(units))
+    for case, unit in enumerate(units):
+        time, level = courses[unit]
+        limits[case] = level[0] + asked[unit]
+        ages[case] = first_crossing(time, level - limits[case])
+    is_censored = np.isinf(ages)
+    actual = np.where(is_censored, paths.ages[units], ages)
+    ends = censoring_times(actual, is_censored, peers[units], paths.time.max())
+    each = zip(units, sign * limits, actual, is_censored, ends.T, strict=True)
+    return [_Case(unit, cut, *rest) for unit, *rest in each]
 
 
-def _peers(paths: Paths) -> Ints:
+def stress_groups(paths: Paths) -> Ints:
     """Group the units that end at one stress, if that leaves at least two in every group."""
     if paths.stress is not None:
         level = np.unique(paths.stress.last, axis=0, return_inverse=True)[1]
@@ -199,7 +214,7 @@ def _peers(paths: Paths) -> Ints:
 
 def _mildest(paths: Paths, sign: int) -> Mask:
     """Mark the units at the level that moved slowest, if the others can show the law alone."""
-    level = _peers(paths)
+    level = stress_groups(paths)
     stress = paths.stress
     if stress is None or stress.is_stepped or level.max() <= len(stress.names):
         return np.full(len(level), False)
@@ -207,11 +222,11 @@ def _mildest(paths: Paths, sign: int) -> Mask:
     return level == pd.Series(gains / paths.ages.clip(1e-300)).groupby(level).median().idxmin()
 
 
-def _gather(paths: Paths, asked: list[_Case]) -> Cases:
-    number, cuts, limits, actual, ends = np.transpose(asked)
-    unit = number.astype(np.intp)
+def _gather(paths: Paths, asked: list[_Case], earliest: float) -> Cases:
+    unit, cuts, limits, actual, is_censored, ends = map(np.array, zip(*asked, strict=True))
     counts = [np.sum(paths.time[paths.slices[i]] <= cut) for i, cut in zip(unit, cuts, strict=True)]
     names = tuple(map(str, range(len(unit))))
     seen = replace(paths.beginnings(unit, np.array(counts)), units=names)
     whole = paths.beginnings(unit, np.diff(paths.bounds)[unit])
-    return Cases(seen, limits, actual, ends, replace(whole, units=names).stress_schedule())
+    stress = replace(whole, units=names).stress_schedule()
+    return Cases(seen, limits, actual, is_censored, ends.T, earliest, stress)
