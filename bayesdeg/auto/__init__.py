@@ -29,6 +29,7 @@ from bayesdeg.models.state_space import StateSpaceModel
 from bayesdeg.numerics.transforms import TRANSFORMS
 from bayesdeg.paths.fit import ClassicalPathFit
 from bayesdeg.paths.model import PathModel, StressModel
+from bayesdeg.paths.population import like_fitted_units
 from bayesdeg.paths.stress.clock import PilotClock
 from bayesdeg.version import __version__
 
@@ -139,7 +140,8 @@ class AutoModel(StressModel[AutoFit, ClassicalPathFit]):
             rows = np.flatnonzero(owner == member)
             if rows.size:
                 scale = Rescaling(shared, TRANSFORMS[model.transform], sign)
-                parts.append(Part(member, model.law(own).take(own_draw[rows]), scale, rows))
+                law = like_fitted_units(model.law(own), model, own)
+                parts.append(Part(member, law.take(own_draw[rows]), scale, rows))
         return MixtureLaw(tuple(parts))
 
     def members(self, record: Record) -> dict[str, tuple[PathModel, Record]]:

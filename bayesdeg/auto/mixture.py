@@ -7,11 +7,10 @@ from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
-from scipy.special import ndtri
 
 from bayesdeg.conditions.futures import Future
 from bayesdeg.core.inference_data import UNLIKE_TERMS
-from bayesdeg.life.distribution import Cdf, TabledCdf
+from bayesdeg.life.distribution import Cdf, JoinedCdf
 from bayesdeg.life.threshold import Threshold
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, in_order, spaced
 from bayesdeg.numerics.seeds import Streams
@@ -141,15 +140,15 @@ class MixtureLaw(PathLaw):
         return float(np.median(np.repeat(lives, [len(part.rows) for part in self.parts])))
 
     def life_cdf(self, threshold: Threshold, window: ForecastWindow, streams: Streams) -> Cdf:
-        """Tabulate each member's CDFs, as many as its weight earns."""
+        """Gather each member's CDFs, as many as its weight earns."""
         draws = spaced(len(self), MOST_DRAWS)
-        tables = []
-        for part in self.take(draws).parts:
-            cdf = life_cdf(part.law, part.threshold(threshold.take(draws)), window, streams)
-            table = cdf(window.grid[None])
-            count = len(part.rows)
-            tables.append(table[np.arange(count) * len(table) // count])
-        return TabledCdf(window.grid, ndtri(np.vstack(tables).clip(1e-300, 1 - 1e-15)), probit=True)
+        threshold = threshold.take(draws)
+        return JoinedCdf.of(
+            [
+                (part.rows, life_cdf(part.law, part.threshold(threshold), window, streams))
+                for part in self.take(draws).parts
+            ]
+        )
 
     def _paths(
         self, readings: Readings, draw: Callable[[PathLaw, Readings], UnitPaths]

@@ -15,7 +15,7 @@ from scipy.special import ndtr
 from bayesdeg.errors import ExtrapolationWarning, check_choice, check_level, check_positive, warn
 from bayesdeg.life.crossing import interpolate
 from bayesdeg.life.decisions import LEAST_SAVING, Costs, rates_by_age
-from bayesdeg.numerics.arrays import Floats, Mask, chunks
+from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks, in_order
 from bayesdeg.numerics.intervals import interval_table, quantiles, queries, shares, tails
 
 if TYPE_CHECKING:
@@ -42,6 +42,33 @@ class TabledCdf:
         """Interpolate at (draw or 1, point)."""
         values = interpolate(self.grid, self.table, times)
         return ndtr(values) if self.probit else values
+
+
+@dataclass(frozen=True)
+class JoinedCdf:
+    """Several sets of CDFs side by side. A set that has too few for its rows repeats some."""
+
+    parts: tuple[tuple[Ints, Cdf, int], ...]  # its rows among all, the set, and how many it has
+
+    @classmethod
+    def of(cls, parts: Sequence[tuple[Ints, Cdf]]) -> JoinedCdf:
+        """Join sets that are each given with their rows."""
+        return cls(tuple((rows, cdf, len(cdf(np.ones((1, 1))))) for rows, cdf in parts))
+
+    def __call__(self, times: Floats) -> Floats:
+        """Evaluate at (draw or 1, point)."""
+        tables = []
+        for rows, cdf, count in self.parts:
+            source = np.arange(len(rows)) * count // len(rows)
+            if len(times) == 1:
+                tables.append(cdf(times)[source])
+                continue
+            # Rows that share a CDF may ask about different times, so theirs go side by side.
+            turn = np.arange(len(rows)) - np.searchsorted(source, source)
+            asked = np.ones((count, turn.max() + 1, times.shape[1]))
+            asked[source, turn] = times[rows]
+            tables.append(cdf(asked.reshape(count, -1)).reshape(asked.shape)[source, turn])
+        return in_order([rows for rows, _, _ in self.parts], tables)
 
 
 class LifeDistribution:

@@ -14,6 +14,7 @@ from bayesdeg.words import number
 _POOR = 0.7  # coverage of 90% intervals
 _TRIALS = {
     "across units": "With some units' later readings hidden",
+    "from birth": "With all of some units' readings left unused",
     "forward in time": "With the whole test stopped early",
     "across stress": "With the mildest stress level hidden",
 }

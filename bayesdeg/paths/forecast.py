@@ -276,8 +276,13 @@ class Forecaster:
         levels = np.vstack(list(paths.levels(np.tile(ages, (count, 1)), None)))
         return interval_table(self.values(levels), pd.Index(ages), level)
 
-    def ages_at(self, limits: Floats, units: Paths, horizon: float, future: Future) -> Floats:
-        """Return when new units each reach a measured limit, without notes: (draw, unit)."""
+    def ages_at(
+        self, limits: Floats, units: Paths, horizon: float, future: Future, is_newborn: Mask
+    ) -> Floats:
+        """Return when new units each reach a measured limit, without notes: (draw, unit).
+
+        The readings of the newborn ones are not used.
+        """
         self.model.check_units(units, self.record)
         law = self.law
         start = float(np.median(self.law.initial_level))
@@ -285,7 +290,7 @@ class Forecaster:
         threshold = Threshold(float(limits[0]), self.transform, self.sign, fixed, start)
         grid = time_grid(2 * self.duration, horizon)
         window = ForecastWindow(future.until(horizon, horizon), self.duration, grid)
-        paths = law.condition(self.readings(units), self.record.streams)
+        paths = law.condition(self.readings(units).forget(is_newborn), self.record.streams)
         return paths.failure_ages(threshold, window)
 
     @one_blas_thread()

@@ -46,6 +46,17 @@ class Readings:
         zeros = np.zeros(count)
         return cls(names, np.arange(count + 1), zeros, zeros, np.full(count, False), zeros, 1)
 
+    def forget(self, units: Mask) -> Readings:
+        """Turn these units, which have one reading each, into ones that have not been read."""
+        is_kept = ~units[self.unit_index]
+        return replace(
+            self,
+            time=self.time * is_kept,
+            level=self.level * is_kept,
+            is_measured=self.is_measured & is_kept,
+            ages=self.ages * ~units,
+        )
+
     @cached_property
     def measured(self) -> Readings:
         """The readings that are measurements. A unit keeps its place even if it has none."""

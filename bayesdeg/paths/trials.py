@@ -1,7 +1,8 @@
 """Try models on readings that they have not seen, without a threshold and without failures.
 
 A case cuts one unit's record, and asks at what age it will have risen by a further amount: one that
-most units did go on to gain. Neither the cut nor the amount depends on that unit's own future.
+most units did go on to gain. Neither the cut nor the amount depends on that unit's own future. A
+case from birth shows none of the unit's readings, and asks about a level that most units reached.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy.optimize import isotonic_regression
 
 from bayesdeg.core.sampling import SamplerOptions
@@ -28,6 +30,7 @@ from bayesdeg.paths.outliers import series_of
 DRAWS = 200  # of each trial's fit
 LEVEL = 0.9  # of the intervals that are tested
 FAILURES = (ArithmeticError, EngineError, ValueError)  # by which a model may fail on some data
+FROM_BIRTH = "from birth"
 
 _FOLDS = 3
 _CUTS = (0.3, 0.5, 0.7)  # shares of the median record, at which held-out units are cut
@@ -44,6 +47,7 @@ class Cases:
     limits: Floats  # measured values
     actual: Floats  # the age at which the limit was met, or else at which the record ends
     is_censored: Mask
+    is_newborn: Mask  # such a case's unit is forecast as if it had not been read
     ends: Floats  # (possibility, case): the censoring times, at which forecasts are cut too
     earliest: float  # the least age that is told apart, since a log of 0 cannot be scored
     stress: Covariates | None = None  # what the units went on to meet
@@ -65,26 +69,35 @@ class Trial:
     cases: Cases
     kind: str  # "across units", "forward in time" or "across stress"
 
+    @property
+    def kinds(self) -> NDArray[np.str_]:
+        """Each case's kind."""
+        return np.where(self.cases.is_newborn, FROM_BIRTH, self.kind)
+
 
 def plan_trials(paths: Paths, sign: int) -> list[Trial]:
     """Hold out the later readings of a third of the units in turn, and then of all at once.
 
     An accelerated test also loses its mildest level, whose units keep only their first reading.
     """
-    paths = _sampled(paths)
+    paths = representatives(paths, _MOST_UNITS, _MOST_READINGS)
     is_sound = ~series_of(paths, sign * paths.value).outliers()
     length = float(np.median(paths.ages))
     unit = np.arange(len(paths.units))
     trials = []
+
+    sound = paths.keep_in_place(is_sound)
+    newborn = [case for share in (0.8, 0.5) for case in _cases_at(sound, sign, None, share)]
 
     def add(is_held: Mask, cuts: list[float], shares: list[float], kind: str) -> None:
         asked = [
             case
             for cut in cuts
             for share in shares
-            for case in _cases_at(paths.keep_in_place(is_sound), sign, cut * length, share)
-            if is_held[case.unit]
+            for case in _cases_at(sound, sign, cut * length, share)
         ]
+        asked += newborn if kind == "across units" else []
+        asked = [case for case in asked if is_held[case.unit]]
         if asked:
             is_early = (paths.time <= cuts[0] * length) & (kind != "across stress")
             training = paths.keep(~is_held[paths.unit_index] | is_early)
@@ -108,14 +121,14 @@ def run_trial(model: Any, trial: Trial, options: SamplerOptions) -> Floats:
         fit = model.fit(trial.training, seed=options["seed"], engine=options["engine"], **brief)
         future = fit.forecaster.future(cases.stress, units=cases.seen)
         horizon = 3 * float(cases.ends.max())
-        ages = fit.forecaster.ages_at(cases.limits, cases.seen, horizon, future)
+        ages = fit.forecaster.ages_at(cases.limits, cases.seen, horizon, future, cases.is_newborn)
     if np.isnan(ages).any():
         raise FloatingPointError("Its forecasts are not numbers.")
-    return np.maximum(ages, cases.seen.ages)
+    return np.maximum(ages, np.where(cases.is_newborn, 0, cases.seen.ages))
 
 
 def held_out(trials: Sequence[Trial], forecasts: Sequence[Floats]) -> pd.DataFrame:
-    """Score one model's forecasts, across units and forward in time."""
+    """Score one model's forecasts, by kind of case."""
     tables = []
     for trial, ages in zip(trials, forecasts, strict=True):
         cases = trial.cases
@@ -123,7 +136,7 @@ def held_out(trials: Sequence[Trial], forecasts: Sequence[Floats]) -> pd.DataFra
         low, high = (share_below(earlier, cases.is_censored, one) for one in tails(LEVEL))
         error = np.abs(quantiles(ages, [0.5])[0] / cases.actual - 1)
         columns = {
-            "trial": trial.kind,
+            "trial": trial.kinds,
             "coverage": high - low,
             "median_error": np.where(cases.is_censored, np.nan, error),
             "score": crps(cases.errors(ages), np.zeros(len(error))),
@@ -155,47 +168,63 @@ def try_model(model: Any, paths: Paths, sign: int, options: SamplerOptions) -> p
     return held_out([trial for trial, _ in done], [ages for _, ages in done])
 
 
-def _sampled(paths: Paths) -> Paths:
-    """Spread a bounded number of readings over the units and their records."""
-    units = spaced(len(paths.units), _MOST_UNITS)
-    keep = np.full(len(paths), False)
-    for first, count in zip(paths.bounds[units], np.diff(paths.bounds)[units], strict=True):
-        keep[first + spaced(count, _MOST_READINGS)] = True
-    return paths.keep(keep)
+def representatives(paths: Paths, most_units: int, most_readings: int) -> Paths:
+    """Keep a bounded number of readings, of units from the slowest to the fastest.
+
+    The result does not depend on the units' names or their order.
+    """
+    firsts = paths.bounds[:-1]
+    lasts = paths.bounds[1:] - 1
+    rates = (paths.value[lasts] - paths.value[firsts]) / paths.ages.clip(1e-300)
+    keys = [paths.value[firsts], paths.ages, rates, stress_groups(paths)]
+    count = min(len(firsts), most_units)
+    units = np.lexsort(keys)[((np.arange(count) + 0.5) * len(firsts) / count).astype(np.intp)]
+    chosen = paths.beginnings(units, np.diff(paths.bounds)[units])
+    keep = np.full(len(chosen), False)
+    for first, size in zip(chosen.bounds, np.diff(chosen.bounds), strict=False):
+        keep[first + spaced(size, most_readings)] = True
+    return replace(chosen, units=tuple(map(str, range(count)))).keep(keep)
 
 
 class _Case(NamedTuple):
     unit: int
-    cut: float
+    cut: float | None  # None from birth
     limit: float
     actual: float
     is_censored: bool
     ends: Floats
 
 
-def _cases_at(paths: Paths, sign: int, cut: float, share: float) -> list[_Case]:
-    """Ask of each unit when it gains what this share of the units gained after the cut."""
+def _cases_at(paths: Paths, sign: int, cut: float | None, share: float) -> list[_Case]:
+    """Ask of each unit when it gains what this share of the units gained after the cut.
+
+    With no cut, ask when it reaches the level that this share reached.
+    """
     peers = stress_groups(paths)
     courses = {}
     for unit, rows in enumerate(paths.slices):
         time = paths.time[rows]
         level = sign * paths.value[rows]
-        seen = np.searchsorted(time, cut, side="right")
+        seen = 1 if cut is None else np.searchsorted(time, cut, side="right")
         if 0 < seen < len(time):
             # The first noisy reading past a limit comes early, so the later ones are smoothed.
             later = isotonic_regression(level[seen:]).x
             courses[unit] = time[seen - 1 :], np.r_[level[seen - 1], later]
-    gains = pd.Series(
-        {unit: level[-1] - level[0] for unit, (_, level) in courses.items()}, dtype=float
+    firsts, lasts = (
+        pd.Series({unit: level[end] for unit, (_, level) in courses.items()}, dtype=float)
+        for end in (0, -1)
     )
-    asked = 0.98 * gains.groupby(peers[gains.index.astype(int)]).transform("quantile", 1 - share)
-    units = asked.index[asked > 0].to_numpy(np.intp)
-    limits = np.empty(len(units))
-    ages = np.empty(len(units))
-    for case, unit in enumerate(units):
-        time, level = courses[unit]
-        limits[case] = level[0] + asked[unit]
-        ages[case] = first_crossing(time, level - limits[case])
+    groups = peers[firsts.index.astype(int)]
+    bases = firsts.groupby(groups).transform("median") if cut is None else firsts
+    gains = 0.98 * (lasts - bases).groupby(groups).transform("quantile", 1 - share)
+    units = gains.index[(gains > 0) & (bases + gains > firsts)].to_numpy(np.intp)
+    limits = (bases + gains)[units].to_numpy()
+    ages = np.array(
+        [
+            first_crossing(courses[unit][0], courses[unit][1] - limit)
+            for unit, limit in zip(units, limits, strict=True)
+        ]
+    )
     is_censored = np.isinf(ages)
     actual = np.where(is_censored, paths.ages[units], ages)
     ends = censoring_times(actual, is_censored, peers[units], paths.time.max())
@@ -224,9 +253,13 @@ def _mildest(paths: Paths, sign: int) -> Mask:
 
 def _gather(paths: Paths, asked: list[_Case], earliest: float) -> Cases:
     unit, cuts, limits, actual, is_censored, ends = map(np.array, zip(*asked, strict=True))
-    counts = [np.sum(paths.time[paths.slices[i]] <= cut) for i, cut in zip(unit, cuts, strict=True)]
+    is_newborn = np.array([cut is None for cut in cuts])
+    counts = [
+        1 if cut is None else np.sum(paths.time[paths.slices[i]] <= cut)
+        for i, cut in zip(unit, cuts, strict=True)
+    ]
     names = tuple(map(str, range(len(unit))))
     seen = replace(paths.beginnings(unit, np.array(counts)), units=names)
     whole = paths.beginnings(unit, np.diff(paths.bounds)[unit])
     stress = replace(whole, units=names).stress_schedule()
-    return Cases(seen, limits, actual, is_censored, ends.T, earliest, stress)
+    return Cases(seen, limits, actual, is_censored, is_newborn, ends.T, earliest, stress)

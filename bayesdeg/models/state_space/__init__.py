@@ -13,7 +13,9 @@ from bayesdeg.data import Paths
 from bayesdeg.models.state_space.law import ClockLaw
 from bayesdeg.models.state_space.problem import MOST_STEPS, state_space_problem
 from bayesdeg.paths.fit import ClassicalPathFit, PathFit
+from bayesdeg.paths.law import PathLaw
 from bayesdeg.paths.model import StressModel
+from bayesdeg.paths.population import like_fitted_units
 from bayesdeg.paths.stress.clock import BETA
 from bayesdeg.priors import LogNormal, Normal
 
@@ -73,6 +75,10 @@ class StateSpaceModel(StressModel[PathFit, ClassicalPathFit]):
     def clock_law(self, record: Record) -> ClockLaw:
         """Return the draws of the shape and the clock."""
         return ClockLaw.of(record)
+
+    def law(self, record: Record) -> PathLaw:
+        """Return that law, with new units that live as the fitted ones do."""
+        return like_fitted_units(super().law(record), self, record)
 
     def remarks(self, paths: Paths) -> list[str]:
         """Say if long records were averaged."""

@@ -7,12 +7,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import ndtri
 
 from bayesdeg.conditions.futures import NO_COVARIATES, Future
 from bayesdeg.conditions.stress import StressFuture, StressSchedule, Warp
 from bayesdeg.life.crossing import time_grid
-from bayesdeg.life.distribution import Cdf, TabledCdf
+from bayesdeg.life.distribution import Cdf, JoinedCdf
 from bayesdeg.life.threshold import Threshold
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, in_order, spaced
 from bayesdeg.numerics.seeds import Streams
@@ -88,21 +87,26 @@ class StressedLaw(PathLaw):
             return partial(
                 _read_at, cdf, partial(self.time_under, Warp(schedule, self.beta[draws]))
             )
-        tables = []
+        cdfs = []
         for number, (rows, law, beta) in enumerate(self.groups):
             time_at = partial(self.time_under, Warp(schedule, beta[None]))
             limit = _on_clock(threshold, time_at)
-            clock = time_at(grid)
-            inner = self.window(threshold, window.future, clock.max())
+            inner = self.window(threshold, window.future, time_at(grid).max())
             inner = replace(inner, grid=limit.refine(inner.grid))
-            table = life_cdf(law, limit, inner, streams.branch(number))(clock)
-            tables.append(table[np.arange(len(rows)) * len(table) // len(rows)])
-        table = in_order([rows for rows, _, _ in self.groups], tables)
-        return TabledCdf(window.grid, ndtri(table.clip(1e-300, 1 - 1e-15)), probit=True)
+            cdf = life_cdf(law, limit, inner, streams.branch(number))
+            cdfs.append((rows, partial(_read_at, cdf, partial(_by_rows, time_at))))
+        return JoinedCdf.of(cdfs)
 
     def stress_in(self, future: Future | None) -> StressFuture:
         """Return the stress that lies ahead."""
         return StressFuture.of(future, self.beta.shape[1])
+
+    def on_clock(self, readings: Readings, beta: Floats) -> Readings:
+        """Put readings in the inner law's time, by one value of beta."""
+        assert readings.stress is not None
+        clock = partial(readings.stress.integral, np.exp(readings.stress.values @ beta))
+        time = self.bent(clock(readings.unit_index, readings.time))
+        return replace(readings, time=time, ages=time[readings.bounds[1:] - 1], stress=None)
 
     def bent(self, clock: Floats) -> Floats:
         """Return the inner law's time."""
@@ -224,12 +228,8 @@ class StressedPaths(UnitPaths):
         return [self._paths(number, every) for number in range(len(self.law.groups))]
 
     def _paths(self, number: int, units: slice) -> UnitPaths:
-        (_, law, beta) = self.law.groups[number]
-        readings = self.readings.part(units)
-        assert readings.stress is not None
-        clock = partial(readings.stress.integral, np.exp(readings.stress.values @ beta))
-        time = self.law.bent(clock(readings.unit_index, readings.time))
-        readings = replace(readings, time=time, ages=time[readings.bounds[1:] - 1], stress=None)
+        _, law, beta = self.law.groups[number]
+        readings = self.law.on_clock(self.readings.part(units), beta)
         if self.ignores_readings:
             return law.of_fitted(units).fitted_paths(readings, self.streams.branch(number))
         return law.condition(readings, self.streams.branch(number))
@@ -259,6 +259,11 @@ class StressedPaths(UnitPaths):
 
     def _join(self, arrays: list[Floats] | tuple[Floats, ...]) -> Floats:
         return in_order([rows for rows, _, _ in self.law.groups], arrays)
+
+
+def _by_rows(time_at: Callable[[Floats], Floats], ages: Floats) -> Floats:
+    """Apply one draw's clock to the ages of many."""
+    return time_at(ages.reshape(1, -1)).reshape(ages.shape)
 
 
 def _read_at(cdf: Cdf, time_at: Callable[[Floats], Floats], ages: Floats) -> Floats:
