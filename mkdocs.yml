@@ -21,13 +21,13 @@ plugins:
             filters:
               - "!^_"
               # What models, fits and data offer to the rest of the package.
-              - "!^(parameters|check.*|problem|estimate|law|restore|describe|encode|decode)$"
+              - "!^(parameters|check_.*|problem|estimate|law|restore|describe|encode|decode)$"
               - "!^(prior_table|.*_class|incomparable|extrapolation|conditioned|lives_of)$"
-              - "!^(autocorrelation_advice|form|definitions|periods|run|remarks|allows_shape_change|sampler_advice)$"
+              - "!^(autocorrelation_advice|form|definitions|periods|run|remarks|allows_shape_change|has_exact_readings)$"
               - "!^(pilot_clock|clock_law|describe_stress|stress_contents|invert|reliabilities_at|renewal)$"
               - "!^(record|questions|observations|report_contents|main_table|inputs|replicates|source)$"
               - "!^(arviz_.*|draw_order|describe_run|describe_intervals|summarise|shares_failed|with_method)$"
-              - "!^(stress_law|stress_leeway|median_lives|betas)$"
+              - "!^(stress_law|stress_leeway|median_lives|betas|.*_checks|warn_of_faults|beside|observed|crossings|with_uncertainty)$"
               - "!^(forecaster|figures|as_future|point|estimator|function|samples)$"
               - "!^(content|.*_dataset|saved_extras|provenance|starts|source_rows|wide|ids)$"
               - "!^(bounds|slices|ages|positions|keep.*|levels|fixed|on_calendar|step|since)$"

@@ -1,12 +1,34 @@
-"""Numbers and intervals, as people read them."""
+"""Numbers, intervals and shares, as people read and write them."""
 
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+FIRST_READING = "of first reading"
+THRESHOLD_FORMS = (
+    "threshold must be a finite number in the measured units, a percentage of the population's "
+    "initial level such as '70%', '70% of own start', '70% of first reading', or a function of "
+    "time; not {!r}."
+)
+
+
+def read_share(text: str) -> tuple[float, str]:
+    """Return a threshold's percentage as a share, and the words after it, if any."""
+    percentage, sign, rest = text.strip().partition("%")
+    base = rest.strip().lower()
+    with suppress(ValueError):
+        if (
+            sign
+            and base in ("", "of own start", FIRST_READING)
+            and math.isfinite(float(percentage))
+        ):
+            return float(percentage) / 100, base
+    raise ValueError(THRESHOLD_FORMS.format(text))
 
 
 def number(value: Any, digits: int = 3) -> str:

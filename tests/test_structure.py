@@ -24,7 +24,15 @@ TREES = {
 CLASSES = [getattr(bd, flags.name) for flags in MODELS.values()]
 
 # What a fit or a data type offers to the rest of the package, and not to users.
-INTERNAL = {"describe", "describe_run", "describe_intervals", "describe_stress", "check_sampler"}
+INTERNAL = {"describe", "describe_run", "describe_intervals", "describe_stress"}
+INTERNAL |= {
+    "sampler_checks",
+    "quick_checks",
+    "life_checks",
+    "warn_of_faults",
+    "beside",
+    "with_uncertainty",
+}
 INTERNAL |= {"report_contents", "stress_contents", "figures", "main_table", "arviz_draws"}
 INTERNAL |= {"as_future", "stress_law", "median_lives", "betas", "with_method"}
 INTERNAL |= {"invert", "reliabilities_at", "shares_failed", "summarise"}

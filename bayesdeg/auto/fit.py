@@ -13,14 +13,16 @@ import xarray as xr
 
 from bayesdeg.auto.mixture import MixtureLaw
 from bayesdeg.core import diagnostics as checks
+from bayesdeg.core.checks import Check, faults
 from bayesdeg.core.inference_data import by_point
 from bayesdeg.data import Paths
-from bayesdeg.errors import Caution, ConvergenceWarning, DataWarning, collecting_warnings, warn
+from bayesdeg.errors import Caution, DataWarning, collecting_warnings, warn
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.threshold import ThresholdLike
 from bayesdeg.numerics.arrays import Floats, Ints
 from bayesdeg.paths.fit import PathFit
 from bayesdeg.paths.forecast import Forecaster
+from bayesdeg.paths.model_checks import held_out_check
 
 _FORMAT: dict[str, Any] = {"float_format": "{:.3g}".format, "na_rep": "-", "index_names": False}
 
@@ -32,7 +34,7 @@ class AutoFit(PathFit):
     def candidates(self) -> pd.DataFrame:
         """Every candidate, the heaviest first.
 
-        ``score`` is its held-out CRPS as a share of the actual age, so lower is better, and
+        ``score`` is its held-out CRPS of the log of the age, so lower is better, and
         ``coverage`` that of its 90% intervals. ``diagnostics`` are of its full fit, which only one
         that earns a weight gets. ``note`` says why one was ruled out, or gives its cautions.
         """
@@ -91,7 +93,9 @@ class AutoFit(PathFit):
     def forecaster(self) -> Forecaster:
         """What turns the mixture into answers."""
         members = {label: fit.forecaster for label, fit in self.members.items()}
-        return MixtureForecaster(self.model, self.record, self.law, self.data, members=members)
+        return MixtureForecaster(
+            self.model, self.record, self.law, self.data, members=members, held_out=self.held_out
+        )
 
     def arviz_draws(self) -> dict[str, xr.Dataset]:
         """Return what all members have: each unit's true level at its last reading."""
@@ -111,19 +115,13 @@ class AutoFit(PathFit):
         """The members' draws interleaved, each in its own order."""
         return np.argsort(self.record.draws("member_draw"), kind="stable")
 
-    def check_sampler(self) -> None:
-        """Warn of each member whose sampler did badly, and if nothing could be held out."""
-        for label, fit in self.members.items():
-            with collecting_warnings() as cautions:
-                fit.check_sampler()
-            for text, _ in cautions:
-                warn(f"{label}: {text}", ConvergenceWarning)
-        if self.held_out.empty:
-            warn(
-                "There are too few readings of each unit to try the candidates on, so the weights "
-                "are not earned, and nothing shows how well the forecasts hold.",
-                DataWarning,
-            )
+    def sampler_checks(self) -> list[Check]:
+        """Check each member's run."""
+        return [
+            replace(check, finding=f"{label}: {check.finding}")
+            for label, fit in self.members.items()
+            for check in fit.sampler_checks()
+        ]
 
     def __repr__(self) -> str:
         return "\n".join([*self._lines(), self._weights.to_string(**_FORMAT)])
@@ -150,6 +148,7 @@ class AutoFit(PathFit):
             *self.describe(),
             f"{self.describe_run()}, seed {self.seed}",
             f"Diagnostics of the worst member {self.diagnostics}",
+            *faults(self.quick_checks()),
             "Held-out scores and coverage of 90% intervals; candidates has more",
         ]
 
@@ -162,6 +161,7 @@ class MixtureForecaster(Forecaster):
     """
 
     members: dict[str, Forecaster]
+    held_out: pd.DataFrame
 
     def failure_time(self, given: ThresholdLike, *args: Any, **keywords: Any) -> LifeDistribution:
         """Return the life distribution of a new unit."""
@@ -198,10 +198,15 @@ class MixtureForecaster(Forecaster):
             warn(text, kind)
         return np.concatenate(lives), np.concatenate(betas)
 
-    @cached_property
-    def autocorrelation(self) -> tuple[str, ...]:
-        """Nothing: the trials have measured what it costs."""
-        return ()
+    def forecast_checks(self) -> list[Check]:
+        """Check the trials. They measure what any pattern in the members' residuals costs."""
+        if not self.held_out.empty:
+            return [held_out_check(self.held_out)]
+        finding = (
+            "There are too few readings of each unit to try the candidates on, so the weights are "
+            "not earned, and nothing shows how well the forecasts hold."
+        )
+        return [Check("held out", finding, "Treat the answers as untested.")]
 
     def _able(self, given: ThresholdLike | None, units: Paths | None) -> Forecaster:
         """Return this without the members that refuse, and with notes that say which."""

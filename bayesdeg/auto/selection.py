@@ -123,9 +123,14 @@ def _fit(paths: Paths, options: SamplerOptions, model: Any) -> tuple[Record | No
             fit = model.fit(paths, **options | {"progress": False})
     except FAILURES as error:
         return None, "", "", f"Its fit failed. {error}"
-    is_unsound = not fit.diagnostics.ok and fit.record.count >= _FULL_RUN
     doubts = " ".join(text for text, kind in cautions if kind is DataWarning)
-    reason = "Its sampler failed its checks." if is_unsound else ""
+    reason = ""
+    # Its trials vouch for a capped approximation, and the mixture warns of one that failed.
+    if not (fit.diagnostics.ok or fit.diagnostics.capped) and fit.record.count >= _FULL_RUN:
+        reason = "Its sampler failed its checks."
+    for check in fit.quick_checks():
+        if check.name == "beta" and not check.ok:
+            reason = check.finding
     return fit.record, str(fit.diagnostics), doubts, reason
 
 

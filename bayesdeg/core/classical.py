@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdeg.core.checks import faults
 from bayesdeg.core.fit import Fit
 from bayesdeg.core.parameters import stem_of
 from bayesdeg.core.questions import Question
@@ -204,6 +205,7 @@ class ClassicalFit:
             self.aic = float(self.selection["aic"].min())
 
     save = same_as(Fit.save)
+    check = same_as(Fit.check)
     describe = same_as(Fit.describe)
     report_contents = same_as(Fit.report_contents)
 
@@ -273,7 +275,8 @@ class ClassicalFit:
         table = self.record.brief(self.summary()).dropna(axis=1, how="all")
         text = table.to_string(float_format="{:.4g}".format, index_names=False)
         title = f"{self.model.describe()}: {self.method}"
-        return "\n".join([title, self.describe_intervals(0.95), text, *self.notes])
+        found = faults(self.point.quick_checks())
+        return "\n".join([title, self.describe_intervals(0.95), text, *found, *self.notes])
 
     def describe_intervals(self, level: float) -> str:
         """Say where the intervals came from."""

@@ -19,6 +19,7 @@ from bayesdeg.priors import LogNormal
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 MAX_PARETO_K = 0.7
+MAX_ROUGH_K = 1.5  # of capped weights
 INFLUENTIAL = 0.25  # posterior standard deviations
 ROUGH = (
     "The state-space model's posterior is a rough approximation here. In simulations its life "
@@ -46,8 +47,8 @@ class Diagnostics:
     pareto_k : float or None
         For "laplace": how heavy the tail of the importance weights is. It should be at most 0.7.
     capped : bool
-        Whether heavy weights are capped, as for ``StateSpaceModel``. A larger Pareto k then makes
-        the posterior rough, which its life intervals are known to bear, and is no failure.
+        Whether heavy weights are capped, as for ``StateSpaceModel``. A Pareto k up to 1.5 then
+        makes the posterior rough, which its life intervals are known to bear, and is no failure.
     weights_ess : float or None
         For "laplace": the effective number of draws over all. It should be at least 400.
     """
@@ -64,14 +65,14 @@ class Diagnostics:
     @property
     def is_rough(self) -> bool:
         """Whether capped weights stand in for ones that were too uneven to use."""
-        return self.capped and self.pareto_k is not None and self.pareto_k > MAX_PARETO_K
+        return self.capped and MAX_PARETO_K < (self.pareto_k or 0) <= MAX_ROUGH_K
 
     @property
     def ok(self) -> bool:
         """Whether every figure is as it should be."""
         if self.pareto_k is not None:
             is_enough = (self.weights_ess or 0) >= MIN_ESS
-            return is_enough and (self.pareto_k <= MAX_PARETO_K or self.capped)
+            return is_enough and self.pareto_k <= (MAX_ROUGH_K if self.capped else MAX_PARETO_K)
         return not self.divergences and self.max_r_hat <= MAX_R_HAT and self.min_ess >= MIN_ESS
 
     def __str__(self) -> str:
@@ -154,35 +155,39 @@ def diagnose(table: pd.DataFrame, record: Record) -> Diagnostics:
     )
 
 
-def advice(found: Diagnostics, table: pd.DataFrame) -> str:
-    """Say what is wrong with a run and what to try."""
-    parts = ["The draws may not represent the posterior."]
+def advice(found: Diagnostics, table: pd.DataFrame) -> tuple[str, str]:
+    """Say what is wrong with a run, and what to try."""
+    findings = ["The draws may not represent the posterior."]
     if found.pareto_k is not None:
-        remedy = "Try more draws, or fit" if found.capped else "Fit"
-        return (
-            f"{parts[0]} The Laplace approximation has a Pareto k of {found.pareto_k:.2f} (the "
-            f"limit is {MAX_PARETO_K}), and an effective sample size (ESS) of "
-            f"{found.weights_ess:.0f} (the aim is {MIN_ESS}). {remedy} with method='nuts', which "
-            "is slower and exact."
+        findings.append(
+            f"The Laplace approximation has a Pareto k of {found.pareto_k:.2f} (the limit is "
+            f"{MAX_ROUGH_K if found.capped else MAX_PARETO_K}), and an effective sample size (ESS) "
+            f"of {found.weights_ess:.0f} (the aim is {MIN_ESS})."
         )
+        remedy = "Try more draws, or fit" if found.capped else "Fit"
+        return " ".join(findings), f"{remedy} with method='nuts', which is slower and exact."
+    remedies = []
     if found.divergences:
-        parts.append(
-            f"There {'was' if found.divergences == 1 else 'were'} "
-            f"{counted(found.divergences, 'divergence')}: try target_accept=0.99, and give "
-            "tighter priors to what the data say little about."
+        verb = "was" if found.divergences == 1 else "were"
+        findings.append(f"There {verb} {counted(found.divergences, 'divergence')}.")
+        remedies.append(
+            "Try target_accept=0.99, and give tighter priors to what the data say little about."
         )
     if found.max_r_hat > MAX_R_HAT:
-        parts.append(
+        findings.append(
             f"R-hat is {found.max_r_hat:.3f} for {table['r_hat'].idxmax()} (the limit is "
-            f"{MAX_R_HAT}), so the chains disagree: try a longer warmup and more draws."
+            f"{MAX_R_HAT}), so the chains disagree."
         )
+        remedies.append("Try a longer warmup.")
     if found.min_ess < MIN_ESS:
-        parts.append(
+        findings.append(
             f"The effective sample size (ESS) is {found.min_ess:.0f} for {table['ess'].idxmin()} "
-            f"(the aim is {MIN_ESS}): try more draws."
+            f"(the aim is {MIN_ESS})."
         )
-    parts.append("If that does not help, check with fit.plot() that the model suits the data.")
-    return " ".join(parts)
+    if found.max_r_hat > MAX_R_HAT or found.min_ess < MIN_ESS:
+        remedies.append("Try more draws.")
+    remedies.append("If that does not help, check with fit.plot() that the model suits the data.")
+    return " ".join(findings), " ".join(remedies)
 
 
 def log_prior(record: Record, parameters: Mapping[str, Parameter]) -> xr.Dataset:

@@ -14,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdeg.core import diagnostics as checks
+from bayesdeg.core.checks import Check, check_table, faults, warn_of
 from bayesdeg.core.contents import ReportContents
 from bayesdeg.core.inference_data import (
     Observations,
@@ -114,6 +115,32 @@ class Fit(ABC, Generic[_Model, _Law]):
     def diagnostics(self) -> checks.Diagnostics:
         """Checks of the sampler: ``ok``, ``method``, ``min_ess``, ``pareto_k`` and others."""
         return checks.diagnose(self._mixing, self.record)
+
+    def check(self, threshold: Any = None) -> pd.DataFrame:
+        """Set the fit beside its own data.
+
+        Warnings, the printout and the report all come from these checks.
+
+        Parameters
+        ----------
+        threshold : float, str or callable, optional
+            For repeated readings: also compare the life distribution with the observed crossings.
+            Without one, or if few units reached it, a level that most did reach stands in.
+
+        Returns
+        -------
+        DataFrame
+            By check: whether it is ``ok``, its ``finding``, and if it failed the ``remedy``.
+
+        Examples
+        --------
+        >>> import bayesdeg as bd
+        >>> paths = bd.datasets.simulate_frailty(units=8, seed=1).paths
+        >>> list(bd.FrailtyModel().fit(paths, seed=1).check(4))
+        ['ok', 'finding', 'remedy']
+        """
+        found = [*self.sampler_checks(), *self.quick_checks(), *self.life_checks(threshold)]
+        return check_table(found)
 
     def prior_summary(self) -> pd.DataFrame:
         """Return the priors that were used, in the data's units after any transform.
@@ -305,15 +332,28 @@ class Fit(ABC, Generic[_Model, _Law]):
             return "plug-in"
         return "prior" if self.record.prior_only else "posterior"
 
-    @property
-    def sampler_advice(self) -> str:
-        """What is wrong with the run and what to try, if it failed its checks."""
-        return "" if self.diagnostics.ok else checks.advice(self.diagnostics, self._mixing)
+    def sampler_checks(self) -> list[Check]:
+        """Check the run, if there was one."""
+        if self.record.classical:
+            return []
+        found = self.diagnostics
+        if found.ok:
+            return [Check("sampler", f"The diagnostics are {found}.")]
+        return [Check("sampler", *checks.advice(found, self._mixing), ConvergenceWarning)]
 
-    def check_sampler(self) -> None:
-        """Warn if the sampler did badly."""
-        if self.sampler_advice:
-            warn(self.sampler_advice, ConvergenceWarning)
+    def quick_checks(self) -> list[Check]:
+        """Return the checks against the data that every new fit runs, and warns of."""
+        return []
+
+    def life_checks(self, threshold: Any) -> list[Check]:
+        """Return the checks that take a prediction."""
+        if threshold is not None:
+            raise ValueError(f"A fit of {type(self.model).__name__} checks no threshold.")
+        return []
+
+    def warn_of_faults(self) -> None:
+        """Warn of what a new fit's checks found."""
+        warn_of([*self.sampler_checks(), *self.quick_checks()])
 
     @cached_property
     def _mixing(self) -> pd.DataFrame:
@@ -348,6 +388,7 @@ class Fit(ABC, Generic[_Model, _Law]):
             *self.describe(),
             f"{self.describe_run()}, seed {self.seed}",
             f"Diagnostics {self.diagnostics}",
+            *faults(self.quick_checks()),
             "Medians and 95% intervals; summary() has every parameter",
         ]
 

@@ -136,6 +136,8 @@ class Model(ABC, Generic[_Fit, _Classical]):
         -----
         ConvergenceWarning
             If ``fit.diagnostics`` is not ok.
+        DataWarning
+            If the data have a fault, or the model does not suit them; see ``fit.check``.
         """
         return self._sample(data, options, use_likelihood=True)
 
@@ -179,7 +181,9 @@ class Model(ABC, Generic[_Fit, _Classical]):
         keywords = _take(options, _estimator_parameters(type(self)))
         settings = check_bootstrap(cast(BootstrapOptions, options))
         with one_blas_thread():
-            return self.restore(run_bootstrap(self.estimate(checked, **keywords), settings))
+            fit = self.restore(run_bootstrap(self.estimate(checked, **keywords), settings))
+        fit.point.warn_of_faults()
+        return fit
 
     # What a model supplies.
 
@@ -251,7 +255,7 @@ class Model(ABC, Generic[_Fit, _Classical]):
                 fit = self.restore(self.run(checked, settings, **keywords))
             else:
                 fit = self.restore(solve(self.problem(checked, use_likelihood), settings))
-        fit.check_sampler()
+        fit.warn_of_faults()
         return fit
 
 

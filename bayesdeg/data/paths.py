@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,11 +15,13 @@ from numpy.typing import NDArray
 
 from bayesdeg.data.checked import Checked, transformed
 from bayesdeg.data.covariates import Covariates
+from bayesdeg.data.lifetimes import Lifetimes
 from bayesdeg.data.stress import Stresses
 from bayesdeg.data.tables.cells import unit_id
 from bayesdeg.errors import DataError, counted, listing
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, group_index, ranges
 from bayesdeg.numerics.transforms import Transform
+from bayesdeg.words import THRESHOLD_FORMS, read_share
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -126,6 +129,51 @@ class Paths(Checked):
                 "Choose a later age, or select the other units first."
             )
         return self.keep(keep)
+
+    def lifetimes(self, threshold: float | str | Callable[[float], float]) -> Lifetimes:
+        """Return the ages at which the readings first cross a threshold.
+
+        The path is taken as straight between readings, so a noisy gauge makes lives short. A unit
+        that never crosses is censored at its last reading. One whose first reading is past the
+        threshold failed at some age before it.
+
+        Parameters
+        ----------
+        threshold : float, str or callable
+            A number; a share of each unit's first reading, as in ``"80% of first reading"``, or of
+            their mean, as in ``"80%"``; or a function of age. It is met from the side on which
+            most units begin.
+
+        Returns
+        -------
+        Lifetimes
+            With each unit's stress, if any, left out.
+
+        Examples
+        --------
+        >>> import bayesdeg as bd
+        >>> paths = bd.datasets.simulate_frailty(units=8, seed=1).paths
+        >>> len(paths.lifetimes(4).time)
+        8
+        """
+        firsts = self.value[self.bounds[:-1]]
+        limits = _limits(threshold, self.time, firsts[self.unit_index], float(firsts.mean()))
+        gap = self.value - limits
+        return self.crossings(gap if np.median(gap[self.bounds[:-1]]) < 0 else -gap)
+
+    def crossings(self, gap: Floats) -> Lifetimes:
+        """Return when each unit's ``gap``, which has a value for each reading, first reaches 0."""
+        firsts = self.bounds[:-1]
+        past = np.minimum.reduceat(np.where(gap >= 0, np.arange(len(gap)), len(gap)), firsts)
+        failed = past < self.bounds[1:]
+        row = np.where(failed, past, self.bounds[1:] - 1)
+        before = np.maximum(row - 1, firsts)
+        is_between = failed & (row > firsts)
+        share = np.divide(gap[row], gap[row] - gap[before], np.zeros(len(row)), where=is_between)
+        time = self.time[row] - share * (self.time[row] - self.time[before])
+        after = np.where(failed & ~is_between, 0.0, time)
+        names = self.unit_name, self.time_name
+        return Lifetimes(self.units, time, failed, np.zeros(len(time)), *names, after)
 
     def plot(self, threshold: float | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw each unit's readings.
@@ -257,3 +305,15 @@ class Paths(Checked):
             stress=Stresses.from_dataset(saved),
             **cls.saved_extras(saved),
         )
+
+
+def _limits(threshold: Any, time: Floats, own_first: Floats, mean_first: float) -> Floats | float:
+    """Return a user's threshold at each reading."""
+    if callable(threshold):
+        return np.array([threshold(age) for age in time.tolist()], float)
+    if isinstance(threshold, str):
+        share, base = read_share(threshold)
+        return share * (own_first if base else mean_first)
+    if isinstance(threshold, bool) or not (isinstance(threshold, Real) and np.isfinite(threshold)):
+        raise ValueError(THRESHOLD_FORMS.format(threshold))
+    return float(threshold)

@@ -29,6 +29,7 @@ _ENOUGH = 600  # effective draws
 _WIDEST = 5.0  # sd of a coordinate, since a mode can be flat where the posterior is not
 _HEAVIEST = 0.01  # weight of one draw; a heavier one could set the end of an interval alone
 _GOOD_K = 0.6
+_BEARABLE_K = 1.4  # of a rugged posterior; above it the proposal is matched again
 _BEND = 1.5  # standard deviations, over which a skewed coordinate's slope changes
 _MOST_DIMENSIONS = 1500
 
@@ -182,7 +183,12 @@ def _over_rugged(
     for _ in range(min(wanted // _TRIALS, 3)):
         trial = _weighted(proposal, density.log_density, _TRIALS, 1, rng)
         proposal = proposal.matched(trial.points, _capped(trial.weights, _TRIALS / 15))
-    sample = _weighted(proposal, log_density, max(wanted, 300), 1 + (wanted >= _TRIALS), rng)
+    is_brief = wanted < _TRIALS
+    for _ in range(1 if is_brief else _ROUNDS):
+        sample = _weighted(proposal, log_density, max(wanted, 300), 2 - is_brief, rng)
+        if sample.pareto_k <= _BEARABLE_K:
+            break
+        proposal = proposal.matched(sample.points, _capped(sample.weights, _TRIALS / 5))
     return replace(sample, weights=_capped(sample.weights, min(_ENOUGH, len(sample.points) / 4)))
 
 

@@ -28,6 +28,7 @@ class BootstrapLife(LifeDistribution):
             failure=point.failure,
             horizon=min(point.horizon, (replicates or point).horizon),
             notes=point.notes,
+            observed=point.observed,
         )
         self._point, self._replicates, self._bias_corrected = point, replicates, bias_corrected
 
@@ -44,6 +45,10 @@ class BootstrapLife(LifeDistribution):
         if self._replicates is not None:
             replicates = DrawsTable.of(draws_of(self._replicates), index, level, mean)
         return bootstrap_table(point, replicates, self._bias_corrected)
+
+    def with_uncertainty(self) -> LifeDistribution:
+        """Return the replicates' distribution, if there is a bootstrap."""
+        return self._replicates or self._point
 
     def reliabilities_at(self, age: float) -> Floats:
         """Return each replicate's share of units that survive an age."""

@@ -10,11 +10,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import gamma, gammaincc
 
 from bayesdeg.errors import check_positive
-from bayesdeg.numerics.arrays import Floats
+from bayesdeg.numerics.arrays import Floats, Ints
 
 LEAST_SAVING = 1e-3  # share of the cost; a smaller one is within the error of finding it
+FEWEST_DRAWS = 5  # that must lie before a time, for the draws to show it
+
+_TREND = np.array([0.7, 1.0])  # shares of the horizon, between which the hazard's trend is taken
 
 
 @dataclass(frozen=True)
@@ -38,9 +42,18 @@ class Costs:
         with np.errstate(divide="ignore"):
             return (self.planned + (self.failure - self.planned) * failed) / served
 
-    def unplanned(self, failed: Floats, served: Floats) -> Floats:
-        """Do as ``rate`` where nothing is planned, and lives past the last age cost nothing."""
-        return self.failure * failed / np.maximum(served, 1e-300)
+    def unplanned(self, times: Floats, failed: Floats, served: Floats) -> Floats:
+        """Do as ``rate`` where nothing is planned. ``failed`` has a last axis for two ``times``.
+
+        Past the later, the cumulative hazard goes on as the power of time that it was between them.
+        The rate is at least the one so far, even if some units never fail.
+        """
+        before, hazard = np.moveaxis(-np.log1p(-failed.clip(1e-300, 1 - 1e-15)), -1, 0)
+        power = np.clip(np.log(hazard / before) / np.log(times[1] / times[0]), 0.05, 50)
+        with np.errstate(all="ignore"):
+            tail = gamma(1 + 1 / power) * gammaincc(1 / power, hazard) * hazard ** (-1 / power)
+            whole = np.nan_to_num(1 / (served + times[1] * tail))
+        return self.failure * np.maximum(whole, failed[..., 1] / np.maximum(served, 1e-300))
 
 
 def rates_by_age(cdf: Callable[[Floats], Floats], grid: Floats, costs: Costs) -> Floats:
@@ -48,23 +61,47 @@ def rates_by_age(cdf: Callable[[Floats], Floats], grid: Floats, costs: Costs) ->
     ages = np.r_[0.0, grid]
     failed = cdf(ages[None])
     served = np.cumsum(np.diff(ages) * (1 - (failed[:, 1:] + failed[:, :-1]) / 2), axis=1)
-    return np.c_[costs.rate(failed[:, 1:], served), costs.unplanned(failed[:, -1], served[:, -1])]
+    ends = grid[-1] * _TREND
+    unplanned = costs.unplanned(ends, cdf(ends[None]), served[:, -1])
+    return np.c_[costs.rate(failed[:, 1:], served), unplanned]
 
 
-def best_times(left: Floats, ages: Floats, horizon: float, costs: Costs) -> Floats:
+def plan_from_draws(left: Floats, ages: Floats, horizon: float, costs: Costs) -> Floats:
     """Return the further time that makes each unit's whole service cheapest per unit of time.
 
-    ``left`` is draws of the remaining lives: (draw, unit). It is infinite if no plan pays.
+    ``left`` is draws of the remaining lives: (draw, unit). The time is infinite if no plan pays,
+    and NaN if it lies so far out in the tail that the draws cannot show it.
     """
     count = len(left)
     lives = np.sort(left, axis=0)
-    times = np.vstack([0 * ages, np.minimum(lives, min(horizon, 1e150))])
+    last = min(horizon, 1e150)
+    times = np.vstack([0 * ages, np.minimum(lives, last)])
     gone = np.arange(count + 1)[:, None]
     served = ages + (np.cumsum(times, axis=0) + (count - gone) * times) / count
     # Replacing at a draw's own life counts half of it as failed, so the earliest is never free.
-    failed = np.minimum((gone - 0.5).clip(0), np.isfinite(lives).sum(axis=0)) / count
-    rates = costs.rate(failed, served)
-    best = rates.argmin(axis=0)
-    unit = np.arange(len(ages))
-    unplanned = costs.unplanned(np.isfinite(lives).mean(axis=0), served[-1])
-    return np.where(rates[best, unit] < (1 - LEAST_SAVING) * unplanned, times[best, unit], np.inf)
+    failed = np.minimum((gone - 0.5).clip(0), np.isfinite(lives).sum(axis=0))
+    already = np.sum(lives <= 0, axis=0)
+    ends = last * _TREND
+    by_then = np.mean(lives[..., None] <= ends, axis=0)
+    unplanned = costs.unplanned(ends, by_then, served[-1])
+    time, row = _cheapest(times, costs.rate(np.maximum(failed, already) / count, served), unplanned)
+    is_unseen = (row < FEWEST_DRAWS) & (already == 0) & (costs.failure > costs.planned * count / 10)
+    return np.where(is_unseen & np.isfinite(time), np.nan, time)
+
+
+def plan_from_chances(times: Floats, failed: Floats, ages: Floats, costs: Costs) -> Floats:
+    """Do so from the chances (time, unit) of failing by the times of a fine grid from 0."""
+    steps = np.diff(times)[:, None] * (1 - (failed[1:] + failed[:-1]) / 2)
+    served = ages + np.vstack([0 * ages, np.cumsum(steps, axis=0)])
+    ends = np.searchsorted(times, times[-1] * _TREND)
+    unplanned = costs.unplanned(times[ends], failed[ends].T, served[-1])
+    grid = np.broadcast_to(times[:, None], failed.shape)
+    return _cheapest(grid, costs.rate(failed, served), unplanned)[0]
+
+
+def _cheapest(times: Floats, rates: Floats, unplanned: Floats) -> tuple[Floats, Ints]:
+    """Return each column's cheapest time, or infinity if it does not pay; and its row."""
+    row = rates.argmin(axis=0)
+    unit = np.arange(len(row))
+    pays = rates[row, unit] < (1 - LEAST_SAVING) * unplanned
+    return np.where(pays, times[row, unit], np.inf), row

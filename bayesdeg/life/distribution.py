@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from bayesdeg.errors import ExtrapolationWarning, check_choice, check_level, check_positive, warn
+from bayesdeg.errors import (
+    ExtrapolationWarning,
+    check_choice,
+    check_level,
+    check_positive,
+    extrapolating,
+    warn,
+)
 from bayesdeg.life.crossing import interpolate
 from bayesdeg.life.decisions import LEAST_SAVING, Costs, rates_by_age
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks, in_order
@@ -24,6 +32,7 @@ if TYPE_CHECKING:
 _LOG_RANGE = 40.0  # lives are sought within exp(+-40) of the data's time scale
 _BISECTIONS = 36
 _NEGLIGIBLE = 1e-3  # a larger share beyond the horizon makes the mean infinite
+_UNSEEN = 0.05  # and one this large puts the cost of running to failure in doubt
 _LAST = 1e-9  # share of units, whose lives are taken to follow a power law
 
 # From times (draw or 1, point) to each draw's share of units failed: (draw, point). It must pickle.
@@ -104,7 +113,9 @@ class LifeDistribution:
         failure: str,
         horizon: float = np.inf,
         notes: Sequence[str] = (),
+        observed: pd.Series | None = None,  # the fitted units' share failed, by age
     ) -> None:
+        self.observed = observed
         self.function, self.scale = cdf, scale
         self.time_name, self.failure = time_name, failure
         self.horizon = horizon
@@ -159,6 +170,34 @@ class LifeDistribution:
         """
         asked = shares("p", p)
         return self.summarise(lambda life: life.invert(asked), pd.Index(asked, name="p"), level)
+
+    def predictive_quantile(self, p: ArrayLike) -> pd.Series:
+        """Return the age by which one new unit has a given chance of having failed.
+
+        That chance allows for all that is not known. ``quantile`` estimates a fact about the
+        population instead, so with few data its low quantiles lie later than these.
+
+        Parameters
+        ----------
+        p : float or list of float
+
+        Returns
+        -------
+        Series
+            By ``p``: the age at which the ``estimate`` of ``cdf`` reaches it.
+
+        Examples
+        --------
+        >>> import bayesdeg as bd
+        >>> paths = bd.datasets.simulate_frailty(units=8, seed=1).paths
+        >>> life = bd.FrailtyModel().fit(paths, seed=1).failure_time(threshold=4)
+        >>> safe = life.predictive_quantile(0.05).item()
+        >>> round(life.cdf(safe)["estimate"].item(), 3)
+        0.05
+        """
+        asked = shares("p", p)
+        ages = self._invert(lambda times: self.shares_failed(times).mean(axis=0)[None], asked)
+        return pd.Series(ages[0], pd.Index(asked, name="p"), name=self.time_name)
 
     def mean(self, level: float = 0.95, *, horizon: float | None = None) -> pd.DataFrame:
         """Return the mean time to failure.
@@ -233,6 +272,13 @@ class LifeDistribution:
                 "Replacing early never pays: old units are not so much likelier to fail that it "
                 "makes up for the life that is thrown away. Run them to failure.",
                 UserWarning,
+            )
+        left = 1 - self.shares_failed(grid[None, -1:]).mean()
+        if left > _UNSEEN and np.isfinite(self.horizon):
+            extrapolating(
+                f"{left:.0%} of the units outlive the horizon of {self.horizon:.4g}, so the cost "
+                "of running to failure, and the saving, rest on the hazard's trend going on. No "
+                "later age was tried. Predict again with a larger horizon=."
             )
         prices = {"planned_cost": planned_cost, "failure_cost": failure_cost}
         row = self.cost_rate(age, **prices, level=level).rename(columns={"estimate": "cost_rate"})
@@ -354,6 +400,8 @@ class LifeDistribution:
     ) -> Axes:
         """Draw the distribution, with its pointwise band.
 
+        For readings without stress or covariates, the fitted units' crossings are drawn too.
+
         Parameters
         ----------
         kind : {"cdf", "reliability"}
@@ -376,7 +424,7 @@ class LifeDistribution:
             last = 1.1 * (finite.max() if finite.size else self.scale)
             times = np.linspace(0, min(last or self.scale, self.horizon), 201)
         table = self.cdf(times, level) if kind == "cdf" else self.reliability(times, level)
-        return plot_probability(table, kind, self.estimator, level, ax)
+        return plot_probability(table, kind, self.estimator, level, self.observed, ax)
 
     def summarise(
         self,
@@ -390,14 +438,28 @@ class LifeDistribution:
 
     def invert(self, failed: Floats) -> Floats:
         """Invert every draw's CDF by bisection in log time: (draw, share)."""
-        at_once, ever = self.shares_failed(np.array([self._search_range])).T[:, :, None] >= failed
+        return self._invert(self.shares_failed, failed)
+
+    def _invert(self, cdf: Cdf, failed: Floats) -> Floats:
+        at_once, ever = cdf(np.array([self._search_range])).T[:, :, None] >= failed
         low, high = (np.full(ever.shape, np.log(end)) for end in self._search_range)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            reached = self.shares_failed(np.exp(middle)) >= failed
+            reached = cdf(np.exp(middle)) >= failed
             low = np.where(reached, low, middle)
             high = np.where(reached, middle, high)
         return np.where(at_once, 0.0, np.where(ever, np.exp(high), np.inf))
+
+    def beside(self, observed: pd.Series | None, notes: Sequence[str]) -> Self:
+        """Return this with the fitted units' observed curve, and the notes of its checks."""
+        other = copy(self)
+        other.observed = observed
+        other.notes = (*self.notes, *notes)
+        return other
+
+    def with_uncertainty(self) -> LifeDistribution:
+        """Return the distribution whose draws carry the parameters' uncertainty."""
+        return self
 
     def __repr__(self) -> str:
         table = self.quantile([0.1, 0.5, 0.9]).to_string(float_format="{:.4g}".format)

@@ -21,7 +21,13 @@ from bayesdeg.errors import (
     warn,
 )
 from bayesdeg.life.counts import count_distribution, count_quantile, grouped_distribution
-from bayesdeg.life.decisions import Costs, best_times
+from bayesdeg.life.crossing import first_crossing
+from bayesdeg.life.decisions import (
+    FEWEST_DRAWS,
+    Costs,
+    plan_from_chances,
+    plan_from_draws,
+)
 from bayesdeg.life.distribution import LifeDistribution, check_horizon, is_negligible
 from bayesdeg.life.renewals import first_failures_of_groups, renewal_counts
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, check_size, chunks
@@ -44,7 +50,9 @@ class RemainingLife:
     """Time left from each unit's last reading, given that it has survived so far.
 
     ``fit.remaining_life`` makes it. A unit that is past the threshold with probability above
-    0.99 has 0 remaining life, and is left out of the counts of future failures.
+    0.99 has 0 remaining life, and is left out of the counts of future failures. For the others,
+    risks, counts and plans include the chance ``p_failed`` that they have failed unseen. A unit
+    whose last reading is past the threshold is not taken to have survived.
 
     Attributes
     ----------
@@ -84,6 +92,7 @@ class RemainingLife:
         notes: Sequence[str] = (),
         chances: Chances | None = None,  # sharper than counting ``lives``, where a model has them
         counts: Ints | None = None,  # if each unit stands for so many; that needs ``chances``
+        is_past: Mask | None = None,  # the units whose last reading is past the threshold
         # Takes ``draws``, and gives the life of a unit in a failed one's place, if that is known.
         renewal: Callable[..., LifeDistribution] | None = None,
     ) -> None:
@@ -98,6 +107,11 @@ class RemainingLife:
         self._renewal_rng = rng.spawn(1)[0]  # only copies are used, so that answers repeat
         self._p_failed = np.zeros(len(ages)) if callable(lives) else np.mean(lives <= ages, axis=0)
         self.failed = self._p_failed > CLEARLY_FAILED
+        self._is_past = np.full(len(ages), False) if is_past is None else is_past
+        self._doubtful = np.flatnonzero((self._p_failed > 0) & ~self.failed)
+        self._has_failed = None  # (draw, doubtful unit)
+        if not callable(lives):
+            self._has_failed = lives[:, self._doubtful] <= ages[self._doubtful]
 
     def with_method(self, method: str, notes: Sequence[str]) -> RemainingLife:
         """Return these lives as those of a classical fit, with its notes on their intervals."""
@@ -115,8 +129,11 @@ class RemainingLife:
         left[:, self.failed] = 0.0
         # A row keeps the units of one posterior draw together, as fleet counts need. To
         # condition on survival, a unit's failed draws are refilled evenly from its others.
-        for unit in np.flatnonzero((self._p_failed > 0) & ~self.failed):
+        for unit in self._doubtful:
             gone = left[:, unit] <= 0
+            if self._is_past[unit]:
+                left[gone, unit] = 0.0
+                continue
             others = np.sort(left[~gone, unit])
             places = (np.arange(gone.sum()) + 0.5) * len(others) / gone.sum()
             left[gone, unit] = self._rng.permutation(others[places.astype(int)])
@@ -144,7 +161,7 @@ class RemainingLife:
         return pd.DataFrame(columns, index=self._units)
 
     def cdf(self, times: ArrayLike) -> pd.DataFrame:
-        """Return the probability that each unit fails within each further time.
+        """Return the probability that each unit has failed by each further time.
 
         Parameters
         ----------
@@ -359,6 +376,11 @@ class RemainingLife:
             are 0 for a failed unit. ``replace_in`` is infinite where it is best run to failure.
             Ask again after each inspection.
 
+        Warns
+        -----
+        UserWarning
+            If a time depends on a smaller risk than the draws can show. It is then NaN.
+
         Examples
         --------
         >>> import bayesdeg as bd
@@ -369,12 +391,19 @@ class RemainingLife:
         """
         costs = Costs(planned_cost, failure_cost)
         check_level(risk, "risk")
-        parts = chunks(len(self._units), 4 * len(self.samples))
-        best = [best_times(self.samples[:, p], self._ages[p], self.horizon, costs) for p in parts]
+        plan = self._plan_from_draws if self._exact_chances is None else self._plan_from_chances
+        replace_in, inspect_in = np.where(self.failed, 0.0, plan(costs, risk))
         # Nothing is known past the horizon, so an inspection may not wait longer.
-        inspect = np.minimum(self._quantiles([risk])[0], self.horizon)
-        columns = {"replace_in": np.where(self.failed, 0.0, np.hstack(best)), "inspect_in": inspect}
-        return pd.DataFrame(columns, self._units)
+        columns = {"replace_in": replace_in, "inspect_in": np.minimum(inspect_in, self.horizon)}
+        table = pd.DataFrame(columns, self._units)
+        if unknown := list(table.columns[table.isna().any()]):
+            warn(
+                f"{len(self.samples):,} draws cannot show so small a risk, so {listing(unknown)} "
+                "is NaN where it depends on one. Predict again with more draws=, from a fit that "
+                f"has them. The least risk that they show is {FEWEST_DRAWS} / draws.",
+                UserWarning,
+            )
+        return table
 
     def plot_maintenance(
         self,
@@ -518,12 +547,59 @@ class RemainingLife:
                 "conditions that all units share."
             )
         if self._counts is None:
-            draw, unit = np.nonzero((self.samples <= times[-1]) & ~self.failed)
-            return renewal_counts(draw, self.samples[draw, unit], draws, life, times, rng)
+            left = self._unconditional()
+            draw, unit = np.nonzero((left <= times[-1]) & ~self.failed)
+            return renewal_counts(draw, left[draw, unit], draws, life, times, rng)
         grid = np.union1d(times, np.linspace(0, times[-1], 101))
         pieces = zip(*self._chances(grid, self._stops(None)), strict=True)
         draw, time = first_failures_of_groups(map(np.vstack, pieces), grid, self._counts, rng)
         return renewal_counts(draw, time, draws, life, times, rng)
+
+    def _plan_from_draws(self, costs: Costs, risk: float) -> Floats:
+        """Return when to replace and when to inspect each unit: (2, unit)."""
+        plans = []
+        for part in chunks(len(self._units), 4 * len(self.samples)):
+            left = self._unconditional(units=part)
+            inspect = quantiles(left, [risk])[0]
+            if risk * len(left) < FEWEST_DRAWS:
+                inspect = np.where(inspect > 0, np.nan, 0.0)
+            plans.append([plan_from_draws(left, self._ages[part], self.horizon, costs), inspect])
+        return np.hstack(plans)
+
+    def _plan_from_chances(self, costs: Costs, risk: float) -> Floats:
+        """Do so from the distribution itself, whose log cumulative hazard is smooth in log time."""
+        from scipy.interpolate import PchipInterpolator
+
+        last = min(self.horizon, self.samples[np.isfinite(self.samples)].max(initial=0) or np.inf)
+        if np.isinf(self.samples).any() and np.isfinite(self.horizon):
+            last = self.horizon
+        typical = min(float(np.median(self._quantiles([0.5]))), last)
+        knots = np.union1d(np.geomspace(1e-7, 0.03, 16), np.geomspace(0.03, last / typical, 45))
+        knots = np.unique(np.minimum(typical * knots, last))
+        failed = self._averaged(lambda chances: chances.sum(axis=0), knots, None, False)
+        log_hazard = np.log(-np.log1p(-failed.clip(1e-300, 1 - 1e-15)))
+        times = np.exp(
+            np.interp(np.linspace(0, len(knots) - 1, 1500), range(len(knots)), np.log(knots))
+        )
+        plans = []
+        for part in chunks(len(self._units), 4 * len(times)):
+            curves = PchipInterpolator(np.log(knots), log_hazard[:, part])(np.log(times))
+            fine = np.vstack([np.zeros(curves.shape[1]), -np.expm1(-np.exp(curves))])
+            replace_in = plan_from_chances(np.r_[0, times], fine, self._ages[part], costs)
+            plans.append([replace_in, first_crossing(np.r_[0, times], fine.T - risk)])
+        return np.hstack(plans)
+
+    def _unconditional(self, draws: slice = slice(None), units: slice = slice(None)) -> Floats:
+        """Return some of the ``samples``, with 0 where the unit has failed already."""
+        left = self.samples[draws, units]
+        first, stop, _ = units.indices(len(self._units))
+        among = (self._doubtful >= first) & (self._doubtful < stop)
+        if self._has_failed is None or not among.any():
+            return left
+        left = left.copy()
+        columns = self._doubtful[among] - first
+        left[:, columns] = np.where(self._has_failed[draws][:, among], 0.0, left[:, columns])
+        return left
 
     def _by_unit(self, statistic: Callable[[Floats], Any]) -> Any:
         """Reduce the draws of a few units at a time, so that no copy of them all is made."""
@@ -553,10 +629,10 @@ class RemainingLife:
         return self._exact_chances or self._sampled_chances
 
     def _sampled_chances(self, times: Floats, stops: Floats) -> Iterator[Iterator[Floats]]:
-        stops = np.where(self.failed, -1.0, stops)
+        stops = np.where(self.failed | (stops <= 0), -1.0, stops)
         for part in chunks(*self.samples.shape):
             limits = (np.minimum(time, stops) for time in times)
-            yield map(partial(np.less_equal, self.samples[part]), limits)
+            yield map(partial(np.less_equal, self._unconditional(part)), limits)
 
 
 def _increments(by_time: Iterator[Floats]) -> Iterator[Floats]:

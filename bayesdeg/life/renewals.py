@@ -25,7 +25,7 @@ def renewal_counts(
     """Simulate the replacements' failures, and count all by each horizon: (draw, horizon)."""
     check_horizon(horizons, life.horizon)
     counts = np.zeros((draws, len(horizons) + 1), np.intp)
-    new_life = _sampler(life, draws, rng)
+    new_life = _sampler(life.with_uncertainty(), draws, rng)
     for _ in range(_MOST_RENEWALS):
         is_due = time <= horizons[-1]
         draw, time = draw[is_due], time[is_due]

@@ -14,10 +14,10 @@ import numpy as np
 
 from bayesdeg.numerics.arrays import Floats, Ints
 from bayesdeg.numerics.transforms import Transform
+from bayesdeg.words import FIRST_READING, THRESHOLD_FORMS, read_share
 
 ThresholdLike = float | str | Callable[[float], float]
 
-_OWN = "of own start"
 _PROBES = np.geomspace(1e-4, 1, 18_500)  # shares of the last age, 0.05% apart
 _TOLERANCE = 0.002  # of the usual distance from the initial level to the limit
 _MOST_CORNERS = 3000
@@ -35,6 +35,8 @@ class Threshold:
     start: float  # the usual initial level, on the rising scale
     own_share: float | None = None  # of each unit's own start; ``fixed`` is for the mean start
     trace: Trace | None = None  # of a function of time, once it has been followed
+    latest_start: float = 0.0  # a unit's first reading up to this age stands for its start
+    lead: Floats | None = None  # (draw, 1): the usual first reading over the value at age 0
 
     def values(self, times: Floats) -> Floats:
         """Return the limit in measured units: as ``fixed`` is, or else (1, time)."""
@@ -70,6 +72,11 @@ class Threshold:
         return self.levels(np.zeros(1))
 
     @property
+    def is_of_first_reading(self) -> bool:
+        """Whether it is a share of each unit's first measured value."""
+        return isinstance(self.given, str) and read_share(self.given)[1] == FIRST_READING
+
+    @property
     def start_weight(self) -> float:
         """How far a unit's limit moves, on the model's scale, when its start moves by 1."""
         if self.own_share is None:
@@ -90,7 +97,10 @@ class Threshold:
 
     def take(self, draws: Ints) -> Threshold:
         """Keep these draws."""
-        return self if self.fixed is None else replace(self, fixed=self.fixed[draws])
+        if self.fixed is None:
+            return self
+        lead = None if self.lead is None else self.lead[draws]
+        return replace(self, fixed=self.fixed[draws], lead=lead)
 
     def __str__(self) -> str:
         if callable(self.given):
@@ -99,6 +109,8 @@ class Threshold:
             return f"{self.given:g}"
         share, _, own = self.given.partition("%")
         whose = "each unit's own start" if own.strip() else "the population's initial level"
+        if self.is_of_first_reading:
+            whose = "each unit's first reading"
         return f"{share.strip()}% of {whose}"
 
     @cached_property
@@ -195,7 +207,7 @@ def read_threshold(
     if callable(given):
         fixed = None
     elif isinstance(given, str):
-        share, own = _share(given)
+        share, own = read_share(given)
         if own and not has_starts:
             raise ValueError(
                 "A specimen is measured only once, so its own start is not known. Give a share of "
@@ -211,7 +223,7 @@ def read_threshold(
     elif isinstance(given, Real) and not isinstance(given, bool) and math.isfinite(given):
         fixed = np.full_like(start, given)
     else:
-        raise ValueError(_FORMS.format(given))
+        raise ValueError(THRESHOLD_FORMS.format(given))
     threshold = Threshold(
         given, transform, sign, fixed, sign * float(np.median(initial_level)), own_share
     )
@@ -230,12 +242,6 @@ def read_threshold(
     return threshold
 
 
-_FORMS = (
-    "threshold must be a finite number in the measured units, a percentage of the population's "
-    "initial level such as '70%', '70% of own start', or a function of time; not {!r}."
-)
-
-
 def _number(value: Any, time: float) -> float:
     with suppress(TypeError, ValueError):
         if not math.isnan(value):
@@ -244,14 +250,3 @@ def _number(value: Any, time: float) -> float:
         f"The threshold function gives {value!r} at time {time:.6g}. It must give a number for "
         "every age from 0 to the horizon."
     )
-
-
-def _share(text: str) -> tuple[float, bool]:
-    """Return a percentage as a share, and whether it is of each unit's own start."""
-    number, percent, rest = text.strip().partition("%")
-    try:
-        if percent and rest.strip().lower() in ("", _OWN) and math.isfinite(float(number)):
-            return float(number) / 100, bool(rest)
-    except ValueError:
-        pass
-    raise ValueError(_FORMS.format(text))

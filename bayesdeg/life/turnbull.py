@@ -9,6 +9,13 @@ from bayesdeg.numerics.arrays import Floats, Ints, Mask
 _MOST_ROUNDS = 5000
 
 
+def kaplan_meier(time: Floats, failed: Mask) -> tuple[Floats, Floats]:
+    """Do as ``turnbull`` for units that were watched throughout."""
+    none = np.empty(0)
+    ones = np.ones(len(time), np.intp)
+    return turnbull(np.full(len(time), -1.0), time, time, failed, ones, (none, none, ones[:0]))
+
+
 def turnbull(
     entry: Floats,
     after: Floats,

@@ -11,7 +11,6 @@ from bayesdeg.paths.forecast import Forecaster
 from bayesdeg.paths.trials import LEVEL
 from bayesdeg.words import number
 
-_POOR = 0.7  # coverage of 90% intervals
 _TRIALS = {
     "across units": "With some units' later readings hidden",
     "from birth": "With all of some units' readings left unused",
@@ -20,10 +19,10 @@ _TRIALS = {
 }
 
 
-def describe_held_out(table: pd.DataFrame) -> tuple[list[str], list[str]]:
-    """Return a sentence for each row of ``fit.held_out``, and a doubt if the coverage is poor."""
+def describe_held_out(table: pd.DataFrame) -> list[str]:
+    """Return a sentence for each row of ``fit.held_out``."""
     if table.empty:
-        return ["These forecasts were not tested on readings hidden from the fit."], []
+        return ["These forecasts were not tested on readings hidden from the fit."]
     sentences = []
     for trial, row in table.iterrows():
         error = row["median_error"]
@@ -32,11 +31,7 @@ def describe_held_out(table: pd.DataFrame) -> tuple[list[str], list[str]]:
             f"a further level held in {row['coverage']:.0%} of {row['cases']:.0f} cases."
             + (f" The typical error was {error:.1%} of that age." if np.isfinite(error) else "")
         )
-    doubt = (
-        "On readings hidden from the fit, the intervals held less often than they should, so take "
-        "those here as too narrow."
-    )
-    return sentences, [doubt] if table["coverage"].min() < _POOR else []
+    return sentences
 
 
 def describe_reach(forecaster: Forecaster, given: ThresholdLike, life: LifeDistribution) -> str:

@@ -14,6 +14,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesdeg.conditions.stress import StressLike, is_one_stress
+from bayesdeg.core.checks import Check, faults
 from bayesdeg.core.classical import ClassicalFit, same_as
 from bayesdeg.core.contents import Figure, ReportContents
 from bayesdeg.core.fit import Fit, with_bootstrap
@@ -29,7 +30,8 @@ from bayesdeg.numerics.intervals import interval_table
 from bayesdeg.paths.evidence import describe_held_out, describe_reach
 from bayesdeg.paths.forecast import Forecaster, PathSettings, finite_ages
 from bayesdeg.paths.law import PathLaw, UnitPaths
-from bayesdeg.paths.outliers import name_outliers, series_of
+from bayesdeg.paths.model_checks import held_out_check
+from bayesdeg.paths.outliers import series_of
 from bayesdeg.paths.stress.answers import StressAnswers
 from bayesdeg.paths.trials import held_out, try_model
 
@@ -57,11 +59,12 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
         """How the model forecasts readings of these units that it has not seen.
 
         It is found on first use, from five brief fits. ``across units`` holds out some units' later
-        readings, and ``forward in time`` those of all; ``across stress`` hides the mildest level of
-        an accelerated test. Each row has the number of ``cases``, the ``coverage`` of 90% intervals
-        for the age at which a unit reaches a further level, and the ``median_error`` and the mean
-        CRPS (``score``) as shares of that age. The table is empty for a prior, a classical fit or a
-        model with covariates, and if the readings are too few.
+        readings, ``from birth`` forecasts those units unread, and ``forward in time`` holds out the
+        later readings of all; ``across stress`` hides the mildest level of an accelerated test.
+        Each row has the number of ``cases``, the ``coverage`` of 90% intervals for the age at which
+        a unit reaches a further level, the ``median_error`` as a share of that age, and the mean
+        CRPS (``score``) in the log of that age. The table is empty for a prior, a classical fit or
+        a model with covariates, and if the readings are too few.
         """
         if self.record.prior_only or self.record.classical or self.model.conditioned:
             return held_out([], [])
@@ -431,6 +434,20 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
             lines.append(f"All {starts} readings at time 0 are {start:g}: taken as exact")
         return lines + self.describe_stress() + self.model.remarks(data)
 
+    def quick_checks(self) -> list[Check]:
+        """Check the readings, the residuals and any law of stress."""
+        return self.forecaster.checks()
+
+    def life_checks(self, threshold: ThresholdLike | None) -> list[Check]:
+        """Compare the life distribution with the observed crossings."""
+        return [*self.forecaster.life_checks(threshold), *self._held_out_checks()]
+
+    def _held_out_checks(self) -> list[Check]:
+        """Check ``held_out`` if it is known already, and is not a mixture's, which is checked."""
+        if "held_out" not in vars(self) or self.held_out.empty or self.record.members:
+            return []
+        return [held_out_check(self.held_out)]
+
     def report_contents(self, question: Question) -> ReportContents:
         """Report a new unit's life, the remaining lives, and any gross outliers."""
         series = series_of(self.data, self.forecaster.readings(self.data).level)
@@ -439,7 +456,7 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
         life = question.ask("failure_time")
         as_before = {} if self.data.stress is None else {"stress": None, "repeat": False}
         figures = stressed.figures or self.figures(question.level)
-        evidence, doubts = describe_held_out(self.held_out)
+        evidence = describe_held_out(self.held_out)
         if not self.record.prior_only:
             evidence.append(describe_reach(self.forecaster, question.threshold(), life))
         return ReportContents(
@@ -448,7 +465,7 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
             life_figures=stressed.life_figures,
             remaining=question.ask("remaining_life", **as_before),
             sentences=stressed.sentences,
-            doubts=stressed.doubts + name_outliers(self.data, series) + doubts,
+            doubts=stressed.doubts + faults(self._held_out_checks()),
             evidence=evidence,
             outliers=self.data.to_frame()[series.outliers()],
         )

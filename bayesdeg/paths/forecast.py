@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import ClassVar, Protocol, TypeVar
+from typing import ClassVar, Protocol, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -15,37 +15,46 @@ from numpy.typing import ArrayLike
 from bayesdeg.conditions.acceleration import Acceleration
 from bayesdeg.conditions.futures import NO_COVARIATES, Future
 from bayesdeg.conditions.stress import StressLike, read_stress
+from bayesdeg.core.checks import Check, warn_of
 from bayesdeg.core.fit import Settings
 from bayesdeg.core.fleet import affordable, by_pieces, unit_pieces
 from bayesdeg.core.record import Record
-from bayesdeg.data import Paths
+from bayesdeg.data import Lifetimes, Paths
 from bayesdeg.data.histories import Histories
 from bayesdeg.data.stress import Stresses
 from bayesdeg.errors import (
     DataError,
     DataWarning,
     check_data,
+    collecting_warnings,
     counted,
     extrapolating,
     listing,
     warn,
 )
 from bayesdeg.life import LifeDistribution, RemainingLife
-from bayesdeg.life.crossing import default_horizon, first_crossing, time_grid
+from bayesdeg.life.crossing import default_horizon, time_grid
+from bayesdeg.life.remaining import CLEARLY_FAILED
 from bayesdeg.life.threshold import Threshold, ThresholdLike, read_threshold
+from bayesdeg.life.turnbull import kaplan_meier
 from bayesdeg.numerics.arrays import Floats, Mask, spaced
 from bayesdeg.numerics.intervals import interval_table, quantiles, queries
 from bayesdeg.numerics.seeds import Streams
 from bayesdeg.numerics.transforms import TRANSFORMS, Transform
 from bayesdeg.parallel import one_blas_thread
+from bayesdeg.paths import model_checks
 from bayesdeg.paths.first_passage import life_cdf
 from bayesdeg.paths.law import MOST_DRAWS, ForecastWindow, PathLaw, Readings, UnitPaths
-from bayesdeg.paths.outliers import name_outliers, series_of
+from bayesdeg.paths.outliers import outlier_check, series_of
+from bayesdeg.paths.reading_checks import check_readings
+from bayesdeg.paths.stress.law import StressedLaw
+from bayesdeg.paths.trials import representatives
 
 _Result = TypeVar("_Result")
 
 _LATE = 0.2  # of the longest record: readings that begin after it do not show the start
-_AUTOCORRELATED = 0.3  # correlation of neighbouring residuals, from which the model is doubted
+_EARLY = 0.02  # of it: first readings up to then stand for the start
+_CHECKED_UNITS, _CHECKED_READINGS = 1000, 200  # in the comparison of lives, and of each unit
 _CHECK_DRAWS = 100
 
 
@@ -54,6 +63,7 @@ class PathSettings(Settings, Protocol):
 
     extrapolation: ClassVar[str]
     conditioned: ClassVar[bool]
+    has_exact_readings: ClassVar[bool]
 
     @property
     def transform(self) -> str | None:
@@ -164,7 +174,23 @@ class Forecaster:
         whole = read_threshold(given, self.transform, self.sign, initial, has_starts=True)
         if self.record.constants.get("exact_start", 0):
             whole = replace(whole, own_share=None)
+        elif isinstance(given, str):
+            whole = self._from_first_readings(whole)
         return whole.take(self.record.pick(draws))
+
+    def _from_first_readings(self, share: Threshold) -> Threshold:
+        """Take a share of the first readings, if it names them or they come soon after age 0.
+
+        No reading shows what a path does before the first, and a flexible one may do much.
+        """
+        firsts = self.data.bounds[:-1]
+        latest = np.inf if share.is_of_first_reading else _EARLY * self.duration
+        if not (0 < np.median(self.data.time[firsts]) <= latest or share.is_of_first_reading):
+            return share
+        first = self.transform.forward(self.data.value[firsts]).mean()
+        lead = self.transform.inverse(first) / self.values(self.law.initial_level)[:, None]
+        assert share.fixed is not None
+        return replace(share, fixed=share.fixed * lead, lead=lead, latest_start=latest)
 
     def thinned(self, draws: int | None) -> PathLaw:
         """Return the law with at most this many draws."""
@@ -176,7 +202,8 @@ class Forecaster:
     def observed_lives(self, given: ThresholdLike, units: Paths) -> Floats:
         """Return the age at which each unit's readings first cross the threshold."""
         gap = self._seen_gaps(self.threshold(given), units)
-        return np.array([first_crossing(units.time[rows], gap[rows]) for rows in units.slices])
+        lives = units.crossings(gap)
+        return np.where(lives.failed, lives.time, np.inf)
 
     @one_blas_thread()
     def failure_time(
@@ -187,7 +214,27 @@ class Forecaster:
         future: Future = NO_COVARIATES,
         law: PathLaw | None = None,  # in place of the fitted one, with as many draws
     ) -> LifeDistribution:
-        """Return the life distribution of a new unit."""
+        """Return the life distribution of a new unit, and warn if the data speak against it."""
+        life = self._life(given, horizon, draws, future, law)
+        if law is not None:
+            return life
+        is_plain = self.acceleration is None and not self.model.conditioned
+        checks = [*self.checks(), *self.life_checks(given, life if is_plain else None)]
+        observed = None
+        if is_plain and not self.record.prior_only:
+            lives = self.data.crossings(self._seen_gaps(self.threshold(given), self.data))
+            ages, shares = kaplan_meier(lives.time, lives.failed)
+            observed = pd.Series(shares, ages)
+        return life.beside(observed, warn_of(checks))
+
+    def _life(
+        self,
+        given: ThresholdLike,
+        horizon: float | None,
+        draws: int | None,
+        future: Future,
+        law: PathLaw | None = None,
+    ) -> LifeDistribution:
         law = law or self.thinned(draws)
         threshold = self.threshold(given, draws)
         window, notes = self._look_ahead(law, threshold, future, horizon)
@@ -243,6 +290,7 @@ class Forecaster:
         notes += self._note_domain(float(late.mean()) if late.size else 0.0, units)
         notes += self._note_threshold(threshold, np.minimum(medians, asked.ages + window.horizon))
         notes += self.note_readings(units)
+        is_past = self._seen_gaps(threshold, asked)[asked.bounds[1:] - 1] > 0
         return RemainingLife(
             lives,
             units=asked.units,
@@ -252,16 +300,18 @@ class Forecaster:
             failure=f"{self.data.value_name} reaches {threshold}{future.words}",
             rng=self.record.streams("survival"),
             renewal=renewal,
-            notes=notes + self._note_disagreement(asked, threshold, medians),
+            is_past=is_past,
+            notes=notes + _note_past(asked, is_past, lives),
         )
 
     def median_lives(self, given: float | str, draws: int | None) -> tuple[Floats, Floats]:
         """Return some draws' median lives at the reference stress, and their betas."""
         if callable(given):
             raise ValueError("This takes a fixed threshold: a number, or a share such as '70%'.")
-        law = self.needed_acceleration()
-        future = self.future(dict(zip(law.names, law.reference, strict=True)))
-        lives = self.failure_time(given, None, draws, future).invert(np.array([0.5]))[:, 0]
+        self.needed_acceleration()
+        lives = self.failure_time(given, None, draws, self._reference_future()).invert(
+            np.array([0.5])
+        )[:, 0]
         picked = self.record.pick(draws)
         return lives, self.record.draws("beta")[picked[spaced(len(picked), len(lives))]]
 
@@ -333,33 +383,91 @@ class Forecaster:
             self._note_levels(self.sign * self.transform.forward(table["estimate"]))
 
     def note_readings(self, units: Paths | None) -> list[str]:
-        """Warn of what makes single units' forecasts unsound: autocorrelation and outliers."""
-        notes = list(self.autocorrelation)
+        """Warn of the fit's faults, and of outliers in new units."""
+        checks = self.checks()
         if units is not None:
             usual = series_of(self.data, self.readings(self.data).level)
-            notes += name_outliers(units, series_of(units, self.readings(units).level), usual)
-        for note in notes:
-            warn(note, DataWarning)
-        return notes
+            own = series_of(units, self.readings(units).level)
+            checks = [*checks, outlier_check(units, own.outliers(usual))]
+        return warn_of(checks)
+
+    def checks(self) -> list[Check]:
+        """Return the checks that need no threshold. They are made once."""
+        return self._checks
+
+    def forecast_checks(self) -> list[Check]:
+        """Check what bears on the forecasts of single units: the residuals."""
+        readings = self.readings(self.data, self.histories)
+        law = self.law.take(self.record.pick(_CHECK_DRAWS))
+        return model_checks.residual_checks(
+            law.fitted_paths(readings, self.record.streams).residuals()[1],
+            readings.measured.unit_index,
+            self.model.autocorrelation_advice(),
+            self.model.has_exact_readings,
+        )
+
+    def life_checks(
+        self, given: ThresholdLike | None, life: LifeDistribution | None = None
+    ) -> list[Check]:
+        """Compare a new unit's life with the fitted units', if they share their conditions."""
+        if self.record.prior_only or self.model.conditioned:
+            return []
+        if given is None or (self.acceleration is not None and callable(given)):
+            return self._stand_in_checks
+        reached = self._checked_lives(given, smoothed=False).failed.mean()
+        checks = [self._life_check("life", given, life)] if reached or life else []
+        return checks + (self._stand_in_checks if reached < 0.5 else [])
 
     @cached_property
-    def autocorrelation(self) -> tuple[str, ...]:
-        """A caution if neighbouring residuals are alike, which the model says they are not."""
-        readings = self.readings(self.data, self.histories)
-        follows = np.diff(readings.measured.unit_index) == 0
-        if self.record.prior_only or follows.sum() <= 20:
-            return ()
-        law = self.law.take(self.record.pick(_CHECK_DRAWS))
-        residual = law.fitted_paths(readings, self.record.streams).residuals()[1]
-        correlation = np.mean((residual[1:] * residual[:-1])[follows]) / np.mean(residual**2)
-        if not correlation >= _AUTOCORRELATED:
-            return ()
-        return (
-            f"Each unit's residuals are autocorrelated (correlation {correlation:.2f}), so "
-            f"the intervals for single units are probably too narrow. "
-            f"{self.model.autocorrelation_advice()} "
-            "A backtest measures how well the intervals hold.",
-        )
+    def _checks(self) -> list[Check]:
+        checks = check_readings(self.data, self.readings(self.data).level)
+        if self.record.prior_only:
+            return checks
+        if self.acceleration is not None:
+            checks += model_checks.stress_checks(self.record, cast(StressedLaw, self.law).beta)
+        return checks + self.forecast_checks()
+
+    @cached_property
+    def _stand_in_checks(self) -> list[Check]:
+        """Check the life up to a level that most units reached, if one is clear of their starts."""
+        series = series_of(self.data, self.readings(self.data).level)
+        start = max(np.median(self.law.initial_level), np.quantile(series.firsts, 0.9))
+        limit = start + 0.95 * (np.quantile(series.lasts, 0.4) - start)
+        if limit - start <= 5 * series.noise():
+            return []
+        return [self._life_check("population", float(f"{self.values(limit):.6g}"), None)]
+
+    def _life_check(self, name: str, given: ThresholdLike, life: LifeDistribution | None) -> Check:
+        """Fail only if smoothed readings agree, since noise makes the first crossing early."""
+        if life is None:
+            with collecting_warnings():
+                life = self._life(given, None, _CHECK_DRAWS, self._reference_future())
+        check = model_checks.life_check(name, life, self._checked_lives(given, smoothed=False))
+        if check.ok:
+            return check
+        return model_checks.life_check(name, life, self._checked_lives(given, smoothed=True))
+
+    def _checked_lives(self, given: ThresholdLike, smoothed: bool) -> Lifetimes:
+        """Return the fitted units' observed lives; under stress, as equivalent ages."""
+        units = self._checked_units
+        readings = self.readings(units)
+        gap = self._seen_gaps(self.threshold(given), units)
+        if smoothed:
+            gap += series_of(units, readings.level).monotone() - readings.level
+        if readings.stress is not None:
+            beta = np.median(cast(StressedLaw, self.law).beta, axis=0)
+            rates = np.exp(readings.stress.values @ beta)
+            clock = readings.stress.integral(rates, units.unit_index, units.time)
+            units = replace(units, time=clock, stress=None)
+        return units.crossings(gap)
+
+    @cached_property
+    def _checked_units(self) -> Paths:
+        return representatives(self.data, _CHECKED_UNITS, _CHECKED_READINGS)
+
+    def _reference_future(self) -> Future:
+        law = self.acceleration
+        return self.future(law and dict(zip(law.names, law.reference, strict=True)))
 
     def draws_for(
         self, units: Paths | None, draws: int | None, each: int, what: str = "units"
@@ -501,17 +609,18 @@ class Forecaster:
             f"{self.data.time_name}. {self.model.extrapolation}"
         )
 
-    def _note_disagreement(self, units: Paths, threshold: Threshold, lives: Floats) -> list[str]:
-        """Name the units that the model keeps alive although their last reading has failed."""
-        past = self._seen_gaps(threshold, units)[units.bounds[1:] - 1] > 0
-        doubtful = np.array(units.units)[past & (lives > units.ages)]
-        if not doubtful.size:
-            return []
-        return [
-            f"The last reading of {counted(len(doubtful), 'unit')} ({listing(doubtful)}) is past "
-            "the threshold but the fitted path is not. Check with fit.plot_residuals() that this "
-            "is noise."
-        ]
+
+def _note_past(units: Paths, is_past: Mask, lives: Floats) -> list[str]:
+    """Name the units that may still work, by the model, although their last reading has failed."""
+    failed = np.mean(lives[:, is_past] <= units.ages[is_past], axis=0)
+    doubtful = np.array(units.units)[is_past][failed <= CLEARLY_FAILED]
+    if not doubtful.size:
+        return []
+    return [
+        f"The last reading of {counted(len(doubtful), 'unit')} ({listing(doubtful)}) is past the "
+        "threshold, but the fit allows that this is noise; p_failed says how likely the unit is to "
+        "have failed. Measure it again."
+    ]
 
 
 @dataclass(frozen=True)

@@ -149,8 +149,16 @@ class UnitPaths(ABC):
         """Give each unit its limit, if the threshold is a share of its own start."""
         if threshold.own_share is None:
             return threshold
-        starts = self.levels(np.zeros((len(self.readings.units), 1)), None)
-        return threshold.from_starts(np.hstack(list(starts)))
+        readings = self.readings
+        firsts = readings.bounds[:-1]
+        is_seen = readings.is_measured[firsts] & (readings.time[firsts] <= threshold.latest_start)
+        starts = np.hstack(list(self.levels((is_seen * readings.time[firsts])[:, None], None)))
+        if threshold.is_of_first_reading:
+            starts = np.where(is_seen, readings.level[firsts], starts)
+        own = threshold.from_starts(starts)
+        if threshold.lead is None or own.fixed is None:
+            return own
+        return replace(own, fixed=own.fixed * np.where(is_seen, 1.0, threshold.lead), lead=None)
 
     def is_atypical(self) -> Mask:
         """Mark the units whose readings are unlike any that the law expects."""

@@ -34,6 +34,7 @@ class PathModel(MeasuredModel[_Fit, _Classical]):
     classical_class = ClassicalPathFit
     extrapolation: ClassVar[str]  # how paths go on past the data, as a sentence for warnings
     conditioned: ClassVar[bool] = False  # it takes covariates, starts and a future
+    has_exact_readings: ClassVar[bool] = False  # it knows no measurement noise
     allows_shape_change: ClassVar[bool] = False  # past the data, its paths may change their form
 
     def check(self, paths: Paths) -> Any:

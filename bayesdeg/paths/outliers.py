@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesdeg.core.checks import Check
 from bayesdeg.data import AgingTest, Paths
 from bayesdeg.errors import counted, listing
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, group_index
@@ -33,7 +34,7 @@ class RisingSeries:
         may begin or end steeply, so there a reading that runs ahead must do so by the whole range.
         """
         usual = usual or self
-        (low, high) = usual.level_range()
+        low, high = usual.level_range()
         smooth = self._running_median()
         counts = np.diff(self.bounds)
         bar = np.full(len(self.level), max(_GROSS * (high - low), _CLEAR * usual.noise()))
@@ -68,6 +69,23 @@ class RisingSeries:
         )
         return np.median(self.level[np.clip(rows, first, last)], axis=0)
 
+    @property
+    def firsts(self) -> Floats:
+        """Each series' first level."""
+        return self.level[self.bounds[:-1]]
+
+    @property
+    def lasts(self) -> Floats:
+        """Each series' last level."""
+        return self.level[self.bounds[1:] - 1]
+
+    def monotone(self) -> Floats:
+        """Return the nearest levels that never fall within a series."""
+        from scipy.optimize import isotonic_regression
+
+        parts = np.split(self.level, self.bounds[1:-1])
+        return np.concatenate([isotonic_regression(part).x for part in parts])
+
     def level_range(self) -> tuple[float, float]:
         """Return the range of the levels, without the few that lie far outside the rest."""
         low, high = np.quantile(self.level, [0.1, 0.9])
@@ -94,16 +112,14 @@ def series_of(paths: Paths, level: Floats) -> RisingSeries:
     return RisingSeries(paths.bounds, paths.time, level)
 
 
-def name_outliers(
-    paths: Paths, series: RisingSeries, usual: RisingSeries | None = None
-) -> list[str]:
-    """Return a caution that names the outliers by unit and time, if there are any."""
-    rows = np.flatnonzero(series.outliers(usual))
+def outlier_check(paths: Paths, is_outlier: Mask) -> Check:
+    """Name these readings by unit and time."""
+    rows = np.flatnonzero(is_outlier)
     places = [
         f"{paths.value[row]:g} in unit {paths.ids[row]} at {paths.time[row]:g} {paths.time_name}"
         for row in rows
     ]
-    return _caution(paths.value_name, list(dict.fromkeys(places)))
+    return _check(paths.value_name, list(dict.fromkeys(places)))
 
 
 def aging_outliers(test: AgingTest, level: Floats) -> Ints:
@@ -117,22 +133,22 @@ def aging_outliers(test: AgingTest, level: Floats) -> Ints:
     return np.unique(rows[RisingSeries(bounds, test.time[rows], level[rows]).outliers()])
 
 
-def name_aging_outliers(test: AgingTest, rows: Ints) -> list[str]:
-    """Return a caution that names these specimens by stress and time, if there are any."""
+def aging_outlier_check(test: AgingTest, rows: Ints) -> Check:
+    """Name these specimens by stress and time."""
     places = [
         f"{test.value[row]:g} at {test.time[row]:g} {test.time_name}"
         + (f" and {test.stress[row]:g} {test.stress_name}" if test.time[row] else "")
         for row in rows
     ]
-    return _caution(test.value_name, places)
+    return _check(test.value_name, places)
 
 
-def _caution(value_name: str, places: list[str]) -> list[str]:
-    """Return the sentence about outliers at these places, if there are any."""
+def _check(value_name: str, places: list[str]) -> Check:
     if not places:
-        return []
-    return [
+        return Check("outliers", "No reading is far from those around it.")
+    return Check(
+        "outliers",
         f"Column {value_name!r} has {counted(len(places), 'gross outlier')}, far from the readings "
-        f"around: {listing(places)}. One such reading can move every answer. Nothing was left out, "
-        "so correct or remove any that is a fault of measurement."
-    ]
+        f"around: {listing(places)}. One such reading can move every answer.",
+        "Nothing was left out, so correct or remove any that is a fault of measurement.",
+    )

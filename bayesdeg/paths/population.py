@@ -5,9 +5,10 @@ its new units can age faster or slower than the fitted ones, whose own readings 
 
 Each draw gives every fitted unit a life: its crossing so far, or else a forecast. Under a right
 model those lives are a sample from that draw's life distribution, and their normal scores are
-standard. Here the scores' mean and spread are drawn from their posterior given that sample, as in a
-Gibbs step, and a new unit's score has that mean and spread. The model still gives the distribution
-its form. No unit need have reached the threshold.
+standard. Here the scores' distribution is drawn from its posterior given that sample, as in a Gibbs
+step: its mean and spread from the conjugate normal, and its form as a smoothed Bayesian bootstrap
+in which the model's own form counts as a few units. A new unit's score has that distribution. No
+unit need have reached the threshold, and the far tails stay the model's.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from scipy.special import chdtri, ndtr, ndtri
 from bayesdeg.conditions.futures import NO_COVARIATES, Future
 from bayesdeg.core.record import Record
 from bayesdeg.data import Paths
-from bayesdeg.life.crossing import default_horizon, time_grid
+from bayesdeg.life.crossing import default_horizon, interpolate, time_grid
 from bayesdeg.life.distribution import Cdf
 from bayesdeg.life.threshold import Threshold
 from bayesdeg.numerics.arrays import Floats, Ints, spaced
@@ -34,7 +35,9 @@ from bayesdeg.paths.trials import representatives
 _MOST_DRAWS = 500
 _MOST_UNITS, _MOST_READINGS = 150, 60  # whose lives are drawn, and of each
 _PRIOR_UNITS, _PRIOR_FREEDOM = 1, 2  # what the model's own mean and spread count for
-_EXTREME = 3.0  # score, beyond which the model's own tail takes over
+_FORM_UNITS = 4  # and what its form counts for
+_EXTREME = 4.0  # a score counts as at most this
+_GRID = np.linspace(-6, 6, 97)  # of the model's scores
 
 
 def like_fitted_units(law: PathLaw, model: PathSettings, record: Record) -> PathLaw:
@@ -60,16 +63,18 @@ class PopulationLaw(PathLaw):
     fitted: Readings
 
     def life_cdf(self, threshold: Threshold, window: ForecastWindow, streams: Streams) -> Cdf:
-        """Move and stretch each draw's CDF to suit that draw's lives of the fitted units."""
+        """Reshape each draw's CDF to suit that draw's lives of the fitted units."""
         draws = spaced(len(self), _MOST_DRAWS)
         law = self.inner.take(draws)
         window = self._far_enough(window)
         threshold = threshold.take(draws)
         cdf = life_cdf(law, threshold, window, streams)
+        if threshold.latest_start:  # that is an age, and these readings may be on a stress clock
+            threshold = replace(threshold, latest_start=np.inf)
         paths = law.condition(self.fitted, streams)
         lives = paths.failure_ages(paths.limits(threshold), window)
         rng = streams("population")
-        return RescaledCdf(cdf, *_mean_and_spread(_scores(cdf, lives, window.horizon, rng), rng))
+        return ReshapedCdf(cdf, _new_scores(_scores(cdf, lives, window.horizon, rng), rng))
 
     def _far_enough(self, window: ForecastWindow) -> ForecastWindow:
         """Follow the fitted units to their ends, however near the horizon that was asked for."""
@@ -120,19 +125,17 @@ class PopulationLaw(PathLaw):
 
 
 @dataclass(frozen=True)
-class RescaledCdf:
-    """CDFs whose normal scores are moved and stretched, each draw's by its own amounts."""
+class ReshapedCdf:
+    """CDFs whose normal scores pass through an increasing map, each draw's through its own."""
 
     cdf: Cdf
-    mean: Floats  # (draw, 1)
-    spread: Floats
+    table: Floats  # (draw, grid)
 
     def __call__(self, times: Floats) -> Floats:
         """Evaluate at (draw or 1, point)."""
         scores = ndtri(self.cdf(times).clip(0, 1))
-        reach = _EXTREME * np.minimum(self.spread, 1)
-        within = np.clip(scores, self.mean - reach, self.mean + reach)
-        return ndtr((within - self.mean) / self.spread + scores - within)
+        within = scores.clip(_GRID[0], _GRID[-1])
+        return ndtr(interpolate(_GRID, self.table, within) + scores - within)
 
 
 def _scores(cdf: Cdf, lives: Floats, horizon: float, rng: np.random.Generator) -> Floats:
@@ -145,7 +148,26 @@ def _scores(cdf: Cdf, lives: Floats, horizon: float, rng: np.random.Generator) -
         [uniform * at_once, ever + uniform * (1 - ever)],
         cdf(np.minimum(lives, horizon)),
     )
-    return ndtri(shares.clip(0, 1)).clip(-_EXTREME - 1, _EXTREME + 1)
+    return ndtri(shares.clip(0, 1)).clip(-_EXTREME, _EXTREME)
+
+
+def _new_scores(scores: Floats, rng: np.random.Generator) -> Floats:
+    """Draw the distribution of each row's scores, as normal quantiles of its CDF on the grid."""
+    draws, count = scores.shape
+    mean, spread = _mean_and_spread(scores, rng)
+    weights = rng.dirichlet(np.r_[np.ones(count), _FORM_UNITS], draws)
+    of_units = weights[:, :-1] / (1 - weights[:, -1:])
+    centred = scores - np.sum(of_units * scores, axis=1, keepdims=True)
+    sd = np.sqrt(np.sum(of_units * centred**2, axis=1, keepdims=True))
+    bandwidth = 0.9 * count**-0.2  # Silverman's; the centres move in, so that the variance stays 1
+    centres = np.sqrt(1 - bandwidth**2) * centred / np.maximum(sd, 1e-9)
+    table = np.empty((draws, len(_GRID)))
+    for column, score in enumerate(_GRID):
+        standard = (score - mean) / spread
+        side = np.where(standard > 0, -1.0, 1.0)  # the nearer tail keeps its precision
+        kernels = np.c_[ndtr(side * (standard - centres) / bandwidth), ndtr(side * standard)]
+        table[:, column] = side[:, 0] * ndtri(np.sum(weights * kernels, axis=1).clip(1e-300))
+    return table
 
 
 def _mean_and_spread(scores: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:

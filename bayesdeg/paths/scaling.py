@@ -14,7 +14,6 @@ from bayesdeg.data import Paths
 from bayesdeg.errors import DataError, DataWarning, counted, listing, warn
 from bayesdeg.numerics.arrays import Floats, Ints, Mask
 from bayesdeg.numerics.transforms import TRANSFORMS
-from bayesdeg.paths.outliers import name_outliers, series_of
 from bayesdeg.priors import Prior
 
 MIN_SIGMA = 1e-5  # the least noise that a model allows, in spans
@@ -92,8 +91,6 @@ def scale_paths(
     enough = len(np.unique(paths.unit_index[first])) >= max(2, len(paths.units) / 2)
     exact = bool(enough and not np.ptp(paths.value[first]))
     sign = find_sign(paths.unit_index, paths.time, level, direction, may_turn)
-    for caution in name_outliers(paths, series_of(paths, sign * level)):
-        warn(caution, DataWarning)
     return Scaling(
         level,
         sign=sign,

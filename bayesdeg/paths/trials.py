@@ -17,14 +17,14 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.optimize import isotonic_regression
 
-from bayesdeg.core.sampling import SamplerOptions
+from bayesdeg.core.sampling import SamplerOptions, check_options
 from bayesdeg.data import Covariates, Paths
 from bayesdeg.errors import EngineError, collecting_warnings
 from bayesdeg.life.crossing import first_crossing
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, spaced
 from bayesdeg.numerics.intervals import quantiles, tails
 from bayesdeg.numerics.scores import censoring_times, crps, share_below
-from bayesdeg.parallel import threaded
+from bayesdeg.parallel import one_blas_thread, threaded
 from bayesdeg.paths.outliers import series_of
 
 DRAWS = 200  # of each trial's fit
@@ -115,10 +115,11 @@ def plan_trials(paths: Paths, sign: int) -> list[Trial]:
 
 def run_trial(model: Any, trial: Trial, options: SamplerOptions) -> Floats:
     """Fit briefly, and return draws of each case's age: (draw, case)."""
-    brief = {"chains": 2, "draws": DRAWS // 2, "warmup": 80, "progress": False}
+    brief: SamplerOptions = {"chains": 2, "draws": DRAWS // 2, "warmup": 80, "progress": False}
+    brief |= {"seed": options["seed"], "engine": options["engine"]}
     cases = trial.cases
-    with collecting_warnings():  # so short a run always warns of its sampler
-        fit = model.fit(trial.training, seed=options["seed"], engine=options["engine"], **brief)
+    with collecting_warnings(), one_blas_thread():  # the whole data's fit gives the warnings
+        fit = model.restore(model.run(model.check(trial.training), check_options(brief)))
         future = fit.forecaster.future(cases.stress, units=cases.seen)
         horizon = 3 * float(cases.ends.max())
         ages = fit.forecaster.ages_at(cases.limits, cases.seen, horizon, future, cases.is_newborn)

@@ -22,11 +22,20 @@ from bayesdeg.plots.style import (
 
 
 def plot_probability(
-    table: pd.DataFrame, kind: str, estimator: str, level: float, ax: Axes | None
+    table: pd.DataFrame,
+    kind: str,
+    estimator: str,
+    level: float,
+    observed: pd.Series | None,
+    ax: Axes | None,
 ) -> Axes:
-    """Draw a table of the CDF or the reliability."""
+    """Draw a table of the CDF or the reliability, with any observed shares failed by age."""
     ax = axes(ax, str(table.index.name), "share failed" if kind == "cdf" else "reliability")
     draw_band(ax, table.sort_index(), MAIN, band_label(estimator, table, level))
+    if observed is not None and len(seen := observed.loc[table.index.min() : table.index.max()]):
+        shares = seen if kind == "cdf" else 1 - seen
+        label = "observed crossings (Kaplan-Meier)"
+        ax.scatter(seen.index, shares, s=12, color="black", label=label, zorder=3)
     ax.set_ylim(-0.02, 1.1)
     ax.legend(frameon=False, fontsize="small", loc="upper left" if kind == "cdf" else "upper right")
     return ax

@@ -20,6 +20,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.text import Text
 
+from bayesdeg.core.checks import faults
 from bayesdeg.core.contents import ReportContents, ReportTable, Section
 from bayesdeg.core.questions import Question
 from bayesdeg.errors import check_level, collecting_warnings, listing, warn
@@ -44,13 +45,14 @@ def write_report(
     with replacing(path) as unfinished:
         with collecting_warnings() as cautions:
             contents = fit.report_contents(question)
+            found = fit.point.quick_checks() if fit.record.classical else fit.quick_checks()
             basis = basis_of(fit, level, bootstrap)
             sentences, predictions = answers(contents, level, question.decisions)
             sections = [
                 _data(fit, contents),
                 Section("The fitted model", figures=contents.figures),
                 *predictions,
-                _checks(fit, basis.checks, level),
+                _checks(question, basis.checks),
                 *basis.sections,
                 _provenance(fit, basis.run, given),
             ]
@@ -58,7 +60,7 @@ def write_report(
         doubts = [text for text, _ in cautions]
         if contents.remaining is not None:
             doubts += contents.remaining.notes
-        doubts = basis.cause + doubts + contents.doubts + basis.doubts
+        doubts = basis.cause + doubts + faults(found) + contents.doubts + basis.doubts
         grade, verdict = _verdict(basis, doubts)
         source = files("bayesdeg.report").joinpath("page.html").read_text(encoding="utf-8")
         environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
@@ -105,14 +107,18 @@ def _data(fit: Any, contents: ReportContents) -> Section:
     return Section("The data as read", [f"{line}." for line in fit.describe()], tables=tables)
 
 
-def _checks(fit: Any, title: str, level: float) -> Section:
+def _checks(question: Question, title: str) -> Section:
+    fit = question.fit
+    predictive = partial(fit.plot_predictive, level=question.level)
+    found = fit.check(question.keywords.get("threshold"))[["ok", "finding"]]
     return Section(
         title,
         ["Data simulated from the fit should look like the real data."],
         [
-            ("The data beside what the model expects.", partial(fit.plot_predictive, level=level)),
+            ("The data beside what the model expects.", predictive),
             ("The residuals should show no pattern.", fit.plot_residuals),
         ],
+        [ReportTable("The fit beside its own data", found)] if len(found) else [],
     )
 
 

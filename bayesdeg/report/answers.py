@@ -154,6 +154,8 @@ def _maintenance(
 ) -> tuple[list[str], list[Section]]:
     table = remaining.maintenance(**asked)[~remaining.failed]
     unit = _unit_of(remaining.time_name)
+    if table.isna().any(axis=None):
+        return ["The risks that matter for a maintenance plan are too small for the draws."], []
     table, due = table.sort_values(["replace_in", "inspect_in"]), table["inspect_in"]
     sentence = "Going by their condition, no unit is worth replacing before it fails."
     if np.isfinite(first := table["replace_in"].iloc[0]):

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bayesdeg.core import diagnostics as checks
+from bayesdeg.core.checks import faults
 from bayesdeg.core.comparison import side_by_side
 from bayesdeg.core.contents import ReportTable, Section
 from bayesdeg.errors import listing
@@ -50,7 +51,7 @@ def _of_posterior(fit: Any, level: float, bootstrap: int | None) -> Basis:
         verdict = "These are draws of the prior: the data have not been used"
     elif not fit.diagnostics.ok:
         verdict = f"{computation} did not pass its checks"
-        cause = [fit.sampler_advice]
+        cause = faults(fit.sampler_checks())
     sound = fit.diagnostics.ok and not fit.record.prior_only
     return Basis(
         fit.describe_run(), "Posterior predictive checks", sections, verdict, doubts, sound, cause

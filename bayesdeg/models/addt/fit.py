@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from bayesdeg.conditions.acceleration import Acceleration
 from bayesdeg.conditions.answers import AccelerationAnswers
+from bayesdeg.core.checks import Check
 from bayesdeg.core.contents import Figure, ReportContents
 from bayesdeg.core.fit import Fit, with_bootstrap
 from bayesdeg.core.fleet import affordable
@@ -22,10 +23,10 @@ from bayesdeg.errors import check_positive, extrapolating
 from bayesdeg.life import LifeDistribution
 from bayesdeg.life.threshold import Threshold, read_threshold
 from bayesdeg.models.addt.law import ADDTLaw, acceleration_of, stress_axis
-from bayesdeg.numerics.arrays import Floats, group_sums
+from bayesdeg.numerics.arrays import Floats, Ints, group_sums
 from bayesdeg.numerics.intervals import DrawsTable, interval_table, queries
 from bayesdeg.numerics.transforms import TRANSFORMS, Transform
-from bayesdeg.paths.outliers import aging_outliers, name_aging_outliers
+from bayesdeg.paths.outliers import aging_outlier_check, aging_outliers
 from bayesdeg.words import number, thermal_sentences
 
 if TYPE_CHECKING:
@@ -268,15 +269,43 @@ class ADDTFit(Fit[Any, ADDTLaw], AccelerationAnswers):
             ),
         ]
         by_stress = partial(self.plot_life, threshold, stress=keywords["stress"], level=level)
-        outliers = aging_outliers(self.data, self.law.sign * self.data.levels(self._transform))
         return ReportContents(
             figures,
             life,
             [("Median life against stress.", by_stress)],
             sentences=sentences,
-            doubts=doubts + name_aging_outliers(self.data, outliers),
-            outliers=self.data.to_frame().iloc[outliers],
+            doubts=doubts,
+            outliers=self.data.to_frame().iloc[self._outliers],
         )
+
+    def quick_checks(self) -> list[Check]:
+        """Look for gross outliers."""
+        return [aging_outlier_check(self.data, self._outliers)]
+
+    def life_checks(self, threshold: float | str | None) -> list[Check]:
+        """Compare the specimens that were past a threshold with those that the fit expects."""
+        if threshold is None or self.record.prior_only:
+            return []
+        law = self._thinned(200)
+        limit = self._threshold(law, threshold).at_start
+        data = self.data
+        expected = law.share_past(limit, np.ones((len(law), 1)), self._clocks(law)).mean(axis=0)
+        is_past = law.sign * data.levels(self._transform) >= np.median(limit)
+        sizes = np.diff(data.bounds)
+        seen = group_sums(is_past.astype(float), data.bounds)
+        # A batch's specimens are alike, so the bound is that of whole batches that fail together.
+        error = np.sqrt(sizes**2 @ (expected * (1 - expected))) + 1
+        finding = (
+            f"{seen.sum():.0f} specimens were past the threshold, and the fit expects "
+            f"{sizes @ expected:.1f}."
+        )
+        if abs(seen.sum() - sizes @ expected) <= 3 * error:
+            return [Check("life", finding)]
+        return [Check("life", finding, "Look at fit.plot(), and try another path.")]
+
+    @cached_property
+    def _outliers(self) -> Ints:
+        return aging_outliers(self.data, self.law.sign * self.data.levels(self._transform))
 
     def main_table(self, question: Question) -> pd.DataFrame:
         """Return the thermal index if a life was given, and else the MTTF."""

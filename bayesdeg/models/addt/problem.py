@@ -20,7 +20,6 @@ from bayesdeg.models.addt.direction import find_direction
 from bayesdeg.models.addt.law import EXPONENTS, Baseline, Spline, stress_axis
 from bayesdeg.numerics.arrays import Floats, Labelled, group_sums, rounded
 from bayesdeg.numerics.transforms import TRANSFORMS, Transform
-from bayesdeg.paths.outliers import aging_outliers, name_aging_outliers
 from bayesdeg.paths.scaling import MIN_SIGMA
 
 ROUGHNESS = 0.4
@@ -84,8 +83,6 @@ def scale_batches(
     sign = find_direction(
         test.time / time.max(), (stress / -stress.min())[test.batch], level, direction
     )
-    for caution in name_aging_outliers(test, aging_outliers(test, sign * level)):
-        warn(caution, DataWarning)
     means = group_sums(level, bounds) / counts
     origin = float(means[np.lexsort((stress, time))[0]])
     span = float(np.ptp(level))

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from bayesdeg.core.classical import Estimated
 from bayesdeg.core.model import Model, check_effects
-from bayesdeg.core.parameters import Parameter
+from bayesdeg.core.parameters import Parameter, PriorTable
 from bayesdeg.core.record import Record
 from bayesdeg.core.sampling import Problem
 from bayesdeg.data import Covariates, Lifetimes
@@ -97,7 +99,7 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
 
     def problem(self, lives: ExposedLives, use_likelihood: bool) -> Problem:
         """Prepare the lives for exposure.stan."""
-        posed = ExposureProblem(lives, self.prior_table, use_likelihood)
+        posed = ExposureProblem(lives, self._priors_for(lives.lifetimes), use_likelihood)
         if use_likelihood:
             for caution in few_failures(lives.lifetimes):
                 warn(caution, DataWarning)
@@ -115,6 +117,18 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
         """Return the data that a fit was made from."""
         lifetimes = Lifetimes.from_dataset(record.data["lifetimes"])
         return self._exposed(lifetimes, record.covariates, record.starts)
+
+    def _priors_for(self, lifetimes: Lifetimes) -> PriorTable:
+        """Widen the default prior of the scale if only a small share of the units failed.
+
+        The scale then lies beyond the failures by a factor of about 1 / share to the power sigma,
+        so a fixed width would hold sigma down.
+        """
+        failures = lifetimes.count @ lifetimes.failed
+        rarity = np.log(lifetimes.count.sum() / failures) if failures >= 3 else 0.0
+        default = LogNormal(3, 4 * round(max(1.0, rarity - 2), 1))
+        scale = replace(_PARAMETERS["scale"], default=default)
+        return PriorTable(_PARAMETERS | {"scale": scale}, self.priors)
 
     def _exposed(
         self, lifetimes: Lifetimes, covariates: Covariates | None, starts: Floats | None

@@ -231,7 +231,9 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         times, shares = turnbull(entry, after, ends, data.failed, data.count, unwatched)
         grid = np.geomspace(times.min(initial=ends.max() / 10) / 1.3, ends.max() * 1.3, 100)
         name = "Turnbull" if data.is_inspected.any() else "Kaplan-Meier"
-        points = pd.Series(shares, times, name=name)
+        # The points are of units that lived to the first entry. The fit supplies the share lost.
+        lost = self._band(np.array([entry.min()]), level)["estimate"].item() if entry.min() else 0.0
+        points = pd.Series(lost + (1 - lost) * shares, times, name=name)
         band = self._band(grid, level)
         return plot_probability_paper(band, points, self.model.distribution, level, ax)
 

@@ -110,6 +110,7 @@ class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
     time_scale: str = "linear"
     random_rate: bool = True
 
+    has_exact_readings = True
     extrapolation = "The process is taken to go on as it began."
 
     def __post_init__(self) -> None:

@@ -17,7 +17,6 @@ from bayesdeg.data.stress import Stresses
 from bayesdeg.errors import listing
 from bayesdeg.numerics.arrays import Floats
 from bayesdeg.paths.forecast import Forecaster
-from bayesdeg.paths.stress.clock import stress_doubts
 from bayesdeg.paths.stress.law import StressedLaw
 from bayesdeg.words import number, ranged, thermal_sentences
 
@@ -99,7 +98,7 @@ class StressAnswers(AccelerationAnswers):
             return ReportContents([])
         keywords = question.keywords
         level = question.level
-        doubts = stress_doubts(self.record)
+        doubts = []
         acceleration, levels = self.stress_law()
         names = acceleration.names
         order = (acceleration.axis(levels) @ np.median(self.betas(), axis=0)).argsort()

@@ -19,7 +19,7 @@ from bayesdeg.core.record import Context, Record
 from bayesdeg.core.sampling import Problem
 from bayesdeg.data import Paths
 from bayesdeg.data.stress import Stresses
-from bayesdeg.errors import DataError, DataWarning, warn
+from bayesdeg.errors import DataError
 from bayesdeg.numerics.arrays import Floats, Ints, Labelled, group_index, rounded, search_within
 from bayesdeg.paths.outliers import series_of
 from bayesdeg.paths.scaling import Scaling, early_level, noisy_readings
@@ -57,7 +57,7 @@ class PilotClock:
 
     @classmethod
     def of(cls, paths: Paths, scaling: Scaling, forms: Forms, shape: str) -> PilotClock:
-        """Estimate beta for paths of this shape, and warn of what the test does not bear out."""
+        """Estimate beta for paths of this shape, and note what the test does not bear out."""
         if paths.stress is None:
             if forms is not None:
                 raise DataError("acceleration needs a stress: give read_paths(..., stress=).")
@@ -73,8 +73,6 @@ class PilotClock:
             partial(_estimate, paths, scaling, stress, acceleration, shape),
             lambda: (np.zeros(len(names)), SD_BETA**2 * np.eye(len(names)), 1.0, []),
         )
-        for doubt in doubts:
-            warn(doubt, DataWarning)
         clocked = _on_clock(paths, stress, beta, power)
         scales = {f"beta[{name}]": Scale(1 / one) for name, one in zip(names, widths, strict=True)}
         scaling = replace(
@@ -205,11 +203,6 @@ def on_pilot_clock(record: Record, acceleration: Acceleration) -> Record:
     power = float(record.constants["time_power"])
     clocked = _on_clock(paths, acceleration.histories(paths), beta, power)
     return replace(record, data={"paths": clocked.to_dataset()})
-
-
-def stress_doubts(record: Record) -> list[str]:
-    """Return the warnings about the stress clock that a fit gave."""
-    return json.loads(record.constants.attrs.get("stress_doubts", "[]"))
 
 
 def _on_clock(paths: Paths, stress: Stresses, beta: Floats, power: float) -> Paths:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.linalg import hadamard
 
 from bayesdeg.conditions.futures import NO_COVARIATES, Future
 from bayesdeg.conditions.stress import StressFuture, StressSchedule, Warp
@@ -141,7 +142,12 @@ class StressedLaw(PathLaw):
                 ordered = (rows[white[rows, split % len(sizes)].argsort()] for rows in groups)
                 groups = [np.sort(half) for rows in ordered for half in np.array_split(rows, 2)]
         centres = np.array([white[rows].mean(axis=0) for rows in groups])
-        if len(groups) >= 2 ** len(sizes):
+        # Axes that no split reached take the further columns of a fractional factorial design.
+        splits = len(groups).bit_length() - 1
+        spare = [column for column in range(len(groups))[::-1] if column.bit_count() > 1]
+        for axis, column in zip(range(splits, len(sizes)), spare, strict=False):
+            centres[:, axis] = hadamard(len(groups))[:, column]
+        if len(groups) > len(sizes):
             centres *= white.std(axis=0) / centres.std(axis=0)
         betas = mean + (centres * sizes) @ axes
         return [(rows, self.inner.take(rows), b) for rows, b in zip(groups, betas, strict=True)]
