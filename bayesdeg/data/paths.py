@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -314,6 +315,8 @@ def _limits(threshold: Any, time: Floats, own_first: Floats, mean_first: float) 
     if isinstance(threshold, str):
         share, base = read_share(threshold)
         return share * (own_first if base else mean_first)
-    if isinstance(threshold, bool) or not (isinstance(threshold, Real) and np.isfinite(threshold)):
+    if isinstance(threshold, bool) or not (
+        isinstance(threshold, Real) and math.isfinite(threshold)
+    ):
         raise ValueError(THRESHOLD_FORMS.format(threshold))
     return float(threshold)

@@ -424,7 +424,8 @@ class Forecaster:
         if self.record.prior_only:
             return checks
         if self.acceleration is not None:
-            checks += model_checks.stress_checks(self.record, cast(StressedLaw, self.law).beta)
+            beta = cast(StressedLaw, self.law).beta
+            checks += model_checks.stress_checks(self.record, self.acceleration.names, beta)
         return checks + self.forecast_checks()
 
     @cached_property
@@ -435,7 +436,7 @@ class Forecaster:
         limit = start + 0.95 * (np.quantile(series.lasts, 0.4) - start)
         if limit - start <= 5 * series.noise():
             return []
-        return [self._life_check("population", float(f"{self.values(limit):.6g}"), None)]
+        return [self._life_check("population", float(f"{self.values(np.array(limit)):.4g}"), None)]
 
     def _life_check(self, name: str, given: ThresholdLike, life: LifeDistribution | None) -> Check:
         """Fail only if smoothed readings agree, since noise makes the first crossing early."""
@@ -467,7 +468,7 @@ class Forecaster:
 
     def _reference_future(self) -> Future:
         law = self.acceleration
-        return self.future(law and dict(zip(law.names, law.reference, strict=True)))
+        return self.future(dict(zip(law.names, law.reference, strict=True)) if law else None)
 
     def draws_for(
         self, units: Paths | None, draws: int | None, each: int, what: str = "units"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -58,22 +59,22 @@ def residual_checks(residual: Floats, unit: Ints, advice: str, is_exact: bool) -
     return [Check("residuals", f"Neighbouring residuals have a correlation of {correlation:.2f}.")]
 
 
-def stress_checks(record: Record, beta: Floats) -> list[Check]:
+def stress_checks(record: Record, names: Sequence[str], beta: Floats) -> list[Check]:
     """Repeat what the pilot fit found, and set the posterior's beta (draw, column) beside its."""
     doubts = json.loads(record.constants.attrs.get("stress_doubts", "[]"))
     checks = [Check("acceleration law", *_split_doubt(doubt)) for doubt in doubts]
     checks = checks or [
         Check("acceleration law", "The stress levels follow the law and one shape.")
     ]
-    pilot = record.constants["pilot_beta"]
+    pilot = record.constants["pilot_beta"].values
     found = np.median(beta, axis=0)
-    allowed = np.maximum(_OFF_BETA * np.abs(pilot.values), _CLEAR * beta.std(axis=0))
-    worst = (np.abs(found - pilot.values) / allowed).argmax()
+    allowed = np.maximum(_OFF_BETA * np.abs(pilot), _CLEAR * beta.std(axis=0))
+    worst = (np.abs(found - pilot) / allowed).argmax()
     finding = (
-        f"The effect of {pilot['stress'].values[worst]} is {found[worst]:.3g}, and the speeds of "
-        f"the paths alone give {pilot.values[worst]:.3g}."
+        f"The effect of {names[worst]} is {found[worst]:.3g}, and the speeds of "
+        f"the paths alone give {pilot[worst]:.3g}."
     )
-    if abs(found - pilot.values)[worst] <= allowed[worst] or not pilot.values.any():
+    if abs(found - pilot)[worst] <= allowed[worst] or not pilot.any():
         return [*checks, Check("beta", finding)]
     finding += " Something else, such as the gauge's noise, has set it, so life in use is far off."
     return [*checks, Check("beta", finding, "Use another model, such as AutoModel().")]

@@ -31,8 +31,10 @@ def check_readings(paths: Paths, level: Floats) -> list[Check]:
     """Check readings, whose levels are given on a rising scale."""
     seen = _Seen(paths, series_of(paths, level))
     gauge = seen.gauge()
-    shared = [seen.shared_errors()] if gauge.ok else []  # a coarse gauge moves all units in steps
-    return [seen.outliers(), seen.resets(), seen.direction(), gauge, *shared, *_stress(paths)]
+    direction = seen.direction()
+    # Seasons and a coarse gauge move all units together too.
+    shared = [seen.shared_errors()] if gauge.ok and direction.ok else []
+    return [seen.outliers(), seen.resets(), direction, gauge, *shared, *_stress(paths)]
 
 
 @dataclass(frozen=True)
@@ -51,11 +53,11 @@ class _Seen:
         rows = np.flatnonzero(self._is_reset)
         if not rows.size:
             return Check("resets", "No unit went back towards its start.")
-        places = [f"unit {paths.ids[row]} at {paths.time[row]:g}" for row in rows]
+        places = [f"unit {paths.ids[row]} at {paths.time[row]:g} {paths.time_name}" for row in rows]
         return Check(
             "resets",
             f"Column {paths.value_name!r} has {counted(len(rows), 'reset')}, as after a repair: "
-            f"{listing(places)} {paths.time_name}. The model takes them for noise or slow ageing.",
+            f"{listing(places, 12)}. The model takes them for noise or slow ageing.",
             "Make each spell between repairs a unit of its own, with time counted from the repair.",
         )
 
@@ -73,8 +75,7 @@ class _Seen:
             f"{time[first]:.3g} to {time[last]:.3g} {self.paths.time_name} the units go the other "
             f"way together, by {falls[first, last] / np.ptp(mean):.0%} of their mean path's range."
         )
-        turns = np.flatnonzero(np.diagonal(falls, 1) > 0)
-        if np.ptp(mean[: first + 1]) > 0 and np.ptp(mean[last:]) > 0 and turns.size:
+        if np.ptp(mean[: first + 1]) > 0 and np.ptp(mean[last:]) > 0:
             return Check(
                 "direction",
                 finding,

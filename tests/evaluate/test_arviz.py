@@ -8,8 +8,6 @@ import bayesdeg as bd
 from bayesdeg.core.inference_data import import_arviz
 from tests.conftest import QUIET
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.fixture(scope="module")
 def paths():

@@ -289,7 +289,7 @@ class ADDTFit(Fit[Any, ADDTLaw], AccelerationAnswers):
         law = self._thinned(200)
         limit = self._threshold(law, threshold).at_start
         data = self.data
-        expected = law.share_past(limit, np.ones((len(law), 1)), self._clocks(law)).mean(axis=0)
+        expected = law.share_past(limit, np.ones_like(limit), self._clocks(law)).mean(axis=0)
         is_past = law.sign * data.levels(self._transform) >= np.median(limit)
         sizes = np.diff(data.bounds)
         seen = group_sums(is_past.astype(float), data.bounds)

@@ -20,6 +20,7 @@ from bayesdeg.paths.first_passage import life_cdf
 from bayesdeg.paths.law import ForecastWindow, PathLaw, Readings, UnitPaths
 
 _FEWEST = (4, 4, 50, 50)  # draws in a group, after each split of them by beta
+_FEWEST_IF_MANY = (4, 4, 10, 10, 10, 10)  # for three stresses or more, which need more groups
 _FURTHEST = 1000  # times the most aged unit's clock, beyond which no life is sought
 
 
@@ -137,7 +138,7 @@ class StressedLaw(PathLaw):
         if not np.ptp(self.beta, axis=0).any():
             return [(groups[0], self.inner, self.beta[0])]
         white, sizes, axes = np.linalg.svd(self.beta - mean, full_matrices=False)
-        for split, fewest in enumerate(_FEWEST):
+        for split, fewest in enumerate(_FEWEST if len(sizes) < 3 else _FEWEST_IF_MANY):
             if len(groups[0]) >= 2 * fewest:
                 ordered = (rows[white[rows, split % len(sizes)].argsort()] for rows in groups)
                 groups = [np.sort(half) for rows in ordered for half in np.array_split(rows, 2)]
