@@ -21,7 +21,7 @@ from scipy.special import chdtri, ndtr, ndtri
 from bayesdeg.conditions.futures import NO_COVARIATES, Future
 from bayesdeg.core.record import Record
 from bayesdeg.data import Paths
-from bayesdeg.life.crossing import default_horizon, interpolate, time_grid
+from bayesdeg.life.crossing import default_horizon, first_crossing, interpolate, time_grid
 from bayesdeg.life.distribution import Cdf
 from bayesdeg.life.threshold import Threshold
 from bayesdeg.numerics.arrays import Floats, Ints, spaced
@@ -72,7 +72,7 @@ class PopulationLaw(PathLaw):
         if threshold.latest_start:  # that is an age, and these readings may be on a stress clock
             threshold = replace(threshold, latest_start=np.inf)
         paths = law.condition(self.fitted, streams)
-        lives = paths.failure_ages(paths.limits(threshold), window)
+        lives = _lives(paths, paths.limits(threshold), window)
         rng = streams("population")
         return ReshapedCdf(cdf, _new_scores(_scores(cdf, lives, window.horizon, rng), rng))
 
@@ -138,6 +138,20 @@ class ReshapedCdf:
         return ndtr(interpolate(_GRID, self.table, within) + scores - within)
 
 
+def _lives(paths: UnitPaths, limits: Threshold, window: ForecastWindow) -> Floats:
+    """Return the ages at failure (draw, unit). A law need only say roughly when a past one was."""
+    lives = paths.failure_ages(limits, window)
+    ends = paths.readings.ages
+    if not (lives <= ends).any():
+        return lives
+    ages = np.outer(ends, np.linspace(0, 1, _MOST_READINGS))
+    for unit, levels in enumerate(paths.levels(ages, None)):
+        own = limits.of_units(slice(unit, unit + 1))
+        past = first_crossing(ages[unit], levels - own.at(ages[unit], slice(None)))
+        lives[:, unit] = np.minimum(lives[:, unit], past)
+    return lives
+
+
 def _scores(cdf: Cdf, lives: Floats, horizon: float, rng: np.random.Generator) -> Floats:
     """Return the normal scores of lives (draw, unit). Those at 0 or past the horizon are drawn."""
     at_once, ever = cdf(np.array([[0.0, horizon]])).T[..., None]
@@ -159,7 +173,9 @@ def _new_scores(scores: Floats, rng: np.random.Generator) -> Floats:
     of_units = weights[:, :-1] / (1 - weights[:, -1:])
     centred = scores - np.sum(of_units * scores, axis=1, keepdims=True)
     sd = np.sqrt(np.sum(of_units * centred**2, axis=1, keepdims=True))
-    bandwidth = 0.9 * count**-0.2  # Silverman's; the centres move in, so that the variance stays 1
+    # Silverman's bandwidth. The centres move in, so that the variance stays 1.
+    quartiles = np.ptp(np.quantile(scores, [0.25, 0.75], axis=1), axis=0).mean() / 1.349
+    bandwidth = 0.9 * count**-0.2 * np.clip(quartiles / max(sd.mean(), 1e-9), 0.3, 1)
     centres = np.sqrt(1 - bandwidth**2) * centred / np.maximum(sd, 1e-9)
     table = np.empty((draws, len(_GRID)))
     for column, score in enumerate(_GRID):

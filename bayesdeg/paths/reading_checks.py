@@ -127,7 +127,8 @@ class _Seen:
         rate = steps["mean"].to_numpy() / gap
         # A running median leaves alone a rate that only rises or only falls.
         excess = gap * (rate - median_filter(rate, 5, mode="nearest"))
-        is_jump = np.abs(excess) > np.maximum(_CLEAR * steps["sem"], _SHARED * self._range)
+        error = np.maximum(steps["sem"], median_filter(steps["sem"], 5, mode="nearest"))
+        is_jump = np.abs(excess) > np.maximum(_CLEAR * error, _SHARED * self._range)
         times = [f"{time:g}" for time in steps["until"][is_jump]]
         if not times:
             return Check("shared errors", "The units do not jump together.")
