@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from validation import calibration, coverage, forecasts, policies, stress, sweep
+from validation import calibration, coverage, forecasts, policies, stress, sweep, troubles
 from validation.backtests import BACKTESTS
 from validation.programs import CASES
 from validation.published import TABLES
@@ -60,6 +60,15 @@ def _forecasts(run: Runs) -> str:
         f"### {protocol.capitalize()}\n\n{_table(forecasts.summarise(results, protocol))}"
         for protocol in ("new units", "early stop")
     )
+
+
+def _populations(run: Runs) -> str:
+    return _rows({name: dict(one.iloc[0]) for name, one in run.once(forecasts.POPULATIONS).items()})
+
+
+def _troubles(run: Runs) -> str:
+    results = {name: run(f"troubles {name}", one, 0.02) for name, one in troubles.STUDIES.items()}
+    return _rows({name: troubles.summarise(rows) for name, rows in results.items()}, "Model")
 
 
 def _policies(run: Runs) -> str:
@@ -125,6 +134,8 @@ def _coverage(run: Runs) -> str:
 # Each fills the page from its own marker, such as <!-- sweep -->, to the next <!-- end -->.
 PARTS: dict[str, Callable[[Runs], str]] = {
     "forecasts": _forecasts,
+    "populations": _populations,
+    "troubles": _troubles,
     "policies": _policies,
     "approximate": _approximate,
     "stress": _stress,

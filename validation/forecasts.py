@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import bayesdeg as bd
-from bayesdeg.life.crossing import first_crossing
+from bayesdeg.life.turnbull import kaplan_meier
 from bayesdeg.numerics.scores import interval_score
 from validation import data
 from validation.runner import Rows, Study
@@ -19,6 +19,7 @@ from validation.runner import Rows, Study
 LEVEL = 0.9
 _AT, _FOLDS = [0.3, 0.5, 0.7, 0.9], 4
 _STOP = 0.6  # of the median life
+_SHORT = 0.8  # of the way to the threshold, at which records are cut so that none fails
 _LONGEST = 3.0  # actual lives, at which a forecast is cut
 
 # Each threshold is one that most units cross.
@@ -42,9 +43,8 @@ _PEERS = ["wiener", "linear", "quadratic", "offset-exponential", "best"]
 
 def observed_lives(paths: bd.Paths, threshold: float) -> pd.Series:
     """Return when the readings first cross, for the units whose readings do."""
-    gap = np.sign(threshold - paths.value[0]) * (paths.value - threshold)
-    lives = [float(first_crossing(paths.time[rows], gap[rows])) for rows in paths.slices]
-    return pd.Series(lives, paths.units).loc[np.isfinite]
+    lives = paths.lifetimes(threshold)
+    return pd.Series(lives.time, lives.units)[lives.failed]
 
 
 def _scores(protocol: str, ages: Any) -> dict[str, Any]:
@@ -130,6 +130,26 @@ def _peer(name: str, _: int) -> Rows:
     return best
 
 
+def _population(name: str, _: int) -> Rows:
+    """Return the median life over the observed one, and the largest gap between the curves."""
+    read, threshold = SETS[name]
+    paths = read()
+    lives = paths.lifetimes(threshold)
+    ages, shares = kaplan_meier(lives.time, lives.failed)
+    start = np.median(paths.value[paths.bounds[:-1]])
+    progress = pd.Series((paths.value - start) / (threshold - start))
+    is_short = progress.groupby(paths.unit_index).cummax().to_numpy() < _SHORT
+    row = {}
+    for label in ("AutoModel", "StateSpaceModel"):
+        for words, seen in {"": paths, ", none failed": paths.keep(is_short)}.items():
+            life = MODELS[label].fit(seen, seed=1, progress=False).failure_time(threshold)
+            median = life.quantile(0.5)["estimate"].item() / np.interp(0.5, shares, ages)
+            gap = np.abs(life.cdf(ages)["estimate"].to_numpy() - shares).max()
+            row[f"`{label}`{words}"] = f"{median:.2f}, {gap:.2f}"
+    return [row]
+
+
+POPULATIONS: dict[str, Study] = {name: partial(_population, name) for name in SETS}
 FORECASTS: dict[tuple[str, str], Study] = {
     (f"`{label}`", name): partial(_ours, model, name)
     for label, model in MODELS.items()

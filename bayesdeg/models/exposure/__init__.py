@@ -18,7 +18,7 @@ from bayesdeg.data.stress import doubt_temperatures
 from bayesdeg.errors import DataError, DataWarning, check_choice, check_data, warn
 from bayesdeg.life.families import FAMILIES
 from bayesdeg.models.exposure.classical_fit import ClassicalExposureFit
-from bayesdeg.models.exposure.fit import ExposureFit, covariates_of, few_failures
+from bayesdeg.models.exposure.fit import ExposureFit, covariates_of
 from bayesdeg.models.exposure.law import ExposureLaw
 from bayesdeg.models.exposure.likelihood import ExposedLives
 from bayesdeg.models.exposure.problem import ExposureProblem, maximum_likelihood
@@ -100,9 +100,6 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
     def problem(self, lives: ExposedLives, use_likelihood: bool) -> Problem:
         """Prepare the lives for exposure.stan."""
         posed = ExposureProblem(lives, self._priors_for(lives.lifetimes), use_likelihood)
-        if use_likelihood:
-            for caution in few_failures(lives.lifetimes):
-                warn(caution, DataWarning)
         return posed.problem(posed.shortcut())
 
     def estimate(self, lives: ExposedLives) -> Estimated:

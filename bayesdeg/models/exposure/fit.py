@@ -20,6 +20,7 @@ from bayesdeg.conditions.covariates import (
     records_in,
 )
 from bayesdeg.conditions.futures import Future
+from bayesdeg.core.checks import Check, warn_of
 from bayesdeg.core.contents import ReportContents
 from bayesdeg.core.fit import Fit, with_bootstrap
 from bayesdeg.core.fleet import affordable
@@ -30,6 +31,7 @@ from bayesdeg.data.histories import Histories, Starts
 from bayesdeg.errors import DataError, check_data, counted, listing
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.turnbull import turnbull
+from bayesdeg.models.exposure.checks import failures_check, hazard_check
 from bayesdeg.models.exposure.law import ExposureLaw, Survivors, fleet_lives, population_cdf
 from bayesdeg.models.exposure.likelihood import ExposedLives
 from bayesdeg.numerics.arrays import Floats, Ints, chunks, spaced
@@ -312,6 +314,21 @@ class ExposureFit(Fit[Any, ExposureLaw]):
             self._log_likelihood,
         )
 
+    def quick_checks(self) -> list[Check]:
+        """Check that there are failures to learn from, and that they came when the fit expects."""
+        return self._checks
+
+    @cached_property
+    def _checks(self) -> list[Check]:
+        if self.record.prior_only:
+            return []
+        data = self.data
+        checks = [] if self.record.classical else [failures_check(data)]
+        if data.is_inspected.any():  # such a failure's hazard is not known
+            return checks
+        hazard = self._hazard_run(self.law.take(self.record.pick(20)), data.time)
+        return [*checks, hazard_check(data, np.median(hazard, axis=0))]
+
     @property
     def arviz_observations(self) -> Observations:
         """The same with each group's units one by one, as ArviZ knows no weights."""
@@ -357,8 +374,6 @@ class ExposureFit(Fit[Any, ExposureLaw]):
     def report_contents(self, question: Question) -> ReportContents:
         """Report a new unit's life and the survivors', and whether the failures are few."""
         doubts = self._conditions.assume_start(question.keywords)
-        if not self.record.classical:
-            doubts += few_failures(self.data)
         if (share := np.average(self.data.failed, weights=self.data.count)) < 0.25:
             doubts.append(
                 f"Only {100 * share:.2g}% of the units have failed, so later lives rest "
@@ -390,9 +405,10 @@ class ExposureFit(Fit[Any, ExposureLaw]):
     def _look_ahead(
         self, future: Future, horizon: float | None, durations: int
     ) -> tuple[Future, list[str]]:
-        """Settle the horizon, and note any conditions outside the fitted ones."""
+        """Settle the horizon, and note any misfit, or conditions outside the fitted ones."""
         future = future.until(horizon, np.inf if future.steady else durations * self._duration)
-        return future, future.note_range(min(future.horizon, 3 * self._duration))
+        notes = future.note_range(min(future.horizon, 3 * self._duration))
+        return future, notes + warn_of(check for check in self._checks if check.name == "life")
 
     @with_bootstrap
     def _band(self, exposure: Floats, level: float) -> pd.DataFrame:
@@ -436,14 +452,3 @@ def covariates_of(lifetimes: Lifetimes, given: Covariates | None) -> Covariates 
             "give no others, or read them without."
         )
     return given
-
-
-def few_failures(lifetimes: Lifetimes) -> list[str]:
-    """Return a caution if the data hardly bound life from above."""
-    failures = int(lifetimes.count @ lifetimes.failed)
-    if failures >= 3:
-        return []
-    return [
-        f"The data have {counted(failures, 'failure') if failures else 'no failures'}, so the "
-        "prior is doing the work. See fit.prior_summary(), and give priors that you can defend."
-    ]
