@@ -1,4 +1,4 @@
-"""Simulated tests with ordinary troubles: how often is a new unit's life wrong with no warning?"""
+"""Simulated tests with ordinary troubles: how often a new unit's life is wrong, unwarned."""
 
 from __future__ import annotations
 

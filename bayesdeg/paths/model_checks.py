@@ -98,7 +98,7 @@ def life_check(name: str, life: LifeDistribution, lives: Lifetimes) -> Check:
     if not ages.size or ages[-1] < last:  # too many predicted failures are a misfit too
         ages = np.r_[ages, last]
         seen = np.r_[seen, np.sum(lives.failed) / len(lives)]
-    is_known = (ages <= life.horizon) & (ages >= lives.time[lives.is_inspected].max(initial=0))
+    is_known = (ages <= life.horizon) & (ages > lives.time[lives.is_inspected].max(initial=0))
     ages, seen = ages[is_known], seen[is_known]
     if not ages.size:
         return Check(name, "No unit's crossing was seen within the horizon.")

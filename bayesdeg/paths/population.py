@@ -16,7 +16,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtri, ndtr, ndtri
+from scipy.special import chdtri, ndtr, ndtri, softmax
 
 from bayesdeg.conditions.futures import NO_COVARIATES, Future
 from bayesdeg.core.record import Record
@@ -37,7 +37,8 @@ _MOST_UNITS, _MOST_READINGS = 150, 60  # whose lives are drawn, and of each
 _PRIOR_UNITS, _PRIOR_FREEDOM = 1, 2  # what the model's own mean and spread count for
 _FORM_UNITS = 4  # and what its form counts for
 _EXTREME = 4.0  # a score counts as at most this
-_GRID = np.linspace(-6, 6, 97)  # of the model's scores
+_BANDWIDTHS = np.array([0.1, 0.15, 0.22, 0.33, 0.5, 0.7, 0.9])  # in sd; 1 leaves the model's form
+_GRID = np.linspace(-6, 6, 161)  # of the model's scores
 
 
 def like_fitted_units(law: PathLaw, model: PathSettings, record: Record) -> PathLaw:
@@ -170,20 +171,31 @@ def _new_scores(scores: Floats, rng: np.random.Generator) -> Floats:
     draws, count = scores.shape
     mean, spread = _mean_and_spread(scores, rng)
     weights = rng.dirichlet(np.r_[np.ones(count), _FORM_UNITS], draws)
-    of_units = weights[:, :-1] / (1 - weights[:, -1:])
-    centred = scores - np.sum(of_units * scores, axis=1, keepdims=True)
-    sd = np.sqrt(np.sum(of_units * centred**2, axis=1, keepdims=True))
-    # Silverman's bandwidth. The centres move in, so that the variance stays 1.
-    quartiles = np.ptp(np.quantile(scores, [0.25, 0.75], axis=1), axis=0).mean() / 1.349
-    bandwidth = 0.9 * count**-0.2 * np.clip(quartiles / max(sd.mean(), 1e-9), 0.3, 1)
-    centres = np.sqrt(1 - bandwidth**2) * centred / np.maximum(sd, 1e-9)
+    bandwidth = rng.choice(_BANDWIDTHS, (draws, 1), p=_bandwidth_odds(scores))
+    # The centres move in, so that the kernels add no variance. The weights carry the centres' share
+    # of the uncertainty, and the normal's posterior carries the kernels' share.
+    seen = scores.mean(axis=1, keepdims=True)
+    centres = seen + bandwidth * (mean - seen) + np.sqrt(1 - bandwidth**2) * (scores - seen)
     table = np.empty((draws, len(_GRID)))
     for column, score in enumerate(_GRID):
-        standard = (score - mean) / spread
-        side = np.where(standard > 0, -1.0, 1.0)  # the nearer tail keeps its precision
-        kernels = np.c_[ndtr(side * (standard - centres) / bandwidth), ndtr(side * standard)]
-        table[:, column] = side[:, 0] * ndtri(np.sum(weights * kernels, axis=1).clip(1e-300))
+        standard = np.c_[(score - centres) / bandwidth, score - mean] / spread
+        side = np.where(score > mean, -1.0, 1.0)  # the nearer tail keeps its precision
+        tail = np.sum(weights * ndtr(side * standard), axis=1)
+        table[:, column] = side[:, 0] * ndtri(tail.clip(1e-300, 1 - 1e-16))
     return table
+
+
+def _bandwidth_odds(scores: Floats) -> Floats:
+    """Weigh the bandwidths by how well the other units' scores predict each one's."""
+    some = scores[spaced(len(scores), 20)]
+    some = (some - some.mean(axis=1, keepdims=True)) / some.std(axis=1, keepdims=True).clip(1e-9)
+    is_other = ~np.eye(some.shape[1], dtype=bool)
+    merits = []
+    for bandwidth in _BANDWIDTHS:
+        gaps = (some[:, :, None] - np.sqrt(1 - bandwidth**2) * some[:, None]) / bandwidth
+        density = np.sum(is_other * np.exp(-(gaps**2) / 2), axis=2) / bandwidth
+        merits.append(np.log(density + _FORM_UNITS * np.exp(-(some**2) / 2)).sum(axis=1).mean())
+    return softmax(merits)
 
 
 def _mean_and_spread(scores: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:

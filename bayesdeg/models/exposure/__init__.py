@@ -15,7 +15,7 @@ from bayesdeg.core.sampling import Problem
 from bayesdeg.data import Covariates, Lifetimes
 from bayesdeg.data.histories import Starts, starts_of
 from bayesdeg.data.stress import doubt_temperatures
-from bayesdeg.errors import DataError, DataWarning, check_choice, check_data, warn
+from bayesdeg.errors import DataError, check_choice, check_data
 from bayesdeg.life.families import FAMILIES
 from bayesdeg.models.exposure.classical_fit import ClassicalExposureFit
 from bayesdeg.models.exposure.fit import ExposureFit, covariates_of
@@ -123,7 +123,7 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
         """
         failures = lifetimes.count @ lifetimes.failed
         rarity = np.log(lifetimes.count.sum() / failures) if failures >= 3 else 0.0
-        default = LogNormal(3, 4 * round(max(1.0, rarity - 2), 1))
+        default = LogNormal(3, 4 * round(max(1.0, 1.5 * (rarity - 2)), 1))
         scale = replace(_PARAMETERS["scale"], default=default)
         return PriorTable(_PARAMETERS | {"scale": scale}, self.priors)
 

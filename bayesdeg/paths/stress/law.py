@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import hadamard
+from scipy.special import ndtri
 
 from bayesdeg.conditions.futures import NO_COVARIATES, Future
 from bayesdeg.conditions.stress import StressFuture, StressSchedule, Warp
@@ -143,12 +143,11 @@ class StressedLaw(PathLaw):
                 ordered = (rows[white[rows, split % len(sizes)].argsort()] for rows in groups)
                 groups = [np.sort(half) for rows in ordered for half in np.array_split(rows, 2)]
         centres = np.array([white[rows].mean(axis=0) for rows in groups])
-        # Axes that no split reached take the further columns of a fractional factorial design.
-        splits = len(groups).bit_length() - 1
-        spare = [column for column in range(len(groups))[::-1] if column.bit_count() > 1]
-        for axis, column in zip(range(splits, len(sizes)), spare, strict=False):
-            centres[:, axis] = hadamard(len(groups))[:, column]
-        if len(groups) > len(sizes):
+        if 2 < len(sizes) < len(groups):  # two levels on each axis would give too short tails
+            centres = ndtri((centres.argsort(axis=0).argsort(axis=0) + 0.5) / len(groups))
+            left, _, right = np.linalg.svd(centres, full_matrices=False)
+            centres = left @ right  # uncorrelated
+        if len(groups) >= 2 ** len(sizes) or 2 < len(sizes) < len(groups):
             centres *= white.std(axis=0) / centres.std(axis=0)
         betas = mean + (centres * sizes) @ axes
         return [(rows, self.inner.take(rows), b) for rows, b in zip(groups, betas, strict=True)]
