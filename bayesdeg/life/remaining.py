@@ -197,6 +197,8 @@ class RemainingLife:
     def quantile(self, p: ArrayLike) -> pd.DataFrame:
         """Return the further time within which each unit fails with some probability.
 
+        Like ``summary``, it is given survival so far.
+
         Parameters
         ----------
         p : float or list of float

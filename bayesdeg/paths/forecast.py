@@ -56,6 +56,7 @@ _LATE = 0.2  # of the longest record: readings that begin after it do not show t
 _EARLY = 0.02  # of it: first readings up to then stand for the start
 _CHECKED_UNITS, _CHECKED_READINGS = 1000, 200  # in the comparison of lives, and of each unit
 _CHECK_DRAWS = 100
+_NEAR = 0.25  # of the way to the threshold; a unit with less left was about to fail
 
 
 class PathSettings(Settings, Protocol):
@@ -414,7 +415,7 @@ class Forecaster:
             return []
         if given is None or (self.acceleration is not None and callable(given)):
             return self._stand_in_checks
-        reached = self._checked_lives(given, smoothed=False).failed.mean()
+        reached = next(self._observed(given)).failed.mean()
         checks = [self._life_check("life", given, life)] if reached or life else []
         return checks + (self._stand_in_checks if reached < 0.5 else [])
 
@@ -439,28 +440,39 @@ class Forecaster:
         return [self._life_check("population", float(f"{self.values(np.array(limit)):.4g}"), None)]
 
     def _life_check(self, name: str, given: ThresholdLike, life: LifeDistribution | None) -> Check:
-        """Fail only if smoothed readings agree, since noise makes the first crossing early."""
+        """Fail only if the life disagrees with every fair reading of the crossings."""
         if life is None:
             with collecting_warnings():
                 life = self._life(given, None, _CHECK_DRAWS, self._reference_future())
-        check = model_checks.life_check(name, life, self._checked_lives(given, smoothed=False))
-        if check.ok:
-            return check
-        return model_checks.life_check(name, life, self._checked_lives(given, smoothed=True))
+        failed = []
+        for lives in self._observed(given):
+            check = model_checks.life_check(name, life, lives)
+            if check.ok:
+                return check
+            failed.append(check)
+        return failed[0]
 
-    def _checked_lives(self, given: ThresholdLike, smoothed: bool) -> Lifetimes:
-        """Return the fitted units' observed lives; under stress, as equivalent ages."""
+    def _observed(self, given: ThresholdLike) -> Iterator[Lifetimes]:
+        """Yield the fitted units' lives, read in three ways. Under stress they are equivalent ages.
+
+        Noise makes the first crossing early, so the second way smooths it out. A record may have
+        been stopped because its unit was about to fail, so the third counts such a unit as failed.
+        """
         units = self._checked_units
         readings = self.readings(units)
+        series = series_of(units, readings.level)
         gap = self._seen_gaps(self.threshold(given), units)
-        if smoothed:
-            gap += series_of(units, readings.level).monotone() - readings.level
+        lasts = units.bounds[1:] - 1
+        is_stopped = (units.ages < units.ages.max()) & (gap[lasts] > _NEAR * gap[units.bounds[:-1]])
         if readings.stress is not None:
             beta = np.median(cast(StressedLaw, self.law).beta, axis=0)
             rates = np.exp(readings.stress.values @ beta)
             clock = readings.stress.integral(rates, units.unit_index, units.time)
             units = replace(units, time=clock, stress=None)
-        return units.crossings(gap)
+        yield units.crossings(gap)
+        yield units.crossings(gap + series.monotone() - series.level)
+        gap[lasts[is_stopped]] = gap[lasts[is_stopped]].clip(0)
+        yield units.crossings(gap)
 
     @cached_property
     def _checked_units(self) -> Paths:

@@ -119,6 +119,8 @@ class _Seen:
 
     def shared_errors(self) -> Check:
         """Look for times at which all units jump, against the steps before and after."""
+        if self.paths.stress is not None and self.paths.stress.is_stepped:
+            return Check("shared errors", "Steps of stress move the units together, so none shows.")
         steps = self._steps.groupby(["since", "until"])["change"].agg(["mean", "sem", "size"])
         steps = steps[steps["size"] >= max(3, len(self.paths.units) / 3)].reset_index()
         if len(steps) < 5:
@@ -128,6 +130,7 @@ class _Seen:
         # A running median leaves alone a rate that only rises or only falls.
         excess = gap * (rate - median_filter(rate, 5, mode="nearest"))
         error = np.maximum(steps["sem"], median_filter(steps["sem"], 5, mode="nearest"))
+        error = np.maximum(error, self.series.noise() * np.sqrt(2 / steps["size"]))
         is_jump = np.abs(excess) > np.maximum(_CLEAR * error, _SHARED * self._range)
         times = [f"{time:g}" for time in steps["until"][is_jump]]
         if not times:

@@ -10,7 +10,7 @@ from scipy import stats
 
 import bayesdeg as bd
 from bayesdeg.core.questions import Question
-from tests.conftest import QUIET, TWO_WAY
+from tests.conftest import QUIET, TWO_WAY, allow_autocorrelation
 from tests.examples import published
 from tests.models.frailty.test_reference import FAILURES, TABLE_3
 from tests.models.test_addt import PAPER, aging, reread
@@ -18,6 +18,7 @@ from tests.models.test_general_path import SHAPES, TABLE_1, WEATHER, coating_dat
 
 
 @pytest.mark.published
+@allow_autocorrelation
 def test_coating_table_1_and_aic():
     model = bd.GeneralPathModel(SHAPES)
     estimates = model.fit_classical(*coating_data()).summary()["estimate"]
@@ -96,6 +97,7 @@ def test_bond_b_thermal_indices():
     )
 
 
+@allow_autocorrelation
 def test_semor_on_the_cracks(cracks):
     edges, step = np.linspace(0.088, 0.170, 329, retstep=True)
     times = edges[1:] - step / 2
@@ -108,6 +110,7 @@ def test_semor_on_the_cracks(cracks):
 
 
 @pytest.mark.slow
+@allow_autocorrelation
 def test_semors_bootstrap_gives_table_3(cracks):
     """The tolerances are about three Monte Carlo errors of the paper's 1,000 and these 400."""
     fit = bd.FrailtyModel(transform="log").fit_classical(cracks, bootstrap=400, **QUIET)

@@ -85,10 +85,15 @@ def test_the_truth_wins_the_trials():
         each = []
         for cases in (trial.cases for trial in trials):
             gain = cases.limits - cases.seen.value[cases.seen.bounds[1:] - 1]
-            each.append(cases.seen.ages + factor * gain * np.exp(spread * NORMAL)[:, None])
+            gain = np.where(cases.is_newborn, cases.limits - 1, gain)
+            each.append(
+                ~cases.is_newborn * cases.seen.ages
+                + factor * gain * np.exp(spread * NORMAL)[:, None]
+            )
         return each
 
     rivals = [(1, 0.6), (0.8, 0.6), (1.25, 0.6), (1, 0.3), (1, 1.1), (0.6, 0.1)]
     forecasts = [forecast(*one) for one in rivals]
-    assert np.argmin([held_out(trials, one)["score"].item() for one in forecasts]) == 0
+    scores = pd.DataFrame([held_out(trials, one)["score"].to_dict() for one in forecasts])
+    assert scores.idxmin().to_dict() == {"across units": 0, "from birth": 0}
     assert stack(trials, [forecasts[0], forecasts[-1]], np.full(2, False))[0] > 0.8

@@ -27,7 +27,7 @@ def test_conditioning_on_survival_leaves_an_exponential_unchanged():
     assert row["p_failed"] == pytest.approx(stats.expon.cdf(1.5), abs=1e-4)
     expected = stats.expon.ppf([0.05, 0.5, 0.95], scale=10)
     np.testing.assert_allclose(row[["lower", "median", "upper"]], expected, rtol=0.01)
-    assert rul.cdf(5).iloc[0, 0] == pytest.approx(stats.expon.cdf(0.5), abs=1e-3)
+    assert rul.cdf(5).iloc[0, 0] == pytest.approx(stats.expon.cdf(2), abs=1e-3)  # with p_failed
 
 
 def test_failed_unit_has_no_life_and_is_not_counted_again():
@@ -66,6 +66,6 @@ def test_quantiles_mean_and_reliability_equal_the_closed_form():
     with pytest.warns(ExtrapolationWarning, match=r"\(u2\), which may outlive the horizon"):
         np.testing.assert_allclose(rul.mean(), [10, 0, np.inf], rtol=0.01)
     np.testing.assert_allclose(rul.mean(horizon=10), [10 - 10 / np.e, 0, 9.975], rtol=0.01)
-    np.testing.assert_allclose(rul.reliability(5)[5], [np.exp(-0.5), 0, 0.9975], atol=1e-3)
+    np.testing.assert_allclose(rul.reliability(5)[5], [np.exp(-2), 0, 0.9975], atol=1e-3)
     with pytest.raises(ValueError, match="p must lie between"):
         rul.quantile(10)

@@ -37,7 +37,8 @@ def test_no_trial_trains_on_what_it_asks_about():
         seen = trial.cases.seen
         speed = (seen.value - 1)[seen.bounds[1:] - 1] / seen.ages
         unit = np.abs(speed[:, None] - SPEEDS).argmin(axis=1)
-        assert (trial.training.ages[unit] <= seen.ages).all()
+        is_read = ~trial.cases.is_newborn
+        assert (trial.training.ages[unit] <= np.where(is_read, seen.ages, 0.3 + 1e-9)).all()
         exact = np.minimum((trial.cases.limits - 1) / SPEEDS[unit], 1)
         np.testing.assert_allclose(trial.cases.actual, exact, rtol=1e-4)
         assert (trial.cases.actual > seen.ages).all()
@@ -45,7 +46,8 @@ def test_no_trial_trains_on_what_it_asks_about():
 
 
 def test_held_out_coverage_tells_sound_forecasts_from_biased_ones():
-    assert held_out(TRIALS, forecasts(0, 0.02))["coverage"].between(0.8, 0.98).all()
+    sound = sum(held_out(TRIALS, forecasts(0, 0.02, seed))["coverage"] for seed in range(20)) / 20
+    assert sound.between(0.86, 0.94).all()
     biased = held_out(TRIALS, forecasts(-0.1, 0.02))
     assert (biased["coverage"] < 0.1).all()
     np.testing.assert_allclose(biased["median_error"], 0.1, atol=0.01)
@@ -55,7 +57,10 @@ def test_weights_follow_the_scores_and_keep_a_share_for_surprises():
     good, poor, plain = forecasts(0, 0.01), forecasts(-0.2, 0.01), np.array([False, False])
     assert list(stack(TRIALS, [poor, good], plain)) == [0, 1]
     np.testing.assert_allclose(stack(TRIALS, [good, good], plain), 0.5)
-    np.testing.assert_allclose(stack(TRIALS, [poor, good], np.array([True, False])), [1 / 3, 2 / 3])
+    vague = forecasts(0, 0.2)
+    np.testing.assert_allclose(
+        stack(TRIALS, [vague, good], np.array([True, False])), [1 / 3, 2 / 3]
+    )
 
 
 def test_answers_are_the_weighted_members(fitted):

@@ -1,5 +1,6 @@
 """What would be silently wrong is right, or says so: histories, means, outliers, residuals."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -106,10 +107,10 @@ def test_a_tail_too_heavy_has_no_mean():
 def test_every_fit_names_a_dropout(model):
     paths = paths_of(*pd.read_csv(CASES / "one_zero.csv").T.to_numpy())
     named = "1 gross outlier.*: 0 in unit U2 at 500"
-    with pytest.warns(bd.DataWarning, match=named):
-        problem_of(model, paths)
-    with pytest.warns(bd.DataWarning, match=named):
+    with collecting_warnings() as cautions:
+        model.fit(paths, draws=50, **QUIET)
         fit = model.fit_classical(paths)
+    assert sum(bool(re.search(named, text)) for text, _ in cautions) == 2
     with collecting_warnings():
         outliers = fit.report_contents(Question(fit, {"threshold": 92})).outliers
     assert outliers.to_numpy().tolist() == [["U2", 500, 0]]
@@ -149,9 +150,10 @@ def test_sound_data_have_no_outliers(name, cases):
         (bd.FPCAModel(1, residual="white"), "default Brownian residual"),
     ],
 )
-def test_residuals_that_run_are_warned_of_with_the_remedy(model, remedy):
+def test_autocorrelated_residuals_are_warned_of_with_the_remedy(model, remedy):
     rng, time = np.random.default_rng(0), np.linspace(0.05, 1, 20)
     level = time + 0.03 * rng.standard_normal((12, 20)).cumsum(axis=1)
-    fit = model.fit_classical(paths_of(np.arange(240) // 20, np.tile(time, 12), level.ravel()))
+    with pytest.warns(bd.DataWarning, match="autocorrelated"):
+        fit = model.fit_classical(paths_of(np.arange(240) // 20, np.tile(time, 12), level.ravel()))
     with pytest.warns(bd.DataWarning, match=f"autocorrelated.*{remedy}"):
         assert any("autocorrelated" in note for note in fit.remaining_life(1.1).notes)

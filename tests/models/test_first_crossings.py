@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import bayesdeg as bd
+from bayesdeg.errors import collecting_warnings
 from bayesdeg.paths.law import Readings
 from tests.conftest import QUIET, allow_autocorrelation, thorough
 from tests.examples import paths_of, process_paths
@@ -46,6 +47,9 @@ def newborn(count):
 def test_a_new_units_life_is_the_remaining_life_of_a_newborn(name, wandering):
     fit, ages = wandering(name), [0.2, 0.35, 0.5, 0.7, 0.9]
     remaining = fit.remaining_life(0.5, newborn(30))
+    if name == "state-space":  # before its new units are made like the fitted ones
+        fit = bd.PathFit(fit.model, fit.record)
+        fit.law = fit.law.inner
     np.testing.assert_allclose(
         fit.failure_time(0.5).cdf(ages)["estimate"], remaining.cdf(ages).mean(), atol=0.012
     )
@@ -141,6 +145,7 @@ def lamps():
     ],
     ids=lambda model: type(model).__name__,
 )
+@pytest.mark.filterwarnings("ignore:The gauge is noisy")
 def test_a_share_of_each_units_own_start(model, lamps):
     paths, lives = lamps
     fit = model.fit(paths, **QUIET)
@@ -155,9 +160,9 @@ def test_a_share_of_each_units_own_start(model, lamps):
 
 
 def test_own_start_warns_where_the_model_has_one_start_and_addt_refuses_it(lamps, fitted):
-    fit = bd.FrailtyModel().fit_classical(lamps[0])
-    with pytest.warns(bd.DataWarning, match="same start"):
-        fit.failure_time("70% of own start")
+    with collecting_warnings():
+        life = bd.FrailtyModel().fit_classical(lamps[0]).failure_time("70% of own start")
+    assert any("same start" in note for note in life.notes)
     with pytest.raises(ValueError, match="own start"):
         fitted("addt").failure_time("70% of own start", stress=40)
 

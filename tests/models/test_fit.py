@@ -71,7 +71,7 @@ def test_fit_can_go_to_another_process(crack_fit):
 
 @pytest.mark.parametrize("chains", [1, 2])
 def test_short_run_warns_and_says_what_to_try(chains):
-    with pytest.warns(bd.ConvergenceWarning, match="try more draws"):
+    with pytest.warns(bd.ConvergenceWarning, match="Try more draws"):
         fit = bd.FrailtyModel().fit(SMALL, seed=1, chains=chains, draws=40, progress=False)
     assert not fit.diagnostics.ok
     assert fit.diagnostics.max_r_hat > 0.9
@@ -79,7 +79,7 @@ def test_short_run_warns_and_says_what_to_try(chains):
 
 
 def test_divergences_are_reported():
-    with pytest.warns(bd.ConvergenceWarning, match="divergences: try target_accept"):
+    with pytest.warns(bd.ConvergenceWarning, match="divergences.*Try target_accept"):
         fit = bd.FrailtyModel().fit(SMALL, seed=1, target_accept=0.05, progress=False)
     assert fit.diagnostics.divergences > 0
 

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import bayesdeg as bd
 from bayesdeg.models.process.increments import PROCESSES
-from tests.conftest import QUIET, thorough
+from tests.conftest import QUIET, allow_autocorrelation, thorough
 from tests.examples import (
     VARIANCE_POWER,
     changed,
@@ -225,6 +225,7 @@ def test_log_likelihood_is_of_each_reading_given_those_before(fitted):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@allow_autocorrelation
 def test_loo_finds_the_power_of_time_and_refuses_other_kinds_of_term():
     paths = process_paths("gamma", power=1.5)
     fits = {
@@ -237,6 +238,7 @@ def test_loo_finds_the_power_of_time_and_refuses_other_kinds_of_term():
 
 
 @pytest.mark.parametrize("process", ["gamma", "inverse_gaussian"])
+@pytest.mark.filterwarnings("ignore:The gauge is coarse")
 def test_a_coarse_gauge_costs_the_rate_at_most_half_a_step(process):
     def rate(gauge):
         paths = process_paths(process, units=150, gauge=gauge)
@@ -338,6 +340,7 @@ def test_a_new_unit_in_the_wrong_units_is_reported(fitted):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("process", ["gamma", "inverse_gaussian"])
+@allow_autocorrelation
 def test_a_last_reading_that_repeats_in_precise_data_can_be_fitted(process):
     table = lines([1, 1.1, 1.2, 1.3, 1.4, 1.5], noise=1e-4).to_frame()
     table.loc[54:, "value"] = table.at[54, "value"]

@@ -81,10 +81,9 @@ def remaining_life(asked, tmp_path):
     quantiles = remaining.quantile([0.1, 0.5, 0.9]).loc[table.index]
     np.testing.assert_allclose(quantiles, table[["lower", "median", "upper"]])
     assert remaining.mean()[table.index].between(table["lower"], table["upper"]).all()
-    for unit, times in quantiles.head(3).iterrows():
-        np.testing.assert_allclose(
-            remaining.reliability(times).loc[unit], [0.9, 0.5, 0.1], atol=0.02
-        )
+    for unit, times in quantiles[quantiles[0.1] > 0].head(3).iterrows():
+        expected = np.array([0.9, 0.5, 0.1]) * (1 - table.at[unit, "p_failed"])
+        np.testing.assert_allclose(remaining.reliability(times).loc[unit], expected, atol=0.02)
     time = table["median"].median()
     risks = remaining.cdf(time)[time][remaining.summary()["p_failed"] <= 0.99]
     assert remaining.failure_count(time)["expected"].item() == pytest.approx(risks.sum())
@@ -156,7 +155,7 @@ def report(asked, tmp_path):
 
 
 def decisions(asked, tmp_path):
-    costs, life = {"planned_cost": 1, "failure_cost": 50}, asked.ask("failure_time", draws=200)
+    costs, life = {"planned_cost": 1, "failure_cost": 20}, asked.ask("failure_time", draws=200)
     best = life.replacement(**costs).iloc[0]
     near = life.cost_rate(best["age"] * np.array([0.9, 1, 1.1]), **costs)["estimate"]
     assert (near.idxmin(), near.min()) == (best["age"], pytest.approx(best["cost_rate"], rel=1e-3))

@@ -118,7 +118,8 @@ def test_one_dropout_barely_moves_life():
     with pytest.warns(bd.DataWarning, match="gross outlier"):
         spoilt = bd.StateSpaceModel().fit(paths, **QUIET)
     clean = bd.StateSpaceModel().fit(paths.keep(paths.value > 0), **QUIET)
-    ours, theirs = (fit.failure_time(92).quantile(0.1)["estimate"] for fit in (spoilt, clean))
+    with pytest.warns(bd.DataWarning, match="gross outlier"):
+        ours, theirs = (fit.failure_time(92).quantile(0.1)["estimate"] for fit in (spoilt, clean))
     np.testing.assert_allclose(ours, theirs, rtol=0.05)
 
 

@@ -274,8 +274,9 @@ ARRHENIUS = 0.5 * (arrhenius([60, 80, 100]) - arrhenius(80))
 )
 def test_the_assumptions_are_checked(model, table, message):
     with collecting_warnings() as cautions:
-        problem_of(model, read(table))
-    assert any(message in text for text, _ in cautions) if message else not cautions
+        fit = model.fit(read(table), method="laplace", **QUIET)
+    assert fit.check().loc[["acceleration law"], "ok"].all() == (not message)
+    assert not message or any(message in text for text, _ in cautions)
 
 
 @pytest.mark.parametrize(

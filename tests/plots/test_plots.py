@@ -37,6 +37,7 @@ def test_readings_collapse_onto_the_baseline(offset_fit, ax):
     assert np.std(value - np.interp(clock, *line(ax, "baseline").T)) < 0.11
 
 
+@allow_autocorrelation
 def test_reliability_draws_the_users_table(crack_fit, ax):
     life = crack_fit.failure_time(1.6)
     times, drawn = line(life.plot("reliability", ax=ax), "posterior mean")[::20].T

@@ -72,9 +72,11 @@ def test_threshold_beyond_the_data_is_reported(crack_fit):
 def test_unit_past_the_threshold(crack_fit):
     rul = crack_fit.remaining_life(1.6)
     assert list(rul.summary().loc["1", ["median", "upper", "p_failed"]]) == [0, 0, 1]
-    alive = (rul.summary()["p_failed"] <= 0.99).sum()
-    assert rul.failure_count([0, 0.2]).values.tolist() == [[0] * 3, [alive] * 3]
-    assert "1 unit (12) is past the threshold but the fitted path is not" in repr(rul)
+    doubtful = rul.summary().query("p_failed <= 0.99")["p_failed"]
+    counts = rul.failure_count([0, 0.2])
+    assert counts["expected"].iloc[0] == pytest.approx(doubtful.sum())
+    assert counts.iloc[1].tolist() == [len(doubtful)] * 3
+    assert "1 unit (12) is past the threshold, but the fit allows" in repr(rul)
 
 
 @pytest.mark.parametrize("which", ["crack_fit", "offset_fit"])
