@@ -13,7 +13,8 @@ import numpy as np
 from scipy.special import gamma, gammaincc
 
 from bayesdeg.errors import check_positive
-from bayesdeg.numerics.arrays import Floats, Ints
+from bayesdeg.life.crossing import first_crossing
+from bayesdeg.numerics.arrays import Floats, Ints, chunks
 
 LEAST_SAVING = 1e-3  # share of the cost; a smaller one is within the error of finding it
 FEWEST_DRAWS = 5  # that must lie before a time, for the draws to show it
@@ -89,14 +90,36 @@ def plan_from_draws(left: Floats, ages: Floats, horizon: float, costs: Costs) ->
     return np.where(is_unseen & np.isfinite(time), np.nan, time)
 
 
-def plan_from_chances(times: Floats, failed: Floats, ages: Floats, costs: Costs) -> Floats:
-    """Do so from the chances (time, unit) of failing by the times of a fine grid from 0."""
-    steps = np.diff(times)[:, None] * (1 - (failed[1:] + failed[:-1]) / 2)
-    served = ages + np.vstack([0 * ages, np.cumsum(steps, axis=0)])
-    ends = np.searchsorted(times, times[-1] * _TREND)
-    unplanned = costs.unplanned(times[ends], failed[ends].T, served[-1])
-    grid = np.broadcast_to(times[:, None], failed.shape)
-    return _cheapest(grid, costs.rate(failed, served), unplanned)[0]
+def planning_times(typical: float, last: float) -> Floats:
+    """Return the few further times at which ``plan_from_chances`` needs the chances."""
+    shares = np.r_[np.geomspace(1e-7, 0.03, 16)[:-1], np.geomspace(0.03, last / typical, 45)]
+    return np.minimum(typical * shares, last)
+
+
+def plan_from_chances(
+    times: Floats, failed: Floats, ages: Floats, costs: Costs, risk: float
+) -> Floats:
+    """Return when to replace and when to inspect (2, unit), from chances of failing (time, unit).
+
+    Between the times, the log cumulative hazard is taken as smooth in log time.
+    """
+    from scipy.interpolate import PchipInterpolator
+
+    log_hazard = np.log(-np.log1p(-failed.clip(1e-300, 1 - 1e-15)))
+    logs = np.interp(np.linspace(0, len(times) - 1, 1500), range(len(times)), np.log(times))
+    grid = np.r_[0, np.exp(logs)]
+    ends = np.searchsorted(grid, grid[-1] * _TREND)
+    plans = []
+    for part in chunks(len(ages), 4 * len(grid)):
+        hazard = np.exp(PchipInterpolator(np.log(times), log_hazard[:, part])(logs))
+        fine = np.insert(-np.expm1(-hazard), 0, 0, axis=0)
+        steps = np.diff(grid)[:, None] * (1 - (fine[1:] + fine[:-1]) / 2)
+        served = ages[part] + np.insert(np.cumsum(steps, axis=0), 0, 0, axis=0)
+        unplanned = costs.unplanned(grid[ends], fine[ends].T, served[-1])
+        every = np.broadcast_to(grid[:, None], fine.shape)
+        replace_in = _cheapest(every, costs.rate(fine, served), unplanned)[0]
+        plans.append([replace_in, first_crossing(grid, fine.T - risk)])
+    return np.hstack(plans)
 
 
 def _cheapest(times: Floats, rates: Floats, unplanned: Floats) -> tuple[Floats, Ints]:

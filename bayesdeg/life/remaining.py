@@ -21,12 +21,12 @@ from bayesdeg.errors import (
     warn,
 )
 from bayesdeg.life.counts import count_distribution, count_quantile, grouped_distribution
-from bayesdeg.life.crossing import first_crossing
 from bayesdeg.life.decisions import (
     FEWEST_DRAWS,
     Costs,
     plan_from_chances,
     plan_from_draws,
+    planning_times,
 )
 from bayesdeg.life.distribution import LifeDistribution, check_horizon, is_negligible
 from bayesdeg.life.renewals import first_failures_of_groups, renewal_counts
@@ -569,27 +569,13 @@ class RemainingLife:
         return np.hstack(plans)
 
     def _plan_from_chances(self, costs: Costs, risk: float) -> Floats:
-        """Do so from the distribution itself, whose log cumulative hazard is smooth in log time."""
-        from scipy.interpolate import PchipInterpolator
-
-        last = min(self.horizon, self.samples[np.isfinite(self.samples)].max(initial=0) or np.inf)
-        if np.isinf(self.samples).any() and np.isfinite(self.horizon):
-            last = self.horizon
-        typical = min(float(np.median(self._quantiles([0.5]))), last)
-        knots = np.union1d(np.geomspace(1e-7, 0.03, 16), np.geomspace(0.03, last / typical, 45))
-        knots = np.unique(np.minimum(typical * knots, last))
-        failed = self._averaged(lambda chances: chances.sum(axis=0), knots, None, False)
-        log_hazard = np.log(-np.log1p(-failed.clip(1e-300, 1 - 1e-15)))
-        times = np.exp(
-            np.interp(np.linspace(0, len(knots) - 1, 1500), range(len(knots)), np.log(knots))
-        )
-        plans = []
-        for part in chunks(len(self._units), 4 * len(times)):
-            curves = PchipInterpolator(np.log(knots), log_hazard[:, part])(np.log(times))
-            fine = np.vstack([np.zeros(curves.shape[1]), -np.expm1(-np.exp(curves))])
-            replace_in = plan_from_chances(np.r_[0, times], fine, self._ages[part], costs)
-            plans.append([replace_in, first_crossing(np.r_[0, times], fine.T - risk)])
-        return np.hstack(plans)
+        """Do so from the distribution itself."""
+        last = self.horizon
+        if np.isinf(last) or np.isfinite(self.samples).all():
+            last = self.samples[np.isfinite(self.samples)].max(initial=1e-300)
+        times = planning_times(min(float(np.median(self._quantiles([0.5]))), last), last)
+        failed = self._averaged(lambda chances: chances.sum(axis=0), times, None, False)
+        return plan_from_chances(times, failed, self._ages, costs, risk)
 
     def _unconditional(self, draws: slice = slice(None), units: slice = slice(None)) -> Floats:
         """Return some of the ``samples``, with 0 where the unit has failed already."""

@@ -19,7 +19,7 @@ from bayesdeg.core.checks import Check, warn_of
 from bayesdeg.core.fit import Settings
 from bayesdeg.core.fleet import affordable, by_pieces, unit_pieces
 from bayesdeg.core.record import Record
-from bayesdeg.data import Lifetimes, Paths
+from bayesdeg.data import Paths
 from bayesdeg.data.histories import Histories
 from bayesdeg.data.stress import Stresses
 from bayesdeg.errors import (
@@ -45,6 +45,7 @@ from bayesdeg.parallel import one_blas_thread
 from bayesdeg.paths import model_checks
 from bayesdeg.paths.first_passage import life_cdf
 from bayesdeg.paths.law import MOST_DRAWS, ForecastWindow, PathLaw, Readings, UnitPaths
+from bayesdeg.paths.life_checks import FittedLives
 from bayesdeg.paths.outliers import outlier_check, series_of
 from bayesdeg.paths.reading_checks import check_readings
 from bayesdeg.paths.stress.law import StressedLaw
@@ -56,7 +57,6 @@ _LATE = 0.2  # of the longest record: readings that begin after it do not show t
 _EARLY = 0.02  # of it: first readings up to then stand for the start
 _CHECKED_UNITS, _CHECKED_READINGS = 1000, 200  # in the comparison of lives, and of each unit
 _CHECK_DRAWS = 100
-_NEAR = 0.25  # of the way to the threshold; a unit with less left was about to fail
 
 
 class PathSettings(Settings, Protocol):
@@ -415,7 +415,8 @@ class Forecaster:
             return []
         if given is None or (self.acceleration is not None and callable(given)):
             return self._stand_in_checks
-        reached = next(self._observed(given)).failed.mean()
+        units = self._lives.units
+        reached = units.crossings(self._seen_gaps(self.threshold(given), units)).failed.mean()
         checks = [self._life_check("life", given, life)] if reached or life else []
         return checks + (self._stand_in_checks if reached < 0.5 else [])
 
@@ -430,53 +431,27 @@ class Forecaster:
         return checks + self.forecast_checks()
 
     @cached_property
+    def _lives(self) -> FittedLives:
+        beta = None
+        if self.acceleration is not None:
+            beta = np.median(cast(StressedLaw, self.law).beta, axis=0)
+        units = representatives(self.data, _CHECKED_UNITS, _CHECKED_READINGS)
+        return FittedLives(units, self.readings(units), beta)
+
+    @cached_property
     def _stand_in_checks(self) -> list[Check]:
-        """Check the life up to a level that most units reached, if one is clear of their starts."""
-        series = series_of(self.data, self.readings(self.data).level)
-        start = max(np.median(self.law.initial_level), np.quantile(series.firsts, 0.9))
-        limit = start + 0.95 * (np.quantile(series.lasts, 0.4) - start)
-        if limit - start <= 5 * series.noise():
+        limit = self._lives.common_level(float(np.median(self.law.initial_level)))
+        if limit is None:
             return []
         return [self._life_check("population", float(f"{self.values(np.array(limit)):.4g}"), None)]
 
     def _life_check(self, name: str, given: ThresholdLike, life: LifeDistribution | None) -> Check:
-        """Fail only if the life disagrees with every fair reading of the crossings."""
         if life is None:
             with collecting_warnings():
                 life = self._life(given, None, _CHECK_DRAWS, self._reference_future())
-        failed = []
-        for lives in self._observed(given):
-            check = model_checks.life_check(name, life, lives)
-            if check.ok:
-                return check
-            failed.append(check)
-        return failed[0]
-
-    def _observed(self, given: ThresholdLike) -> Iterator[Lifetimes]:
-        """Yield the fitted units' lives, read in three ways. Under stress they are equivalent ages.
-
-        Noise makes the first crossing early, so the second way smooths it out. A record may have
-        been stopped because its unit was about to fail, so the third counts such a unit as failed.
-        """
-        units = self._checked_units
-        readings = self.readings(units)
-        series = series_of(units, readings.level)
-        gap = self._seen_gaps(self.threshold(given), units)
-        lasts = units.bounds[1:] - 1
-        is_stopped = (units.ages < units.ages.max()) & (gap[lasts] > _NEAR * gap[units.bounds[:-1]])
-        if readings.stress is not None:
-            beta = np.median(cast(StressedLaw, self.law).beta, axis=0)
-            rates = np.exp(readings.stress.values @ beta)
-            clock = readings.stress.integral(rates, units.unit_index, units.time)
-            units = replace(units, time=clock, stress=None)
-        yield units.crossings(gap)
-        yield units.crossings(gap + series.monotone() - series.level)
-        gap[lasts[is_stopped]] = gap[lasts[is_stopped]].clip(0)
-        yield units.crossings(gap)
-
-    @cached_property
-    def _checked_units(self) -> Paths:
-        return representatives(self.data, _CHECKED_UNITS, _CHECKED_READINGS)
+        return self._lives.check(
+            name, life, self._seen_gaps(self.threshold(given), self._lives.units)
+        )
 
     def _reference_future(self) -> Future:
         law = self.acceleration

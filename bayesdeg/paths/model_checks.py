@@ -1,4 +1,4 @@
-"""Set a fitted law of paths beside the readings and the lives of its own units."""
+"""Set a fitted law of paths beside its own readings: residuals, stress and trials."""
 
 from __future__ import annotations
 
@@ -7,21 +7,15 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from bayesdeg.core.checks import Check
 from bayesdeg.core.record import Record
-from bayesdeg.data import Lifetimes
-from bayesdeg.life import LifeDistribution
-from bayesdeg.life.turnbull import kaplan_meier
 from bayesdeg.numerics.arrays import Floats, Ints
-from bayesdeg.words import number
 
 _AUTOCORRELATED = 0.3  # correlation of neighbouring residuals, from which the model is doubted
 _NOISY = -0.2  # that of a process's steps; pure noise gives -0.5
 _FEWEST_PAIRS = 20
 _OFF_BETA = 0.2  # share of the pilot's
-_OFF_AGE = 0.1  # share of an observed age
 _CLEAR = 3.0  # standard errors
 _POOR = 0.7  # coverage of 90% intervals
 
@@ -84,52 +78,6 @@ def _split_doubt(doubt: str) -> tuple[str, str]:
     """Split a saved doubt into its finding and its remedy, which is its last sentence."""
     finding, _, remedy = doubt.rpartition(". ")
     return f"{finding}.", remedy
-
-
-def life_check(name: str, life: LifeDistribution, lives: Lifetimes) -> Check:
-    """Compare a new unit's life with the Kaplan-Meier curve of the fitted units'.
-
-    The curve was fitted to these very units, so it should lie nearer to them than to a new sample.
-    The standard error is that of a normal fitted by its mean and sd, as in Lilliefors's test.
-    """
-    # A unit that had failed by its first reading shows nothing of the ages before that.
-    ages, seen = kaplan_meier(lives.time, lives.failed)
-    last = np.median(lives.time)
-    if not ages.size or ages[-1] < last:  # too many predicted failures are a misfit too
-        ages = np.r_[ages, last]
-        seen = np.r_[seen, np.sum(lives.failed) / len(lives)]
-    is_known = (ages <= life.horizon) & (ages > lives.time[lives.is_inspected].max(initial=0))
-    ages, seen = ages[is_known], seen[is_known]
-    if not ages.size:
-        return Check(name, "No unit's crossing was seen within the horizon.")
-
-    def expected(times: Floats) -> Floats:
-        return life.shares_failed(np.minimum(times, life.horizon)[None]).mean(axis=0)
-
-    # Only a gap that no small shift in age would close counts.
-    early = expected(ages * (1 + _OFF_AGE))
-    late = expected(ages / (1 + _OFF_AGE))
-    share = expected(ages)
-    middle = np.clip((share + seen) / 2, 0.5 / len(lives), 1 - 0.5 / len(lives))
-    score = ndtri(middle)
-    binomial = middle * (1 - middle)
-    variance = binomial - np.exp(-(score**2)) / (2 * np.pi) * (1 + score**2 / 2)
-    known = np.sum(lives.failed | (lives.time >= ages[:, None]), axis=1)
-    error = np.sqrt(np.maximum(variance, binomial / 3) / known) + 0.25 / known
-    misfit = np.abs(share - seen) / error * ((seen > early) | (seen < late))
-    worst = misfit.argmax() if misfit.any() else np.abs(share - seen).argmax()
-    finding = (
-        f"By {number(ages[worst])} {lives.time_name}, {life.failure} in {seen[worst]:.0%} of the "
-        f"fitted units, and the fit expects {share[worst]:.0%}."
-    )
-    if misfit[worst] <= _CLEAR:
-        return Check(name, finding)
-    return Check(
-        name,
-        f"The life distribution disagrees with the fit's own data. {finding}",
-        "Look at life.plot(). Fit unlike groups of units apart, or try another model, such as "
-        "AutoModel().",
-    )
 
 
 def held_out_check(table: pd.DataFrame) -> Check:
