@@ -17,7 +17,6 @@ from bayesdeg.life.crossing import first_crossing
 from bayesdeg.numerics.arrays import Floats, Ints, chunks
 
 LEAST_SAVING = 1e-3  # share of the cost; a smaller one is within the error of finding it
-FEWEST_DRAWS = 5  # that must lie before a time, for the draws to show it
 
 _TREND = np.array([0.7, 1.0])  # shares of the horizon, between which the hazard's trend is taken
 
@@ -86,7 +85,9 @@ def plan_from_draws(left: Floats, ages: Floats, horizon: float, costs: Costs) ->
     by_then = np.mean(lives[..., None] <= ends, axis=0)
     unplanned = costs.unplanned(ends, by_then, served[-1])
     time, row = _cheapest(times, costs.rate(np.maximum(failed, already) / count, served), unplanned)
-    is_unseen = (row < FEWEST_DRAWS) & (already == 0) & (costs.failure > costs.planned * count / 10)
+    # The earliest draw then costs so much that the plan turns on what lies before it.
+    ratio = costs.failure / costs.planned
+    is_unseen = (already == 0) & ((row == 0) & (ratio > count / 10) | (row <= 1) & (ratio > count))
     return np.where(is_unseen & np.isfinite(time), np.nan, time)
 
 

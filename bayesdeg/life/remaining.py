@@ -22,7 +22,6 @@ from bayesdeg.errors import (
 )
 from bayesdeg.life.counts import count_distribution, count_quantile, grouped_distribution
 from bayesdeg.life.decisions import (
-    FEWEST_DRAWS,
     Costs,
     plan_from_chances,
     plan_from_draws,
@@ -402,7 +401,7 @@ class RemainingLife:
             warn(
                 f"{len(self.samples):,} draws cannot show so small a risk, so {listing(unknown)} "
                 "is NaN where it depends on one. Predict again with more draws=, from a fit that "
-                f"has them. The least risk that they show is {FEWEST_DRAWS} / draws.",
+                "has them. The least risk that they show is 1 / draws.",
                 UserWarning,
             )
         return table
@@ -563,7 +562,7 @@ class RemainingLife:
         for part in chunks(len(self._units), 4 * len(self.samples)):
             left = self._unconditional(units=part)
             inspect = quantiles(left, [risk])[0]
-            if risk * len(left) < FEWEST_DRAWS:
+            if risk * len(left) < 1:
                 inspect = np.where(inspect > 0, np.nan, 0.0)
             plans.append([plan_from_draws(left, self._ages[part], self.horizon, costs), inspect])
         return np.hstack(plans)

@@ -155,7 +155,7 @@ def report(asked, tmp_path):
 
 
 def decisions(asked, tmp_path):
-    costs, life = {"planned_cost": 1, "failure_cost": 20}, asked.ask("failure_time", draws=200)
+    costs, life = {"planned_cost": 1, "failure_cost": 50}, asked.ask("failure_time", draws=200)
     best = life.replacement(**costs).iloc[0]
     near = life.cost_rate(best["age"] * np.array([0.9, 1, 1.1]), **costs)["estimate"]
     assert (near.idxmin(), near.min()) == (best["age"], pytest.approx(best["cost_rate"], rel=1e-3))
