@@ -70,7 +70,7 @@ def plan_from_draws(left: Floats, ages: Floats, horizon: float, costs: Costs) ->
     """Return the further time that makes each unit's whole service cheapest per unit of time.
 
     ``left`` is draws of the remaining lives: (draw, unit). The time is infinite if no plan pays,
-    and NaN if it lies so far out in the tail that the draws cannot show it.
+    0 if the unit has probably failed, and NaN if the draws cannot show so small a risk.
     """
     count = len(left)
     lives = np.sort(left, axis=0)
@@ -87,8 +87,9 @@ def plan_from_draws(left: Floats, ages: Floats, horizon: float, costs: Costs) ->
     time, row = _cheapest(times, costs.rate(np.maximum(failed, already) / count, served), unplanned)
     # The earliest draw then costs so much that the plan turns on what lies before it.
     ratio = costs.failure / costs.planned
-    is_unseen = (already == 0) & ((row == 0) & (ratio > count / 10) | (row <= 1) & (ratio > count))
-    return np.where(is_unseen & np.isfinite(time), np.nan, time)
+    is_costly = np.where(row == 0, ratio > count / 10, (row == 1) & (ratio > count))
+    time[is_costly & (times[1] > ages / 10) & np.isfinite(time)] = np.nan
+    return np.where(already > count / 2, 0.0, time)
 
 
 def planning_times(typical: float, last: float) -> Floats:

@@ -36,7 +36,7 @@ def test_a_unit_that_has_probably_failed_is_the_most_urgent():
     np.testing.assert_allclose(found.summary()["median"], [0, 9.95], atol=0.01)
     np.testing.assert_allclose(found.cdf(1), 0.9)
     assert found.failure_count(1)["expected"].item() == pytest.approx(1.8)
-    assert (found.maintenance(**COSTS)["inspect_in"] == 0).all()
+    assert (found.maintenance(**COSTS) == 0).all(axis=None)
 
 
 def test_drawn_lives_say_when_they_cannot_show_a_risk():
