@@ -35,7 +35,7 @@ def test_each_pages_code_runs_and_draws_its_picture(page, capsys):
     drawn = figures.draw(page)
     kept = imread(page.with_suffix(".png"))
     assert drawn.shape[:2] == kept.shape[:2]
-    # Fonts, draws and so the axes differ a little between machines, so blocks of pixels are compared.
+    # Fonts, draws and axes differ a little between machines, so blocks of pixels are compared.
     assert np.corrcoef(colours(drawn / 255), colours(kept))[0, 1] > 0.65
     assert capsys.readouterr().out
 

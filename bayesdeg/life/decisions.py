@@ -6,7 +6,7 @@ the expected price of one replacement, over the expected time between two.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -93,34 +93,43 @@ def plan_from_draws(left: Floats, ages: Floats, horizon: float, costs: Costs) ->
 
 
 def planning_times(typical: float, last: float) -> Floats:
-    """Return the few further times at which ``plan_from_chances`` needs the chances."""
-    shares = np.r_[np.geomspace(1e-7, 0.03, 16)[:-1], np.geomspace(0.03, last / typical, 45)]
+    """Return the few further times at which a plan needs the chances of failing."""
+    shares = np.r_[np.geomspace(1e-7, 0.03, 16)[:-1], np.geomspace(0.03, last / typical, 70)]
     return np.minimum(typical * shares, last)
 
 
-def plan_from_chances(
-    times: Floats, failed: Floats, ages: Floats, costs: Costs, risk: float
-) -> Floats:
-    """Return when to replace and when to inspect (2, unit), from chances of failing (time, unit).
+def summed_over_draws(
+    times: Floats, ages: Floats, costs: Costs, chances: Iterable[Floats]
+) -> tuple[Floats, int]:
+    """Sum what a plan needs over some draws, from their chances (draw, unit) by each time.
 
-    Between the times, the log cumulative hazard is taken as smooth in log time.
+    The rows are the chance by each time, the cost rate at each, and that of running to failure.
     """
-    from scipy.interpolate import PchipInterpolator
+    sums = np.empty((2 * len(times) + 1, len(ages)))
+    earlier = failed = np.zeros((1, 1))
+    served = ages[None]
+    for row, (step, now) in enumerate(zip(np.diff(times, prepend=0), chances, strict=True)):
+        served = served + step * (1 - (failed + now) / 2)
+        earlier, failed = failed, now
+        sums[[row, len(times) + row]] = failed.sum(axis=0), costs.rate(failed, served).sum(axis=0)
+    sums[-1] = costs.unplanned(times[-2:], np.stack([earlier, failed], axis=-1), served).sum(axis=0)
+    return sums, len(failed)
 
-    log_hazard = np.log(-np.log1p(-failed.clip(1e-300, 1 - 1e-15)))
-    logs = np.interp(np.linspace(0, len(times) - 1, 1500), range(len(times)), np.log(times))
-    grid = np.r_[0, np.exp(logs)]
-    ends = np.searchsorted(grid, grid[-1] * _TREND)
+
+def plan_from_means(times: Floats, means: Floats, risk: float) -> Floats:
+    """Return when to replace and when to inspect (2, unit), from the means of those sums."""
+    from scipy.interpolate import CubicSpline, PchipInterpolator
+
+    knots = np.log(times)
+    logs = np.interp(np.linspace(0, len(times) - 1, 1500), range(len(times)), knots)
+    log_hazard = np.log(-np.log1p(-means[: len(times)].clip(1e-300, 1 - 1e-15)))
     plans = []
-    for part in chunks(len(ages), 4 * len(grid)):
-        hazard = np.exp(PchipInterpolator(np.log(times), log_hazard[:, part])(logs))
-        fine = np.insert(-np.expm1(-hazard), 0, 0, axis=0)
-        steps = np.diff(grid)[:, None] * (1 - (fine[1:] + fine[:-1]) / 2)
-        served = ages[part] + np.insert(np.cumsum(steps, axis=0), 0, 0, axis=0)
-        unplanned = costs.unplanned(grid[ends], fine[ends].T, served[-1])
-        every = np.broadcast_to(grid[:, None], fine.shape)
-        replace_in = _cheapest(every, costs.rate(fine, served), unplanned)[0]
-        plans.append([replace_in, first_crossing(grid, fine.T - risk)])
+    for part in chunks(means.shape[1], 4 * len(logs)):
+        rates = np.exp(CubicSpline(knots, np.log(means[len(times) : -1, part]))(logs))
+        grid = np.broadcast_to(np.r_[0, np.exp(logs[1:])][:, None], rates.shape)
+        hazard = np.exp(PchipInterpolator(knots, log_hazard[:, part])(logs))
+        inspect_in = first_crossing(grid[:, 0], hazard.T + np.log1p(-risk))
+        plans.append([_cheapest(grid, rates, means[-1, part])[0], inspect_in])
     return np.hstack(plans)
 
 

@@ -23,9 +23,10 @@ from bayesdeg.errors import (
 from bayesdeg.life.counts import count_distribution, count_quantile, grouped_distribution
 from bayesdeg.life.decisions import (
     Costs,
-    plan_from_chances,
     plan_from_draws,
+    plan_from_means,
     planning_times,
+    summed_over_draws,
 )
 from bayesdeg.life.distribution import LifeDistribution, check_horizon, is_negligible
 from bayesdeg.life.renewals import first_failures_of_groups, renewal_counts
@@ -568,13 +569,18 @@ class RemainingLife:
         return np.hstack(plans)
 
     def _plan_from_chances(self, costs: Costs, risk: float) -> Floats:
-        """Do so from the distribution itself."""
+        """Do so from each draw's distribution. Cost rates are averaged, as for a new unit."""
         last = self.horizon
         if np.isinf(last) or np.isfinite(self.samples).all():
             last = self.samples[np.isfinite(self.samples)].max(initial=1e-300)
         times = planning_times(min(float(np.median(self._quantiles([0.5]))), last), last)
-        failed = self._averaged(lambda chances: chances.sum(axis=0), times, None, False)
-        return plan_from_chances(times, failed, self._ages, costs, risk)
+        total = partial(summed_over_draws, times, self._ages, costs)
+        summed = np.zeros((1, 1))
+        draws = 0
+        for sums, count in threaded(total, self._chances(times, self._stops(None))):
+            summed = summed + sums
+            draws += count
+        return plan_from_means(times, summed / draws, risk)
 
     def _unconditional(self, draws: slice = slice(None), units: slice = slice(None)) -> Floats:
         """Return some of the ``samples``, with 0 where the unit has failed already."""

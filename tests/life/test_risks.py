@@ -48,15 +48,17 @@ def test_drawn_lives_say_when_they_cannot_show_a_risk():
 
 
 @pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
-def test_a_plan_for_a_young_unit_is_that_for_a_new_one():
-    ages = np.r_[100 * stats.weibull_min.ppf(GRID[:200:10], 3), 60, 0.01]
-    table = pd.DataFrame({"age": ages, "failed": [1] * 20 + [0, 0], "count": [1] * 20 + [80, 1]})
+@pytest.mark.parametrize(("failures", "survivors"), [(20, 80), (6, 1500)])
+def test_a_plan_for_a_young_unit_is_that_for_a_new_one(failures, survivors):
+    ages = np.r_[60 * ((np.arange(failures) + 0.5) / failures) ** 0.4, 60, 1e-9]
+    table = pd.DataFrame({"age": ages, "failed": ages < 60, "count": 1})
+    table.loc[failures:, ["failed", "count"]] = [(False, survivors), (False, 1)]
     lives = bd.read_lifetimes(table, time="age", event="failed", count="count")
     fit = bd.CumulativeExposureModel().fit(lives, **QUIET)
     new = fit.failure_time()
     for ratio in (10, 3000):
         costs = {"planned_cost": 1, "failure_cost": ratio}
-        plan = fit.remaining_life().maintenance(**costs, risk=1e-6).iloc[-1] + 0.01
+        plan = fit.remaining_life().maintenance(**costs, risk=1e-6).iloc[-1]
         assert plan["replace_in"] == pytest.approx(new.replacement(**costs)["age"].item(), rel=0.03)
         assert plan["inspect_in"] == pytest.approx(new.predictive_quantile(1e-6).item(), rel=0.1)
 
