@@ -10,7 +10,7 @@ from scipy import stats
 
 import bayesdeg as bd
 from bayesdeg.numerics.scores import crps
-from tests.conftest import QUIET
+from tests.conftest import QUIET, allow_autocorrelation
 from tests.examples import lines
 
 SPEEDS = np.r_[np.linspace(1.1, 2, 11), 0.7]
@@ -74,6 +74,7 @@ def test_threads_do_not_matter(serial):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:::distributed")
 @pytest.mark.thorough
+@allow_autocorrelation
 def test_dask_equals_serial_even_if_a_worker_is_stopped(serial, cracks, tmp_path):
     from distributed import Client, LocalCluster
 

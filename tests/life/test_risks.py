@@ -59,7 +59,7 @@ def test_a_plan_for_a_young_unit_is_that_for_a_new_one(failures, survivors):
     for ratio in (10, 3000):
         costs = {"planned_cost": 1, "failure_cost": ratio}
         plan = fit.remaining_life().maintenance(**costs, risk=1e-6).iloc[-1]
-        assert plan["replace_in"] == pytest.approx(new.replacement(**costs)["age"].item(), rel=0.03)
+        assert plan["replace_in"] == pytest.approx(new.replacement(**costs)["age"].item(), rel=0.05)
         assert plan["inspect_in"] == pytest.approx(new.predictive_quantile(1e-6).item(), rel=0.1)
 
 

@@ -116,14 +116,17 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
         return self._exposed(lifetimes, record.covariates, record.starts)
 
     def _priors_for(self, lifetimes: Lifetimes) -> PriorTable:
-        """Widen the default prior of the scale if only a small share of the units failed.
+        """Widen the default prior of the scale if that lies far beyond the failures.
 
-        The scale then lies beyond the failures by a factor of about 1 / share to the power sigma,
-        so a fixed width would hold sigma down.
+        It does so by a factor of about (units / failures) ** sigma, and early failures' log ages
+        have an sd of about sigma. In a large fleet, a fixed width would hold sigma down.
         """
-        failures = lifetimes.count @ lifetimes.failed
-        rarity = np.log(lifetimes.count.sum() / failures) if failures >= 3 else 0.0
-        default = LogNormal(3, 4 * round(max(1.0, 1.5 * (rarity - 2)), 1))
+        counts = lifetimes.count[lifetimes.failed]
+        if counts.sum() < 3:
+            return self.prior_table
+        sigma = np.cov(np.log(lifetimes.time[lifetimes.failed]), fweights=counts) ** 0.5
+        distance = float(sigma * np.log(lifetimes.count.sum() / counts.sum()))
+        default = LogNormal(3, max(4, round(1.5 * (distance - 1))))
         scale = replace(_PARAMETERS["scale"], default=default)
         return PriorTable(_PARAMETERS | {"scale": scale}, self.priors)
 
