@@ -143,7 +143,7 @@ def _answers(model: Any, replicate: int) -> Rows:
         is_outside = (truth < found["lower"]) | (truth > found["upper"])
         is_wrong = (is_outside & (np.abs(found["estimate"] / truth - 1) > _OFF)).any()
         is_warned = any(kind is not bd.ExtrapolationWarning for _, kind in cautions)
-        rows.append({"test": name, "wrong": is_wrong, "warned": is_warned})
+        rows.append({"test": name, "wrong": bool(is_wrong), "warned": is_warned})
     return rows
 
 
