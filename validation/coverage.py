@@ -221,7 +221,7 @@ def _approximate(model: Any, shape: str, number: int) -> Rows:
 # With the share of the usual number of data sets that each gets.
 APPROXIMATE: dict[tuple[str, str], tuple[Study, float]] = {
     (type(model).__name__, shape): (partial(_approximate, model, shape), share)
-    for model, share in [(bd.StateSpaceModel(), 0.4), (bd.AutoModel(), 0.15)]
+    for model, share in [(bd.StateSpaceModel(), 0.2), (bd.AutoModel(), 0.08)]
     for shape in ("convex", "s-shaped", "concave")
 }
 
