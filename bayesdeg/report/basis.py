@@ -63,8 +63,8 @@ def _of_mixture(fit: Any, level: float, bootstrap: int | None) -> Basis:
     if bootstrap is not None:
         fit.model.estimate(fit.data)  # which explains that there is none
     about = (
-        "Each candidate forecast readings that it had not seen. Its score is its error as a "
-        "share of the age, so lower is better, and its coverage is that of 90% intervals."
+        "Each candidate forecast readings that it had not seen. Its score is its relative "
+        "error in the age, so lower is better, and its coverage is that of 90% intervals."
     )
     table = fit.candidates
     each = {}
