@@ -526,6 +526,15 @@ class RemainingLife:
             rows, counts = zip(*((total(part), len(part)) for part in parts), strict=True)
             return np.array(rows, float), counts[0]
 
+        return self._mean_of_sums(totals, times, warranty)
+
+    def _mean_of_sums(
+        self,
+        totals: Callable[[Iterator[Floats]], tuple[Floats, int]],  # some draws' sums, and how many
+        times: Floats,
+        warranty: float | None,
+    ) -> Floats:
+        """Add up sums of the chances by these times, some draws at a time, and average them."""
         summed = np.zeros((1, 1))
         draws = 0
         for rows, count in threaded(totals, self._chances(times, self._stops(warranty))):
@@ -575,12 +584,7 @@ class RemainingLife:
             last = self.samples[np.isfinite(self.samples)].max(initial=1e-300)
         times = planning_times(min(float(np.median(self._quantiles([0.5]))), last), last)
         total = partial(summed_over_draws, times, self._ages, costs)
-        summed = np.zeros((1, 1))
-        draws = 0
-        for sums, count in threaded(total, self._chances(times, self._stops(None))):
-            summed = summed + sums
-            draws += count
-        return plan_from_means(times, summed / draws, risk)
+        return plan_from_means(times, self._mean_of_sums(total, times, None), risk)
 
     def _unconditional(self, draws: slice = slice(None), units: slice = slice(None)) -> Floats:
         """Return some of the ``samples``, with 0 where the unit has failed already."""

@@ -436,7 +436,7 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
 
     def quick_checks(self) -> list[Check]:
         """Check the readings, the residuals and any law of stress."""
-        return self.forecaster.checks()
+        return self.forecaster.checks
 
     def life_checks(self, threshold: ThresholdLike | None) -> list[Check]:
         """Compare the life distribution with the observed crossings."""

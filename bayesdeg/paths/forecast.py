@@ -220,7 +220,7 @@ class Forecaster:
         if law is not None:
             return life
         is_plain = self.acceleration is None and not self.model.conditioned
-        checks = [*self.checks(), *self.life_checks(given, life if is_plain else None)]
+        checks = [*self.checks, *self.life_checks(given, life if is_plain else None)]
         observed = None
         if is_plain and not self.record.prior_only:
             lives = self.data.crossings(self._seen_gaps(self.threshold(given), self.data))
@@ -385,16 +385,12 @@ class Forecaster:
 
     def note_readings(self, units: Paths | None) -> list[str]:
         """Warn of the fit's faults, and of outliers in new units."""
-        checks = self.checks()
+        checks = self.checks
         if units is not None:
             usual = series_of(self.data, self.readings(self.data).level)
             own = series_of(units, self.readings(units).level)
             checks = [*checks, outlier_check(units, own.outliers(usual))]
         return warn_of(checks)
-
-    def checks(self) -> list[Check]:
-        """Return the checks that need no threshold. They are made once."""
-        return self._checks
 
     def forecast_checks(self) -> list[Check]:
         """Check what bears on the forecasts of single units: the residuals."""
@@ -421,7 +417,8 @@ class Forecaster:
         return checks + (self._stand_in_checks if reached < 0.5 else [])
 
     @cached_property
-    def _checks(self) -> list[Check]:
+    def checks(self) -> list[Check]:
+        """The checks that need no threshold."""
         checks = check_readings(self.data, self.readings(self.data).level)
         if self.record.prior_only:
             return checks
