@@ -1,5 +1,7 @@
 import functools
 import os
+import warnings
+from contextlib import contextmanager
 
 import matplotlib
 import pytest
@@ -37,6 +39,28 @@ def pytest_runtest_makereport(item):
     return report
 
 
+@contextmanager
+def strictly():
+    """Make what tests share without the filters of whichever test happens to ask first."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", bd.ConvergenceWarning)
+        warnings.simplefilter("error", bd.DataWarning)
+        yield
+
+
+def shared(make):
+    """Keep what a function makes for later tests."""
+    return functools.cache(strictly()(make))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_fixture_setup(fixturedef):
+    if fixturedef.scope == "function":
+        return (yield)
+    with strictly():
+        return (yield)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def isolated(tmp_path_factory):
     """Use stanli even where CmdStan exists, and stay out of the user's cache."""
@@ -53,7 +77,8 @@ def cracks():
 
 @pytest.fixture(scope="session")
 def crack_fit(cracks, isolated):
-    return bd.FrailtyModel(transform="log").fit(cracks, seed=1, progress=False)
+    with pytest.warns(bd.DataWarning, match="residuals are autocorrelated"):
+        return bd.FrailtyModel(transform="log").fit(cracks, seed=1, progress=False)
 
 
 @pytest.fixture(scope="session")
@@ -131,12 +156,10 @@ def cases(isolated):
 @pytest.fixture(scope="session")
 def fitted(cases):
     """Return one shared fit of each case, made on first use."""
-    return functools.cache(lambda name: cases[name][0].fit(*cases[name][1], **QUIET))
+    return shared(lambda name: cases[name][0].fit(*cases[name][1], **QUIET))
 
 
 @pytest.fixture(scope="session")
 def estimated(cases):
     """Return one shared classical fit of each case, made on first use."""
-    return functools.cache(
-        lambda name: cases[name][0].fit_classical(*cases[name][1], bootstrap=40, **QUIET)
-    )
+    return shared(lambda name: cases[name][0].fit_classical(*cases[name][1], bootstrap=40, **QUIET))

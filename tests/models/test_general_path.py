@@ -33,7 +33,8 @@ def coating_data():
 
 @pytest.fixture(scope="module")
 def coating():
-    return bd.GeneralPathModel(SHAPES).fit(*coating_data(), **QUIET)
+    with pytest.warns(bd.DataWarning, match="residuals are autocorrelated"):
+        return bd.GeneralPathModel(SHAPES).fit(*coating_data(), **QUIET)
 
 
 @pytest.fixture(scope="module")
