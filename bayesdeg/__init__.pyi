@@ -10,10 +10,12 @@ from .data import AgingTest as AgingTest
 from .data import Covariates as Covariates
 from .data import Lifetimes as Lifetimes
 from .data import Paths as Paths
+from .data import Signals as Signals
 from .data import read_aging_test as read_aging_test
 from .data import read_covariates as read_covariates
 from .data import read_lifetimes as read_lifetimes
 from .data import read_paths as read_paths
+from .data import read_signals as read_signals
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
@@ -41,4 +43,6 @@ from .models.parametric import ParametricPathModel as ParametricPathModel
 from .models.process import ProcessModel as ProcessModel
 from .models.state_space import StateSpaceModel as StateSpaceModel
 from .paths.fit import PathFit as PathFit
+from .signals import SignalModel as SignalModel
+from .signals.fit import SignalFit as SignalFit
 from .version import __version__ as __version__

@@ -15,6 +15,7 @@ from typing import TypeVar
 Caution = tuple[str, type[Warning]]
 
 _Data = TypeVar("_Data")
+_PASSED_OVER = ("bayesdeg", "contextlib", "functools")  # the latter two wrap our methods
 _COLLECTED: ContextVar[list[Caution] | None] = ContextVar("collected warnings", default=None)
 
 
@@ -46,7 +47,7 @@ def warn(message: str, category: type[Warning]) -> None:
         return
     frame = inspect.currentframe()
     depth = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "bayesdeg":
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED_OVER:
         frame = frame.f_back
         depth = depth + 1
     warnings.warn(message, category, stacklevel=depth)

@@ -13,7 +13,7 @@ import xarray as xr
 from bayesdeg.auto.fit import AutoFit
 from bayesdeg.auto.mixture import MixtureLaw, Part, Rescaling
 from bayesdeg.auto.selection import Selection, select
-from bayesdeg.auto.weights import share_out
+from bayesdeg.core.mixture import share_out
 from bayesdeg.core.model import model_named
 from bayesdeg.core.parameters import Parameter
 from bayesdeg.core.record import Context, Record

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import html
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesdeg.auto.mixture import MixtureLaw
-from bayesdeg.core import diagnostics as checks
-from bayesdeg.core.checks import Check, faults
+from bayesdeg.core.checks import Check
 from bayesdeg.core.inference_data import by_point
+from bayesdeg.core.mixture import MixtureFit
 from bayesdeg.data import Paths
 from bayesdeg.errors import Caution, DataWarning, collecting_warnings, warn
 from bayesdeg.life import LifeDistribution, RemainingLife
@@ -24,29 +23,14 @@ from bayesdeg.paths.fit import PathFit
 from bayesdeg.paths.forecast import Forecaster
 from bayesdeg.paths.model_checks import held_out_check
 
-_FORMAT: dict[str, Any] = {"float_format": "{:.3g}".format, "na_rep": "-", "index_names": False}
 
+class AutoFit(MixtureFit, PathFit):
+    """A weighted mixture of fits. Each of its draws is one member's.
 
-class AutoFit(PathFit):
-    """A weighted mixture of fits. Each of its draws is one member's."""
-
-    @property
-    def candidates(self) -> pd.DataFrame:
-        """Every candidate, the heaviest first.
-
-        ``score`` is its held-out CRPS of the log of the age, so lower is better, and
-        ``coverage`` that of its 90% intervals. ``diagnostics`` are of its full fit, which only one
-        that earns a weight gets. ``note`` says why one was ruled out, or gives its cautions.
-        """
-        table = pd.DataFrame.from_dict(self.record.run["candidates"], orient="tight")
-        table = table.sort_values(["weight", "score"], ascending=[False, True])
-        return table.rename_axis("candidate")
-
-    @cached_property
-    def members(self) -> dict[str, PathFit]:
-        """The fits of the candidates that have a weight, under their names in ``candidates``."""
-        members = cast(Any, self.model).members(self.record)
-        return {label: model.restore(record) for label, (model, record) in members.items()}
+    In ``candidates``, ``score`` is the held-out CRPS of the log of the age. ``diagnostics`` are of
+    the full fit, which only a candidate that earns a weight gets. ``note`` says why one was ruled
+    out, or gives its cautions.
+    """
 
     @cached_property
     def held_out(self) -> pd.DataFrame:
@@ -55,39 +39,6 @@ class AutoFit(PathFit):
         The same cases set the weights, so the figures are a little optimistic.
         """
         return pd.DataFrame.from_dict(self.record.run["held_out"], orient="tight")
-
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Return the members' parameters.
-
-        Parameters
-        ----------
-        level : float
-            The probability of the interval.
-
-        Returns
-        -------
-        DataFrame
-            By candidate and parameter, with the columns of ``Fit.summary``.
-        """
-        tables = {label: fit.summary(level) for label, fit in self.members.items()}
-        return pd.concat(tables, names=["candidate"])
-
-    def prior_summary(self) -> pd.DataFrame:
-        """Return the members' priors.
-
-        Returns
-        -------
-        DataFrame
-            By candidate and parameter, with the columns of ``Fit.prior_summary``.
-        """
-        tables = {label: fit.prior_summary() for label, fit in self.members.items()}
-        return pd.concat(tables, names=["candidate"])
-
-    @cached_property
-    def diagnostics(self) -> checks.Diagnostics:
-        """The diagnostics of the member that did worst."""
-        each = [fit.diagnostics for fit in self.members.values()]
-        return min(each, key=lambda one: (one.ok, not one.is_rough, one.min_ess))
 
     @cached_property
     def forecaster(self) -> Forecaster:
@@ -114,43 +65,6 @@ class AutoFit(PathFit):
     def draw_order(self) -> Ints:
         """The members' draws interleaved, each in its own order."""
         return np.argsort(self.record.draws("member_draw"), kind="stable")
-
-    def sampler_checks(self) -> list[Check]:
-        """Check each member's run."""
-        return [
-            replace(check, finding=f"{label}: {check.finding}")
-            for label, fit in self.members.items()
-            for check in fit.sampler_checks()
-        ]
-
-    def __repr__(self) -> str:
-        return "\n".join([*self._lines(), self._weights.to_string(**_FORMAT)])
-
-    def _repr_html_(self) -> str:
-        title, *rest = map(html.escape, self._lines())
-        heading = "<br>".join([f"<strong>{title}</strong>", *rest])
-        return f"<div><p>{heading}</p>{self._weights.to_html(border=0, **_FORMAT)}</div>"
-
-    @property
-    def _weights(self) -> pd.DataFrame:
-        return self.candidates[["weight", "score", "coverage"]]
-
-    def describe_run(self) -> str:
-        """Say in a few words where the draws came from."""
-        source = f"{len(self.members)} of the candidates"
-        return f"{self.record.count} draws from {source}, on {self.engine}"
-
-    def _lines(self) -> list[str]:
-        is_approximate = any(fit.record.approximate for fit in self.members.values())
-        kind = "a mixture of posteriors" + (", partly approximate" if is_approximate else "")
-        return [
-            f"{self.model.describe()}: {kind}",
-            *self.describe(),
-            f"{self.describe_run()}, seed {self.seed}",
-            f"Diagnostics of the worst member {self.diagnostics}",
-            *faults(self.quick_checks()),
-            "Held-out scores and coverage of 90% intervals; candidates has more",
-        ]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,7 +11,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from bayesdeg.auto.weights import share_out, stack
+from bayesdeg.auto.weights import stack
+from bayesdeg.core.mixture import share_out
 from bayesdeg.core.record import Record
 from bayesdeg.core.sampling import SamplerOptions
 from bayesdeg.data import Paths

@@ -69,10 +69,5 @@ def _limit_the_poor(weights: Floats, is_poor: Mask, merit: Floats) -> Floats:
     return limited + (weights - limited).sum() * heirs / heirs.sum()
 
 
-def share_out(weights: Floats, count: int) -> np.ndarray:
-    """Give each of this many draws to a candidate, in runs."""
-    return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
-
-
 def _errors(trial: Trial, ages: Floats) -> Floats:
     return np.quantile(trial.cases.errors(ages), _QUANTILES, axis=0)

@@ -21,6 +21,7 @@ from bayesdeg.numerics.arrays import Floats, Ints
 
 OUTCOME = "y"  # the one name in observed_data, posterior_predictive and log_likelihood
 UNLIKE_TERMS = "reading, as its candidate defines it"  # of a mixture whose members differ in that
+LIFE_ALONE = "unit, by its life alone"  # of a fit whose forecasts rest on more than that
 
 _MOST_BYTES = 400e6
 

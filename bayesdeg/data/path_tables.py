@@ -139,7 +139,7 @@ def read_paths(
     order = np.lexsort((cells.values[kept], cells.times[kept], index))
     index, kept = index[order], kept[order]
     times, row = cells.times[kept], cells.row[kept]
-    _doubt_repeats(index, times, table.rows[row], time if isinstance(time, str) else cells.names[1])
+    doubt_repeats(index, times, table.rows[row], time if isinstance(time, str) else cells.names[1])
     _doubt_units(units, index, cells.values[kept], is_wide=unit is None, is_chosen=bool(chosen))
 
     roles: dict[str, Any] = {"unit": unit, "time": time, "value": value}
@@ -152,7 +152,7 @@ def read_paths(
     elif stress_unit != "auto":
         raise DataError("stress_unit needs stress=, the column that it describes.")
     table.doubt_counts(COUNTS, "Each row is taken as one unit's.")
-    starts = None if cells.starts is None else _one_start_each(cells.starts[kept], index, units)
+    starts = None if cells.starts is None else one_start_each(cells.starts[kept], index, units)
     arrays = index, times, cells.values[kept]
     extras: dict[str, Any] = {"provenance": table.provenance(**roles), "starts": starts}
     is_wide = unit is None and not is_listed
@@ -162,7 +162,7 @@ def read_paths(
 def _long(table: Table, unit: Hashable, time: Hashable, value: Hashable, start: Any) -> _Cells:
     values = table.numbers(value)
     ids = table.ids(unit, ~np.isnan(values), may_merge=True)
-    times, starts = _ages(table, time, start, ids, ~np.isnan(values))
+    times, starts = ages_and_starts(table, time, start, ids, ~np.isnan(values))
     names = str(unit), table.time_name(time), str(value)
     return _Cells(
         table, np.arange(len(ids)), ids, times, values, starts, names, f"column {value!r}"
@@ -179,7 +179,9 @@ def _wide(
     count = len(table.rows)
     ids = np.repeat([unit_id(column) for column in columns], count)
     pairs = zip(np.split(ids, len(grid)), ~np.isnan(grid), strict=True)
-    ages, starts = zip(*(_ages(table, time, start, own, read) for own, read in pairs), strict=True)
+    ages, starts = zip(
+        *(ages_and_starts(table, time, start, own, read) for own, read in pairs), strict=True
+    )
     return _Cells(
         table,
         np.tile(np.arange(count), len(grid)),
@@ -269,7 +271,7 @@ def _header_times(columns: list[Hashable]) -> tuple[list[Hashable], list[Any]]:
     return list(timed), list(timed.values())
 
 
-def _ages(
+def ages_and_starts(
     table: Table, time: Hashable, start: Any, ids: NDArray[Any], needed: Mask
 ) -> tuple[Floats, Floats | None]:
     """Return each row's age and its unit's start, which for dates defaults to its first reading."""
@@ -317,7 +319,8 @@ def _filled(cells: _Cells) -> Ints:
     return np.flatnonzero(kept)
 
 
-def _doubt_repeats(unit: Ints, times: Floats, rows: NDArray[Any], column: str) -> None:
+def doubt_repeats(unit: Ints, times: Floats, rows: NDArray[Any], column: str) -> None:
+    """Warn of sorted readings that share their unit and time."""
     repeated = (np.diff(unit) == 0) & (np.diff(times) == 0)
     if repeated.any():
         warn(
@@ -349,7 +352,8 @@ def _doubt_units(
         )
 
 
-def _one_start_each(starts: Floats, unit: Ints, units: tuple[str, ...]) -> Floats:
+def one_start_each(starts: Floats, unit: Ints, units: tuple[str, ...]) -> Floats:
+    """Reduce the readings' starts to one for each unit."""
     own = pd.Series(starts).groupby(unit)
     if (own.nunique() > 1).any():
         raise DataError(

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -14,12 +13,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesdeg.data.checked import Checked, transformed
+from bayesdeg.data.checked import transformed
 from bayesdeg.data.covariates import Covariates
 from bayesdeg.data.lifetimes import Lifetimes
+from bayesdeg.data.repeated import Repeated
 from bayesdeg.data.stress import Stresses
-from bayesdeg.data.tables.cells import unit_id
-from bayesdeg.errors import DataError, counted, listing
+from bayesdeg.errors import counted, listing
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, group_index, ranges
 from bayesdeg.numerics.transforms import Transform
 from bayesdeg.words import THRESHOLD_FORMS, read_share
@@ -31,7 +30,7 @@ _NAMES = ("unit_name", "time_name", "value_name")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Paths(Checked):
+class Paths(Repeated):
     """Checked readings, sorted by unit and time. ``read_paths`` makes them.
 
     Attributes
@@ -44,9 +43,6 @@ class Paths(Checked):
         The names of the columns that they came from.
     """
 
-    units: tuple[str, ...]
-    unit_index: Ints
-    time: Floats
     value: Floats
     unit_name: str
     time_name: str
@@ -54,9 +50,6 @@ class Paths(Checked):
     source_rows: NDArray[Any] | None = None  # in the source, for messages
     wide: bool = False
     stress: Stresses | None = None
-
-    def __len__(self) -> int:
-        return len(self.time)
 
     def describe(self) -> str:
         """Say in a line what there is."""
@@ -84,52 +77,6 @@ class Paths(Checked):
             return frame
         stress = self.stress.at(self.unit_index, self.time)
         return pd.concat([frame, pd.DataFrame(stress, columns=list(self.stress.names))], axis=1)
-
-    def select(self, units: Iterable[object] | str) -> Paths:
-        """Keep the readings of some units.
-
-        Parameters
-        ----------
-        units : list of str, or str
-            Their ids.
-
-        Returns
-        -------
-        Paths
-        """
-        return self.keep(np.isin(self.unit_index, self.positions(units)))
-
-    def until(self, time: float | Mapping[Any, float]) -> Paths:
-        """Keep the readings up to an age.
-
-        Parameters
-        ----------
-        time : float or dict
-            One age for all units, or one for each of some.
-
-        Returns
-        -------
-        Paths
-
-        Raises
-        ------
-        DataError
-            If a unit would be left with no reading.
-        """
-        if isinstance(time, Mapping | pd.Series):
-            given = {unit_id(unit): age for unit, age in time.items()}
-            self.positions(given)
-            limit = np.array([given.get(unit, np.inf) for unit in self.units], dtype=float)
-        else:
-            limit = np.full(len(self.units), float(time))
-        keep = self.time <= limit[self.unit_index]
-        lost = sorted(set(self.units) - set(self.ids[keep]))
-        if lost:
-            raise DataError(
-                f"{counted(len(lost), 'unit')} would be left with no reading ({listing(lost)}). "
-                "Choose a later age, or select the other units first."
-            )
-        return self.keep(keep)
 
     def lifetimes(self, threshold: float | str | Callable[[float], float]) -> Lifetimes:
         """Return the ages at which the readings first cross a threshold.
@@ -192,37 +139,6 @@ class Paths(Checked):
         from bayesdeg.plots.paths import plot_readings
 
         return plot_readings(self.to_frame(), threshold, ax)
-
-    @cached_property
-    def ids(self) -> NDArray[Any]:
-        """Each reading's unit id."""
-        return np.array(self.units, dtype=object)[self.unit_index]
-
-    @cached_property
-    def bounds(self) -> Ints:
-        """Unit i has the readings from bounds[i] up to bounds[i + 1]."""
-        return np.searchsorted(self.unit_index, np.arange(len(self.units) + 1))
-
-    @cached_property
-    def slices(self) -> list[slice]:
-        """Each unit's readings."""
-        return list(map(slice, self.bounds[:-1], self.bounds[1:]))
-
-    @property
-    def ages(self) -> Floats:
-        """The time of each unit's last reading."""
-        return self.time[self.bounds[1:] - 1]
-
-    def positions(self, units: Iterable[object] | str) -> Ints:
-        """Find ids in ``self.units``."""
-        several = isinstance(units, Iterable) and not isinstance(units, str)
-        names = [unit_id(unit) for unit in (units if several else [units])]
-        positions = pd.Index(self.units).get_indexer(pd.Index(names))
-        unknown = [name for name, place in zip(names, positions, strict=True) if place < 0]
-        if unknown or not names:
-            problem = f"There is no unit {listing(unknown)}" if unknown else "No unit was named"
-            raise DataError(f"{problem}. The units are {listing(self.units)}.")
-        return positions.astype(np.intp)
 
     def keep(self, keep: Mask) -> Paths:
         """Keep these readings, and the units that still have one."""

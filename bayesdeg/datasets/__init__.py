@@ -9,6 +9,7 @@ from bayesdeg.datasets.covariate_simulations import (
 from bayesdeg.datasets.path_simulations import simulate_accelerated, simulate_fpca, simulate_frailty
 from bayesdeg.datasets.published import catalogue, load
 from bayesdeg.datasets.sampling_plans import exponential_times, fragmented, resampled, sparse
+from bayesdeg.datasets.signal_simulation import simulate_signals
 
 __all__ = [
     "catalogue",
@@ -22,6 +23,7 @@ __all__ = [
     "simulate_fpca",
     "simulate_frailty",
     "simulate_general_path",
+    "simulate_signals",
     "simulate_weather",
     "sparse",
 ]

@@ -47,14 +47,18 @@ class Noise:
     sd_residual: float = 0.0  # of the motion at time 1
     bend: float = 0.0
 
-    def whiten(self, columns: Floats, time: Floats, unit: Ints) -> tuple[Floats, float]:
+    def whiten(
+        self, columns: Floats, time: Floats, unit: Ints, counts: Ints | int = 1
+    ) -> tuple[Floats, float]:
         """Make the rows of (reading, column) independent, and return the log of their volume.
 
-        Differences within a unit have a tridiagonal covariance, so this costs O(readings).
+        Differences within a unit have a tridiagonal covariance, so this costs O(readings). A row
+        may be the mean of ``counts`` readings.
         """
         if not self.sd_residual:
-            return columns / self.sigma, len(time) * float(np.log(self.sigma))
-        follows, root = self._factor(time, unit)
+            sd = self.sigma / np.sqrt(np.broadcast_to(counts, time.shape))
+            return columns / sd[:, None], float(np.log(sd).sum())
+        follows, root = self._factor(time, unit, counts)
         changes = np.array(columns, order="F")  # as LAPACK and the sums by unit want it
         changes[1:] -= follows[1:, None] * changes[:-1]
         white = dtbtrs(root, changes, uplo="L", overwrite_b=True)[0]
@@ -80,14 +84,14 @@ class Noise:
         pull = cho_solve_banded((root, True), rest - follows * np.roll(rest, 1))
         return rest - self.sigma**2 * (pull - np.roll(follows * pull, -1))
 
-    def _factor(self, time: Floats, unit: Ints) -> tuple[Mask, Floats]:
+    def _factor(self, time: Floats, unit: Ints, counts: Ints | int = 1) -> tuple[Mask, Floats]:
         follows = np.r_[False, np.diff(unit) == 0]
         ticks = clock(time, self.bend)
-        diagonal = self.sigma**2 * (1 + follows) + self.sd_residual**2 * (
-            ticks - follows * np.roll(ticks, 1)
-        )
+        white = self.sigma**2 / np.broadcast_to(counts, time.shape)
+        steps = self.sd_residual**2 * (ticks - follows * np.roll(ticks, 1))
+        diagonal = white + follows * np.roll(white, 1) + steps
         return follows, cholesky_banded(
-            [diagonal, -(self.sigma**2) * np.roll(follows, -1)], lower=True, check_finite=False
+            [diagonal, -white * np.roll(follows, -1)], lower=True, check_finite=False
         )
 
     def refit(self, loss: Callable[[Noise], float], floor: float) -> Noise:

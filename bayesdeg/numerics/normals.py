@@ -10,21 +10,28 @@ import numpy as np
 from bayesdeg.numerics.arrays import Floats, Labelled, Mask
 
 
-def draw_from_precision(precision: Floats, pull: Floats, normals: Floats) -> Floats:
-    """Draw from N(inverse(precision) @ pull, inverse(precision)): (K, K, ...) and (K, ...).
+def factorise(precision: Floats, pull: Floats) -> tuple[Floats, Floats]:
+    """Return the Cholesky factors of (K, K, ...), and their solutions for (K, ...).
 
-    Looping over K in Python is several times quicker than looping over the batch in LAPACK.
+    Only the factors' lower triangles count. Looping over K in Python is several times quicker than
+    looping over the batch in LAPACK.
     """
-    size = len(pull)
     root = np.array(precision)
     result = np.array(pull)
-    for k in range(size):
+    for k in range(len(pull)):
         root[k:, k] /= np.sqrt(np.maximum(root[k, k], 1e-300))
         result[k] /= root[k, k]
         result[k + 1 :] -= root[k + 1 :, k] * result[k]
-        root[k + 1 :, k + 1 :] -= root[k + 1 :, None, k] * root[None, k + 1 :, k]
+        for j in range(k + 1, len(pull)):
+            root[j:, j] -= root[j:, k] * root[j, k]
+    return root, result
+
+
+def draw_from_precision(precision: Floats, pull: Floats, normals: Floats) -> Floats:
+    """Draw from N(inverse(precision) @ pull, inverse(precision)): (K, K, ...) and (K, ...)."""
+    root, result = factorise(precision, pull)
     result += normals
-    for k in reversed(range(size)):
+    for k in reversed(range(len(pull))):
         result[k] /= root[k, k]
         result[:k] -= root[k, :k] * result[k]
     return result
