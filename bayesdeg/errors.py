@@ -90,6 +90,12 @@ def rows_named(rows: Iterable[object]) -> str:
     return f"row{'' if len(distinct) == 1 else 's'} {listing(distinct)}"
 
 
+def units_named(units: Iterable[object]) -> str:
+    """Count and name units for a message, as in "2 units (A, B)"."""
+    names = list(units)
+    return f"{counted(len(names), 'unit')} ({listing(names)})"
+
+
 def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
     """Raise a ValueError that lists the choices unless ``value`` is one of them."""
     choices = list(choices)

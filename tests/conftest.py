@@ -99,7 +99,7 @@ def thorough(*values):
 QUIET = {"seed": 1, "progress": False}
 
 # The models that have a classical fit. They are also those whose default is NUTS.
-TWO_WAY = [name for name in MODELS if name not in ("auto", "state-space")]
+TWO_WAY = [name for name in MODELS if name not in ("auto", "state-space", "signals")]
 
 # Fits with white noise to real cracks and coatings rightly warn of autocorrelation.
 allow_autocorrelation = pytest.mark.filterwarnings(
@@ -114,6 +114,7 @@ def cases(isolated):
     coatings = sets.simulate_general_path(units=10, readings=12, seed=1)
     fleet = sets.simulate_exposure(seed=1)
     paths = sets.simulate_frailty(units=8, seed=1).paths
+    monitored = sets.simulate_signals(30, seed=1)
     candidates = [bd.StateSpaceModel(), bd.ParametricPathModel(transform="log"), bd.ProcessModel()]
     return {
         "auto": (bd.AutoModel(candidates), (paths,), {"threshold": 4}),
@@ -145,6 +146,7 @@ def cases(isolated):
             (fleet.lifetimes, fleet.covariates),
             {"future": {"usage": 0}},
         ),
+        "signals": (bd.SignalModel(), (monitored.signals, monitored.lifetimes), {}),
         "addt": (
             bd.ADDTModel(),
             (sets.simulate_addt("linear", seed=1).test,),

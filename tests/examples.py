@@ -12,6 +12,8 @@ from scipy import stats
 
 import bayesdeg as bd
 from bayesdeg.engine.interface import program_text
+from bayesdeg.signals.parts import Regression, Trajectories
+from bayesdeg.signals.preparation import Preparation
 
 
 def cracks():
@@ -96,6 +98,19 @@ def _exposure():
     return problem_of(bd.CumulativeExposureModel(), fleet.lifetimes, fleet.covariates)
 
 
+def tracked(signals, lifetimes):
+    """Signals and their lives as the signal model's parts take them."""
+    data = bd.SignalModel().check(signals, lifetimes)
+    return data.fleet(Preparation.of(data.signals, data.typical_life).apply(data.signals).tracks)
+
+
+def small_fleet():
+    """Twenty simulated units with two faults. Some still run, and some entered late."""
+    fleet = bd.datasets.simulate_signals(20, readings=12, faults=2, running=0.5, seed=1)
+    entry = np.where(np.arange(20) % 4, 0, 0.5 * fleet.lifetimes.time)
+    return tracked(fleet.signals, dataclasses.replace(fleet.lifetimes, entry=entry))
+
+
 # A small problem for each Stan program.
 PROBLEMS = {
     "frailty": _frailty,
@@ -114,6 +129,8 @@ PROBLEMS = {
         bd.StateSpaceModel(), bd.datasets.simulate_frailty(units=5, readings=6, seed=1).paths
     ),
     "parametric": lambda: problem_of(bd.ParametricPathModel("paris", transform="log"), cracks()),
+    "trajectories": lambda: problem_of(Trajectories(2, 2, 1.0, 1000.0), small_fleet()),
+    "landmarks": lambda: problem_of(Regression(0.1, ()), small_fleet()),
 }
 
 

@@ -72,9 +72,14 @@ def test_every_exported_model_is_on_the_command_line():
     )
 
 
+def depth(kind):
+    """The longest line of classes from this one up to Fit."""
+    return max((1 + depth(base) for base in kind.__bases__ if issubclass(base, bd.Fit)), default=0)
+
+
 @pytest.mark.parametrize("model", CLASSES)
 def test_fits_are_shallow_and_the_verbs_are_written_once(model):
-    assert model.fit_class.__mro__.index(bd.Fit) <= 2
+    assert depth(model.fit_class) <= 2
     for verb in ("fit", "prior_predictive", "fit_classical"):
         assert [base for base in model.__mro__ if verb in vars(base)] == [Model]
 

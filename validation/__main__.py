@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from validation import calibration, coverage, forecasts, policies, stress, sweep, troubles
+from validation import calibration, coverage, forecasts, policies, signals, stress, sweep, troubles
 from validation.backtests import BACKTESTS
 from validation.programs import CASES
 from validation.published import TABLES
@@ -98,6 +98,19 @@ def _stress(run: Runs) -> str:
     return _rows(rows, "Model and design")
 
 
+def _turbofans(run: Runs) -> str:
+    return _rows({name: dict(one.iloc[0]) for name, one in run.once(signals.TURBOFANS).items()})
+
+
+def _fleets(run: Runs) -> str:
+    results = {name: run(f"signals {name}", study, 0.12) for name, study in signals.FLEETS.items()}
+    rows = {
+        name: {"Fleets": len(table), **table.drop(columns="replicate").mean()}
+        for name, table in results.items()
+    }
+    return _rows(rows, "Units fitted")
+
+
 def _published(run: Runs) -> str:
     tables = run.once(TABLES).items()
     return "\n\n".join(f"### {name}\n\n{_table(table, False)}" for name, table in tables)
@@ -139,6 +152,8 @@ PARTS: dict[str, Callable[[Runs], str]] = {
     "policies": _policies,
     "approximate": _approximate,
     "stress": _stress,
+    "turbofans": _turbofans,
+    "fleets": _fleets,
     "published": _published,
     "backtests": _backtests,
     "calibration": _calibration,

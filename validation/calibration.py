@@ -23,7 +23,7 @@ def _sample(program: str, changes: Values, seed: int, draws: int) -> Draws:
     data = case.problem.stan_data | {
         f"prior_{k}": np.array(v, float) for k, v in case.priors.items()
     }
-    start = case.problem.start(stream(seed, "start"))
+    start = case.problem.start(stream(seed, "start")) | case.starts(data | changes)
     return sample(
         Job(
             case.problem.program,

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import bayesdeg as bd
 from bayesdeg.core.sampling import Problem
@@ -26,6 +27,10 @@ from bayesdeg.numerics.autoregression import seasonal_basis
 from bayesdeg.numerics.brownian import clock
 from bayesdeg.numerics.splines import MonotoneSpline
 from bayesdeg.paths.law import Readings
+from bayesdeg.signals.directions import POWERS
+from bayesdeg.signals.parts import Regression, Trajectories
+from bayesdeg.signals.preparation import Preparation
+from bayesdeg.signals.tracks import Fleet
 
 Values = dict[str, Any]
 
@@ -39,6 +44,8 @@ class Case:
     tracked: list[str]  # a vector is represented by its first element
     priors: Values = field(default_factory=dict)  # narrower ones, which keep data sets realistic
     guides: tuple[str, ...] = ()  # sampler coordinates, which are 0 for the prior
+    # From Stan's data to the starts of the parameters whose number depends on what was simulated.
+    starts: Callable[[Values], Values] = lambda data: {}
 
 
 def problem_of(model: Any, *data: Any) -> Problem:
@@ -321,7 +328,98 @@ def _process(name: str) -> Case:
     return Case(problem, simulate, [*priors, "log_speed"], priors)
 
 
+def _monitored(units: int) -> Fleet:
+    fleet = bd.datasets.simulate_signals(units, readings=8, faults=2, seed=1)
+    data = bd.SignalModel().check(fleet.signals, fleet.lifetimes)
+    return data.fleet(Preparation.of(data.signals, data.typical_life).apply(data.signals).tracks)
+
+
+def _trajectories() -> Case:
+    """Two kinds of unit, which are read six times, up to failure or an age of their own."""
+    problem = problem_of(Trajectories(1, 2, 1.0, 1.0), _monitored(16))
+    data = problem.stan_data
+    kind = np.arange(16) % 2
+    ends = np.linspace(0.7, 2, 16)
+    ends[0] = np.inf
+    entry = np.where(np.arange(16) % 5 == 4, 0.6, 0.0)
+    basis = (np.arange(1, 7) / 6)[:, None] ** POWERS / 0.1  # over the noise
+
+    def simulate(drawn: Values, rng: np.random.Generator) -> Values:
+        lives = stats.lognorm(
+            np.exp(drawn["log_sd"])[kind], scale=np.exp(drawn["log_median"])[kind]
+        )
+        life = lives.isf(rng.uniform(size=16) * lives.sf(entry))
+        excess = np.log(life) - data["pivot"][kind]
+        standard = drawn["standard_mean"][kind] + excess[:, None] * drawn["standard_slope"][kind]
+        standard += np.linalg.solve(drawn["precision_root"].T, rng.standard_normal((3, 16))).T
+        coefficients = data["guess"][kind] + standard @ data["root"].T
+        age = np.minimum(life, ends)
+        levels = (coefficients * (age / life)[:, None] ** POWERS) @ basis.T
+        order = np.argsort(life > ends, kind="stable")
+        return {
+            "n_failed": np.sum(life <= ends),
+            "n_running": np.sum(life > ends),
+            "kind": kind[order] + 1,
+            "log_age": np.log(age[order]),
+            "n_late": np.sum(entry > 0),
+            "late_kind": kind[entry > 0] + 1,
+            "log_entry": np.log(entry[entry > 0]),
+            "score": rng.normal(levels[order]) @ basis,
+            "information": np.tile((basis.T @ basis).ravel(), (16, 1)),
+        }
+
+    return Case(
+        replace(problem, stan_data=data | {"sd_mean": 1.0, "sd_slope": 1.0}),
+        simulate,
+        [
+            "log_median",
+            "log_sd",
+            "standard_mean",
+            "standard_slope",
+            "log_diagonal",
+            "below_diagonal",
+        ],
+        {"median_life": [[1, 0.2]] * 2, "sd_log_life": [[0.3, 0.3]] * 2},
+        starts=lambda data: {"free_life": np.zeros(data["n_running"])},
+    )
+
+
+def _landmarks() -> Case:
+    """One landmark for each unit, since only then is the weighted likelihood exact."""
+    problem = problem_of(Regression(0.3, ()), _monitored(5))
+    data = problem.stan_data
+    size = data["K"]
+    design = np.c_[np.ones(40), np.random.default_rng(1).normal(0, 0.7 / size**0.5, (40, size - 1))]
+    ends = np.linspace(-0.5, 2, 40)
+
+    def simulate(drawn: Values, rng: np.random.Generator) -> Values:
+        response = rng.normal(design @ drawn["coefficient"], drawn["sd_residual"])
+        table = np.c_[design, np.minimum(response, ends)]
+        failed = response <= ends
+        counts = {"n_failed": failed.sum(), "n_rows": failed.sum(), "n_running": (~failed).sum()}
+        return counts | {"failed": table[failed], "running": table[~failed]}
+
+    fixed = {
+        "weight": 1.0,
+        "penalty": np.ones(size),
+        "guess": np.zeros(size),
+        "guess_root": np.eye(size),
+    }
+    problem = replace(problem, stan_data=data | fixed)
+    return Case(problem, simulate, ["sd_residual", "coefficient"], {"sd_residual": [0.3, 0.3]})
+
+
 CASES: dict[str, Callable[[], Case]] = {
     build.__name__[1:]: cache(build)
-    for build in (_addt, _covariates, _exposure, _fpca, _frailty, _general_path, _parametric)
+    for build in (
+        _addt,
+        _covariates,
+        _exposure,
+        _fpca,
+        _frailty,
+        _general_path,
+        _parametric,
+        _trajectories,
+        _landmarks,
+    )
 } | {f"process, {name}": cache(partial(_process, name)) for name in PROCESSES}

@@ -52,8 +52,13 @@ FLAGS: dict[str, dict[str, Any]] = {
     "stress": _flag("the column of stresses"),
     "stress_unit": _flag("default: celsius", choices=["celsius", "kelvin", "fahrenheit", "other"]),
     "columns": _flag(
-        "the covariates; or which columns of a wide table to read", nargs="+", metavar="NAME"
+        "the covariates or signals; or which columns of a wide table to read",
+        nargs="+",
+        metavar="NAME",
     ),
+    "conditions": _flag("operating settings that move the signals", nargs="+", metavar="NAME"),
+    "lifetimes": _flag("a file of each unit's age at failure, or at present", metavar="FILE"),
+    "life_time": _flag("its column of ages or dates (default: as --time)"),
     "transform": _flag("the scale on which noise is constant", choices=["log", "log10"]),
     "direction": _flag("default: as the data go", choices=["increasing", "decreasing"]),
     "distribution": _flag(
@@ -130,7 +135,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "scheduler": _flag("split them over the Dask cluster at this address", metavar="ADDRESS"),
     "level": _flag("the probability of intervals; default: 0.95", type=float, default=0.95),
     "units": _flag(
-        "readings or lives of new units, with the columns that were fitted", metavar="FILE"
+        "readings, signals or lives of new units, with the columns that were fitted", metavar="FILE"
     ),
     "future": _flag(
         "a saved 'covariates' fit, or a schedule of covariates or stresses", metavar="FILE"
@@ -184,6 +189,7 @@ STRESSES: dict[str, dict[str, Any]] = {
         "arrhenius, power or exponential, or NAME=FORM for some stresses", nargs="+", metavar="FORM"
     ),
 }
+LIFETIMES = ["lifetimes!", "life_time", "event", "failed", "entry", "end"]
 COVARIATES = ["covariates", "covariate_time", "covariate_unit", "covariate_columns", "starts"]
 
 
@@ -198,6 +204,7 @@ class ModelFlags(NamedTuple):
     example: str
     conditioned: bool = False  # it takes covariates
     stressed: bool = False  # it takes STRESSES
+    monitored: bool = False  # it takes LIFETIMES
 
 
 _PATHS, _MEASURED = ["unit", "time", "value", "columns", "start"], ["transform", "direction"]
@@ -286,6 +293,15 @@ MODELS = {
         "load=linear",
         True,
     ),
+    "signals": ModelFlags(
+        "SignalModel",
+        "many signals and the units' lives, with no threshold",
+        "read_signals",
+        ["unit!", "time!", "columns", "conditions", "start"],
+        [],
+        "sensors.csv --unit id --time hours --conditions load --lifetimes lives.csv --event failed",
+        monitored=True,
+    ),
     "addt": ModelFlags(
         "ADDTModel",
         "destructive tests at raised stress",
@@ -334,7 +350,7 @@ def _add(
 
 
 def _add_model(models: Any, verb: str, name: str, model: ModelFlags) -> None:
-    ending = "-o fit.nc" if verb == "fit" else "--threshold 1.6"
+    ending = "-o fit.nc" if verb == "fit" else "--folds 5" if model.monitored else "--threshold 1.6"
     one = _command(models, name, model.about, f"{verb} {name} {model.example} {ending}")
     one.add_argument("data", help="a text, xlsx or Parquet file")
     if verb == "fit":
@@ -345,9 +361,12 @@ def _add_model(models: Any, verb: str, name: str, model: ModelFlags) -> None:
         )
         future = ["future", "constant"] if model.conditioned else []
         folds = ["folds", "by_stress"] if model.stressed else ["folds"]
-        _add(one, ["threshold!", "at", "ages", "stop", *folds, "level", "jobs", *future])
+        limit = [] if model.monitored else ["threshold!"]
+        _add(one, [*limit, "at", "ages", "stop", *folds, "level", "jobs", *future])
     _add(one, model.columns, "columns")
     _add(one, model.settings + (COVARIATES if model.conditioned else []), "model")
+    if model.monitored:
+        _add(one, LIFETIMES, "lifetimes")
     if model.stressed:
         _add(one, list(STRESSES), "accelerated tests", STRESSES)
     _add(one, READING, "reading files")
@@ -370,7 +389,7 @@ def build_parser() -> argparse.ArgumentParser:
         command = _command(commands, verb, about[verb], _EXAMPLES[verb])
         models = command.add_subparsers(dest="model", required=True, metavar="MODEL")
         for name, model in MODELS.items():
-            if verb == "fit" or model.reader == "read_paths":
+            if verb == "fit" or model.reader == "read_paths" or model.monitored:
                 _add_model(models, verb, name, model)
 
     predict = _command(

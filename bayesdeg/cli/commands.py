@@ -129,6 +129,7 @@ def backtest(arguments: Namespace) -> None:
     """Print the scores, and write them if asked."""
     check_output(arguments, _SUFFIXES)
     model, paths, conditions = model_and_data(arguments)
+    ending = conditions.pop("lifetimes") if "lifetimes" in conditions else arguments.threshold
     if conditions:
         conditions |= future(arguments, conditions["covariates"])
     keywords = given(arguments, ["at", "ages", "stop", "folds", "level", *SAMPLING]) | conditions
@@ -137,7 +138,7 @@ def backtest(arguments: Namespace) -> None:
             raise ValueError("Give only one of --folds and --by-stress.")
         keywords["folds"] = "stress"
     with _executor("--jobs", arguments.jobs) as executor:
-        result = bayesdeg.backtest(model, paths, arguments.threshold, executor=executor, **keywords)
+        result = bayesdeg.backtest(model, paths, ending, executor=executor, **keywords)
     print(result, *result.notes, sep="\n")
     if arguments.output:
         _write_table(result.summary(), arguments.output)

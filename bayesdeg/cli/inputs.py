@@ -13,7 +13,7 @@ import numpy as np
 import bayesdeg
 from bayesdeg.cli.arguments import DECIDING, MODELS, READING
 from bayesdeg.core.record import is_netcdf
-from bayesdeg.data import Covariates, Paths, read_covariates
+from bayesdeg.data import Covariates, Lifetimes, Paths, read_covariates, read_lifetimes
 from bayesdeg.data.stress import Stresses
 from bayesdeg.data.tables.cells import Provenance
 from bayesdeg.data.tables.table import Table
@@ -35,13 +35,15 @@ def check_output(arguments: Namespace, suffixes: tuple[str, ...] = ()) -> None:
         raise ValueError(f"Cannot write {arguments.output}: give a file in a folder that exists.")
     if suffixes and target.suffix.lower() not in suffixes:
         raise ValueError(f"The output's name must end in {' or '.join(suffixes)}.")
-    inputs = given(arguments, ["data", "fit", "units", "covariates", "starts", "future"]).values()
+    inputs = given(
+        arguments, ["data", "fit", "units", "covariates", "starts", "future", "lifetimes"]
+    ).values()
     if any(Path(path).expanduser().resolve() == target for path in inputs):
         raise ValueError(f"{arguments.output} is also an input. Give another name for the output.")
 
 
 def model_and_data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any]]:
-    """Return the model, its main data, and any covariates and starts."""
+    """Return the model, its main data, and any covariates and starts, or lifetimes."""
     flags = MODELS[arguments.model]
     settings = given(arguments, flags.settings)
     columns = given(arguments, flags.columns)
@@ -60,6 +62,8 @@ def model_and_data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any]]:
         columns["covariates"] = columns.pop("table_covariates")
     model = getattr(bayesdeg, flags.name)(**settings)
     data = getattr(bayesdeg, flags.reader)(arguments.data, **columns, **given(arguments, READING))
+    if flags.monitored:
+        return model, data, {"lifetimes": _lifetimes(arguments)}
     if not flags.conditioned:
         return model, data, {}
     conditions = _starts(arguments, data.unit_name)
@@ -78,6 +82,21 @@ def model_and_data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any]]:
     elif inspect.signature(model.fit).parameters["covariates"].default is not None:
         raise ValueError(f"The {arguments.model.replace('-', ' ')} model needs --covariates.")
     return model, data, conditions
+
+
+def _lifetimes(arguments: Namespace) -> Lifetimes:
+    """Read the lives of monitored units. Dates count from the same starts as the signals' do."""
+    keywords = given(arguments, ["unit", "event", "failed", "entry", "end"])
+    keywords["time"] = arguments.life_time or arguments.time
+    options: Any = _side_options(arguments)
+    if Table(arguments.lifetimes, [keywords["time"]], options).is_dated(keywords["time"]):
+        if not arguments.start:
+            raise ValueError(
+                "The lifetimes have dates, so give --start: the date, or a column that both files "
+                "have, at which age is 0."
+            )
+        keywords["start"] = arguments.start
+    return read_lifetimes(arguments.lifetimes, **keywords, **options)
 
 
 def _acceleration(words: list[str] | None) -> dict[str, Any]:
@@ -100,7 +119,7 @@ def question(arguments: Namespace, fit: Any) -> dict[str, Any]:
         reader = next(
             flags.reader for flags in MODELS.values() if flags.name == type(fit.model).__name__
         )
-        if reader not in ("read_paths", "read_lifetimes"):
+        if reader not in ("read_paths", "read_lifetimes", "read_signals"):
             raise ValueError(f"A fit of {type(fit.model).__name__} takes no --units.")
         options = given(arguments, [*READING, "end"])
         reader = getattr(bayesdeg, reader)

@@ -248,6 +248,7 @@ def _groups(record: Record, root: str) -> dict[str, xr.Dataset]:
         f"{root}/posterior": record.posterior,
         f"{root}/sample_stats": record.sample_stats,
         f"{root}/constants": record.constants,
+        f"{root}/data": xr.Dataset(),  # a member may have none
         **{f"{root}/data/{name}": table for name, table in record.data.items()},
     }
     if record.estimation is not None:

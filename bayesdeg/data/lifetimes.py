@@ -117,6 +117,14 @@ class Lifetimes(Checked):
             starts=None if self.starts is None else self.starts[keep],
         )
 
+    def censored_at(self, ages: Floats | float) -> Lifetimes:
+        """Stop watching the units at these ages. Those that enter later are left out."""
+        time = np.minimum(self.time, ages)
+        failed = self.failed & (self.time <= ages)
+        after = np.minimum(self.after, time)
+        cut = replace(self, time=np.where(failed, time, after), failed=failed, after=after)
+        return cut.keep(self.entry < cut.time)
+
     def content(self) -> xr.Dataset:
         """Lay out what makes these data equal to others."""
         arrays = {"time": self.time, "failed": self.failed.astype(np.int8), "entry": self.entry}

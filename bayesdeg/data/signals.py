@@ -170,7 +170,7 @@ def read_signals(
     if not names:
         raise DataError("There is no signal. Name at least one column of numbers in columns=.")
     values = np.column_stack([table.numbers(name, switches=True) for name in names])
-    is_read = ~np.isnan(values).all(axis=1)
+    is_read = np.count_nonzero(~np.isnan(values), axis=1) > 0
     if not is_read.any():
         raise DataError(f"There are no readings in {listing(map(repr, names))}.")
     ids = table.ids(unit, is_read, may_merge=True)

@@ -19,6 +19,7 @@ _ADDT = "cran/ADDT/cc65fd0604f7071cd692bd431192ab6b6e1b88c1/data"
 _BAPRESTOPRO = "cran/BaPreStoPro/f3e8f06b07ec4b4ca0be9de3d481734d5e154c31/data"
 _SMRD = "Auburngrads/SMRD.data/e1bd42d8ac9ef6b329e1941b87ae91430d73e431/data"
 _SPREDA = "cran/SPREDA/ac0af27e65cd6d477f6f0c18fdd978388dbc0e56/data"
+_TEDSDS = "oluies/tedsds/a5dabc4656bd979070fb64c58d74cabade1384e5/data"
 _KNEEPOINT = (
     "valentinsulzer/kneepoint-review/dd68204ab8e58bd3b81ac3453b1b07bf9402e175/code/data/variability"
 )
@@ -62,6 +63,30 @@ FILES = {
     "Virkler.RData": (
         _BAPRESTOPRO,
         "7d7c045ec72859e72ae5fec84dea13528d1c4a9b27e6b01f690c16ab94bf3a77",
+    ),
+    "RUL_FD001.txt.gz": (
+        _TEDSDS,
+        "831ec48d510ec1c5b542b8a3fcf3388b6c88bf95cc801d37cfd2edb104640017",
+    ),
+    "RUL_FD004.txt.gz": (
+        _TEDSDS,
+        "a6b71b82a8d8a1dc16c3ecaba53911fc6cd2aee0feef3581a8c32098292fba0e",
+    ),
+    "test_FD001.txt.gz": (
+        _TEDSDS,
+        "9bc5ed28f8181a62938a025b56baf1f3a83bfa972906301e8220ed6c30b69518",
+    ),
+    "test_FD004.txt.gz": (
+        _TEDSDS,
+        "025dc23b0de7841cb2b43c9f5f2d7835c105f4a033d6bee4073c227ce9d2f768",
+    ),
+    "train_FD001.txt.gz": (
+        _TEDSDS,
+        "d0ce25b14e892e2483809dd000ca1f8d7e318d1c9ac6a8055926f08265ace70a",
+    ),
+    "train_FD004.txt.gz": (
+        _TEDSDS,
+        "73f72d44ca87a1b7ae539205a1605483537bc7c4bfa2c0af0b9d4782eabcfc49",
     ),
 }
 

@@ -168,8 +168,24 @@ def _harris_cells() -> pd.DataFrame:
     return pd.DataFrame({"cell": long["cell"].str.strip("'"), **columns}).reset_index(drop=True)
 
 
+def _engines(file: str) -> pd.DataFrame:
+    sensors = [f"s{number}" for number in range(1, 22)]
+    names = ["engine", "cycle", "altitude", "mach", "throttle", *sensors]
+    return pd.read_csv(locate(f"{file}.txt.gz"), sep=r"\s+", names=names)
+
+
+def _engine_lives(subset: str, part: str) -> pd.DataFrame:
+    """Return each engine's age at failure. A test engine's is its last cycle and what was left."""
+    ages = _engines(f"{part}_{subset}").groupby("engine")["cycle"].max()
+    if part == "test":
+        ages += pd.read_csv(locate(f"RUL_{subset}.txt.gz"), sep=r"\s+", header=None)[0].to_numpy()
+    return ages.reset_index().assign(failed=1)
+
+
 _BOOK = "Meeker and Escobar (1998)"
 _NIST = "NIST; Hong et al. (2015)"
+_NASA = "NASA's C-MAPSS; Saxena, Goebel, Simon and Eklund (2008)"
+_TURBOFANS = {"FD001": "one regime and one fault", "FD004": "six regimes and two faults"}
 _PRODUCT_2 = "Hong and Meeker (2013)"
 
 # Each table's loader, content and credit.
@@ -231,6 +247,26 @@ _TABLES: dict[str, tuple[Callable[[], pd.DataFrame], str, str]] = {
     ),
     "formulation_k": (_formulation_k, "Destructive aging test of an adhesive", "Xie et al. (2015)"),
 }
+for _subset, _about in _TURBOFANS.items():
+    _name = f"cmapss_{_subset.lower()}"
+    _TABLES |= {
+        _name: (
+            partial(_engines, f"train_{_subset}"),
+            f"Simulated turbofans' 21 sensors up to failure, with {_about}",
+            _NASA,
+        ),
+        f"{_name}_lives": (partial(_engine_lives, _subset, "train"), "Those engines' lives", _NASA),
+        f"{_name}_test": (
+            partial(_engines, f"test_{_subset}"),
+            "Other such engines, part of the way through their lives",
+            _NASA,
+        ),
+        f"{_name}_test_lives": (
+            partial(_engine_lives, _subset, "test"),
+            "The lives that those went on to have",
+            _NASA,
+        ),
+    }
 
 
 def catalogue() -> pd.DataFrame:

@@ -1,18 +1,18 @@
-"""Test a path model's life predictions on units that it has not seen."""
+"""Test a model's life predictions on units that it has not seen."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import numpy as np
 import pandas as pd
 
 from bayesdeg.conditions.covariates import FutureLike
 from bayesdeg.core.sampling import SamplerOptions, check_options
-from bayesdeg.data import Covariates, Paths
+from bayesdeg.data import Covariates, Lifetimes, Paths, Signals
 from bayesdeg.data.histories import Starts
 from bayesdeg.data.tables.cells import unit_id
 from bayesdeg.errors import (
@@ -40,6 +40,7 @@ from bayesdeg.numerics.seeds import resolve_seed, stream
 from bayesdeg.parallel import run_tasks
 from bayesdeg.paths.model import PathModel
 from bayesdeg.paths.trials import stress_groups
+from bayesdeg.signals import SignalModel
 
 _AT = (0.2, 0.5, 0.7, 0.9)
 _FURTHEST = 10  # times the longest record or life; every model's scores stop there at the latest
@@ -50,10 +51,10 @@ class _Fold:
     """Everything that one worker needs."""
 
     model: Any
-    training: Paths
-    paths: Paths
-    held_out: Paths
-    threshold: ThresholdLike
+    training: Any  # Paths or Signals, as the next two are
+    paths: Any
+    held_out: Any
+    threshold: ThresholdLike | Lifetimes
     lives: Floats | None  # of all the paths
     cuts: Floats
     by_age: bool  # the cuts are ages, and not fractions of life
@@ -62,12 +63,32 @@ class _Fold:
     future: dict[str, Any]
     from_birth: bool  # the cut at 0 uses no readings
     options: SamplerOptions
+    stop: float | None
+
+    def fit(self) -> Any:
+        """Fit the training units."""
+        if not isinstance(self.threshold, Lifetimes):
+            return self.model.fit(self.training, **self.conditions, **self.options)
+        lifetimes = self.threshold.keep(np.isin(self.threshold.units, self.training.units))
+        lifetimes = lifetimes.censored_at(self.stop or np.inf)
+        return self.model.fit(self.training.select(lifetimes.units), lifetimes, **self.options)
+
+    def forecast(self, fit: Any, units: Any) -> RemainingLife:
+        """Predict for some held-out units."""
+        if isinstance(self.threshold, Lifetimes):
+            return fit.remaining_life(units)
+        return fit.remaining_life(self.threshold, units, **self.future)
+
+    @property
+    def watched_until(self) -> Floats:
+        """The age at which each unit's record ends."""
+        return self.threshold.time if isinstance(self.threshold, Lifetimes) else self.paths.ages
 
 
 def backtest(
-    model: PathModel,
-    paths: Paths,
-    threshold: ThresholdLike,
+    model: PathModel | SignalModel,
+    paths: Paths | Signals,
+    threshold: ThresholdLike | Lifetimes,
     *,
     at: Sequence[float] | float = _AT,
     ages: Sequence[float] | float | None = None,
@@ -75,7 +96,7 @@ def backtest(
     folds: int | str | Mapping[Any, Any] = 4,
     level: float = 0.95,
     lives: Mapping[Any, float] | None = None,
-    training: Paths | None = None,
+    training: Paths | Signals | None = None,
     alpha: float = 0.2,
     covariates: Covariates | None = None,
     starts: Starts | None = None,
@@ -88,9 +109,10 @@ def backtest(
     Parameters
     ----------
     model
-        Any model that fits ``Paths``.
-    paths : Paths
-    threshold : float, str or callable
+        Any model that fits ``Paths``, or a ``SignalModel``.
+    paths : Paths or Signals
+    threshold : float, str, callable or Lifetimes
+        Signals have no threshold, so give their lifetimes in its place.
     at : list of float
         Predict from the readings up to these fractions of each unit's actual life.
     ages : list of float, optional
@@ -129,12 +151,23 @@ def backtest(
     >>> test = bd.backtest(bd.FPCAModel(), signals.paths, 10, folds=2, level=0.9, seed=1)
     >>> scores = test.summary()
     """
-    if not isinstance(model, PathModel):
-        raise TypeError(
-            f"backtest takes a model that fits Paths, such as FPCAModel(), not {model!r}."
+    if isinstance(model, SignalModel):
+        if lives is not None:
+            raise ValueError("The lifetimes give the lives of signals, so give no lives=.")
+        matched = model.check(cast(Signals, paths), cast(Lifetimes, threshold))
+        paths, threshold = matched.signals, matched.lives
+        lives = dict(
+            zip(paths.units, np.where(threshold.failed, threshold.time, np.inf), strict=True)
         )
-    check_data("paths", paths, Paths)
-    training = paths if training is None else check_data("training", training, Paths)
+    elif not isinstance(model, PathModel):
+        raise TypeError(
+            f"backtest takes a model of Paths or Signals, such as FPCAModel(), not {model!r}."
+        )
+    elif isinstance(threshold, Lifetimes):
+        raise TypeError("A model of Paths needs a threshold. Give any actual lives as lives=.")
+    else:
+        check_data("paths", paths, Paths)
+    training = paths if training is None else check_data("training", training, type(paths))
     check_level(level)
     check_positive("alpha", alpha)
     options = check_options(options)
@@ -149,7 +182,7 @@ def backtest(
     is_by_level = isinstance(folds, str)
     cuts = np.union1d(0.0, cuts) if is_by_level and not is_whole_test else cuts
     conditions: dict[str, Any] = {"covariates": covariates, "starts": starts}
-    if not model.conditioned:
+    if not getattr(model, "conditioned", False):
         if any(given is not None for given in (covariates, starts, future)):
             raise ValueError(f"{type(model).__name__} takes no covariates, starts or future.")
         conditions = {}
@@ -169,6 +202,7 @@ def backtest(
         conditions | {"future": future} if conditions else _stress_met(paths),
         is_by_level,
         options | {"progress": False},
+        stop,
     )
     tasks = []
     groups = [np.arange(len(paths.units))] if is_whole_test else _groups(folds, paths)
@@ -223,17 +257,17 @@ def _check_cuts(at: Any, ages: Any) -> Floats:
     return cuts
 
 
-def _stress_met(paths: Paths) -> dict[str, Any]:
+def _stress_met(paths: Paths | Signals) -> dict[str, Any]:
     """Return the keyword that sends held-out units on under the stress that they did meet."""
-    if paths.stress is None or not paths.stress.is_stepped:
+    if isinstance(paths, Signals) or paths.stress is None or not paths.stress.is_stepped:
         return {}
     return {"stress": paths.stress_schedule()}
 
 
-def _groups(folds: int | str | Mapping[Any, Any], paths: Paths) -> list[np.ndarray]:
+def _groups(folds: int | str | Mapping[Any, Any], paths: Paths | Signals) -> list[np.ndarray]:
     if isinstance(folds, str):
         check_choice("folds, if it is text,", folds, ["stress"])
-        if paths.stress is None or paths.stress.is_stepped:
+        if isinstance(paths, Signals) or paths.stress is None or paths.stress.is_stepped:
             raise DataError(
                 "folds='stress' needs readings with one stress for each unit. For a step-stress "
                 "test, give each unit's group as a dict."
@@ -253,7 +287,7 @@ def _groups(folds: int | str | Mapping[Any, Any], paths: Paths) -> list[np.ndarr
     return [np.flatnonzero(group == k) for k in range(group.max() + 1)]
 
 
-def _given_lives(lives: Mapping[Any, float], paths: Paths) -> Floats:
+def _given_lives(lives: Mapping[Any, float], paths: Paths | Signals) -> Floats:
     if not isinstance(lives, Mapping | pd.Series):
         raise TypeError(
             f"lives must be a dict or Series from unit to age at failure, not "
@@ -273,7 +307,7 @@ def _run_fold(fold: _Fold) -> tuple[pd.DataFrame, list[Caution]]:
     held_out, tables = fold.held_out, {}
     with collecting_warnings() as cautions:
         try:
-            fit = fold.model.fit(fold.training, **fold.conditions, **fold.options)
+            fit = fold.fit()
         except DataError as error:
             if set(held_out.units) & set(fold.training.units):  # nothing is held out
                 raise DataError(f"The readings up to stop cannot be fitted. {error}") from error
@@ -284,10 +318,12 @@ def _run_fold(fold: _Fold) -> tuple[pd.DataFrame, list[Caution]]:
         lives = fold.lives
         if lives is None:
             lives = fit.forecaster.observed_lives(fold.threshold, fold.paths)
-        ends = _record_ends(fold.paths, lives)
-        lives = lives[fold.paths.positions(held_out.units)]
-        known = pd.DataFrame({"actual": lives, "read_until": held_out.ages}, list(held_out.units))
-        last = np.where(np.isfinite(lives), lives, held_out.ages)  # at which it is known to work
+        ends = _record_ends(fold.paths, lives, fold.watched_until)
+        own = fold.paths.positions(held_out.units)
+        lives = lives[own]
+        until = fold.watched_until[own]
+        known = pd.DataFrame({"actual": lives, "read_until": until}, list(held_out.units))
+        last = np.where(np.isfinite(lives), lives, until)  # at which it is known to work
         for cut in fold.cuts:
             cutoff = np.full(len(lives), cut) if fold.by_age else cut * lives
             is_due = cutoff < last if fold.by_age else np.isfinite(cutoff) & (cutoff > 0)
@@ -298,7 +334,7 @@ def _run_fold(fold: _Fold) -> tuple[pd.DataFrame, list[Caution]]:
                 rows = _newborn_rows(fit, fold, known, ends)[is_due]
                 tables[cut] = known.assign(is_due=is_due).join(rows)
             elif early.any():
-                remaining = fit.remaining_life(fold.threshold, held_out.keep(early), **fold.future)
+                remaining = fold.forecast(fit, held_out.keep(early))
                 own_ends = ends
                 if fold.conditions:  # nothing is forecast past the end of the covariates' future
                     reach = remaining.summary()["age"] + remaining.horizon
@@ -309,12 +345,13 @@ def _run_fold(fold: _Fold) -> tuple[pd.DataFrame, list[Caution]]:
     return pd.concat(tables, names=["at", "unit"]), cautions
 
 
-def _record_ends(paths: Paths, lives: Floats) -> pd.DataFrame:
+def _record_ends(paths: Paths | Signals, lives: Floats, until: Floats) -> pd.DataFrame:
     """Return a column of censoring times for each unit. They do not depend on any forecast."""
     is_censored = np.isinf(lives)
-    ages = np.where(is_censored, paths.ages, lives)
-    last = _FURTHEST * max(ages.max(), paths.ages.max())
-    ends = censoring_times(ages, is_censored, stress_groups(paths), last)
+    ages = np.where(is_censored, until, lives)
+    last = _FURTHEST * max(ages.max(), until.max())
+    groups = stress_groups(paths) if isinstance(paths, Paths) else np.zeros(len(ages), np.intp)
+    ends = censoring_times(ages, is_censored, groups, last)
     return pd.DataFrame(ends, columns=list(paths.units))
 
 

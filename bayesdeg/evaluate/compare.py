@@ -10,7 +10,7 @@ import xarray as xr
 from bayesdeg.core.classical import ClassicalFit
 from bayesdeg.core.comparison import Comparison, side_by_side
 from bayesdeg.core.fit import Fit
-from bayesdeg.core.inference_data import OUTCOME, UNLIKE_TERMS, import_arviz, to_arviz
+from bayesdeg.core.inference_data import LIFE_ALONE, OUTCOME, UNLIKE_TERMS, import_arviz, to_arviz
 
 _INSTEAD = "Compare models of paths on held-out units with bayesdeg.backtest instead."
 
@@ -51,6 +51,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
             raise ValueError(
                 f"The members of {name!r} do not agree on what one point is. {_INSTEAD}"
             )
+        if outcome.point == LIFE_ALONE:
+            raise ValueError(f"The log likelihood of {name!r} leaves its signals out. {_INSTEAD}")
         if outcome.point != reference.point:
             raise ValueError(
                 f"One point is a {reference.point} in {first!r} but a {outcome.point} in {name!r}. "

@@ -34,7 +34,7 @@ def plot_probability(
     draw_band(ax, table.sort_index(), MAIN, band_label(estimator, table, level))
     if observed is not None and len(seen := observed.loc[table.index.min() : table.index.max()]):
         shares = seen if kind == "cdf" else 1 - seen
-        label = "observed crossings (Kaplan-Meier)"
+        label = "observed failures (Kaplan-Meier)"
         ax.scatter(seen.index, shares, s=12, color="black", label=label, zorder=3)
     ax.set_ylim(-0.02, 1.1)
     ax.legend(frameon=False, fontsize="small", loc="upper left" if kind == "cdf" else "upper right")

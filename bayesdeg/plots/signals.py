@@ -11,7 +11,7 @@ from bayesdeg.plots.style import ALERT, MAIN, NEUTRAL, axes, draw_band, percent,
 def plot_importance(shifts: pd.Series, time_name: str, most: int, ax: Axes | None) -> Axes:
     """Draw the first of the signals' shifts."""
     shown = shifts.head(most)
-    label = f"{time_name} by which the forecast moves without it"
+    label = f"mean shift of the forecast without it, in {time_name}"
     ax = axes(ax, label, "signal", max(2.6, 1.2 + 0.2 * len(shown)))
     ax.barh(range(len(shown)), shown, color=MAIN)
     ax.set_yticks(range(len(shown)), map(plain, shown.index))

@@ -63,12 +63,12 @@ def _of_mixture(fit: Any, level: float, bootstrap: int | None) -> Basis:
     if bootstrap is not None:
         fit.model.estimate(fit.data)  # which explains that there is none
     about = (
-        "Each candidate forecast readings that it had not seen. Its score is its relative "
-        "error in the age, so lower is better, and its coverage is that of 90% intervals."
+        "Each candidate made forecasts of data that it had not seen. Its score measures their "
+        "error, so lower is better, and its coverage is that of 90% intervals."
     )
     table = fit.candidates
     each = {}
-    left_out = [f"{label}: {note}" for label, note in table["note"].items() if note]
+    left_out = [f"{label}: {note}" for label, note in table.get("note", {}).items() if note]
     shown = ReportTable("The candidates", table[["weight", "score", "coverage"]].round(3))
     sections = [Section("The models behind the answer", [about, *left_out], tables=[shown])]
     for label, member in fit.members.items():

@@ -141,7 +141,7 @@ class SignalModel(Model[SignalFit, ClassicalFit]):
 
 
 def _distribution_of(lifetimes: Lifetimes) -> CumulativeExposureModel:
-    """Take the lognormal, whose tail is the more cautious, unless the Weibull is clearly likelier."""
+    """Take the lognormal, for its longer tail, unless the Weibull is clearly likelier."""
     models = [CumulativeExposureModel(name) for name in ("lognormal", "weibull")]
     try:
         lognormal, weibull = (one.estimate(one.check(lifetimes)).aic or 0.0 for one in models)

@@ -9,13 +9,14 @@ import pandas as pd
 
 from bayesdeg.core.checks import Check
 from bayesdeg.data import Signals
-from bayesdeg.errors import ExtrapolationWarning, counted, listing
+from bayesdeg.errors import ExtrapolationWarning, counted, listing, units_named
 from bayesdeg.numerics.arrays import Floats, Mask, group_sums, spaced
 from bayesdeg.signals.preparation import Preparation, Prepared
 from bayesdeg.signals.trials import coverage
 
 _FEW = 10  # failures
 _POOR = 0.75  # coverage of 90% intervals
+_LITTLE = 0.05  # gain in the log score, which narrows an interval by about that share
 _BEYOND = 0.5  # of a signal's fitted range
 _FAR = 2.0  # times the largest fitted distance
 _STALE = 0.25  # of a typical life
@@ -26,8 +27,11 @@ def signals_check(preparation: Preparation, prepared: Prepared) -> Check:
     finding = f"The fit uses {counted(len(preparation.names), 'signal')}."
     if preparation.set_aside:
         reasons = pd.Series(preparation.set_aside)
-        groups = [f"{listing(own.index)} ({why})" for why, own in reasons.groupby(reasons)]
-        finding += f" Set aside: {'; '.join(groups)}."
+        groups = [
+            f"{'each of ' * (len(own) > 1)}{listing(own.index)} {why}"
+            for why, own in reasons.groupby(reasons)
+        ]
+        finding += f" It sets others aside: {'; '.join(groups)}."
     if spikes := int(prepared.is_spike.sum()):
         which = listing(np.array(preparation.names)[prepared.is_spike.any(axis=0)], 4)
         finding += f" It takes {counted(spikes, 'spike')} for gaps, in {which}."
@@ -36,12 +40,13 @@ def signals_check(preparation: Preparation, prepared: Prepared) -> Check:
 
 def stuck_check(signals: Signals, names: tuple[str, ...], prepared: Prepared) -> Check:
     """Name the sensors that stuck."""
-    is_stuck = group_sums(prepared.is_stuck, signals.bounds) > 0
+    is_stuck = group_sums(1.0 * prepared.is_stuck, signals.bounds) > 0
     if not is_stuck.any():
         return Check("stuck sensors", "No sensor sticks at one value.")
+    which = _pairs(signals, names, is_stuck)
     return Check(
         "stuck sensors",
-        f"Some sensors stick at one value, which is taken for a gap: {_pairs(signals, names, is_stuck)}.",
+        f"Some sensors stick at one value, which is taken for a gap: {which}.",
         "Check them. Meanwhile those forecasts rest on the other signals, and may be too sure.",
     )
 
@@ -58,8 +63,11 @@ def failures_check(failed: Mask) -> Check:
     )
 
 
-def held_out_check(table: pd.DataFrame, weight_of_age: float) -> Check:
-    """Check the coverage in ``fit.held_out``, early and late in life too."""
+def held_out_check(table: pd.DataFrame, gain: float) -> Check:
+    """Check the coverage in ``fit.held_out``, early and late in life too.
+
+    ``gain`` is how much better the best part scored than the one that knows the age alone.
+    """
     is_censored = ~table["failed"].to_numpy()
     earlier = table["p_earlier"].to_numpy()
     is_near = (table["age"] > 0.75 * table["median"]).to_numpy()
@@ -70,7 +78,7 @@ def held_out_check(table: pd.DataFrame, weight_of_age: float) -> Check:
         late = coverage(earlier[is_near], is_censored[is_near])
         finding += f", and {late:.0%} when failure seemed near"
     finding += "."
-    if weight_of_age > 0.5:
+    if gain < _LITTLE:
         finding += " The signals tell little that a unit's age does not."
     if min(overall, late) >= _POOR:
         return Check("held out", finding)
@@ -100,7 +108,7 @@ class Usual:
         return cls(level.min(axis=0), level.max(axis=0), mean, whiten, furthest)
 
     def check(self, signals: Signals, names: tuple[str, ...], prepared: Prepared) -> Check:
-        """Name the units whose signals lie far outside, alone or together, and the worst of each."""
+        """Name the units whose signals lie far out, alone or together, and each one's worst."""
         level = prepared.unclipped.recent(prepared.tracks.lasts)
         beyond = np.maximum(self.low - level, level - self.high) / (self.high - self.low).clip(1)
         standard = (level - self.mean) @ self.whiten
@@ -132,15 +140,18 @@ def latest_checks(
         )
         checks.append(Check("spikes", finding, "If it may be real, read the unit again."))
     is_fresh = signals.time >= signals.ages[signals.unit_index] - _STALE * typical_life
-    is_silent = group_sums(prepared.is_read & is_fresh[:, None], signals.bounds) == 0
+    is_silent = group_sums(1.0 * prepared.is_read * is_fresh[:, None], signals.bounds) == 0
     is_silent &= is_silent.mean(axis=1, keepdims=True) >= 0.5
     if is_silent.any():
-        finding = f"Half or more of the signals have no recent reading: {_pairs(signals, names, is_silent)}."
+        which = _pairs(signals, names, is_silent)
+        finding = f"Half or more of the signals have no recent reading: {which}."
         checks.append(Check("gaps", finding, "Those forecasts may be too sure."))
-    is_unseen = group_sums(prepared.is_unseen, signals.bounds) > 0.05 * np.diff(signals.bounds)
+    is_unseen = group_sums(1.0 * prepared.is_unseen, signals.bounds) > 0.05 * np.diff(
+        signals.bounds
+    )
     if (is_unseen := is_unseen | prepared.is_unseen[lasts]).any():
         finding = (
-            f"{counted(is_unseen.sum(), 'unit')} ({listing(np.array(signals.units)[is_unseen])}) met "
+            f"{units_named(np.array(signals.units)[is_unseen])} met "
             "conditions unlike any that were fitted, whose effect on the readings is not known."
         )
         remedy = "Leave those readings out, or fit units that met the same."

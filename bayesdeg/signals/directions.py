@@ -63,7 +63,7 @@ def _loadings(fleet: Fleet, basis: Floats, count: int) -> Floats:
     sums = group_products(root * basis, root * np.hstack([basis, tracks.level]), tracks.bounds)
     gram = sums[:, :, : len(POWERS)] + 1e-6 * np.eye(len(POWERS))
     coefficients = np.linalg.solve(gram, sums[:, :, len(POWERS) :])
-    smooth = sum(basis[:, [k]] * coefficients[tracks.unit, k] for k in range(len(POWERS)))
+    smooth = np.einsum("np,npj->nj", basis, coefficients[tracks.unit])
     rest = root * (tracks.level - smooth)
     noise = rest.T @ rest / max(len(rest) - len(POWERS) * len(tracks), len(rest) / 4)
     noise += np.diag(0.02 * np.diag(noise) + 1e-4)

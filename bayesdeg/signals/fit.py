@@ -24,17 +24,18 @@ from bayesdeg.errors import (
     check_data,
     check_positive,
     collecting_warnings,
-    counted,
     extrapolating,
     listing,
+    units_named,
 )
 from bayesdeg.life import LifeDistribution, RemainingLife
+from bayesdeg.life.residuals import deviance_residuals, nelson_aalen
 from bayesdeg.life.turnbull import kaplan_meier
-from bayesdeg.numerics.arrays import Floats, Ints, chunks, spaced
-from bayesdeg.numerics.intervals import interval_table
+from bayesdeg.numerics.arrays import Floats, Ints
 from bayesdeg.parallel import one_blas_thread
 from bayesdeg.paths.trials import LEVEL
 from bayesdeg.signals import checks
+from bayesdeg.signals.explanation import histories, importance
 from bayesdeg.signals.matching import Monitored
 from bayesdeg.signals.mixture import Mixture, Piece, draw_remaining
 from bayesdeg.signals.preparation import Preparation, Prepared
@@ -46,8 +47,6 @@ if TYPE_CHECKING:
 AGE = "age alone"  # the part that takes no notice of the signals
 
 _DRAWS = 2000
-_HISTORY = 40  # the most ages in one unit's
-_EXPLAINED = 100  # cases, over which a signal's importance is averaged
 
 
 class SignalFit(MixtureFit):
@@ -326,22 +325,17 @@ class SignalFit(MixtureFit):
         Returns
         -------
         DataFrame
-            A row for each forecast: ``unit``, ``time``, ``failed``, and ``residual``, the life's
-            normal score in it. That is negative for an early failure. A running unit's is drawn
-            from above its present one.
+            A row for each forecast: ``unit``, ``time``, ``failed``; ``hazard``, the cumulative
+            hazard from then on (the Cox-Snell residual); and ``residual``, the deviance residual,
+            which is large for an early failure and negative for a long life.
         """
-        from scipy.special import ndtri
-
-        table = self.held_out
-        later = self.record.streams("residuals").uniform(size=len(self.data.units))
-        above = (
-            ~table["failed"] * (1 - table["p_earlier"]) * later[self.data.positions(table.index)]
-        )
-        table = table.assign(residual=ndtri(table["p_earlier"] + above)).reset_index()
-        return table.rename(columns={"age": "time"})[["unit", "time", "failed", "residual"]]
+        table = self.held_out.reset_index().rename(columns={"age": "time"})
+        hazard = -np.log1p(-table["p_earlier"].to_numpy())
+        residual = deviance_residuals(hazard, table["failed"].to_numpy())
+        return table[["unit", "time", "failed"]].assign(hazard=hazard, residual=residual)
 
     def plot_residuals(self, *, ax: Axes | None = None) -> Axes:
-        """Draw ``residuals()`` against age. A unit's are alike, as they are of one life.
+        """Draw the Cox-Snell residuals against their own Nelson-Aalen cumulative hazard.
 
         Parameters
         ----------
@@ -351,9 +345,10 @@ class SignalFit(MixtureFit):
         -------
         Axes
         """
-        from bayesdeg.plots.checks import plot_residuals
+        from bayesdeg.plots.life import plot_hazard_residuals
 
-        return plot_residuals(self.residuals(), self.data.time_name, ax)
+        hazard, failed = (self.residuals()[name].to_numpy() for name in ("hazard", "failed"))
+        return plot_hazard_residuals(nelson_aalen(hazard, failed, np.ones(len(hazard), int)), ax)
 
     @property
     def inputs(self) -> tuple[Any, ...]:
@@ -451,9 +446,10 @@ class SignalFit(MixtureFit):
 
     @cached_property
     def _forecast_checks(self) -> list[Check]:
+        scores = self.candidates["score"]
         return [
             checks.failures_check(self._monitored.lives.failed),
-            checks.held_out_check(self.held_out, self.candidates.at[AGE, "weight"]),
+            checks.held_out_check(self.held_out, scores[AGE] - scores.min()),
         ]
 
     def _mixture(self, most: int) -> Mixture:
@@ -488,43 +484,18 @@ class SignalFit(MixtureFit):
         if not (is_beyond.mean() > 0.1 or (units.ages > longest).any()):
             return []
         return extrapolating(
-            f"{counted(is_beyond.sum(), 'unit')} ({listing(np.array(units.units)[is_beyond])}) will "
+            f"{units_named(np.array(units.units)[is_beyond])} will "
             f"probably last beyond {longest:.4g} {self.data.time_name}, which no fitted unit was "
             "seen to do. Their intervals could not be tested."
         )
 
-    @one_blas_thread()
     def _histories(self, units: Signals, level: float) -> pd.DataFrame:
         """Summarise the remaining life at some of each unit's ages."""
         tracks = self._checked_tracks(units)[0]
-        mixture = self._mixture(25)
-        tables = []
-        for part in chunks(len(tracks), _HISTORY * _DRAWS):
-            own = tracks.take(np.arange(part.start, part.stop))
-            spans = zip(own.bounds[:-1], np.diff(own.bounds), strict=True)
-            rows = np.hstack([first + spaced(count, _HISTORY) for first, count in spans])
-            ages = units.time[np.cumsum(tracks.count)[tracks.bounds[part.start] + rows] - 1]
-            labels = [np.array(units.units[part])[own.unit[rows]], ages]
-            index = pd.MultiIndex.from_arrays(labels, names=["unit", units.time_name])
-            left = self._typical_life * mixture.spread_over(own, rows, 40)
-            tables.append(interval_table(left, index, level))
-        return pd.concat(tables)
+        return self._typical_life * histories(self._mixture(25), tracks, units, level)
 
     @cached_property
-    @one_blas_thread()
     def _importance(self) -> pd.Series:
-        tracks = self._prepared.tracks
-        tracks = tracks.take(spaced(len(tracks), _EXPLAINED))
-        rows = spaced(len(tracks.age), _EXPLAINED)
-        starts = np.median(tracks.initial(tracks.lasts), axis=0)
-        mixture = self._mixture(10)
-
-        def medians(held: int) -> Floats:
-            level = np.where(np.arange(len(starts)) == held, starts, tracks.level)
-            return np.median(mixture.spread_over(replace(tracks, level=level), rows, 20), axis=0)
-
-        usual = medians(-1)
-        shifts = [np.abs(medians(signal) - usual).mean() for signal in range(len(starts))]
+        shifts = self._typical_life * importance(self._mixture(10), self._prepared.tracks)
         index = pd.Index(self._preparation.names, name="signal")
-        table = pd.Series(self._typical_life * np.array(shifts), index, name=self.data.time_name)
-        return table.sort_values(ascending=False)
+        return pd.Series(shifts, index, name=self.data.time_name).sort_values(ascending=False)

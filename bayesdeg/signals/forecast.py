@@ -53,8 +53,8 @@ class LifeLaw(ABC):
         )
 
     def _zoom(self, states: Floats, ages: Floats) -> Grid:
-        def tabulate(first: Floats, last: Floats, cells: int) -> Grid:
-            edges = np.linspace(first, last, cells + 1, axis=1)
+        def tabulate(ends: Floats, cells: int) -> Grid:
+            edges = np.linspace(ends[0], ends[1], cells + 1, axis=1)
             middles = (edges[:, 1:] + edges[:, :-1]) / 2
             density = self.log_density(states, ages[:, None] + np.exp(middles) - _SHIFT)
             return Grid(edges, density + middles + np.log(np.diff(edges)))
@@ -62,12 +62,12 @@ class LifeLaw(ABC):
         ends = np.full((2, len(ages)), np.log([[_SHIFT], [_FURTHEST]]))
         cases = np.arange(len(ages))
         for _ in range(2):
-            grid = tabulate(*ends, _COARSE)
+            grid = tabulate(ends, _COARSE)
             counts = (grid.log_mass > grid.log_mass.max(axis=2, keepdims=True) - _DEPTH).any(axis=0)
             first = np.maximum(counts.argmax(axis=1) - 1, 0)
             last = np.minimum(_COARSE + 1 - counts[:, ::-1].argmax(axis=1), _COARSE)
             ends = grid.edges[cases, np.array([first, last])]
-        return tabulate(*ends, _FINE)
+        return tabulate(ends, _FINE)
 
     def log_outcomes(self, states: Floats, life: Floats, failed: Mask) -> Floats:
         """Return the log density of each failure, or the log mass past a running unit's age.

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdeg.data import Lifetimes, Signals
-from bayesdeg.errors import DataError, DataWarning, check_data, counted, listing, warn
+from bayesdeg.errors import DataError, DataWarning, check_data, counted, listing, units_named, warn
 from bayesdeg.signals.tracks import Fleet, Tracks
 
 FEWEST_FAILURES = 3
@@ -32,9 +32,9 @@ class Monitored:
         if (place < 0).any():
             unknown = np.array(signals.units)[place < 0]
             raise DataError(
-                f"{_named(unknown)} with signals had no row in the lifetimes, whose units are "
-                f"{listing(lifetimes.units)}. Give a unit that still runs a row too, as censored at "
-                "its present age; or leave it out with signals.select."
+                f"The lifetimes have no row for {units_named(unknown)}; their own are "
+                f"{listing(lifetimes.units)}. Give a unit that still runs a row too, as censored "
+                "at its present age; or leave it out with signals.select."
             )
         notes = []
         is_late = signals.time > lifetimes.time[place][signals.unit_index] * (1 + 1e-9)
@@ -42,7 +42,7 @@ class Monitored:
         for which, event in [(has_failed, "failure"), (~has_failed, "last age in the lifetimes")]:
             if (is_late & which).any():
                 notes.append(
-                    f"{_named(pd.unique(signals.ids[is_late & which]))} had "
+                    f"{units_named(pd.unique(signals.ids[is_late & which]))} had "
                     f"{counted((is_late & which).sum(), 'reading')} after their {event}, which "
                     "the fit leaves out. Check that both tables count age alike, and end together."
                 )
@@ -52,7 +52,7 @@ class Monitored:
         unread = np.array(lifetimes.units)[~np.isin(lifetimes.units, signals.units)]
         if unread.size:
             notes.append(
-                f"{_named(unread)} in the lifetimes had no signals, and so count only "
+                f"{units_named(unread)} in the lifetimes had no signals, and so count only "
                 "towards the distribution of life."
             )
         matched = cls(signals, lifetimes, tuple(notes))
@@ -85,10 +85,6 @@ class Monitored:
         return Fleet(tracks, life, lives.failed, lives.entry / self.typical_life)
 
 
-def _named(units: np.ndarray) -> str:
-    return f"{counted(len(units), 'unit')} ({listing(units)})"
-
-
 def _check_lives(lifetimes: Lifetimes) -> None:
     units = np.array(lifetimes.units)
     troubles = {
@@ -98,7 +94,9 @@ def _check_lives(lifetimes: Lifetimes) -> None:
     }
     for trouble, which in troubles.items():
         if which.size:
-            raise DataError(f"SignalModel cannot take these lifetimes: {_named(which)} {trouble}.")
+            raise DataError(
+                f"SignalModel cannot take these lifetimes: {units_named(which)} {trouble}."
+            )
     if lifetimes.covariates is not None:
         raise DataError(
             f"SignalModel will not ignore the lifetimes' covariates "

@@ -17,6 +17,7 @@ from bayesdeg.signals.stored import Stored
 _MOST_REGIMES = 30
 _TIGHT = 0.05  # a regime's radius, over the least distance between two
 _FEWEST_UNITS = 3  # in a regime; with fewer its effect is that of the units themselves
+_SWITCHING = 0.1  # share of the readings that begin another regime
 _MOST_TERMS = 60  # of a polynomial
 _MOST_ROWS = 20_000
 _GROSS = 8.0  # median absolute residuals
@@ -59,8 +60,11 @@ class OperatingEffects(Stored):
             for degree in range(5 if len(regimes) == 1 and len(centre) else 1)
             if degree <= 1 or comb(len(centre) + degree, degree) <= _MOST_TERMS
         ]
-        fits = [replace(plain, powers=_powers(len(centre), one))._fit(signals) for one in degrees]
-        return min(fits, key=lambda fit: fit[1])[0]._standardised(signals)
+        fits = [
+            _least_squares(replace(plain, powers=_powers(len(centre), one)), signals)
+            for one in degrees
+        ]
+        return _standardised(min(fits, key=lambda fit: fit[1])[0], signals)
 
     def standard(self, conditions: Floats) -> Floats:
         """Standardise conditions, and hold them to the fitted range."""
@@ -68,7 +72,7 @@ class OperatingEffects(Stored):
 
     def remove(self, values: Floats, conditions: Floats) -> Floats:
         """Return the readings less the conditions' effect, with a mean of 0 and an sd of 1."""
-        terms, regime = self._terms(conditions)
+        terms, regime = self.terms(conditions)
         return (values - terms @ self.effects) / self.gains[regime]
 
     def is_unseen(self, conditions: Floats) -> Mask:
@@ -77,11 +81,12 @@ class OperatingEffects(Stored):
         margin = 0.1 * (self.high - self.low) + 1e-9
         is_outside = ((standard < self.low - margin) | (standard > self.high + margin)).any(axis=1)
         if len(self.regimes) == 1:
-            return is_outside
+            return np.asarray(is_outside)
         distance = cdist(standard, self.regimes).min(axis=1)
         return is_outside | (distance > 3 * _TIGHT * pdist(self.regimes).min())
 
-    def _terms(self, conditions: Floats) -> tuple[Floats, Ints]:
+    def terms(self, conditions: Floats) -> tuple[Floats, Ints]:
+        """Return what the effects multiply, and each reading's regime."""
         standard = self.standard(conditions)
         regime = np.zeros(len(standard), np.intp)
         if len(self.regimes) > 1:
@@ -89,41 +94,48 @@ class OperatingEffects(Stored):
         monomials = [np.prod(standard**powers, axis=1) for powers in self.powers]
         return np.column_stack([np.eye(len(self.regimes))[regime], *monomials]), regime
 
-    def _fit(self, signals: Signals) -> tuple[OperatingEffects, float]:
-        """Return the effects by least squares, and their BIC.
 
-        The change from a unit's reading to its next holds next to no wear, and no offset of its
-        own. Conditions that never change within a unit show in the first readings alone.
-        """
-        terms = self._terms(signals.conditions)[0]
-        effects = []
-        criterion = 0.0
-        for values in signals.values.T:
-            rows = np.flatnonzero(~np.isnan(values))
-            follows = np.r_[False, np.diff(signals.unit_index[rows]) == 0]
-            picked = np.union1d(spaced(len(rows), _MOST_ROWS), np.flatnonzero(~follows))
-            now, before = (
-                np.column_stack([signals.time[at], terms[at], values[at]])
-                for at in (rows[picked], rows[picked - 1])
-            )
-            changes = np.where(follows[picked, None], (now - before) / np.sqrt(2), now)
-            coefficients, misfit = _robust_fit(changes[:, :-1], changes[:, -1], follows[picked])
-            effects.append(coefficients[1:])
-            criterion += 2 * len(picked) * np.log(misfit) + terms.shape[1] * np.log(len(picked))
-        return replace(self, effects=np.transpose(effects)), criterion
+def _least_squares(form: OperatingEffects, signals: Signals) -> tuple[OperatingEffects, float]:
+    """Return the effects by least squares, and their BIC.
 
-    def _standardised(self, signals: Signals) -> OperatingEffects:
-        """Centre what is left, and scale it in each regime. Sparse regimes borrow from the rest."""
-        left = pd.DataFrame(self.remove(signals.values, signals.conditions))
-        effects = self.effects.copy()
-        effects[: len(self.regimes)] += left.median().to_numpy()
-        left = left - left.median()
-        squares = left.clip(left.quantile(0.005), left.quantile(0.995), axis=1) ** 2
-        pooled = squares.mean().where(squares.mean() > 0, (left**2).mean()).to_numpy()
-        own = squares.groupby(self._terms(signals.conditions)[1])
-        variance = (own.sum().to_numpy() + 20 * pooled) / (own.count().to_numpy() + 20)
-        gains = np.sqrt(np.maximum(variance, pooled / 10)).clip(1e-300)
-        return replace(self, effects=effects, gains=gains)
+    The change from a unit's reading to its next holds next to no wear, and no offset of its
+    own. Conditions that never change within a unit show in the first readings alone.
+    """
+    terms = form.terms(signals.conditions)[0]
+    effects = []
+    criterion = 0.0
+    for values in signals.values.T:
+        rows = np.flatnonzero(~np.isnan(values))
+        follows = np.r_[False, np.diff(signals.unit_index[rows]) == 0]
+        picked = np.union1d(spaced(len(rows), _MOST_ROWS), np.flatnonzero(~follows))
+        now, before = (
+            np.column_stack([signals.time[at], terms[at], values[at]])
+            for at in (rows[picked], rows[picked - 1])
+        )
+        changes = np.where(follows[picked, None], (now - before) / np.sqrt(2), now)
+        coefficients, misfit = _robust_fit(changes[:, :-1], changes[:, -1], follows[picked])
+        effects.append(coefficients[1:])
+        criterion += 2 * len(picked) * np.log(misfit) + terms.shape[1] * np.log(len(picked))
+    return replace(form, effects=np.transpose(effects)), criterion
+
+
+def _standardised(form: OperatingEffects, signals: Signals) -> OperatingEffects:
+    """Centre what is left, and scale it in each regime. Sparse regimes borrow from the rest."""
+    left = pd.DataFrame(form.remove(signals.values, signals.conditions))
+    effects = form.effects.copy()
+    effects[: len(form.regimes)] += left.median().to_numpy()
+    left = left - left.median()
+    squares = left.clip(left.quantile(0.005), left.quantile(0.995), axis=1) ** 2
+    pooled = squares.mean().where(squares.mean() > 0, (left**2).mean()).to_numpy()
+    regime = form.terms(signals.conditions)[1]
+    own = squares.groupby(regime)
+    variance = (own.sum().to_numpy() + 20 * pooled) / (own.count().to_numpy() + 20)
+    # Unless units keep switching, a regime's spread is that of the wear in it, and is no gain.
+    switches = (np.diff(regime) != 0) & (np.diff(signals.unit_index) == 0)
+    if switches.mean() < _SWITCHING:
+        variance[:] = pooled
+    gains = np.sqrt(np.maximum(variance, pooled / 10)).clip(1e-300)
+    return replace(form, effects=effects, gains=gains)
 
 
 def _regimes(standard: Floats, unit: Ints) -> Floats:

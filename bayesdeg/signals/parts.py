@@ -90,7 +90,7 @@ class Trajectories(Model[PartFit, Any]):
         """Prepare a fleet for trajectories.stan."""
         first = pilot(fleet, Directions.of(fleet, self.directions), self.kinds)
         law = first.law
-        # Each unit's kind is drawn, as the likeliest would set the kinds further apart than they are.
+        # Each unit's kind is drawn, as the likeliest would set the kinds too far apart.
         uniforms = (0.5 + 0.618034 * np.arange(len(fleet.life))) % 1
         kind = (np.cumsum(first.kinds, axis=0)[:-1] < uniforms).sum(axis=0)
         information, score = (
@@ -210,7 +210,7 @@ class Regression(Model[PartFit, Any]):
         size = design.shape[1]
         stan_data = {
             "K": size,
-            "weight": landmarks.weight,
+            "weight": first.weight,
             "n_failed": landmarks.failed.sum(),
             "n_rows": len(failed),
             "failed": failed,

@@ -25,16 +25,15 @@ _SHARES = (np.arange(41) + 0.5) / 41
 _CENTRES = 250
 _TERMS = 80
 _FIRST_PENALTY = 0.1
+_VAGUEST = 0.5  # prior sd of a coefficient; the response itself has one of about 0.7
 _LOGISTIC = np.sqrt(3) / np.pi  # the scale of one with an sd of 1
 
 
 def features(tracks: Tracks, rows: Ints) -> Floats:
     """Return the age, each signal's recent level and its change, and the mean conditions so far."""
     level = tracks.recent(rows)
-    weighted = tracks.count[:, None] * np.column_stack(
-        [np.ones(len(tracks.age)), tracks.conditions]
-    )
-    sums = tracks.cumulative(weighted)[rows]
+    counted = np.column_stack([tracks.count, tracks.count[:, None] * tracks.conditions])
+    sums = tracks.cumulative(counted.astype(float))[rows]
     change = level - tracks.initial(rows)
     return np.column_stack([tracks.age[rows], level, change, sums[:, 1:] / sums[:, :1]])
 
@@ -168,7 +167,12 @@ class Landmarks:
         return basis
 
     def ridge(self, design: Floats, penalty: float) -> Ridge:
-        """Fit with normal errors, by EM for the censored rows."""
+        """Fit with normal errors, by EM for the censored rows.
+
+        A small penalty stands for a prior so vague that, where only running units have been, the
+        posterior would allow any life. The penalty and the rows' weight are then raised together,
+        which leaves the estimate as it is.
+        """
         penalties = np.r_[1e-3, np.full(design.shape[1] - 1, penalty)]
         covariance = np.linalg.inv(self.weight * design.T @ design + np.diag(penalties))
         response = self.response
@@ -183,13 +187,15 @@ class Landmarks:
             hazard = np.exp(-(z**2) / 2 - log_ndtr(-z)) / np.sqrt(2 * np.pi)
             response = np.where(self.failed, self.response, fitted + sd * hazard)
             unknown = ~self.failed * sd**2 * (1 + z * hazard - hazard**2)
-        return Ridge(penalties, coefficients, covariance, float(sd))
+        boost = float(np.clip((sd / _VAGUEST) ** 2 / penalty, 1, 1 / self.weight))
+        return Ridge(boost * self.weight, boost * penalties, coefficients, covariance / boost, sd)
 
 
 @dataclass(frozen=True)
 class Ridge:
     """A point estimate of the regression."""
 
+    weight: float  # of a row
     penalties: Floats
     coefficients: Floats
     covariance: Floats  # over the residual variance

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import fields
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import xarray as xr
 
 
 class Stored:
-    """A dataclass whose fields are arrays or numbers. Its name and theirs are part of the format."""
+    """A dataclass of arrays and numbers. Its name and theirs are part of the format."""
 
     def to_dataset(self: Any) -> xr.Dataset:
         """Lay the fields out."""
@@ -23,6 +23,8 @@ class Stored:
         )
 
     @classmethod
-    def saved(cls: Any, constants: xr.Dataset) -> Self:
+    def saved(cls, constants: xr.Dataset) -> Self:
         """Undo ``to_dataset``."""
-        return cls(*(constants[f"{cls.__name__}_{one.name}"].values[()] for one in fields(cls)))
+        return cls(
+            *(constants[f"{cls.__name__}_{one.name}"].values[()] for one in fields(cast(Any, cls)))
+        )

@@ -5,7 +5,7 @@ Times are in typical lives.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -59,8 +59,8 @@ class Tracks:
     def take(self, units: Ints) -> Tracks:
         """Keep these units."""
         rows = ranges(self.bounds[units], self.bounds[units + 1])
-        arrays = self.time, self.age, self.count, self.level, self.conditions
-        return Tracks(np.r_[0, np.cumsum(np.diff(self.bounds)[units])], *(x[rows] for x in arrays))
+        bounds = np.r_[0, np.cumsum(np.diff(self.bounds)[units])]
+        return Tracks(bounds, *(getattr(self, one.name)[rows] for one in fields(self)[1:]))
 
     def cumulative(self, values: Floats) -> Floats:
         """Sum (step, column) over each unit's steps so far."""
@@ -83,7 +83,7 @@ class Tracks:
         return self.recent(np.minimum(rows, lasts[self.unit[rows]]))
 
     def filled(self, covariance: Floats) -> Tracks:
-        """Fill the gaps. A missing signal goes on from its last value as the others' changes imply."""
+        """Fill the gaps. A signal goes on from its last value as the others' changes imply."""
         level = self.level.copy()
         is_gap = np.isnan(level)
         position = np.arange(len(level)) - self.bounds[self.unit]

@@ -128,7 +128,8 @@ def pilot(fleet: Fleet, directions: Directions, kinds: int) -> TrajectoryPilot:
         np.ones(1),
         np.log(fleet.life[fleet.failed]).mean(keepdims=True)[None],
         np.full((1, 1), 0.5),
-        *np.zeros((2, 1, 1, size)),
+        np.zeros((1, 1, size)),
+        np.zeros((1, 1, size)),
         np.eye(size)[None] / 4,
         np.ones(1),
     )

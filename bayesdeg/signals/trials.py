@@ -26,8 +26,8 @@ from bayesdeg.signals.trajectories import pilot
 QUANTILES = (np.arange(200) + 0.5) / 200
 
 _FOLDS = 5
-_FORMS = [(2, 1), (3, 1), (3, 2), (4, 3)]  # directions and kinds of fault, simplest first
-_FAILURES_EACH = 8  # that a kind needs, if there are several
+# The trajectories' directions and kinds of fault, simplest first, and the failures that each needs.
+_FORMS = {(2, 1): 0, (3, 1): 6, (3, 2): 16, (4, 3): 45}
 _GAIN = 0.5  # in the score, that each step to a richer form must bring
 _TEMPERS = np.array([1.0, 0.8, 0.6, 0.45, 0.3, 0.2])
 _PENALTIES = [0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0]
@@ -104,13 +104,13 @@ class Cases:
 
 
 def coverage(earlier: Floats, is_censored: Mask) -> float:
-    """Return the share of intervals that held. A running unit's counts with the chance that it will."""
+    """Return the share of intervals that held, or for running units probably will."""
     low, high = (share_below(earlier, is_censored, end) for end in tails(LEVEL))
     return float(np.mean(high - low))
 
 
 def try_age(cases: Cases, law: AgeLaw) -> Trial:
-    """Score the lives' own distribution. With two parameters, it gains little from having seen them."""
+    """Score the lives' own distribution, whose two parameters gain little from seeing them."""
     law = law.take(spaced(len(law), 10))
     states = law.states(cases.fleet.tracks, cases.rows)
     ages, lives, failed = cases.outcomes()
@@ -126,8 +126,8 @@ def try_trajectories(cases: Cases) -> tuple[Trial, tuple[int, int], float]:
     signals = fleet.tracks.level.shape[1]
     forms = [
         (min(directions, signals), kinds)
-        for directions, kinds in _FORMS
-        if kinds == 1 or kinds * _FAILURES_EACH <= fleet.failed.sum()
+        for (directions, kinds), needed in _FORMS.items()
+        if fleet.failed.sum() >= needed
     ]
     tried = [(*_try_form(cases, *form), form) for form in dict.fromkeys(forms)]
     merits = [cases.weight * trial.log_scores.sum() for trial, _, _ in tried]

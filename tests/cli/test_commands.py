@@ -148,3 +148,21 @@ def test_help_imports_nothing_heavy():
         "print(*sys.modules)"
     )
     assert "numpy" not in run_python(code)[0].split()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
+def test_signals_from_two_files_to_a_forecast(cases, fitted, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    signals, lives = cases["signals"][1]
+    signals.to_frame().to_parquet("sensors.parquet")
+    lives.to_frame().rename(columns={"hours": "life"}).to_parquet("lives.parquet")
+    signals.until(200).to_frame().to_parquet("young.parquet")
+    data = "sensors.parquet --unit unit --time hours --lifetimes lives.parquet --life-time life"
+    assert main(f"fit signals {data} --event failed --seed 1 -o fit.nc".split()) == 0
+    assert main(["predict", "fit.nc", "--units", "young.parquet", "-o", "left.csv"]) == 0
+    expected = fitted("signals").remaining_life(signals.until(200)).summary()
+    assert pd.read_csv("left.csv")["median"].tolist() == pytest.approx(expected["median"].tolist())
+    brief = "--folds 2 --at 0.5 --draws 50 --chains 1"
+    assert main(f"backtest signals {data} --event failed {brief}".split()) == 0
+    assert "Backtest of SignalModel()" in capsys.readouterr().out

@@ -253,6 +253,7 @@ CASES = {
     "frailty-stress-2": case(accelerated(), **HOT, classical=None),
     "auto-stress-2": case(mixture(accelerated()), **HOT, classical=None),
     "exposure-inspected-2": case(inspected(), times=[500, 2000], classical=None),
+    "SignalModel-2": {"questions": {}, "names": {"times": []}},  # its own file has its answers
     "FrailtyModel-2": estimate(frailty("lambda t: 5 - t"), **CONVEX),
     "FPCAModel-2": estimate(fpca("lambda t: 12 - t"), 10, [0.4, 0.7], 12),
     "fpca-smoothed-2": estimate(fpca("lambda t: 12 - t"), 10, [0.4, 0.7], 12),

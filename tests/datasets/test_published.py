@@ -33,6 +33,13 @@ SHAPES = {
     "seal_strength": (210, "celsius weeks strength"),
     "formulation_k": (100, "celsius weeks strength"),
 }
+ENGINES = "engine cycle altitude mach throttle " + " ".join(f"s{i}" for i in range(1, 22))
+for subset, rows in {
+    "fd001": (20_631, 100, 13_096, 100),
+    "fd004": (61_249, 249, 41_214, 248),
+}.items():
+    names = [f"cmapss_{subset}{part}" for part in ("", "_lives", "_test", "_test_lives")]
+    SHAPES |= zip(names, zip(rows, [ENGINES, "engine cycle failed"] * 2, strict=True), strict=True)
 
 
 def test_bundled_cracks_carry_their_credit():
@@ -60,6 +67,7 @@ def test_facts_from_the_papers():
     load = bd.datasets.load
     assert load("product2_lifetimes")["failed"].sum() == 69
     assert (load("formulation_k")["weeks"] == 0).sum() == 10
+    assert load("cmapss_fd001_test_lives")["cycle"].tolist()[:2] == [31 + 112, 49 + 98]
     assert load("adhesive_bond_b")["weeks"].max() == 16
     assert {597, 806, 1153} < set(load("nist_coating_weather")["day"]) - set(range(598, 806))
 

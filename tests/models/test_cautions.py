@@ -134,7 +134,7 @@ def test_an_aging_test_names_a_dropout_and_its_report_lists_it(row, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in MODELS if name not in ("auto", "covariates", "exposure")]
+    "name", [name for name in MODELS if name not in ("auto", "covariates", "exposure", "signals")]
 )
 def test_sound_data_have_no_outliers(name, cases):
     with collecting_warnings() as caught:

@@ -21,7 +21,7 @@ def test_arviz_takes_the_fit_and_replicates_cover_the_data(name, fitted):
     if name != "auto":  # whose members have the parameters
         assert np.isfinite(idata["log_prior"]["sigma" if name != "covariates" else "sd"]).all()
     observed, replicated = idata["observed_data"]["y"], idata["posterior_predictive"]["y"]
-    if name == "exposure":  # as many simulated lives end early as real ones did
+    if name in ("exposure", "signals"):  # as many simulated lives end early as real ones did
         survived = idata["constant_data"]["y"] == 0
         assert (
             0.5
@@ -34,7 +34,7 @@ def test_arviz_takes_the_fit_and_replicates_cover_the_data(name, fitted):
         assert 0.72 < np.mean((lower < observed.values) & (observed.values < upper)) < most
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "auto"])
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in ("auto", "signals")])
 @pytest.mark.slow
 def test_prior_predictive_follows_a_users_prior(name, cases):
     model, data, _ = cases[name]

@@ -18,7 +18,7 @@ from tests.conftest import QUIET, TWO_WAY, thorough
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")]
 
 PATHS = [name for name, flags in MODELS.items() if flags.reader == "read_paths"]
-IN_SERVICE = [*PATHS, "exposure"]
+IN_SERVICE = [*PATHS, "exposure", "signals"]
 LIVES = [*IN_SERVICE, "addt"]
 
 

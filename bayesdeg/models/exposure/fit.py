@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import digamma
 
 from bayesdeg.conditions.covariates import (
     Conditions,
@@ -30,6 +29,7 @@ from bayesdeg.data import Covariates, Lifetimes
 from bayesdeg.data.histories import Histories, Starts
 from bayesdeg.errors import DataError, check_data, counted, listing
 from bayesdeg.life import LifeDistribution, RemainingLife
+from bayesdeg.life.residuals import deviance_residuals, nelson_aalen
 from bayesdeg.life.turnbull import turnbull
 from bayesdeg.models.exposure.checks import failures_check, hazard_check
 from bayesdeg.models.exposure.law import ExposureLaw, Survivors, fleet_lives, population_cdf
@@ -192,11 +192,9 @@ class ExposureFit(Fit[Any, ExposureLaw]):
             within = np.clip(self._hazard_run(law, data.time) - hazard, 1e-9, 500)
             hazard = hazard + data.is_inspected * (1 - within / np.expm1(within))
         hazard = np.median(hazard, axis=0)
-        surprise = data.failed - hazard
-        deviance = -2 * (surprise + data.failed * np.log(np.maximum(hazard, 1e-300)))
         columns = {"unit": list(data.units), "time": data.time, "failed": data.failed}
         columns |= {"count": data.count} if data.is_grouped else {}
-        residual = np.sign(surprise) * np.sqrt(np.maximum(deviance, 0))
+        residual = deviance_residuals(hazard, data.failed)
         return pd.DataFrame(columns).assign(hazard=hazard, residual=residual)
 
     def plot(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
@@ -284,15 +282,8 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         """
         from bayesdeg.plots.life import plot_hazard_residuals
 
-        table = self.residuals().sort_values("hazard")
-        count = self.data.count[table.index]
-        at_risk = np.cumsum(count[::-1])[::-1]
-        cumulative = (
-            table["failed"] * (digamma(at_risk + 1) - digamma(at_risk + 1 - count))
-        ).cumsum()
-        return plot_hazard_residuals(
-            cumulative.set_axis(table["hazard"])[table["failed"].to_numpy()], ax
-        )
+        hazard = self.residuals()["hazard"].to_numpy()
+        return plot_hazard_residuals(nelson_aalen(hazard, self.data.failed, self.data.count), ax)
 
     @property
     def observations(self) -> Observations:
