@@ -31,12 +31,12 @@ plugins:
               - "!^(forecaster|figures|as_future|point|estimator|function|samples)$"
               - "!^(content|.*_dataset|saved_extras|provenance|starts|source_rows|wide|ids)$"
               - "!^(bounds|slices|ages|positions|keep.*|levels|fixed|on_calendar|step|since)$"
-              - "!^(only|beginnings|with_stress_of|stress_schedule|series_of|stresses|batch)$"
+              - "!^(only|beginnings|with_stress_of|stress_schedule|series_of|stresses|batch|censored_at)$"
 nav:
   - Choosing a model: index.md
   - tutorial.md
   - other-tools.md
-  - Models: [auto.md, state-space.md, frailty.md, fpca.md, parametric.md, process.md, general-path.md, covariates.md, exposure.md, addt.md]
+  - Models: [auto.md, state-space.md, frailty.md, fpca.md, parametric.md, process.md, signals.md, general-path.md, covariates.md, exposure.md, addt.md]
   - Using them: [data.md, stress.md, results.md, checks.md, decisions.md, priors.md, warnings.md, evaluation.md, classical.md, command-line.md]
   - Evidence: [validation.md, performance.md]
   - Reference: [engines.md, saving.md, glossary.md, api.md, architecture.md]

@@ -52,6 +52,7 @@ def write(commit: str) -> None:
         tables = {"posteriors": _table(posteriors), "heavy": _table(work.heavy(before))}
     tables |= {"engines": _table(work.engines()), "batches": _table(work.batches())}
     tables |= {"automatic": _table(work.automatic(unit)), "stressed": _table(work.stressed())}
+    tables["monitored"] = _table(work.monitored(unit))
     tables["fleets"] = _table(work.fleets(unit))
     libraries = ", ".join(f"{name} {version(name)}" for name in ("stanli", "numpy", "surpyval"))
     template = (_ROOT / "benchmarks" / "page.md").read_text(encoding="utf-8")

@@ -21,6 +21,7 @@ from bayesdeg.engine import ENGINES
 from benchmarks.fits import HEAVY, POSTERIORS, QUIET, fitting
 from benchmarks.measure import Cost, measure
 from validation import data
+from validation.signals import turbofans
 
 Row = dict[str, Any]
 
@@ -54,6 +55,30 @@ def posteriors(unit: float, before: Callable[[str], float]) -> Iterator[Row]:
             "In yardsticks": quick.seconds / unit,
             "Its ESS": round(quick.result.diagnostics.min_ess),
             "Pareto k": round(quick.result.diagnostics.pareto_k, 2),
+        }
+
+
+def monitored(unit: float) -> Iterator[Row]:
+    """Fit the signal model and forecast with it, on the turbofans and as readings get denser."""
+    fleets = {
+        "FD001, and its 100 test engines": (*turbofans("FD001"), turbofans("FD001", "_test")[0])
+    }
+    for readings in (200, 2000):
+        fleet = bd.datasets.simulate_signals(100, signals=21, readings=readings, running=0, seed=1)
+        name = f"100 simulated units, {readings:,} readings a life"
+        fleets[name] = fleet.signals, fleet.lifetimes, fleet.signals.until(0.6 * fleet.lives)
+
+    def work(signals: bd.Signals, lifetimes: bd.Lifetimes, units: bd.Signals) -> Any:
+        return bd.SignalModel().fit(signals, lifetimes, **QUIET).remaining_life(units).summary()
+
+    for name, inputs in fleets.items():
+        cost = measure(partial(work, *inputs), 1)
+        yield {
+            "Fleet": name,
+            "Readings": len(inputs[0]),
+            "Seconds": cost.seconds,
+            "Yardsticks": round(cost.seconds / unit),
+            "MB": round(cost.megabytes),
         }
 
 

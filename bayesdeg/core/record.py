@@ -141,7 +141,8 @@ class Record:
     @cached_property
     def elements(self) -> tuple[pd.Index, Floats]:
         """Every parameter's name, as in "beta[UV]", and the draws as (chain, draw, parameter)."""
-        names, columns = [], []
+        names = []
+        columns = [np.empty((self.posterior.sizes["chain"], self.posterior.sizes["draw"], 0))]
         for name, values in self.posterior.items():
             labels = itertools.product(*(values[dim].values for dim in values.dims[2:]))
             names += [f"{name}[{', '.join(map(str, at))}]" if at else name for at in labels]

@@ -21,7 +21,10 @@ def test_arviz_takes_the_fit_and_replicates_cover_the_data(name, fitted):
     if name != "auto":  # whose members have the parameters
         assert np.isfinite(idata["log_prior"]["sigma" if name != "covariates" else "sd"]).all()
     observed, replicated = idata["observed_data"]["y"], idata["posterior_predictive"]["y"]
-    if name in ("exposure", "signals"):  # as many simulated lives end early as real ones did
+    if name == "signals":  # whose running units have no life to cover
+        failed = (idata["constant_data"]["y"] == 1).values
+        observed, replicated = observed[failed], replicated[..., failed]
+    if name == "exposure":  # as many simulated lives end early as real ones did
         survived = idata["constant_data"]["y"] == 0
         assert (
             0.5

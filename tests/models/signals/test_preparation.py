@@ -45,8 +45,10 @@ def test_the_effect_of_conditions_is_removed(kind):
 def test_a_condition_that_differs_only_between_units_is_removed():
     site = TABLE["unit"].astype(int) % 2
     moved = TABLE.assign(s1=TABLE["s1"] + 20 * site, site=site)
-    found = levels(read(moved, conditions="site"))[:, 0]
-    assert np.corrcoef(found, levels(read(TABLE))[:, 0])[0, 1] > 0.95
+    # All that can be known of the effect is how the sites' first readings differ.
+    firsts = moved[moved["hours"] == 0].groupby("site")["s1"].mean()
+    expected = levels(read(TABLE.assign(s1=moved["s1"] - site.map(firsts))))[:, 0]
+    np.testing.assert_allclose(levels(read(moved, conditions="site"))[:, 0], expected, atol=0.02)
 
 
 def test_signals_that_tell_nothing_are_set_aside():
@@ -73,7 +75,7 @@ def test_signals_that_tell_nothing_are_set_aside():
 
 
 def test_spikes_and_stuck_values_are_found_and_nothing_else():
-    table = TABLE.assign(s2=TABLE["s2"].round(1), s3=1.0 * (TABLE["s3"] > 0.3))  # coarse gauges
+    table = TABLE.assign(s2=TABLE["s2"].round(1), s3=1.0 * (TABLE["s3"] > 0.2))  # coarse gauges
     sound = read(table)
     table.loc[[5, 300], "s1"] += [50, -3]
     table.loc[104:112, "s4"] = table.loc[104, "s4"]
