@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from bayesdeg.data.checked import Checked
 from bayesdeg.errors import DataWarning, warn
 
 
@@ -39,6 +40,17 @@ def warn_of(checks: Iterable[Check]) -> list[str]:
     for check in failed:
         warn(str(check), check.category)
     return faults(failed)
+
+
+def start_checks(fitted: Checked, units: Checked) -> list[Check]:
+    """Check that new units' dates count from a start, if the fitted ones' did."""
+    start = fitted.provenance.columns.get("start")
+    if start is None or not units.provenance.starts_assumed:
+        return []
+    finding = (
+        f"The fitted units' ages count from {start!r}, but these units' from their first readings."
+    )
+    return [Check("start", finding, "Read them with start= too, unless they were new then.")]
 
 
 def check_table(checks: Iterable[Check]) -> pd.DataFrame:

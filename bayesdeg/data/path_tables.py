@@ -235,6 +235,7 @@ def _by_row(
     ids = (every + 1).astype(str) if unit is None else table.ids(unit, is_read.any(axis=1))
     starts = table.starts(start, None, ids, is_read.any(axis=1))
     if starts is None and table.has_dates:
+        table.starts_assumed = True
         starts = np.where(is_read, moments, np.inf).min(axis=1).clip(max=np.nanmax(moments))
     row = np.repeat(every, len(columns))
     starts = None if starts is None else starts[row]
@@ -277,6 +278,7 @@ def ages_and_starts(
     """Return each row's age and its unit's start, which for dates defaults to its first reading."""
     starts = table.starts(start, time, ids, needed)
     if starts is None and table.is_dated(time):
+        table.starts_assumed = True
         starts = (
             pd.Series(table.times(time, needed))
             .where(needed)

@@ -23,7 +23,11 @@ from bayesdeg.numerics.arrays import Floats, Mask
 
 LABEL = " is "  # joins a column of text to one of its labels, in the name of an indicator
 
-_OUTCOME = re.compile(r"\b(rul|ttf|life(time)?|remaining|fail(ed|ure)?|event|censor(ed)?)\b")
+_OUTCOME = re.compile(
+    r"\b(rul|ttf|life(time)?|remaining|fail(ed|ure)?|event|censor(ed)?"
+    r"|to go|(cycles|hours|days) left)\b"
+)
+_WORD_BREAK = re.compile("_|(?<=[a-z])(?=[A-Z])")
 _MOST_LABELS = 30
 
 
@@ -218,8 +222,8 @@ def _other_numbers(table: Table, others: list[Hashable]) -> list[Hashable]:
     ]
     if len(set(left)) < len(left) or "" in map(folded, left):
         raise DataError("Some columns have no name, or the same one. Name the signals in columns=.")
-    left = [name for name in left if not table.is_text(name)]
-    outcomes = [name for name in left if _OUTCOME.search(folded(name).replace("_", " "))]
+    left = [name for name in left if not (table.is_text(name) or name == "Unnamed: 0")]
+    outcomes = [name for name in left if _OUTCOME.search(_WORD_BREAK.sub(" ", str(name)).lower())]
     if outcomes:
         raise DataError(
             f"Column {listing(map(repr, outcomes))} seems to give the answer away, so it is no "

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from bayesdeg.conditions.acceleration import Acceleration
 from bayesdeg.conditions.futures import NO_COVARIATES, Future
 from bayesdeg.conditions.stress import StressLike, read_stress
-from bayesdeg.core.checks import Check, warn_of
+from bayesdeg.core.checks import Check, start_checks, warn_of
 from bayesdeg.core.fit import Settings
 from bayesdeg.core.fleet import affordable, by_pieces, unit_pieces
 from bayesdeg.core.record import Record
@@ -390,6 +390,7 @@ class Forecaster:
             usual = series_of(self.data, self.readings(self.data).level)
             own = series_of(units, self.readings(units).level)
             checks = [*checks, outlier_check(units, own.outliers(usual))]
+            checks += start_checks(self.data, units)
         return warn_of(checks)
 
     def forecast_checks(self) -> list[Check]:

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdeg.classical import NoEstimate
 from bayesdeg.core.classical import ClassicalFit, Estimated
 from bayesdeg.core.model import Model
 from bayesdeg.core.parameters import Parameter
 from bayesdeg.core.record import Record
 from bayesdeg.core.sampling import Problem, SamplerOptions, solve
 from bayesdeg.data import Lifetimes, Signals
-from bayesdeg.errors import DataError
 from bayesdeg.models.exposure import CumulativeExposureModel
 from bayesdeg.signals import trials
 from bayesdeg.signals.fit import AGE, SignalFit
@@ -85,19 +85,14 @@ class SignalModel(Model[SignalFit, ClassicalFit]):
 
         by_age = _distribution_of(data.lifetimes)
         records = {AGE: by_age.run(by_age.check(data.lifetimes), options)}
-        of_trajectories, form, temper = trials.try_trajectories(cases)
-        of_regression, penalty, calibration = trials.try_regression(cases)
-        tried = {
-            AGE: trials.try_age(cases, _age_law(by_age, records[AGE], typical_life)),
-            "trajectories": of_trajectories,
-            "regression": of_regression,
-        }
+        models: dict[str, Model] = {AGE: by_age}
+        tried = {AGE: trials.try_age(cases, _age_law(by_age, records[AGE], typical_life))}
+        tried["trajectories"], form, temper = trials.try_trajectories(cases)
+        models["trajectories"] = Trajectories(*form, temper, typical_life)
+        if not fleet.is_windowed:
+            tried["regression"], penalty, calibration = trials.try_regression(cases)
+            models["regression"] = Regression(penalty, astuple(calibration))
         weights = dict(zip(tried, trials.stack(cases, list(tried.values())), strict=True))
-        models: dict[str, Model] = {
-            AGE: by_age,
-            "trajectories": Trajectories(*form, temper, typical_life),
-            "regression": Regression(penalty, astuple(calibration)),
-        }
         for name, model in models.items():
             if weights[name] and name not in records:
                 records[name] = solve(model.problem(model.check(fleet), True), options)
@@ -145,7 +140,7 @@ def _distribution_of(lifetimes: Lifetimes) -> CumulativeExposureModel:
     models = [CumulativeExposureModel(name) for name in ("lognormal", "weibull")]
     try:
         lognormal, weibull = (one.estimate(one.check(lifetimes)).aic or 0.0 for one in models)
-    except DataError:  # there is no maximum, as when all failed at one age
+    except NoEstimate:  # there is no maximum, as when all failed at one age
         return models[0]
     return models[1] if weibull < lognormal - 2 else models[0]
 

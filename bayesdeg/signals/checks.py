@@ -11,15 +11,18 @@ from bayesdeg.core.checks import Check
 from bayesdeg.data import Signals
 from bayesdeg.errors import ExtrapolationWarning, counted, listing, units_named
 from bayesdeg.numerics.arrays import Floats, Mask, group_sums, spaced
+from bayesdeg.signals.matching import Monitored
 from bayesdeg.signals.preparation import Preparation, Prepared
+from bayesdeg.signals.tracks import Tracks
 from bayesdeg.signals.trials import coverage
 
 _FEW = 10  # failures
 _POOR = 0.75  # coverage of 90% intervals
 _LITTLE = 0.05  # gain in the log score, which narrows an interval by about that share
+_UNFAIR = 0.1  # difference in the share that failed
+_EARLY = 0.1  # of a life
 _BEYOND = 0.5  # of a signal's fitted range
 _FAR = 2.0  # times the largest fitted distance
-_STALE = 0.25  # of a typical life
 
 
 def signals_check(preparation: Preparation, prepared: Prepared) -> Check:
@@ -47,7 +50,7 @@ def stuck_check(signals: Signals, names: tuple[str, ...], prepared: Prepared) ->
     return Check(
         "stuck sensors",
         f"Some sensors stick at one value, which is taken for a gap: {which}.",
-        "Check them. Meanwhile those forecasts rest on the other signals, and may be too sure.",
+        "Check them.",
     )
 
 
@@ -61,6 +64,31 @@ def failures_check(failed: Mask) -> Check:
         f"{finding} So few failures hardly test the forecasts, and may not show every fault.",
         "The intervals are wide for that reason; treat them as rough, and refit as units fail.",
     )
+
+
+def sample_checks(data: Monitored, is_windowed: bool) -> list[Check]:
+    """Check that the signals at hand are a fair sample of the units' lives."""
+    lives, every = data.lives, data.lifetimes
+    found = []
+    if is_windowed:
+        finding = (
+            "The failed units' signals cover only the last stretch of their lives. That would bias "
+            "the regression, which is left out, and it makes the held-out test unfair."
+        )
+        found.append(Check("sample", finding, "Treat forecasts early in life as untested."))
+    if abs(lives.failed.mean() - every.failed.mean()) > _UNFAIR:
+        finding = (
+            f"Of the units with signals {lives.failed.mean():.0%} failed, but of all "
+            f"{every.failed.mean():.0%}. So the remaining lives are probably too "
+            f"{'short' if lives.failed.mean() > every.failed.mean() else 'long'}."
+        )
+        found.append(
+            Check("sample", finding, "Give the signals of failed and running units alike.")
+        )
+    if np.median((data.signals.ages / lives.time.clip(1e-300))[lives.failed]) < _EARLY:
+        finding = "The failed units' signals mostly end in the first tenth of their lives."
+        found.append(Check("sample", finding, "Check that both tables have one unit of time."))
+    return found
 
 
 def held_out_check(table: pd.DataFrame, gain: float) -> Check:
@@ -128,7 +156,7 @@ class Usual:
 
 
 def latest_checks(
-    signals: Signals, names: tuple[str, ...], prepared: Prepared, typical_life: float
+    signals: Signals, names: tuple[str, ...], prepared: Prepared, tracks: Tracks
 ) -> list[Check]:
     """Check the readings that some units' forecasts rest on most."""
     lasts = signals.bounds[1:] - 1
@@ -139,13 +167,14 @@ def latest_checks(
             f"{_pairs(signals, names, prepared.is_spike[lasts])}."
         )
         checks.append(Check("spikes", finding, "If it may be real, read the unit again."))
-    is_fresh = signals.time >= signals.ages[signals.unit_index] - _STALE * typical_life
-    is_silent = group_sums(1.0 * prepared.is_read * is_fresh[:, None], signals.bounds) == 0
-    is_silent &= is_silent.mean(axis=1, keepdims=True) >= 0.5
-    if is_silent.any():
-        which = _pairs(signals, names, is_silent)
-        finding = f"Half or more of the signals have no recent reading: {which}."
-        checks.append(Check("gaps", finding, "Those forecasts may be too sure."))
+    is_blind = tracks.is_blind[tracks.lasts]
+    if is_blind.any():
+        which = _pairs(signals, names, prepared.is_silent[tracks.lasts] & is_blind[:, None])
+        finding = (
+            f"The signals that carry the forecast have gone silent in {which}. It rests on earlier "
+            "readings, or on the age alone."
+        )
+        checks.append(Check("gaps", finding, "Read them again."))
     is_unseen = group_sums(1.0 * prepared.is_unseen, signals.bounds) > 0.05 * np.diff(
         signals.bounds
     )

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdeg.core.checks import Check, warn_of
+from bayesdeg.core.checks import Check, start_checks, warn_of
 from bayesdeg.core.contents import ReportContents
 from bayesdeg.core.fleet import affordable, by_pieces, unit_pieces
 from bayesdeg.core.inference_data import LIFE_ALONE, Observations
@@ -273,7 +273,7 @@ class SignalFit(MixtureFit):
 
         check_count("most", most, 1)
         if units is None:
-            units = self.data if self._monitored.lives.failed.all() else self._running()[0]
+            units = self.data if self.lifetimes.failed.all() else self._running()[0]
         with collecting_warnings():  # those of the units that are shown follow
             soonest = self.remaining_life(units, draws=200).quantile(0.5)[0.5].nsmallest(most).index
         return plot_health(self.health(units.select(soonest), level=level).loc[soonest], level, ax)
@@ -414,7 +414,7 @@ class SignalFit(MixtureFit):
             sentences=[f"The forecasts rest most on {listing(self._importance.index[:3])}."],
             evidence=[check.finding for check in self._forecast_checks if check.ok],
         )
-        if units is None and self._monitored.lives.failed.all():
+        if units is None and self.lifetimes.failed.all():
             return replace(
                 contents, sentences=["Every unit has failed already.", *contents.sentences]
             )
@@ -449,6 +449,7 @@ class SignalFit(MixtureFit):
         scores = self.candidates["score"]
         return [
             checks.failures_check(self._monitored.lives.failed),
+            *checks.sample_checks(self._monitored, "regression" not in scores),
             checks.held_out_check(self.held_out, scores[AGE] - scores.min()),
         ]
 
@@ -459,13 +460,13 @@ class SignalFit(MixtureFit):
 
     def _running(self) -> tuple[Signals, Floats]:
         """Return the signals of the fitted units that still run, and their ages."""
-        lives = self._monitored.lives
+        lives = self.lifetimes
         if lives.failed.all():
             raise DataError(
                 "Every fitted unit has failed, so none has a remaining life. Give the signals of "
                 "those in service as units=, or see failure_time."
             )
-        return self.data.keep(~lives.failed[self.data.unit_index]), lives.time[~lives.failed]
+        return self._monitored.running(), lives.time[~lives.failed]
 
     @one_blas_thread()
     def _checked_tracks(self, units: Signals) -> tuple[Tracks, list[str]]:
@@ -473,9 +474,14 @@ class SignalFit(MixtureFit):
         self.data.provenance.check(check_data("units", units, Signals).provenance)
         prepared = self._preparation.apply(units)
         names = self._preparation.names
-        found = checks.latest_checks(units, names, prepared, self._typical_life)
-        found.append(self._usual.check(units, names, prepared))
-        return prepared.tracks, warn_of([*self._forecast_checks, *found])
+        tracks = prepared.tracks
+        if prepared.is_silent.any():
+            tracks = self._preparation.with_blind_steps(
+                prepared, self._importance[list(names)].to_numpy()
+            )
+        found = checks.latest_checks(units, names, prepared, tracks)
+        found += [self._usual.check(units, names, prepared), *start_checks(self.data, units)]
+        return tracks, warn_of([*self._forecast_checks, *found])
 
     def _note_ages(self, units: Signals, median_lives: Floats) -> list[str]:
         """Warn if a good share of the units will probably outlive every fitted record."""

@@ -41,6 +41,16 @@ class LifeLaw(ABC):
     def log_density(self, states: Floats, life: Floats) -> Floats:
         """Evaluate (case, life), up to a constant for each draw and case: (draw, case, life)."""
 
+    @property
+    @abstractmethod
+    def longevity(self) -> Floats:
+        """A number for each draw that is larger where its lives tend to be."""
+
+    def thinned(self, count: int) -> Self:
+        """Keep so many draws, evenly from short lives to long, which is surer than at random."""
+        places = (2 * np.arange(count) + 1) * len(self) // (2 * count)
+        return self.take(np.argsort(self.longevity)[places])
+
     def on_grid(self, states: Floats, ages: Floats) -> Grid:
         """Tabulate the remaining lives of units that are known to work at these ages."""
         grids = [
@@ -116,6 +126,11 @@ class AgeLaw(LifeLaw):
 
     def __len__(self) -> int:
         return len(self.scale)
+
+    @property
+    def longevity(self) -> Floats:
+        """A late quantile."""
+        return np.log(self.scale) + self.sigma
 
     def take(self, draws: Ints) -> AgeLaw:
         """Keep these draws."""

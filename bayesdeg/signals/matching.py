@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,13 @@ class Monitored:
                 "at its present age; or leave it out with signals.select."
             )
         notes = []
+        if signals.starts is not None and lifetimes.starts is not None:
+            differs = ~np.isclose(signals.starts, lifetimes.starts[place], rtol=1e-12)
+            if differs.any():
+                raise DataError(
+                    f"The signals of {units_named(np.array(signals.units)[differs])} count age "
+                    "from other starts than their lifetimes do. Read both with the same start=."
+                )
         is_late = signals.time > lifetimes.time[place][signals.unit_index] * (1 + 1e-9)
         has_failed = lifetimes.failed[place][signals.unit_index]
         for which, event in [(has_failed, "failure"), (~has_failed, "last age in the lifetimes")]:
@@ -53,7 +60,7 @@ class Monitored:
         if unread.size:
             notes.append(
                 f"{units_named(unread)} in the lifetimes had no signals, and so count only "
-                "towards the distribution of life."
+                "towards the part that goes by age alone."
             )
         matched = cls(signals, lifetimes, tuple(notes))
         failures = matched.lives.failed.sum()
@@ -78,10 +85,27 @@ class Monitored:
         lives = self.lives
         return float(max(np.median(lives.time), np.median(lives.time[lives.failed])))
 
+    def running(self) -> Signals:
+        """Return the signals of the units that still run. One that has none gets an empty row."""
+        signals, lives = self.signals, self.lifetimes
+        place = pd.Index(lives.units).get_indexer(pd.Index(signals.units))
+        unread = np.setdiff1d(np.arange(len(lives)), place)
+        at = np.searchsorted(place[signals.unit_index], unread)
+        every = replace(
+            signals,
+            units=lives.units,
+            unit_index=np.insert(place[signals.unit_index], at, unread),
+            time=np.insert(signals.time, at, 0.0),
+            values=np.insert(signals.values, at, np.nan, axis=0),
+            conditions=np.insert(signals.conditions, at, signals.conditions[0], axis=0),
+            starts=None,
+        )
+        return every.keep(~lives.failed[every.unit_index])
+
     def fleet(self, tracks: Tracks) -> Fleet:
         """Put the lives beside the signals' tracks. Rounding may not end one before a reading."""
         lives = self.lives
-        life = np.maximum(lives.time / self.typical_life, tracks.age[tracks.lasts])
+        life = np.maximum(lives.time / self.typical_life, tracks.age[tracks.lasts]).clip(1e-6)
         return Fleet(tracks, life, lives.failed, lives.entry / self.typical_life)
 
 

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdeg.core.mixture import share_out
-from bayesdeg.numerics.arrays import Floats, Ints, spaced
+from bayesdeg.numerics.arrays import Floats, Ints
 from bayesdeg.numerics.seeds import Streams, stratified
 from bayesdeg.parallel import one_blas_thread
-from bayesdeg.signals.forecast import LifeLaw
+from bayesdeg.signals.forecast import Grid, LifeLaw
 from bayesdeg.signals.tracks import Tracks
 
 _POSTERIOR_DRAWS = 50  # each costs a grid for every case, and then gives lives cheaply
@@ -26,25 +26,32 @@ class Mixture:
     """Laws that each have as many posterior draws as their weight earns."""
 
     laws: tuple[LifeLaw, ...]
+    by_age: LifeLaw  # with as many draws as they have together, for units with no signals
 
     @classmethod
     def of(cls, laws: Sequence[LifeLaw], weights: Floats, most: int = _POSTERIOR_DRAWS) -> Mixture:
-        """Thin the parts' laws."""
+        """Thin the parts' laws. The first knows the age alone."""
         counts = np.bincount(share_out(weights, min(most, _POSTERIOR_DRAWS)), minlength=len(laws))
         pairs = zip(laws, counts, strict=True)
-        return cls(tuple(law.take(spaced(len(law), count)) for law, count in pairs if count))
+        thinned = tuple(law.thinned(count) for law, count in pairs if count)
+        return cls(thinned, laws[0].thinned(counts.sum()))
 
     def __len__(self) -> int:
         return sum(map(len, self.laws))
 
     def remaining(self, tracks: Tracks, rows: Ints, ages: Floats, shares: Floats) -> Floats:
-        """Return the cases' remaining lives at (posterior draw, case, share), as (draw, case)."""
-        each = np.split(shares, np.cumsum([len(law) for law in self.laws])[:-1])
-        left = [
-            law.on_grid(law.states(tracks, rows), ages).quantiles(own)
-            for law, own in zip(self.laws, each, strict=True)
-        ]
-        return np.concatenate(left).transpose(2, 0, 1).reshape(-1, len(rows))
+        """Return the cases' remaining lives at (posterior draw, case, share), as (draw, case).
+
+        A case at a blind step goes by its unit's last that was not, and by having lasted since.
+        """
+        seen = tracks.latest(~tracks.is_blind)[rows]
+        left = np.empty(shares.shape)
+        for laws, cases in [(self.laws, seen >= 0), ((self.by_age,), seen < 0)]:
+            if cases.any():
+                each = np.split(shares[:, cases], np.cumsum([len(law) for law in laws])[:-1])
+                grids = (law.on_grid(law.states(tracks, seen[cases]), ages[cases]) for law in laws)
+                left[:, cases] = np.concatenate(list(map(Grid.quantiles, grids, each)))
+        return left.transpose(2, 0, 1).reshape(-1, len(rows))
 
     def spread_over(self, tracks: Tracks, rows: Ints, each: int) -> Floats:
         """Return so many evenly spread remaining lives for each posterior draw: (draw, case)."""

@@ -20,6 +20,7 @@ from bayesdeg.signals.tracks import Tracks
 
 _SAME = 1 - 1e-9  # correlation, from which a signal repeats another
 _FEWEST_UNITS = 3  # that have a signal
+_LOST = 0.35  # share of the importance
 _MARGIN = 0.25  # of a signal's range; readings are held to that much beyond it
 
 
@@ -41,10 +42,10 @@ class Prepared:
 
     tracks: Tracks
     unclipped: Tracks
-    is_read: Mask
     is_stuck: Mask
     is_spike: Mask
     is_unseen: Mask  # (reading,): under conditions unlike the fitted ones
+    is_silent: Mask  # (step, signal)
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,19 @@ class Preparation:
         tracks = held.filled(limits.covariance)
         unclipped = replace(steps, level=np.where(np.isnan(steps.level), tracks.level, steps.level))
         is_unseen = self.effects.is_unseen(conditions)
-        return Prepared(tracks, unclipped, ~np.isnan(values), is_stuck, is_spike, is_unseen)
+        return Prepared(tracks, unclipped, is_stuck, is_spike, is_unseen, steps.silent())
+
+    def with_blind_steps(self, prepared: Prepared, importance: Floats) -> Tracks:
+        """Mark the steps at which the silent signals carry much that the others do not show."""
+        covariance = self.limits.covariance
+        patterns, pattern = np.unique(prepared.is_silent, axis=0, return_inverse=True)
+        lost = []
+        for is_silent in patterns:
+            cross = covariance[~is_silent][:, is_silent]
+            pull = np.linalg.solve(covariance[~is_silent][:, ~is_silent], cross)
+            known = np.sum(cross * pull, axis=0) / np.diag(covariance)[is_silent]
+            lost.append(importance[is_silent] @ (1 - known))
+        return replace(prepared.tracks, is_blind=np.array(lost)[pattern] > _LOST * importance.sum())
 
     def to_dataset(self) -> xr.Dataset:
         """Lay it out as a fit's constants."""
@@ -156,6 +169,15 @@ def _without_information(signals: Signals) -> dict[str, str]:
     is_constant = ~(table.max() - table.min() > 1e-12 * table.abs().max())
     reasons = dict.fromkeys(table.columns[is_constant], "is constant")
     reasons |= dict.fromkeys(table.columns[is_rare], f"is read on under {_FEWEST_UNITS} units")
+
+    follows = np.diff(signals.unit_index) == 0
+    drift = np.diff(signals.values + signals.time[:, None], axis=0)[follows]
+    is_countdown = follows.any() & (
+        pd.DataFrame(drift).abs().max().to_numpy() < 1e-9 * signals.time.max()
+    )
+    reasons |= dict.fromkeys(
+        table.columns[is_countdown & ~is_constant], "counts down to a known age"
+    )
 
     names = counts.sum().drop(list(reasons)).sort_values(ascending=False, kind="stable").index
     rows = spaced(len(table), 5000)

@@ -116,6 +116,12 @@ class RegressionLaw(LifeLaw):
     def __len__(self) -> int:
         return len(self.spread)
 
+    @property
+    def longevity(self) -> Floats:
+        """The mean response at the kernel's centres."""
+        terms = np.mean(sum(self.basis.kernels(self.basis.centres)) @ self.basis.loadings, axis=0)
+        return self.departure @ np.r_[1, terms]
+
     def take(self, draws: Ints) -> RegressionLaw:
         """Keep these draws."""
         return replace(self, departure=self.departure[draws], spread=self.spread[draws])

@@ -16,6 +16,7 @@ from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks, group_index, ra
 STEP = 0.01
 
 _RECENT = 8  # steps
+_SILENCE = 0.1
 _LANDMARKS = 12  # for each unit, on average
 _MOST_LANDMARKS = 3000  # in all, though every unit keeps a few
 
@@ -30,6 +31,7 @@ class Tracks:
     count: Ints  # of its readings
     level: Floats  # (step, signal)
     conditions: Floats  # (step, condition)
+    is_blind: Mask  # the signals that matter have gone silent, so the level only seems to be known
 
     @classmethod
     def of(cls, unit: Ints, time: Floats, level: Floats, conditions: Floats) -> Tracks:
@@ -41,7 +43,9 @@ class Tracks:
         means = table.groupby(group_index(edges)).mean().to_numpy()
         mean_time, level, conditions = np.split(means, [1, 1 + level.shape[1]], axis=1)
         bounds = np.searchsorted(unit[is_first], np.arange(unit[-1] + 2))
-        return cls(bounds, mean_time[:, 0], time[edges[1:] - 1], np.diff(edges), level, conditions)
+        ages = time[edges[1:] - 1]
+        none = np.full(len(ages), False)
+        return cls(bounds, mean_time[:, 0], ages, np.diff(edges), level, conditions, none)
 
     def __len__(self) -> int:
         return len(self.bounds) - 1
@@ -61,6 +65,17 @@ class Tracks:
         rows = ranges(self.bounds[units], self.bounds[units + 1])
         bounds = np.r_[0, np.cumsum(np.diff(self.bounds)[units])]
         return Tracks(bounds, *(getattr(self, one.name)[rows] for one in fields(self)[1:]))
+
+    def latest(self, is_marked: Mask) -> Ints:
+        """Return each step's latest marked one within its unit, or -1. Both may have columns."""
+        steps = np.arange(len(self.age))
+        latest = np.maximum.accumulate(np.where(is_marked.T, steps, -1), axis=-1)
+        return np.where(latest >= self.bounds[self.unit], latest, -1).T
+
+    def silent(self) -> Mask:
+        """Mark the signals that have had no reading for a while, before gaps are filled."""
+        latest = self.latest(~np.isnan(self.level))
+        return (latest < 0) | (self.age[:, None] - self.age[latest] > _SILENCE)
 
     def cumulative(self, values: Floats) -> Floats:
         """Sum (step, column) over each unit's steps so far."""
@@ -128,5 +143,17 @@ class Fleet:
         stretch = np.floor(tracks.age / spacing + tracks.unit * 0.618034)
         is_first = (np.diff(stretch, prepend=-1) != 0) | (np.diff(tracks.unit, prepend=-1) != 0)
         is_watched = tracks.age >= self.entry[tracks.unit]
-        is_open = self.failed[tracks.unit] | (tracks.age < self.life[tracks.unit])
+        is_open = tracks.age < self.life[tracks.unit] * (1 - 1e-9)
         return np.flatnonzero(is_first & is_watched & is_open)
+
+    @property
+    def is_windowed(self) -> bool:
+        """Whether the failed units' records begin a set time before their ends.
+
+        That they have a record at some age then gives their lives away.
+        """
+        first = self.tracks.age[self.tracks.bounds[:-1]][self.failed]
+        life = self.life[self.failed]
+        is_late = np.median((first - self.entry[self.failed]) / life) > 0.2
+        length, start = (np.ptp(np.quantile(x, [0.25, 0.75])) for x in (life - first, first))
+        return bool(is_late and length < start / 2)

@@ -40,6 +40,11 @@ class TrajectoryLaw(LifeLaw):
     def __len__(self) -> int:
         return max(len(self.mean), len(self.temper))
 
+    @property
+    def longevity(self) -> Floats:
+        """A late quantile, on average over the kinds."""
+        return (self.log_life + self.sd_log_life) @ self.share
+
     def take(self, draws: Ints) -> TrajectoryLaw:
         """Keep these draws."""
         names = ["log_life", "sd_log_life", "mean", "slope", "precision"]

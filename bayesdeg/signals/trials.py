@@ -13,12 +13,14 @@ import xarray as xr
 from scipy.special import logsumexp, softmax
 
 from bayesdeg.core.mixture import share_out
-from bayesdeg.numerics.arrays import Floats, Ints, Mask, spaced
+from bayesdeg.errors import DataError
+from bayesdeg.numerics.arrays import Floats, Ints, Mask
 from bayesdeg.numerics.intervals import tails
 from bayesdeg.numerics.scores import share_below
 from bayesdeg.paths.trials import LEVEL
 from bayesdeg.signals.directions import Directions
 from bayesdeg.signals.forecast import AgeLaw
+from bayesdeg.signals.matching import FEWEST_FAILURES
 from bayesdeg.signals.regression import Calibration, HeldOutRegression, Landmarks
 from bayesdeg.signals.tracks import Fleet
 from bayesdeg.signals.trajectories import pilot
@@ -55,7 +57,15 @@ class Cases:
     def of(cls, fleet: Fleet) -> Cases:
         """Deal the failures out in the order of their lives, and then the running units."""
         fold = np.argsort(np.lexsort((fleet.life, ~fleet.failed))) % _FOLDS
-        return cls(fleet, fleet.landmarks(), fold)
+        rows = fleet.landmarks()
+        units = np.unique(fleet.tracks.unit[rows])
+        if len(set(fold[units[fleet.failed[units]]])) < FEWEST_FAILURES:
+            raise DataError(
+                "Too few failed units were read after their entry and before their failure, so "
+                "nothing shows what the approach of one looks like. For the lives alone, use "
+                "CumulativeExposureModel."
+            )
+        return cls(fleet, rows, fold)
 
     @property
     def unit(self) -> Ints:
@@ -111,7 +121,7 @@ def coverage(earlier: Floats, is_censored: Mask) -> float:
 
 def try_age(cases: Cases, law: AgeLaw) -> Trial:
     """Score the lives' own distribution, whose two parameters gain little from seeing them."""
-    law = law.take(spaced(len(law), 10))
+    law = law.thinned(10)
     states = law.states(cases.fleet.tracks, cases.rows)
     ages, lives, failed = cases.outcomes()
     grid = law.on_grid(states, ages)

@@ -114,12 +114,14 @@ class Provenance:
     zoned: bool | None = None  # None without dates
     has_gaps: bool = False  # records are missing while a unit was not watched, and that is known
     notes: tuple[str, ...] = field(default=(), compare=False)  # for the printout; not saved
+    starts_assumed: bool = field(default=False, compare=False)  # to be the first dates; not saved
 
     def encode(self) -> str:
         """Write as JSON."""
-        saved = {
-            k: v for k, v in asdict(self).items() if k != "notes" and (k, v) != ("has_gaps", False)
-        }
+        saved = asdict(self)
+        del saved["notes"], saved["starts_assumed"]
+        if not self.has_gaps:
+            del saved["has_gaps"]
         return json.dumps(saved, default=str)
 
     @classmethod

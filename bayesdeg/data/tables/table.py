@@ -59,6 +59,7 @@ class Table:
         self._zoned: bool | None = None
         self._times: dict[Hashable, Floats] = {}
         self._heads: Mask | None = None  # the rows that have an id, if the ids were merged cells
+        self.starts_assumed = False  # each unit's is the date of its first reading
         self._used: set[Hashable] = set(named)
         self.notes = list(found.notes)  # for the printout of the data
         self.names: list[Hashable] = _match(list(found.cells.columns), named, found.header_row)
@@ -344,7 +345,9 @@ class Table:
         ]
         notes = [*self.notes, *([f"Columns not used: {listing(unused, 12)}"] if unused else [])]
         unit = self._time_unit if self._zoned is not None else self._options.get("time_unit")
-        return Provenance(columns, unit, self._zoned, notes=tuple(notes))
+        return Provenance(
+            columns, unit, self._zoned, notes=tuple(notes), starts_assumed=self.starts_assumed
+        )
 
     def doubt_counts(self, names: str, remedy: str) -> None:
         """Warn of an unused column with one of these names, whose whole numbers are not all 1."""

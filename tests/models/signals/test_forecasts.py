@@ -2,8 +2,10 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -204,3 +206,88 @@ def test_backtest_holds_out_units_or_stops_the_fleet(cases):
     stopped = stopped.loc[900].dropna()
     assert list(stopped.index) == list(np.array(lives.units)[lives.time > 900])
     assert (stopped["lower"] > 900).all()
+
+
+def test_a_forecast_does_not_take_a_silent_signal_for_a_steady_one():
+    fleet = bd.datasets.simulate_signals(120, signals=3, running=0, seed=6)
+    values = fleet.signals.values.copy()
+    values[:, 1] = np.random.default_rng(0).normal(size=len(values))  # so only the first responds
+    fleet = replace(fleet, signals=replace(fleet.signals, values=values))
+    lives = fleet.lifetimes.keep(np.arange(120) < 30)
+    fit = brief_fit(fleet.signals.select(lives.units), lives)
+    signals, left = part_way(fleet, 0.8)
+    for share in (0.4, -1):  # of each record, after which it is silent
+        values = signals.values.copy()
+        values[signals.time > share * signals.ages[signals.unit_index], 0] = np.nan
+        with collecting_warnings() as caught:
+            remaining = fit.remaining_life(replace(signals, values=values))
+        assert any("have gone silent in unit 1 (s1)" in text for text, _ in caught)
+        assert held_and_error(remaining, left)[0] > 0.85
+        assert 0.7 < np.median(remaining.quantile(0.5)[0.5] / left) < 1.6
+    values = np.where([False, False, True], np.nan, signals.values)
+    with collecting_warnings() as caught:
+        fit.remaining_life(replace(signals, values=values))
+    assert not any("silent" in text for text, _ in caught)
+
+
+def test_records_of_the_last_stretch_alone_do_not_shorten_lives():
+    lives = OTHERS.lifetimes.keep(np.arange(200) < 30)
+    signals = OTHERS.signals.select(lives.units)
+    fit = brief_fit(signals.keep(signals.time > signals.ages[signals.unit_index] - 250), lives)
+    assert "only the last stretch" in fit.check().at["sample", "finding"]
+    signals, left = part_way(OTHERS, 0.5)
+    with collecting_warnings():
+        assert 0.7 < np.median(fit.remaining_life(signals).quantile(0.5)[0.5] / left) < 1.4
+
+
+def test_a_reading_at_failure_is_no_case_to_forecast():
+    lives = OTHERS.lifetimes.keep(np.arange(200) < 30)
+    signals = OTHERS.signals.select(lives.units)
+    lives = replace(lives, time=signals.ages, after=signals.ages)
+    is_last = signals.time == signals.ages[signals.unit_index]
+    fit = brief_fit(signals.keep(is_last | (signals.time == 0)), lives)
+    assert (fit.held_out["age"] == 0).all()
+    with pytest.raises(bd.DataError, match="before their failure"):
+        brief_fit(signals.keep(is_last), lives)
+
+
+def test_running_units_without_signals_are_counted_and_their_absence_is_a_fault():
+    lives = OTHERS.lifetimes.keep(np.arange(200) < 40).censored_at(900)
+    fit = brief_fit(OTHERS.signals.select(lives.keep(lives.failed).units), lives)
+    assert "probably too short" in fit.check().at["sample", "finding"]
+    with collecting_warnings():
+        remaining = fit.remaining_life()
+    by_age = fit.members["age alone"].remaining_life()
+    np.testing.assert_allclose(remaining.quantile(0.5), by_age.quantile(0.5), rtol=0.12)
+
+
+def test_tied_failures_and_a_unit_of_age_0():
+    signals = OTHERS.signals.select(range(1, 7)).until({"6": 0}).until(500)
+    time = np.r_[np.full(5, 500.0), 0]
+    lives = replace(
+        OTHERS.lifetimes.keep(np.arange(200) < 6), time=time, after=time, failed=time > 0
+    )
+    with collecting_warnings():
+        median = brief_fit(signals, lives).remaining_life().quantile(0.5).at["6", 0.5]
+    assert median == pytest.approx(500, rel=0.1)
+
+
+@pytest.mark.parametrize("name", ["signals", "frailty"])
+def test_new_units_whose_dates_lack_the_fitted_start_are_warned_of(name, fitted):
+    fit = fitted(name)
+    table = fit.data.to_frame()
+    unit, time = list(table)[:2]
+    table = table.assign(**{time: pd.Timestamp("2024-01-01") + pd.to_timedelta(table[time], "D")})
+    read = bd.read_signals if name == "signals" else partial(bd.read_paths, value="value")
+    dated = read(table, unit=unit, time=time, start="2024-01-01")
+    key = "signals" if name == "signals" else "paths"
+    fit = fit.model.restore(replace(fit.record, data=fit.record.data | {key: dated.to_dataset()}))
+    ask = fit.remaining_life if name == "signals" else partial(fit.remaining_life, 4)
+    with collecting_warnings():
+        notes = [
+            ask(units.select("1")).notes for units in (dated, read(table, unit=unit, time=time))
+        ]
+    assert [any("from their first readings" in note for note in own) for own in notes] == [
+        False,
+        True,
+    ]

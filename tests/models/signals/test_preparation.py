@@ -60,6 +60,7 @@ def test_signals_that_tell_nothing_are_set_aside():
         rare=TABLE["s2"].where(TABLE["unit"] == "1") ** 2,
         demand=5.0 * load**2,
         load=load,
+        countdown=TABLE.groupby("unit")["hours"].transform("max") - TABLE["hours"],
     )
     preparation = Preparation.of(read(table, conditions="load"), 1000.0)
     assert preparation.names == tuple(NAMES)
@@ -68,6 +69,7 @@ def test_signals_that_tell_nothing_are_set_aside():
         "fahrenheit": "repeats s1",
         "clock": "repeats the age",
         "rare": "is read on under 3 units",
+        "countdown": "counts down to a known age",
         "demand": "follows the conditions",
     }
     with pytest.raises(bd.DataError, match="No signal can tell anything of life: flat is constant"):
@@ -75,7 +77,9 @@ def test_signals_that_tell_nothing_are_set_aside():
 
 
 def test_spikes_and_stuck_values_are_found_and_nothing_else():
-    table = TABLE.assign(s2=TABLE["s2"].round(1), s3=1.0 * (TABLE["s3"] > 0.2))  # coarse gauges
+    table = TABLE.assign(
+        s2=TABLE["s2"].round(1), s3=1.0 * (TABLE["s3"] > TABLE["s3"].quantile(0.98))
+    )  # coarse gauges
     sound = read(table)
     table.loc[[5, 300], "s1"] += [50, -3]
     table.loc[104:112, "s4"] = table.loc[104, "s4"]
