@@ -28,6 +28,7 @@ plugins:
               - "!^(record|questions|observations|report_contents|main_table|inputs|replicates|source)$"
               - "!^(arviz_.*|draw_order|describe_run|describe_intervals|summarise|shares_failed|with_method)$"
               - "!^(stress_law|stress_leeway|median_lives|betas|.*_checks|warn_of_faults|beside|observed|crossings|with_uncertainty)$"
+              - "!^(facts|saved_name|believed_lives|has_free_shape|.*_belief|printout|written)$"
               - "!^(forecaster|figures|as_future|point|estimator|function|samples)$"
               - "!^(content|.*_dataset|saved_extras|provenance|starts|source_rows|wide|ids)$"
               - "!^(bounds|slices|ages|positions|keep.*|levels|fixed|on_calendar|step|since)$"

@@ -14,6 +14,7 @@
  * 0, and the clock ends near 1. Batch means and the sum of squares within them are sufficient.
  */
 functions {
+  #include functions/spread_prior.stan
   #include functions/ageing_paths.stan
   #include functions/pooling.stan
 }
@@ -47,7 +48,7 @@ data {
   vector<lower=0>[2] prior_time_scale;             // lognormal: median, sd of the log
   vector<lower=0>[2] prior_shape;                  // lognormal
   vector<lower=0>[2] prior_roughness;              // lognormal
-  vector[2] prior_sigma;                           // normal, cut at min_sigma
+  vector[3] prior_sigma;                           // see spread_prior.stan
   vector[2] prior_rho;                             // normal, cut at 0 and 1
 
   // From a least-squares pilot fit; they only choose the sampler's coordinates (pooling.stan).
@@ -101,7 +102,7 @@ model {
   shape ~ lognormal(log(prior_shape[1]), prior_shape[2]);
   roughness ~ lognormal(log(prior_roughness[1]), prior_roughness[2]);
   rho ~ normal(prior_rho[1], prior_rho[2]);
-  target += normal_lpdf(sigma | prior_sigma[1], prior_sigma[2]);
+  target += spread_prior([sigma]', prior_sigma);
   if (is_asymptotic || is_sigmoid) {
     target += normal_lpdf(log_time_scale | log(prior_time_scale[1]), prior_time_scale[2]);
   }

@@ -11,6 +11,7 @@
  * the rows, and they arrive rotated into a few with the same cross-products.
  */
 functions {
+  #include functions/spread_prior.stan
   #include functions/stationary_var.stan
   #include functions/many_normals.stan
   #include functions/random_offset.stan
@@ -37,8 +38,8 @@ data {
 
   int<lower=0, upper=1> use_likelihood;            // 0: draw from the prior
   matrix[n_basis * K, 2] prior_coefficient;        // normal: mean, sd
-  matrix[K, 2] prior_sd;                           // normal, cut at 0
-  matrix[n_owners > 0 ? K : 0, 2] prior_sd_level;  // normal, cut at 0
+  matrix[K, 3] prior_sd;                           // see spread_prior.stan
+  matrix[n_owners > 0 ? K : 0, 3] prior_sd_level;  // see spread_prior.stan
 
   // A least-squares guess, which sets the sampler's coordinates and nothing else.
   matrix[n_basis, K] guess;
@@ -69,14 +70,14 @@ model {
   to_vector(coefficient) ~ normal(prior_coefficient[ : , 1], prior_coefficient[ : , 2]);
   to_vector(swing_raw) ~ std_normal();
   // The priors are on e(t): normal for its sd and LKJ(1) for its correlations. Then the Jacobian.
-  target += normal_lpdf(sd_process | prior_sd[ : , 1], prior_sd[ : , 2]);
+  target += spread_priors(sd_process, prior_sd);
   correlation_root ~ lkj_corr_cholesky(1);
   target += K * sum(log(sd_innovation ./ sd_process))
             + 2 * dot_product(reverse(linspaced_vector(K, 1, K)),
                               log(diagonal(predictors[1 : K, 1 : K])
                                   ./ (sd_innovation .* diagonal(correlation_root))));
   to_vector(partial_raw) ~ std_normal();
-  sd_level ~ normal(prior_sd_level[ : , 1], prior_sd_level[ : , 2]);
+  target += spread_priors(sd_level, prior_sd_level);
 
   matrix[N, K] e = x - basis * coefficient;
   matrix[N, K] scale = rep_matrix(1, N, K);

@@ -59,6 +59,10 @@ data {
   vector<lower=0>[2] prior_scale;                  // lognormal: median, sd of the log
   vector<lower=0>[2] prior_sigma;                  // lognormal
   matrix[K, 2] prior_beta;                         // normal: mean, sd
+  // prior_scale may be of another quantile of life, in other conditions. Its log is then
+  // log_scale + [sigma, beta] * to_quantile, and is sampled in place of log_scale.
+  int<lower=0, upper=1> has_quantile;
+  vector[K + 1] to_quantile;
 
   // A Laplace approximation, which sets the sampler's coordinates and nothing else.
   vector[K + 2] guess;
@@ -82,6 +86,8 @@ transformed parameters {
   real sigma = exp(free[1]);
   real log_scale = free[2] * exp(coupled * free[1]);
   vector[K] beta = free[3 : K + 2] * exp(coupled * free[1]);
+  real quantile_shift = dot_product(append_row(sigma, beta), to_quantile);
+  log_scale -= quantile_shift;
   real log_jacobian = coupled * (K + 1) * free[1];
   real log_likelihood = 0;
   if (use_likelihood) {
@@ -97,7 +103,7 @@ transformed parameters {
       // tanh keeps the polynomial from running wild while the chains look for the posterior.
       log_exposure += polynomial * monomials(2 * tanh(axes * (beta - middle) / 2), powers);
     }
-    if (n_failed + n_found == 0) {
+    if (n_failed + n_found + has_quantile == 0) {
       // Survivors alone put a wall under the scale, as sharp as sigma is small. Measure from it.
       real wall = log_sum_exp(log_exposure / sigma + log(weight));
       log_scale = sigma * (wall + free[2]) + 3 * log1p_exp(free[2]);
@@ -123,6 +129,6 @@ transformed parameters {
 model {
   target += log_likelihood + log_jacobian;
   target += normal_lpdf(free[1] | log(prior_sigma[1]), prior_sigma[2]);
-  target += normal_lpdf(log_scale | log(prior_scale[1]), prior_scale[2]);
+  target += normal_lpdf(log_scale + quantile_shift | log(prior_scale[1]), prior_scale[2]);
   target += normal_lpdf(beta | prior_beta[ : , 1], prior_beta[ : , 2]);
 }

@@ -11,6 +11,7 @@
  * scores integrate out as in the paper's Proposition 1.
  */
 functions {
+  #include functions/spread_prior.stan
   #include functions/many_normals.stan
   #include functions/soft_positive.stan
 }
@@ -32,9 +33,9 @@ data {
   real<lower=0> min_sigma;                         // keeps noise-free data proper
 
   matrix[K, 2] prior_score_mean;                   // normal: mean, sd
-  matrix[K, 2] prior_sd_score;                     // normal, cut at 0
-  vector[2] prior_sigma;                           // normal, cut at min_sigma
-  vector[2] prior_sd_residual;                     // normal, cut at 0
+  matrix[K, 3] prior_sd_score;                     // see spread_prior.stan
+  vector[3] prior_sigma;                           // see spread_prior.stan
+  vector[3] prior_sd_residual;                     // see spread_prior.stan
 
   vector<lower=0>[K + 1 + has_residual] knee;      // of each scale; see soft_positive.stan
 }
@@ -56,9 +57,9 @@ model {
   target += soft_log_slope(free_scale);
   score_mean ~ normal(prior_score_mean[ : , 1], prior_score_mean[ : , 2]);
   correlation_root ~ lkj_corr_cholesky(2);
-  target += normal_lpdf(sd_score | prior_sd_score[ : , 1], prior_sd_score[ : , 2]);
-  target += normal_lpdf(sigma | prior_sigma[1], prior_sigma[2]);
-  target += normal_lpdf(sd_residual | prior_sd_residual[1], prior_sd_residual[2]);
+  target += spread_priors(sd_score, prior_sd_score);
+  target += spread_prior([sigma]', prior_sigma);
+  target += spread_prior(sd_residual, prior_sd_residual);
 
   if (use_likelihood) {
     vector[n_spreads] weight = inv(square(sigma) + square(sum(sd_residual)) * spread);

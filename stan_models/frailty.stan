@@ -2,7 +2,8 @@
  * Semi-parametric frailty model (Bhuyan and Sengupta 2016). For unit i at time t:
  *
  *   level        = initial_level + offset[i] + spline(frailty[i] * t) + W_i(t) + normal(0, sigma)
- *   log frailty  ~ normal(mean_log_frailty, sd_log_frailty), with a flat prior on the mean
+ *   log frailty  ~ normal(mean_log_frailty, sd_log_frailty)
+ *   rate         = exp(mean_log_frailty) * the spline's average slope up to its last knot
  *   offset       ~ normal(0, sd_offset), or 0
  *   W_i          = sd_residual * Brownian motion on a bent clock that ends at 1, or 0
  *   log slope[k] ~ normal(log slope[k - 1], roughness), at the spline's knots
@@ -12,6 +13,7 @@
  * The data arrive scaled: times end at 1, and levels rise from about 0 over a range of 1.
  */
 functions {
+  #include functions/spread_prior.stan
   #include functions/monotone_spline.stan
   #include functions/pooling.stan
   #include functions/random_offset.stan
@@ -53,10 +55,10 @@ data {
   real<lower=0> min_sigma;                         // keeps noise-free data proper
 
   vector[2] prior_initial_level;                   // normal: mean, sd
-  vector[2] prior_sigma;                           // normal, cut at min_sigma
-  vector[2] prior_sd_log_frailty;                  // normal, cut at 0
-  vector[2] prior_sd_offset;                       // normal, cut at 0
-  vector[2] prior_sd_residual;                     // normal, cut at 0
+  vector[3] prior_sigma;                           // see spread_prior.stan
+  vector[3] prior_sd_log_frailty;                  // see spread_prior.stan
+  vector[3] prior_sd_offset;                       // see spread_prior.stan
+  vector[3] prior_sd_residual;                     // see spread_prior.stan
   vector<lower=0>[2] prior_rate;                   // lognormal: median, sd of the log
   vector<lower=0>[2] prior_roughness;              // lognormal
 
@@ -65,6 +67,7 @@ data {
   matrix[n_knots, n_knots] slope_axes;             // columns: independent moves of the log slopes
   vector<lower=0>[n_knots] slope_weight;
   vector[n_knots] slope_pull;
+  real<lower=0> rate_width;                        // about the prior sd of the mean log slope
   vector<lower=0>[n_units] frailty_weight;
   vector[n_units] frailty_pull;
   matrix[n_units, n_knots] coupling;               // how the log slopes change frailty_pull
@@ -86,12 +89,14 @@ transformed data {
     error_place[i] = place[i] + n_units * n_steps;
     follows[i] = i > first[unit[i]];
   }
+  vector[n_knots] widths = append_row(knots[2 : n_knots] - knots[1 : n_knots - 1], 0);
+  vector[n_knots] slope_share = (widths + append_row(0, head(widths, n_knots - 1))) / (2 * knots[n_knots]);
   // Each axis's prior precision is axis_steps / roughness^2 + axis_rate.
   vector[n_knots] axis_steps;
   vector[n_knots] axis_rate;
   for (k in 1 : n_knots) {
     axis_steps[k] = dot_self(slope_axes[2 : n_knots, k] - slope_axes[1 : n_knots - 1, k]);
-    axis_rate[k] = square(mean(slope_axes[ : , k]) / prior_rate[2]);
+    axis_rate[k] = square(mean(slope_axes[ : , k]) / rate_width);
   }
 }
 parameters {
@@ -116,6 +121,7 @@ transformed parameters {
   vector[n_units] log_frailty;
   real log_jacobian;                               // of the map from the raw coordinates
   real log_likelihood = 0;
+  real log_average;                                // of the slope
   vector[2] start = free_start * prior_initial_level;       // mean and sd given the rest
   matrix[has_offset * n_units, 2] level_sums = rep_matrix(0, has_offset * n_units, 2);
   {
@@ -123,6 +129,7 @@ transformed parameters {
     vector[n_knots] slope_sd = inv_sqrt(slope_weight / square(noise)
                                         + axis_steps / square(roughness) + axis_rate);
     log_slope = slope_axes * (pooled_mean(slope_pull, slope_sd, noise) + slope_sd .* slope_raw);
+    log_average = log(dot_product(slope_share, exp(log_slope)));
 
     vector[n_units] frailty_sd = pooled_sd(frailty_weight, noise, sd_log_frailty);
     vector[n_units] free = pooled_mean(frailty_pull - coupling * log_slope, frailty_sd, noise)
@@ -183,19 +190,24 @@ transformed parameters {
 }
 model {
   target += log_likelihood + log_jacobian + soft_log_slope(free_scale);
-  target += normal_lpdf(mean(log_slope) | log(prior_rate[1]), prior_rate[2]);
   target += normal_lpdf(log_slope[2 : n_knots] | log_slope[1 : n_knots - 1], roughness);
-  // Integrating out mean_log_frailty leaves n_units - 1 degrees of freedom.
+  // Integrating out mean_log_frailty leaves a term for the units' mean, and n_units - 1 for the rest.
+  target += normal_lpdf(mean(log_frailty) + log_average | log(prior_rate[1]),
+                        sqrt(square(prior_rate[2]) + square(sd_log_frailty) / n_units));
   target += normal_lpdf(log_frailty | mean(log_frailty), sd_log_frailty) + log(sd_log_frailty);
   target += normal_lpdf(pilot_beta + shift | prior_beta[ : , 1], prior_beta[ : , 2]);
   roughness ~ lognormal(log(prior_roughness[1]), prior_roughness[2]);
-  sd_log_frailty ~ normal(prior_sd_log_frailty[1], prior_sd_log_frailty[2]);
-  target += normal_lpdf(sigma | prior_sigma[1], prior_sigma[2]);
-  target += normal_lpdf(sd_offset | prior_sd_offset[1], prior_sd_offset[2]);
-  target += normal_lpdf(sd_residual | prior_sd_residual[1], prior_sd_residual[2]);
+  target += spread_prior([sd_log_frailty]', prior_sd_log_frailty);
+  target += spread_prior([sigma]', prior_sigma);
+  target += spread_prior(sd_offset, prior_sd_offset);
+  target += spread_prior(sd_residual, prior_sd_residual);
 }
 generated quantities {
-  real mean_log_frailty = normal_rng(mean(log_frailty), sd_log_frailty / sqrt(n_units));
+  real prior_share = 1 / (1 + n_units * square(prior_rate[2] / sd_log_frailty));
+  real mean_log_frailty = normal_rng(
+      prior_share * (log(prior_rate[1]) - log_average) + (1 - prior_share) * mean(log_frailty),
+      sqrt(prior_share) * prior_rate[2]);
+  real rate = exp(mean_log_frailty + log_average);
   real initial_level = free_start ? normal_rng(start[1], start[2]) : 0;
   vector[has_offset * n_units] unit_offset;
   for (i in 1 : has_offset * n_units) {

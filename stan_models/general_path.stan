@@ -12,6 +12,7 @@
  * The units' lines are integrated out too, so a gradient costs O(units * columns).
  */
 functions {
+  #include functions/spread_prior.stan
   #include functions/linear_model.stan
   #include functions/random_line.stan
   #include functions/positive_normal.stan
@@ -42,9 +43,9 @@ data {
   matrix[n_free, 2] prior_free;                    // normal: mean, sd
   matrix[n_shaped + n_arrhenius, 2] prior_size;    // normal, cut at 0
   matrix[n_arrhenius, 2] prior_activation_energy;  // lognormal: median, sd of the log
-  vector[2] prior_sd_intercept;                    // normal, cut at 0
-  vector[2] prior_sd_slope;                        // normal, cut at 0
-  vector[2] prior_sigma;                           // normal, cut at min_sigma
+  vector[3] prior_sd_intercept;                    // see spread_prior.stan
+  vector[3] prior_sd_slope;                        // see spread_prior.stan
+  vector[3] prior_sigma;                           // see spread_prior.stan
 
   // From a pilot fit. They choose the sampler's coordinates, and have no effect on the posterior.
   vector[n_shares] guess;
@@ -100,10 +101,10 @@ model {
   target += linear_marginal(root) - use_likelihood * log_scale;
   target += log_shares + normal_lpdf(size | prior_size[ : , 1], prior_size[ : , 2]);
   activation_energy ~ lognormal(log(prior_activation_energy[ : , 1]), prior_activation_energy[ : , 2]);
-  sd_intercept ~ normal(prior_sd_intercept[1], prior_sd_intercept[2]);
-  sd_slope ~ normal(prior_sd_slope[1], prior_sd_slope[2]);
+  target += spread_prior(to_vector(sd_intercept), prior_sd_intercept);
+  target += spread_prior(to_vector(sd_slope), prior_sd_slope);
   target += log1m(square(sum(correlation)));       // LKJ(2)
-  sigma ~ normal(prior_sigma[1], prior_sigma[2]);
+  target += spread_prior([sigma]', prior_sigma);
 }
 generated quantities {
   vector[n_free] free = linear_rng(root);

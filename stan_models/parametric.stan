@@ -12,6 +12,7 @@
  * The data arrive scaled: times end at 1, and levels rise from about 0 over a range of 1.
  */
 functions {
+  #include functions/spread_prior.stan
   #include functions/pooled_vectors.stan
   #include functions/soft_positive.stan
   #include functions/stress_clock.stan
@@ -34,8 +35,8 @@ data {
   int<lower=0, upper=1> use_likelihood;            // 0: draw from the prior
   real<lower=0> min_sigma;                         // keeps noise-free data proper
   matrix[K, 2] prior_mean;                         // normal: mean, sd
-  matrix[K, 2] prior_sd;                           // normal, cut at 0
-  vector[2] prior_sigma;                           // normal, cut at min_sigma
+  matrix[K, 3] prior_sd;                           // see spread_prior.stan
+  vector[3] prior_sigma;                           // see spread_prior.stan
 
   // The stress clock; see stress_clock.stan.
   int<lower=0> n_stress;
@@ -114,10 +115,10 @@ transformed parameters {
 model {
   target += log_population + soft_log_slope(free_sds);
   means ~ normal(prior_mean[ : , 1], prior_mean[ : , 2]);
-  target += normal_lpdf(sds | prior_sd[ : , 1], prior_sd[ : , 2]);
+  target += spread_priors(sds, prior_sd);
   target += normal_lpdf(pilot_beta + shift | prior_beta[ : , 1], prior_beta[ : , 2]);
   correlation_root ~ lkj_corr_cholesky(2);
-  sigma ~ normal(prior_sigma[1], prior_sigma[2]);
+  target += spread_prior([sigma]', prior_sigma);
 
   if (use_likelihood) {
     vector[n_units] b = coefficient[ : , free_start + 1];

@@ -17,6 +17,7 @@
  * The data arrive scaled: times end at 1, and levels rise from about 0 over a range of 1.
  */
 functions {
+  #include functions/spread_prior.stan
   #include functions/pooling.stan
   #include functions/stress_clock.stan
 
@@ -74,9 +75,9 @@ data {
   vector[2] prior_rate;                            // lognormal: median, sd of the log
   vector[2] prior_sigma;                           // lognormal
   vector[2] prior_power;                           // lognormal
-  vector[2] prior_sd_log_rate;                     // normal, cut at 0
+  vector[3] prior_sd_log_rate;                     // see spread_prior.stan
   vector[2] prior_initial_level;                   // normal
-  vector[2] prior_sd_initial;                      // normal, cut at min_sigma
+  vector[3] prior_sd_initial;                      // see spread_prior.stan
 
   // The stress clock; see stress_clock.stan.
   int<lower=0> n_stress;
@@ -161,9 +162,9 @@ model {
   log_rate ~ normal(log(prior_rate[1]), prior_rate[2]);
   target += normal_lpdf(log_dispersion + p * log_rate / 2 | log(prior_sigma[1]), prior_sigma[2]);
   log_power ~ normal(log(prior_power[1]), prior_power[2]);
-  sd_log_rate ~ normal(prior_sd_log_rate[1], prior_sd_log_rate[2]);
+  target += spread_prior(sd_log_rate, prior_sd_log_rate);
   target += normal_lpdf(pilot_beta + shift | prior_beta[ : , 1], prior_beta[ : , 2]);
-  sd_initial ~ normal(prior_sd_initial[1], prior_sd_initial[2]);
+  target += spread_prior(sd_initial, prior_sd_initial);
   target += normal_lpdf(initial_level | prior_initial_level[1], prior_initial_level[2]);
   if (random_rate) {
     target += normal_lpdf(log_speed | 0, sd_log_rate[1]);

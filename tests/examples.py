@@ -11,7 +11,6 @@ import stanli
 from scipy import stats
 
 import bayesdeg as bd
-from bayesdeg.engine.interface import program_text
 from bayesdeg.signals.parts import Regression, Trajectories
 from bayesdeg.signals.preparation import Preparation
 
@@ -36,6 +35,26 @@ def lines(speeds, noise=0.02, start=1.0, seed=0):
     unit, time = np.repeat(np.arange(len(speeds)), 10), np.tile(np.arange(1, 11) / 10, len(speeds))
     level = start + np.asarray(speeds)[unit] * time
     return paths_of(unit, time, np.random.default_rng(seed).normal(level, noise))
+
+
+def paths_from(curve, coefficients, end, noise, readings=12, from_zero=False, seed=0):
+    """Simulated readings of ``curve(t, *coefficients)``, with an array of each coefficient."""
+    time = np.linspace(0, end, readings + 1)[int(not from_zero) :]
+    level = curve(time, *(np.asarray(one)[:, None] for one in coefficients))
+    level = level + noise * (time > 0) * np.random.default_rng(seed).standard_normal(level.shape)
+    unit = np.repeat(np.arange(len(level)), len(time))
+    return paths_of(unit, np.tile(time, len(level)), level.ravel())
+
+
+def levelling(t, top, scale):
+    return -top * np.expm1(-t / scale)
+
+
+def levelling_paths(units=15, end=2000, seed=0):
+    """Simulated paths that level off near 10, with a time constant near 800."""
+    rng = np.random.default_rng(seed)
+    coefficients = rng.lognormal(np.log([[10], [800]]), [[0.1], [0.2]], (2, units))
+    return paths_from(levelling, coefficients, end, 0.15, seed=seed)
 
 
 def changes(process, mean, variance):
@@ -129,6 +148,9 @@ PROBLEMS = {
         bd.StateSpaceModel(), bd.datasets.simulate_frailty(units=5, readings=6, seed=1).paths
     ),
     "parametric": lambda: problem_of(bd.ParametricPathModel("paris", transform="log"), cracks()),
+    "formula": lambda: problem_of(
+        bd.ParametricPathModel("top * (1 - exp(-t / scale))"), levelling_paths(units=6)
+    ),
     "trajectories": lambda: problem_of(Trajectories(2, 2, 1.0, 1000.0), small_fleet()),
     "landmarks": lambda: problem_of(Regression(0.1, ()), small_fleet()),
 }
@@ -148,7 +170,7 @@ def likelihood_changes(problem, expected, points=4):
 
 def stan_point(problem, seed):
     """Return a random point's parameters, Stan's log density there, and its other variables."""
-    model = stanli.Model(stan_code=program_text(problem.program), data=problem.stan_data)
+    model = stanli.Model(stan_code=problem.code, data=problem.stan_data)
     point = problem.start(np.random.default_rng(seed))
     free = model.unconstrain(point)
     # A step too small to move reports the transformed parameters at the point itself.

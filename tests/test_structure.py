@@ -35,7 +35,14 @@ INTERNAL |= {
 }
 INTERNAL |= {"report_contents", "stress_contents", "figures", "main_table", "arviz_draws"}
 INTERNAL |= {"as_future", "stress_law", "median_lives", "betas", "with_method"}
-INTERNAL |= {"invert", "reliabilities_at", "shares_failed", "summarise"}
+INTERNAL |= {
+    "invert",
+    "reliabilities_at",
+    "shares_failed",
+    "summarise",
+    "printout",
+    "believed_lives",
+}
 
 
 def imported(tree):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,10 +19,17 @@ _THIN = 4
 _PRIOR_DRAWS, _PRIOR_THIN = 1000, 10
 
 
+def _like(numbers: Any, default: Any) -> np.ndarray:
+    """Put a prior's two numbers in the place of the default's. An sd's has a third."""
+    prior = np.array(default, float)
+    prior[..., :2] = numbers
+    return prior
+
+
 def _sample(program: str, changes: Values, seed: int, draws: int) -> Draws:
     case = CASES[program]()
     data = case.problem.stan_data | {
-        f"prior_{k}": np.array(v, float) for k, v in case.priors.items()
+        f"prior_{k}": _like(v, case.problem.stan_data[f"prior_{k}"]) for k, v in case.priors.items()
     }
     start = case.problem.start(stream(seed, "start")) | case.starts(data | changes)
     return sample(
@@ -33,6 +41,7 @@ def _sample(program: str, changes: Values, seed: int, draws: int) -> Draws:
             draws,
             300,
             0.95,
+            text=case.problem.text,
         )
     )
 

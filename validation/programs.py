@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import stats
 
 import bayesdeg as bd
-from bayesdeg.core.sampling import Problem
+from bayesdeg.core.problem import Problem
 from bayesdeg.models.addt.law import Spline
 from bayesdeg.models.covariates.problem import series_of, stan_rows
 from bayesdeg.models.fpca.problem import stan_products
@@ -288,6 +288,34 @@ def _parametric() -> Case:
     )
 
 
+def _formula() -> Case:
+    model = bd.ParametricPathModel("a + b * t ** c", common=["c"])
+    paths = bd.datasets.simulate_frailty(units=8, readings=6, noise=0.2, seed=1).paths
+    _, setup = model._scale(paths)
+    problem = problem_of(model, paths)
+    data = problem.stan_data
+    weight = data["weight"].reshape(-1, 2, 2)
+
+    def simulate(drawn: Values, rng: np.random.Generator) -> Values:
+        common = drawn["means"][2]
+        terms = np.column_stack([drawn["coefficient"], np.full(8, common)])
+        path = setup.scales.formula(terms[paths.unit_index].T, setup.time)
+        pull = np.einsum("ukl,ul->uk", weight, drawn["coefficient"])
+        return {
+            "level": rng.normal(path, drawn["sigma"]),
+            "pull": pull + data["coupling"][:, :2] * (common - data["guess"][2]),
+        }
+
+    priors = {
+        "mean": [[0, 0.05], [0, 0.1]],
+        "common": [[0, 0.1]],
+        "sd": [[0, 0.05], [0.2, 0.05]],
+        "sigma": [0.05, 0.015],
+    }
+    tracked = ["means", "sds", "sigma", "coefficient"]
+    return Case(problem, simulate, tracked, priors, ("weight", "pull", "coupling"))
+
+
 def _process(name: str) -> Case:
     process = PROCESSES[name]
     time = np.linspace(0.2, 1, 6)
@@ -416,6 +444,7 @@ CASES: dict[str, Callable[[], Case]] = {
         _covariates,
         _exposure,
         _fpca,
+        _formula,
         _frailty,
         _general_path,
         _parametric,

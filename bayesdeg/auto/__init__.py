@@ -16,8 +16,9 @@ from bayesdeg.auto.selection import Selection, select
 from bayesdeg.core.mixture import share_out
 from bayesdeg.core.model import model_named
 from bayesdeg.core.parameters import Parameter
+from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Context, Record
-from bayesdeg.core.sampling import Problem, SamplerOptions
+from bayesdeg.core.sampling import SamplerOptions
 from bayesdeg.data import Paths
 from bayesdeg.engine import choose_engine
 from bayesdeg.errors import DataError
@@ -203,7 +204,7 @@ def _check_candidates(given: Any) -> tuple[PathModel, ...]:
 
 
 def _encoded(model: PathModel) -> dict[str, Any]:
-    return {"model": type(model).__name__, "settings": model.encode()}
+    return {"model": model.saved_name, "settings": model.encode()}
 
 
 def _decoded(saved: Mapping[str, Any]) -> Any:

@@ -14,7 +14,9 @@ from bayesdeg.errors import EngineError
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"bayesdeg: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    """Print one line, and below it any place in a formula that the message points at."""
+    text, *place = str(message).rsplit("\n", 2) if str(message).endswith("^") else [str(message)]
+    print(f"bayesdeg: {kind}: {' '.join(text.split())}", *place, sep="\n", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -75,9 +75,21 @@ FLAGS: dict[str, dict[str, Any]] = {
         choices=["likelihood", "smoothed"],
     ),
     "path": _flag(
-        "parametric: linear, exponential, power or paris; addt: spline, linear, sqrt, asymptotic "
-        "or sigmoid"
+        "parametric: linear, exponential, power, paris, knee, levelling, logarithm, or a formula "
+        "such as 'a + b * sqrt(t)'; addt: spline, linear, sqrt, asymptotic or sigmoid"
     ),
+    "positive": _flag("the formula's coefficients that are above 0", nargs="+", metavar="NAME"),
+    "common": _flag("those that are the same in all units", nargs="+", metavar="NAME"),
+    "guess": _pairs("rough values of any of them", "NAME=VALUE"),
+    "prior": _flag(
+        "as in 'sigma=LogNormal(0.02, 0.5)' or 'life=Life(2000, 8000, p=0.1)'",
+        nargs="+",
+        action="extend",
+        metavar="NAME=PRIOR",
+    ),
+    "priors_from": _flag("a saved fit of other units, to carry forward", metavar="FILE"),
+    "widen": _flag("multiply the sds of those priors by this", type=float),
+    "program": _flag("an edited copy of the Stan program, from 'bayesdeg export'", metavar="FILE"),
     "process": _flag("default: wiener", choices=["wiener", "gamma", "inverse_gaussian"]),
     "time_scale": _flag("time itself, or a fitted power of it", choices=["linear", "power"]),
     "random_rate": _switch("let units differ in rate, as is the default"),
@@ -206,6 +218,11 @@ class ModelFlags(NamedTuple):
     stressed: bool = False  # it takes STRESSES
     monitored: bool = False  # it takes LIFETIMES
 
+    @property
+    def is_single(self) -> bool:
+        """Whether it is one Stan program, and not a mixture."""
+        return not self.monitored and self.name != "AutoModel"
+
 
 _PATHS, _MEASURED = ["unit", "time", "value", "columns", "start"], ["transform", "direction"]
 _LIVES = ["unit", "time!", "event", "entry", "count", "after", "failed"]
@@ -252,7 +269,7 @@ MODELS = {
         "a formula with random coefficients",
         "read_paths",
         _PATHS,
-        [*_MEASURED, "path"],
+        [*_MEASURED, "path", "positive", "common", "guess"],
         _CRACKS + " --path paris",
         stressed=True,
     ),
@@ -318,6 +335,7 @@ _EXAMPLES = {
     "predict": "predict fit.nc --threshold 1.6 --units field.csv -o rul.csv",
     "report": "report fit.nc --threshold 1.6 -o report.html",
     "backtest": "backtest fpca cracks.csv --unit id --time cycles --value mm --threshold 27",
+    "export": "export frailty cracks.csv --unit specimen --time megacycles --value mm -o mine.stan",
 }
 
 
@@ -350,11 +368,15 @@ def _add(
 
 
 def _add_model(models: Any, verb: str, name: str, model: ModelFlags) -> None:
-    ending = "-o fit.nc" if verb == "fit" else "--folds 5" if model.monitored else "--threshold 1.6"
+    endings = {"fit": "-o fit.nc", "export": "-o mine.stan"}
+    ending = endings.get(verb, "--folds 5" if model.monitored else "--threshold 1.6")
     one = _command(models, name, model.about, f"{verb} {name} {model.example} {ending}")
     one.add_argument("data", help="a text, xlsx or Parquet file")
     if verb == "fit":
         one.add_argument("-o", "--output", required=True, help="the saved fit (netCDF)")
+    elif verb == "export":
+        about = "the .stan file; its data go beside it, as .json"
+        one.add_argument("-o", "--output", required=True, help=about)
     else:
         one.add_argument(
             "-o", "--output", help="the scores as .csv, .json or .parquet (default: print)"
@@ -369,8 +391,11 @@ def _add_model(models: Any, verb: str, name: str, model: ModelFlags) -> None:
         _add(one, LIFETIMES, "lifetimes")
     if model.stressed:
         _add(one, list(STRESSES), "accelerated tests", STRESSES)
+    if model.is_single:
+        _add(one, ["prior", "priors_from", "widen"], "priors")
     _add(one, READING, "reading files")
-    _add(one, SAMPLING, "sampling")
+    if verb != "export":
+        _add(one, SAMPLING + ["program"] * (verb == "fit" and model.is_single), "sampling")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -384,12 +409,20 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"bayesdeg {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    about = {"fit": "fit a model and save it", "backtest": "test a model on held-out units"}
+    about = {
+        "fit": "fit a model and save it",
+        "backtest": "test a model on held-out units",
+        "export": "write a model's Stan program and its data",
+    }
     for verb in about:
         command = _command(commands, verb, about[verb], _EXAMPLES[verb])
         models = command.add_subparsers(dest="model", required=True, metavar="MODEL")
         for name, model in MODELS.items():
-            if verb == "fit" or model.reader == "read_paths" or model.monitored:
+            can = {
+                "backtest": model.reader == "read_paths" or model.monitored,
+                "export": model.is_single,
+            }
+            if can.get(verb, True):
                 _add_model(models, verb, name, model)
 
     predict = _command(

@@ -39,10 +39,24 @@ def fit(arguments: Namespace) -> None:
     check_output(arguments)
     model, data, conditions = model_and_data(arguments)
     print(data, flush=True)
-    fit = model.fit(data, **conditions, **given(arguments, SAMPLING))
+    fit = model.fit(data, **conditions, **given(arguments, [*SAMPLING, "program"]))
     fit.save(arguments.output)
     print(fit)
     print(f"Wrote {arguments.output}", file=sys.stderr)
+
+
+def export(arguments: Namespace) -> None:
+    """Write the Stan program, and beside it its data."""
+    check_output(arguments, (".stan",))
+    program = Path(arguments.output)
+    beside = program.with_suffix(".json")
+    check_output(Namespace(**vars(arguments) | {"output": beside}))
+    model, data, conditions = model_and_data(arguments)
+    texts = {program: model.stan_code(), beside: json.dumps(model.stan_data(data, **conditions))}
+    for file, text in texts.items():
+        with replacing(file) as partial:
+            partial.write_text(text, encoding="utf-8")
+    print(f"Wrote {program} and {beside}", file=sys.stderr)
 
 
 def predict(arguments: Namespace) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import inspect
 from argparse import Namespace
 from collections.abc import Iterable
@@ -11,7 +12,9 @@ from typing import Any
 import numpy as np
 
 import bayesdeg
+from bayesdeg import priors
 from bayesdeg.cli.arguments import DECIDING, MODELS, READING
+from bayesdeg.core.parameters import stem_of
 from bayesdeg.core.record import is_netcdf
 from bayesdeg.data import Covariates, Lifetimes, Paths, read_covariates, read_lifetimes
 from bayesdeg.data.stress import Stresses
@@ -35,9 +38,8 @@ def check_output(arguments: Namespace, suffixes: tuple[str, ...] = ()) -> None:
         raise ValueError(f"Cannot write {arguments.output}: give a file in a folder that exists.")
     if suffixes and target.suffix.lower() not in suffixes:
         raise ValueError(f"The output's name must end in {' or '.join(suffixes)}.")
-    inputs = given(
-        arguments, ["data", "fit", "units", "covariates", "starts", "future", "lifetimes"]
-    ).values()
+    tables = ["data", "units", "covariates", "starts", "future", "lifetimes"]
+    inputs = given(arguments, [*tables, "fit", "priors_from", "program"]).values()
     if any(Path(path).expanduser().resolve() == target for path in inputs):
         raise ValueError(f"{arguments.output} is also an input. Give another name for the output.")
 
@@ -49,6 +51,10 @@ def model_and_data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any]]:
     columns = given(arguments, flags.columns)
     if "effects" in settings:
         settings["effects"] = dict(settings["effects"])
+    if "guess" in settings:
+        settings["guess"] = _numbers("--guess", settings["guess"])
+    if flags.is_single:
+        settings["priors"] = _priors(arguments)
     if flags.stressed:
         columns |= given(arguments, ["stress", "stress_unit"])
         settings |= _acceleration(arguments.acceleration)
@@ -82,6 +88,37 @@ def model_and_data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any]]:
     elif inspect.signature(model.fit).parameters["covariates"].default is not None:
         raise ValueError(f"The {arguments.model.replace('-', ' ')} model needs --covariates.")
     return model, data, conditions
+
+
+def _priors(arguments: Namespace) -> dict[str, Any]:
+    """Return any carried priors, with those of --prior in their place."""
+    if arguments.widen is not None and not arguments.priors_from:
+        raise ValueError("--widen is for carried priors, so give --priors-from.")
+    own = dict(map(_read_prior, arguments.prior or []))
+    if not arguments.priors_from:
+        return own
+    earlier = bayesdeg.load(arguments.priors_from)
+    if not isinstance(earlier, bayesdeg.Fit):
+        raise ValueError("--priors-from needs a Bayesian fit.")
+    carried = earlier.as_priors(**given(arguments, ["widen"]))
+    return {name: prior for name, prior in carried.items() if stem_of(name) not in own} | own
+
+
+def _read_prior(text: str) -> tuple[str, Any]:
+    """Read NAME=FAMILY(...), whose arguments are plain values. Nothing is run."""
+    name, _, written = text.partition("=")
+    families = {family.lower(): getattr(priors, family) for family in priors.__all__}
+    try:
+        call: Any = ast.parse(written.strip(), mode="eval").body
+        family = families[call.func.id.lower()]
+        values = [ast.literal_eval(one) for one in call.args]
+        keywords = {one.arg: ast.literal_eval(one.value) for one in call.keywords}
+    except (AttributeError, KeyError, SyntaxError, ValueError):
+        raise ValueError(
+            f"--prior takes NAME=Normal(mean, sd), NAME=LogNormal(median, sd_log) or "
+            f"life=Life(low, high, ...), not {text!r}."
+        ) from None
+    return name.strip(), family(*values, **keywords)
 
 
 def _lifetimes(arguments: Namespace) -> Lifetimes:
@@ -143,7 +180,7 @@ def question(arguments: Namespace, fit: Any) -> dict[str, Any]:
 
 def future(arguments: Namespace, records: Covariates | None) -> dict[str, Any]:
     """Return the keyword ``future``, if the flags give one."""
-    sources: list[Any] = [_constants(arguments)] if arguments.constant else []
+    sources: list[Any] = [_numbers("--constant", arguments.constant)] if arguments.constant else []
     if arguments.future and is_netcdf(arguments.future):
         sources.append(bayesdeg.load(arguments.future))
     elif arguments.future:
@@ -169,7 +206,7 @@ def _stress(arguments: Namespace, fitted: Paths) -> dict[str, Any]:
     if len(given(arguments, ["stress", "constant", "future"])) > 1:
         raise ValueError("Give the stress by only one of --stress, --constant and --future.")
     if not arguments.future:
-        return {"stress": _constants(arguments)} if arguments.constant else {}
+        return {"stress": _numbers("--constant", arguments.constant)} if arguments.constant else {}
     columns = fitted.provenance.columns
     schedule = read_covariates(
         arguments.future,
@@ -181,11 +218,11 @@ def _stress(arguments: Namespace, fitted: Paths) -> dict[str, Any]:
     return {"stress": schedule}
 
 
-def _constants(arguments: Namespace) -> dict[str, float]:
+def _numbers(flag: str, pairs: list[tuple[str, str]]) -> dict[str, float]:
     try:
-        return {name: float(value) for name, value in arguments.constant}
+        return {name: float(value) for name, value in pairs}
     except ValueError as error:
-        raise ValueError(f"--constant takes NAME=NUMBER ({error}).") from error
+        raise ValueError(f"{flag} takes NAME=NUMBER ({error}).") from error
 
 
 def _unit_of_schedule(arguments: Namespace, column: str | None) -> str | None:

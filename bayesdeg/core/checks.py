@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from bayesdeg.core.record import Record
 from bayesdeg.data.checked import Checked
 from bayesdeg.errors import DataWarning, warn
 
@@ -40,6 +41,36 @@ def warn_of(checks: Iterable[Check]) -> list[str]:
     for check in failed:
         warn(str(check), check.category)
     return faults(failed)
+
+
+def conflict_checks(record: Record) -> list[Check]:
+    """Repeat how the user's priors, if there were any, compared with the data."""
+    tried = [one.run["conflicts"] for one in (record, *record.members) if "conflicts" in one.run]
+    found = [conflict for own in tried for conflict in own]
+    if not found:
+        return [Check("priors", "The data do not contradict the priors that were given.")] * bool(
+            tried
+        )
+    return [
+        Check(
+            "priors",
+            f"The priors conflict with the data: {'; '.join(found)}. The answers lie between the "
+            "two, and agree with neither.",
+            "Check the priors' units, and widen any that you cannot defend.",
+        )
+    ]
+
+
+def record_checks(record: Record) -> list[Check]:
+    """Return what was found as the fit was made: of its priors, and of its program."""
+    if "program" not in record.run:
+        return conflict_checks(record)
+    finding = (
+        "The draws come from an edited Stan program, but predictions and checks still use the "
+        "model's own law, and prior_summary() its own priors."
+    )
+    remedy = "They hold if you changed only priors. Other changes do not reach them."
+    return [*conflict_checks(record), Check("program", finding, remedy, UserWarning)]
 
 
 def start_checks(fitted: Checked, units: Checked) -> list[Check]:

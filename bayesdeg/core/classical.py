@@ -19,6 +19,7 @@ from bayesdeg.core.fit import Fit
 from bayesdeg.core.parameters import stem_of
 from bayesdeg.core.questions import Question
 from bayesdeg.core.record import Context, Estimation, Record
+from bayesdeg.display import Printout, Shown
 from bayesdeg.errors import (
     ConvergenceWarning,
     check_choice,
@@ -170,7 +171,7 @@ def same_as(
     return ask
 
 
-class ClassicalFit:
+class ClassicalFit(Shown):
     """The result of a model's ``fit_classical``.
 
     It has its Bayesian twin's predictions and plots. Intervals of parameters and of a population's
@@ -271,12 +272,12 @@ class ClassicalFit:
         question = Question(self, {"threshold": threshold, **keywords}, level)
         write_report(question, path, title)
 
-    def __repr__(self) -> str:
+    def printout(self) -> Printout:
+        """Show the estimates, and any faults."""
         table = self.record.brief(self.summary()).dropna(axis=1, how="all")
-        text = table.to_string(float_format="{:.4g}".format, index_names=False)
-        title = f"{self.model.describe()}: {self.method}"
-        found = faults(self.point.quick_checks())
-        return "\n".join([title, self.describe_intervals(0.95), text, *found, *self.notes])
+        heading = [f"{self.model.describe()}: {self.method}", self.describe_intervals(0.95)]
+        notes = [*faults(self.point.quick_checks()), *self.notes]
+        return Printout(heading, table, notes, {"index_names": False})
 
     def describe_intervals(self, level: float) -> str:
         """Say where the intervals came from."""

@@ -5,9 +5,12 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayesdeg.core.parameters import stem_of
+from bayesdeg.core.questions import Question
 from bayesdeg.errors import listing, warn
+from bayesdeg.priors import life_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,3 +86,13 @@ def side_by_side(fit: Any, classical: Any, level: float) -> Comparison:
             )
         left_out.update(redefined)
     return Comparison(table[~stems.isin(left_out)])
+
+
+def lives_side_by_side(
+    fit: Any, classical: Any, keywords: dict[str, Any], p: ArrayLike, level: float
+) -> pd.DataFrame:
+    """Join the two fits' quantiles of a new unit's life."""
+    ours, theirs = (
+        Question(one, keywords).ask("failure_time").quantile(p, level) for one in (fit, classical)
+    )
+    return ours.join(theirs.add_suffix("_classical")).rename(index=life_name)

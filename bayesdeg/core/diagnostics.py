@@ -14,7 +14,6 @@ from bayesdeg.core.record import Record
 from bayesdeg.engine.interface import MAX_TREE_DEPTH
 from bayesdeg.errors import counted
 from bayesdeg.numerics.arrays import Floats, Ints
-from bayesdeg.priors import LogNormal
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
@@ -200,19 +199,3 @@ def log_prior(record: Record, parameters: Mapping[str, Parameter]) -> xr.Dataset
         terms[stem] = terms.get(stem, 0.0) + density
     variables = {stem: (("chain", "draw"), values) for stem, values in terms.items()}
     return xr.Dataset(variables, coords=record.sample_stats.coords)
-
-
-def prior_influence(record: Record, parameters: Mapping[str, Parameter]) -> pd.Series:
-    """Return how many posterior sd each parameter would move if its own prior counted twice."""
-    (names, draws) = record.elements
-    densities = log_prior(record, parameters)
-    shifts = {}
-    for name, prior in record.priors.items():
-        values = draws[:, :, names.get_loc(name)].ravel()
-        density = densities[stem_of(name)].values.ravel()
-        if isinstance(prior, LogNormal):  # weighed on the log scale
-            density = density + np.log(values)
-        # Ranks keep a long tail from deciding the answer.
-        ranks = pd.Series(values).rank().to_numpy()
-        shifts[name] = abs(np.cov(ranks, density)[0, 1]) / ranks.std()
-    return pd.Series(shifts).round(2)

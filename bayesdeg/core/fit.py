@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -14,7 +13,9 @@ import pandas as pd
 import xarray as xr
 
 from bayesdeg.core import diagnostics as checks
-from bayesdeg.core.checks import Check, check_table, faults, warn_of
+from bayesdeg.core.beliefs import belief_density
+from bayesdeg.core.carrying import posterior_as_priors
+from bayesdeg.core.checks import Check, check_table, faults, record_checks, warn_of
 from bayesdeg.core.contents import ReportContents
 from bayesdeg.core.inference_data import (
     Observations,
@@ -22,23 +23,18 @@ from bayesdeg.core.inference_data import (
     draw_groups,
     inference_data,
 )
-from bayesdeg.core.parameters import Parameter, stem_of
+from bayesdeg.core.parameters import LIFE, Parameter, stem_of
 from bayesdeg.core.questions import Question
 from bayesdeg.core.record import Record, write_record
-from bayesdeg.errors import ConvergenceWarning, collecting_warnings, counted, warn
+from bayesdeg.core.sensitivity import log_priors, sensitivity
+from bayesdeg.display import PARAMETERS, Printout, Shown
+from bayesdeg.errors import ConvergenceWarning, check_positive, collecting_warnings, counted, warn
 from bayesdeg.files import PathLike
 from bayesdeg.life.bootstrap import BootstrapLife
 from bayesdeg.life.distribution import LifeDistribution
-from bayesdeg.numerics.arrays import MOST_ELEMENTS, Ints, check_size, spaced
+from bayesdeg.numerics.arrays import MOST_ELEMENTS, Floats, Ints, check_size, spaced
 from bayesdeg.numerics.intervals import DrawsTable, bootstrap_table, interval_table
-from bayesdeg.priors import Normal, Prior
-
-_FORMAT: dict[str, Any] = {
-    "float_format": "{:.4g}".format,
-    "formatters": {"ess": "{:.0f}".format, "r_hat": "{:.3f}".format},
-    "na_rep": "-",
-    "index_names": False,
-}
+from bayesdeg.priors import Normal, life_name
 
 _Model = TypeVar("_Model", bound="Settings")
 _Law = TypeVar("_Law")
@@ -48,15 +44,24 @@ _Method = TypeVar("_Method", bound=Callable[..., Any])
 class Settings(Protocol):
     """What any fit asks of its ``Model``."""
 
+    has_free_shape: ClassVar[bool]
+
     @property
-    def priors(self) -> Mapping[str, Prior]:
+    def priors(self) -> Mapping[str, Any]:
         """The user's priors."""
 
     def parameters(self) -> dict[str, Parameter]:
         """Return the parameters that take a prior."""
 
+    def facts(self, *data: Any, **keywords: Any) -> dict[str, Any]:
+        """Return what the meaning of some parameters rests on."""
+
     def law(self, record: Record) -> object:
         """Turn the draws into the object that does the mathematics."""
+
+    @property
+    def saved_name(self) -> str:
+        """The model's class, as files name it."""
 
     def describe(self) -> str:
         """Write the call that makes the model."""
@@ -65,7 +70,7 @@ class Settings(Protocol):
         """Write the settings in a form that JSON takes."""
 
 
-class Fit(ABC, Generic[_Model, _Law]):
+class Fit(Shown, ABC, Generic[_Model, _Law]):
     """A model's posterior draws, with the data that they came from.
 
     A model's ``fit`` method and ``bayesdeg.load`` make it. It needs no Stan engine.
@@ -80,6 +85,8 @@ class Fit(ABC, Generic[_Model, _Law]):
         The engine that sampled.
     versions : dict
         The versions of bayesdeg and of the engine at that time.
+    program : str or None
+        The text of the edited Stan program that sampled, if it was not the model's own.
     """
 
     questions: ClassVar[tuple[str, ...]] = ()  # the predictions that reports and commands can ask
@@ -90,6 +97,7 @@ class Fit(ABC, Generic[_Model, _Law]):
         self.seed: int = record.run["seed"]
         self.engine: str = record.run["engine"]
         self.versions: dict[str, str] = dict(record.run["versions"])
+        self.program: str | None = record.run.get("program")
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return the parameters, in the data's units after any transform.
@@ -139,8 +147,8 @@ class Fit(ABC, Generic[_Model, _Law]):
         >>> list(bd.FrailtyModel().fit(paths, seed=1).check(4))
         ['ok', 'finding', 'remedy']
         """
-        found = [*self.sampler_checks(), *self.quick_checks(), *self.life_checks(threshold)]
-        return check_table(found)
+        found = [*self.sampler_checks(), *record_checks(self.record), *self.quick_checks()]
+        return check_table([*found, *self.life_checks(threshold)])
 
     def prior_summary(self) -> pd.DataFrame:
         """Return the priors that were used, in the data's units after any transform.
@@ -156,10 +164,89 @@ class Fit(ABC, Generic[_Model, _Law]):
         for name, prior in self.record.priors.items():
             parameter = parameters[stem_of(name)]
             cut = ", above 0" if parameter.positive and isinstance(prior, Normal) else ""
-            source = "user" if {name, stem_of(name)} & set(self.model.priors) else "default"
-            rows[name] = (f"{prior}{cut}", source, parameter.meaning)
+            given = self.model.priors.get(name, self.model.priors.get(stem_of(name)))
+            rows[name] = (
+                f"{prior}{cut}",
+                "user" if given == prior else "default",
+                parameter.meaning,
+            )
+        if LIFE in self.model.priors:
+            rows[LIFE] = (str(self.model.priors[LIFE]), "user", "a new unit's life")
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["prior", "source", "meaning"])
         return table.rename_axis("parameter")
+
+    def prior_sensitivity(self, threshold: Any = None, **keywords: Any) -> pd.DataFrame:
+        """Return how much the parameters, B10 and the median life owe to the priors.
+
+        It covers the priors in ``prior_summary()``, and needs no refit.
+
+        Parameters
+        ----------
+        threshold : float or str, optional
+            For a measured value, the life needs one.
+        **keywords
+            Others of ``failure_time``, such as ``stress``.
+
+        Returns
+        -------
+        DataFrame
+            By quantity: its ``estimate``; the ``shift``, in posterior standard deviations, if the
+            priors counted twice; the ``prior_share`` of its precision, from 0 to 1; and whether
+            it is ``sensitive``, as either is over 0.25.
+        """
+        record = self.record
+        priors = log_priors(record, self.model.parameters())
+        density = np.sum(list(priors.values()), axis=0)
+        if LIFE in self.model.priors:
+            density += belief_density(self.model.priors[LIFE], self.believed_lives())
+        names, draws = record.elements
+        quantities = {name: (draws[..., names.get_loc(name)].ravel(), density) for name in priors}
+        question = Question(self, {"threshold": threshold, **keywords})
+        if question.keywords or question.can_answer("failure_time"):
+            lives = question.ask("failure_time").invert(np.array([0.1, 0.5]))
+            for p, own in zip((0.1, 0.5), lives.T, strict=True):
+                quantities[life_name(p)] = own, density[spaced(len(density), len(own))]
+        return sensitivity(quantities)
+
+    def as_priors(self, widen: float = 1.0) -> dict[str, Any]:
+        """Return this posterior as the priors of a later fit, of other units.
+
+        Each parameter gets a prior of its own, so their correlations are lost. One whose meaning
+        rests on the test's duration, range or stresses is used only if the later test's are alike.
+
+        Parameters
+        ----------
+        widen : float
+            Multiplies every prior's sd, for doubt that the later units are like these.
+
+        Returns
+        -------
+        dict
+            For a model's ``priors``.
+
+        Warns
+        -----
+        UserWarning
+            If the model's paths have a shape that priors cannot carry.
+
+        Examples
+        --------
+        >>> import bayesdeg as bd
+        >>> earlier, later = (bd.datasets.simulate_frailty(units=8, seed=k).paths for k in (1, 2))
+        >>> priors = bd.ParametricPathModel("exponential").fit(earlier, seed=1).as_priors(widen=2)
+        >>> fit = bd.ParametricPathModel("exponential", priors=priors).fit(later.until(0.5), seed=1)
+        """
+        check_positive("widen", widen)
+        model = self.model
+        if model.has_free_shape:
+            warn(
+                f"These priors do not carry the paths' shape, which {model.describe()} learns "
+                "afresh. For that, use a ParametricPathModel, or fit both tests' units together.",
+                UserWarning,
+            )
+        return posterior_as_priors(
+            self.record, model.parameters(), model.facts(*self.inputs), widen
+        )
 
     def posterior_predictive(self) -> xr.DataArray:
         """Simulate the data again from each draw, in the measured units.
@@ -208,7 +295,7 @@ class Fit(ABC, Generic[_Model, _Law]):
         path : path
             If saving fails, any file that is there stays as it was.
         """
-        write_record(path, type(self.model).__name__, self.model.encode(), self.record)
+        write_record(path, self.model.saved_name, self.model.encode(), self.record)
 
     def report(
         self,
@@ -243,15 +330,9 @@ class Fit(ABC, Generic[_Model, _Law]):
         question = Question(self, {"threshold": threshold, **keywords}, level)
         write_report(question, path, title, bootstrap)
 
-    def __repr__(self) -> str:
-        table = self.record.brief(self.summary()).to_string(**_FORMAT)
-        return "\n".join([*self._heading(), table])
-
-    def _repr_html_(self) -> str:
-        title, *rest = map(html.escape, self._heading())
-        heading = "<br>".join([f"<strong>{title}</strong>", *rest])
-        table = self.record.brief(self.summary()).to_html(border=0, **_FORMAT)
-        return f"<div><p>{heading}</p>{table}</div>"
+    def printout(self) -> Printout:
+        """Show the data, the run, any faults, and the main parameters."""
+        return Printout(self._heading(), self.record.brief(self.summary()), layout=PARAMETERS)
 
     # What a kind of fit supplies.
 
@@ -353,7 +434,11 @@ class Fit(ABC, Generic[_Model, _Law]):
 
     def warn_of_faults(self) -> None:
         """Warn of what a new fit's checks found."""
-        warn_of([*self.sampler_checks(), *self.quick_checks()])
+        warn_of([*self.sampler_checks(), *record_checks(self.record), *self.quick_checks()])
+
+    def believed_lives(self) -> Floats:
+        """Return each draw's value of the quantile that the model's prior of life is about."""
+        raise NotImplementedError
 
     @cached_property
     def _mixing(self) -> pd.DataFrame:
@@ -388,7 +473,7 @@ class Fit(ABC, Generic[_Model, _Law]):
             *self.describe(),
             f"{self.describe_run()}, seed {self.seed}",
             f"Diagnostics {self.diagnostics}",
-            *faults(self.quick_checks()),
+            *faults([*record_checks(self.record), *self.quick_checks()]),
             "Medians and 95% intervals; summary() has every parameter",
         ]
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bayesdeg.core import diagnostics as checks
-from bayesdeg.core.checks import Check, faults
+from bayesdeg.core.checks import Check, faults, record_checks
 from bayesdeg.core.fit import Fit
+from bayesdeg.display import PARAMETERS, Printout
 from bayesdeg.numerics.arrays import Floats, Ints
-
-_FORMAT: dict[str, Any] = {"float_format": "{:.3g}".format, "na_rep": "-", "index_names": False}
 
 
 class MixtureFit(Fit[Any, Any]):
@@ -65,6 +63,40 @@ class MixtureFit(Fit[Any, Any]):
         tables = {label: fit.prior_summary() for label, fit in self.members.items()}
         return pd.concat(tables, names=["candidate"])
 
+    def prior_sensitivity(self, threshold: Any = None, **keywords: Any) -> pd.DataFrame:
+        """Return how much each member owes to its priors.
+
+        Parameters
+        ----------
+        threshold, **keywords
+            As for ``Fit.prior_sensitivity``.
+
+        Returns
+        -------
+        DataFrame
+            By candidate and quantity, with the columns of ``Fit.prior_sensitivity``.
+        """
+        tables = {
+            k: fit.prior_sensitivity(threshold, **keywords) for k, fit in self.members.items()
+        }
+        return pd.concat(tables, names=["candidate"])
+
+    def as_priors(self, widen: float = 1.0) -> dict[str, Any]:
+        """Refuse, as a mixture has no parameters of its own.
+
+        Parameters
+        ----------
+        widen : float
+
+        Returns
+        -------
+        dict
+        """
+        raise ValueError(
+            "A mixture has no parameters to carry forward. Fit the earlier units and the new ones "
+            "together, or use as_priors of a single model, such as a ParametricPathModel."
+        )
+
     @cached_property
     def diagnostics(self) -> checks.Diagnostics:
         """The diagnostics of the member that did worst."""
@@ -79,17 +111,12 @@ class MixtureFit(Fit[Any, Any]):
             for check in fit.sampler_checks()
         ]
 
-    def __repr__(self) -> str:
-        return "\n".join([*self._lines(), self._weights.to_string(**_FORMAT)])
-
-    def _repr_html_(self) -> str:
-        title, *rest = map(html.escape, self._lines())
-        heading = "<br>".join([f"<strong>{title}</strong>", *rest])
-        return f"<div><p>{heading}</p>{self._weights.to_html(border=0, **_FORMAT)}</div>"
-
-    @property
-    def _weights(self) -> pd.DataFrame:
-        return self.candidates[["weight", "score", "coverage"]]
+    def printout(self) -> Printout:
+        """Show the candidates' weights in place of parameters."""
+        weights = self.candidates[["weight", "score", "coverage"]]
+        return Printout(
+            self._lines(), weights, layout=PARAMETERS | {"float_format": "{:.3g}".format}
+        )
 
     def describe_run(self) -> str:
         """Say in a few words where the draws came from."""
@@ -104,7 +131,7 @@ class MixtureFit(Fit[Any, Any]):
             *self.describe(),
             f"{self.describe_run()}, seed {self.seed}",
             f"Diagnostics of the worst member {self.diagnostics}",
-            *faults(self.quick_checks()),
+            *faults([*record_checks(self.record), *self.quick_checks()]),
             "Held-out scores and coverage of 90% intervals; candidates has more",
         ]
 

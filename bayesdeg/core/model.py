@@ -5,14 +5,16 @@ from __future__ import annotations
 import importlib
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cache, wraps
 from types import MethodType
 from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 import numpy as np
 
+from bayesdeg.core import beliefs
+from bayesdeg.core.carrying import applicable
 from bayesdeg.core.classical import (
     BootstrapOptions,
     ClassicalFit,
@@ -22,19 +24,24 @@ from bayesdeg.core.classical import (
 )
 from bayesdeg.core.fit import Fit
 from bayesdeg.core.parameters import (
+    LIFE,
     Parameter,
     PriorTable,
     check_priors,
     decode_priors,
     encode_priors,
+    stem_of,
 )
+from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Record, read_record
-from bayesdeg.core.sampling import Problem, SamplerOptions, check_options, solve
-from bayesdeg.errors import DataError, check_choice
+from bayesdeg.core.sampling import SamplerOptions, check_options, solve
+from bayesdeg.engine.interface import program_text
+from bayesdeg.errors import DataError, check_choice, collecting_warnings
 from bayesdeg.files import PathLike
+from bayesdeg.numerics.arrays import Floats
 from bayesdeg.numerics.transforms import TRANSFORMS
 from bayesdeg.parallel import one_blas_thread
-from bayesdeg.priors import Prior
+from bayesdeg.priors import Life
 
 SIGNS = {"increasing": 1, "decreasing": -1}
 
@@ -95,15 +102,20 @@ def _verb(method: _Method) -> _Method:
 class Model(ABC, Generic[_Fit, _Classical]):
     """Settings only: fitting returns a new fit and changes nothing here."""
 
-    priors: Mapping[str, Prior] = field(default_factory=dict, hash=False)
+    priors: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
+    program: ClassVar[str | None] = None  # its file in stan_models, if it has just one
     fit_class: ClassVar[type[Any]]
     classical_class: ClassVar[type[Any]]
+    poses_belief: ClassVar[bool] = False  # a prior of life goes to Stan, and weighs no draws
+    has_free_shape: ClassVar[bool] = False  # its paths' shape is in parameters that take no prior
     incomparable: ClassVar[tuple[str, ...]] = ()  # parameters tied to one fit's knots or units
 
     def __post_init__(self) -> None:
         given = {} if self.priors is None else self.priors
         object.__setattr__(self, "priors", check_priors(given, self.parameters()))
+        if LIFE in self.priors:
+            self.check_belief(self.priors[LIFE])
 
     @_verb
     def fit(self, *data: Any, **options: Any) -> _Fit:
@@ -127,6 +139,9 @@ class Model(ABC, Generic[_Fit, _Classical]):
             "auto" takes CmdStan if a usable one is installed.
         progress : bool
             Show a progress bar in a terminal or a notebook, as is the default.
+        program : path, optional
+            An edited copy of ``stan_code()``, to run in its place. Predictions still use the
+            model's own law. The fit keeps its text, and the draws of whatever it adds.
 
         Returns
         -------
@@ -137,7 +152,7 @@ class Model(ABC, Generic[_Fit, _Classical]):
         ConvergenceWarning
             If ``fit.diagnostics`` is not ok.
         DataWarning
-            If the data have a fault, or the model does not suit them; see ``fit.check``.
+            If the data have a fault, or the model or your priors do not suit them.
         """
         return self._sample(data, options, use_likelihood=True)
 
@@ -185,6 +200,41 @@ class Model(ABC, Generic[_Fit, _Classical]):
         fit.point.warn_of_faults()
         return fit
 
+    def stan_code(self) -> str:
+        """Return the model's Stan program, with its includes written out.
+
+        Returns
+        -------
+        str
+        """
+        if self.program is None:
+            raise ValueError(
+                f"{type(self).__name__} runs several programs, so it has none of its own."
+            )
+        return program_text(self.program)
+
+    @_verb
+    def stan_data(self, *data: Any, **options: Any) -> dict[str, Any]:
+        """Return the data of ``stan_code()``, as cmdstanpy takes them.
+
+        They are scaled as the program's opening comment says, and so are its draws.
+
+        Parameters
+        ----------
+        *data, **options
+            The data, as for ``fit``.
+
+        Returns
+        -------
+        dict
+        """
+        self.stan_code()
+        checked = self.check(*data, **options)
+        with one_blas_thread():
+            problem = self._applicable(*data, **options).problem(checked, True)
+            problem = problem if problem.approximation is None else problem.approximation.exact()
+        return {name: np.asarray(value).tolist() for name, value in problem.stan_data.items()}
+
     # What a model supplies.
 
     @abstractmethod
@@ -214,12 +264,23 @@ class Model(ABC, Generic[_Fit, _Classical]):
         """Sample the posterior. A model with several overrides this, and may take keywords."""
         return solve(self.problem(data, use_likelihood=True), options)
 
+    def facts(self, *data: Any, **keywords: Any) -> dict[str, Any]:
+        """Return what the parameters' ``tied`` name, for the data that a user gives to ``fit``."""
+        return {"model": self.program, "transform": getattr(self, "transform", None)}
+
+    def check_belief(self, belief: Life) -> None:
+        """Refuse a prior of life that the model cannot take."""
+        raise ValueError(
+            f"{type(self).__name__} cannot take a prior of life. CumulativeExposureModel, "
+            "ParametricPathModel, ProcessModel and FrailtyModel can."
+        )
+
     # What it can use.
 
     @property
     def prior_table(self) -> PriorTable:
         """The parameters, with the user's priors."""
-        return PriorTable(self.parameters(), self.priors)
+        return PriorTable(self.parameters(), {k: v for k, v in self.priors.items() if k != LIFE})
 
     def restore(self, record: Record) -> Any:
         """Return the Bayesian or classical fit that a record holds."""
@@ -235,6 +296,13 @@ class Model(ABC, Generic[_Fit, _Classical]):
         ]
         return f"{type(self).__name__}({', '.join(changed)})"
 
+    @property
+    def saved_name(self) -> str:
+        """The class as files name it: as the package exports it, or else with its module."""
+        kind = type(self)
+        is_ours = kind.__module__.startswith("bayesdeg.")
+        return kind.__name__ if is_ours else f"{kind.__module__}.{kind.__name__}"
+
     def encode(self) -> dict[str, Any]:
         """Write the settings in a form that JSON takes."""
         settings = {f.name: getattr(self, f.name) for f in fields(self)}
@@ -247,16 +315,67 @@ class Model(ABC, Generic[_Fit, _Classical]):
         return cls(**{**settings, "priors": decode_priors(settings["priors"])})
 
     def _sample(self, data: tuple[Any, ...], options: dict[str, Any], use_likelihood: bool) -> _Fit:
-        checked = self.check(*data, **_take(options, _data_parameters(type(self))))
+        named = _take(options, _data_parameters(type(self)))
+        checked = self.check(*data, **named)
         keywords = _take(options, _run_parameters(type(self)))
         settings = check_options(cast(SamplerOptions, options))  # before any pilot fit
-        with one_blas_thread():
+        if settings["program"] is not None:
+            self.stan_code()
+        model = self._applicable(*data, **named)
+
+        def sample(settings: SamplerOptions) -> Record:
             if use_likelihood:
-                fit = self.restore(self.run(checked, settings, **keywords))
+                return model.run(checked, settings, **keywords)
+            return solve(model.problem(checked, False), settings)
+
+        with one_blas_thread():
+            if LIFE in self.priors and not self.poses_belief:
+                record = beliefs.weighted_by(
+                    self.priors[LIFE], sample, self._believed_lives, settings
+                )
             else:
-                fit = self.restore(solve(self.problem(checked, use_likelihood), settings))
+                record = sample(settings)
+            if use_likelihood and model.priors:
+                found = list(self._conflicts(model, checked, record, settings))
+                record = replace(record, run=record.run | {"conflicts": found})
+            fit = self.restore(record)
         fit.warn_of_faults()
         return fit
+
+    def _applicable(self, *data: Any, **keywords: Any) -> Self:
+        """Return this model, without any carried priors that do not suit these data."""
+        if all(getattr(prior, "basis", None) is None for prior in self.priors.values()):
+            return self
+        facts = self.facts(*data, **keywords)
+        return replace(self, priors=applicable(self.priors, self.parameters(), facts))
+
+    def _believed_lives(self, record: Record) -> Floats:
+        return self.restore(record).believed_lives()
+
+    def _conflicts(
+        self, model: Model, data: Any, record: Record, options: SamplerOptions
+    ) -> Iterator[str]:
+        """Fit briefly with the user's priors made vague, to learn what the data alone say."""
+        given = {
+            name: prior
+            for name, prior in record.priors.items()
+            if {name, stem_of(name)} & set(model.priors)
+        }
+        brief = options | {"chains": 2, "draws": 200, "progress": False}
+        with collecting_warnings():  # the fit itself has given them
+            defaults = replace(model, priors={}).problem(data, False).priors
+            vague = replace(model, priors=beliefs.widened(model.priors, given, defaults))
+            loose = vague.run(data, brief)
+            names, draws = loose.elements
+            found = [
+                beliefs.conflict(k, v, draws[..., names.get_loc(k)].ravel())
+                for k, v in given.items()
+            ]
+            if belief := model.priors.get(LIFE):
+                found.append(
+                    beliefs.conflict(belief.name, belief.lognormal, self._believed_lives(loose))
+                )
+        return filter(None, found)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -284,11 +403,30 @@ def check_effects(effects: object, forms: Sequence[str]) -> dict[str, str] | Non
 
 
 def model_named(name: str) -> type[Model]:
-    """Find a model by the name under which the package exports it, as files hold it."""
-    model = getattr(importlib.import_module("bayesdeg"), str(name), None)
-    if not (isinstance(model, type) and issubclass(model, Model)):
-        raise KeyError(name)
-    return model
+    """Undo ``saved_name``. A user's subclass must be defined already, as nothing is imported."""
+    exported = getattr(importlib.import_module("bayesdeg"), str(name), None)
+    if isinstance(exported, type) and issubclass(exported, Model):
+        return exported
+    module, _, own = str(name).rpartition(".")
+    found = [kind for kind in _subclasses(Model) if kind.__name__ == own]
+    found = [kind for kind in found if not kind.__module__.startswith("bayesdeg.")]
+    if found:  # the latest definition, as in a notebook, and from the same module if there is one
+        return ([kind for kind in found if kind.__module__ == module] or found)[-1]
+    if module:
+        raise DataError(
+            f"The fit is of {own}, a model of your own from the module {module}. Import or define "
+            "that class first, as opening a fit runs no code."
+        )
+    raise DataError(
+        f"The fit is of a {own}, which needs a newer bayesdeg. Upgrade it; or, if that is a class "
+        "of your own, import or define it first."
+    )
+
+
+def _subclasses(kind: Any) -> Iterator[type[Model]]:
+    for subclass in kind.__subclasses__():
+        yield subclass
+        yield from _subclasses(subclass)
 
 
 def load(path: PathLike) -> Any:
@@ -312,13 +450,9 @@ def load(path: PathLike) -> Any:
     """
     name, settings, record = read_record(path)
     try:
-        model = model_named(name)
-    except KeyError:
-        raise DataError(
-            f"{path} holds a {name}, which needs a newer bayesdeg. Upgrade it."
-        ) from None
-    try:
-        return model.decode(settings).restore(record)
+        return model_named(name).decode(settings).restore(record)
+    except DataError as error:
+        raise DataError(f"{path} cannot be opened. {error}") from None
     except (KeyError, TypeError, ValueError) as error:
         raise DataError(
             f"{path} is damaged, or has settings from a newer bayesdeg ({error})."

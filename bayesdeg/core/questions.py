@@ -67,6 +67,12 @@ class Question:
                 f"Its predictions take {listing(sorted(known), 30) or 'nothing'}."
             )
 
+    def can_answer(self, method: str) -> bool:
+        """Say whether the fit has this question, and it needs no keyword."""
+        if method not in self._parameters or self.fit.record.covariates is not None:
+            return False
+        return all(p.default is not p.empty for p in self._parameters[method].values())
+
     def ask(self, method: str, **more: Any) -> Any:
         """Call one of the fit's ``questions`` with those of the keywords that it takes."""
         words = method.replace("_", " ")

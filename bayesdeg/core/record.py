@@ -26,7 +26,7 @@ from bayesdeg.numerics.seeds import Streams
 from bayesdeg.priors import Prior
 from bayesdeg.version import __version__
 
-FORMAT_VERSION = 2  # the newest that can be read
+FORMAT_VERSION = 3  # the newest that can be read
 
 _MARK = "bayesdeg_format_version"
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -127,6 +127,20 @@ class Record:
         check_count("draws", most, 1)
         return spaced(self.count, most)
 
+    def take(self, draws: Ints) -> Record:
+        """Keep the draws at these (chain, draw) of their places among all."""
+        places = np.divmod(draws, self.posterior.sizes["draw"])
+        picked = {
+            dim: xr.Variable(("chain", "draw"), x)
+            for dim, x in zip(("chain", "draw"), places, strict=True)
+        }
+        index = {"chain": np.arange(len(draws)), "draw": np.arange(draws.shape[1])}
+        posterior, statistics = (
+            table.drop_vars(list(index)).isel(picked).assign_coords(index)
+            for table in (self.posterior, self.sample_stats)
+        )
+        return replace(self, posterior=posterior, sample_stats=statistics)
+
     def draws(self, name: str) -> Floats:
         """Return a variable with its chains joined: (draw, ...)."""
         values = self.posterior[name].values
@@ -157,6 +171,7 @@ class Record:
     def brief(self, summary: pd.DataFrame) -> pd.DataFrame:
         """Leave the long vectors out of a table by parameter."""
         sizes = {name: values[0, 0].size for name, values in self.posterior.items()}
+        sizes |= {"typical": 1}  # a written formula's coefficients, which are its main result
         return summary[[sizes[stem_of(name)] <= 3 for name in summary.index]]
 
     @cached_property
@@ -232,7 +247,13 @@ def is_netcdf(path: PathLike) -> bool:
 
 
 def _oldest_version(record: Record) -> int:
-    """Return 2 for anything that version 1's loader would pass over or misread."""
+    """Return the first version whose loader would pass nothing over, and misread nothing."""
+    if any(
+        {"program", "conflicts"} & set(one.run)
+        or {"formula", "plain_population"} & set(one.constants.attrs)
+        for one in (record, *record.members)
+    ):
+        return 3
     is_new = [
         record.estimation is not None or record.approximate or record.members,
         "acceleration" in record.constants.attrs,

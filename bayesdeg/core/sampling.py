@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
-from typing import Any, Protocol, TypedDict
+from dataclasses import asdict, replace
+from typing import TypedDict
 
 import numpy as np
 import xarray as xr
 
-from bayesdeg.core.record import Context, Record
+from bayesdeg.core.own_program import edited
+from bayesdeg.core.problem import Problem
+from bayesdeg.core.record import Record
 from bayesdeg.engine import Job, sample
 from bayesdeg.engine.interface import METHODS
 from bayesdeg.errors import check_choice, check_count, check_keywords
-from bayesdeg.numerics.arrays import Floats, Labelled
+from bayesdeg.files import PathLike
 from bayesdeg.numerics.seeds import resolve_seed, stream
-from bayesdeg.priors import Prior
 from bayesdeg.version import __version__
 
 
@@ -30,6 +30,7 @@ class SamplerOptions(TypedDict, total=False):
     target_accept: float | None
     engine: str
     progress: bool
+    program: PathLike | None
 
 
 _DEFAULTS: SamplerOptions = {
@@ -41,32 +42,8 @@ _DEFAULTS: SamplerOptions = {
     "target_accept": None,
     "engine": "auto",
     "progress": True,
+    "program": None,
 }
-
-
-class Approximation(Protocol):
-    """A shortcut in a problem's likelihood, which is checked where the draws turn out to lie."""
-
-    def error(self, record: Record) -> float | None:
-        """Return the most that it changed a draw's log likelihood, or None if that is too much."""
-
-    def exact(self) -> Problem:
-        """Return the problem without the shortcut."""
-
-
-@dataclass(frozen=True)
-class Problem:
-    """A model with its data, ready for Stan."""
-
-    program: str
-    stan_data: dict[str, Any]
-    start: Callable[[np.random.Generator], dict[str, Any]]  # one chain's initial values
-    label: Callable[[dict[str, Floats]], Labelled]  # restates Stan's draws in the user's units
-    context: Context
-    priors: dict[str, Prior]
-    target_accept: float = 0.95  # unless the user gives one
-    approximation: Approximation | None = None
-    is_nonsmooth: bool = False  # NUTS is slow on it, so the default is Laplace with capped weights
 
 
 def check_options(given: SamplerOptions) -> SamplerOptions:
@@ -97,6 +74,8 @@ def solve(problem: Problem, options: SamplerOptions) -> Record:
 
 
 def _sample(problem: Problem, options: SamplerOptions) -> Record:
+    if options["program"] is not None:
+        problem = edited(problem, options["program"])
     seed = resolve_seed(options["seed"])
     chains = int(options["chains"])
     job = Job(
@@ -109,6 +88,7 @@ def _sample(problem: Problem, options: SamplerOptions) -> Record:
         target_accept=options["target_accept"] or problem.target_accept,
         method=options["method"] or ("laplace" if problem.is_nonsmooth else "nuts"),
         is_nonsmooth=problem.is_nonsmooth,
+        text=problem.text,
     )
     draws = sample(job, options["engine"], options["progress"])
     index = {"chain": np.arange(chains), "draw": np.arange(job.draws)}
@@ -125,6 +105,8 @@ def _sample(problem: Problem, options: SamplerOptions) -> Record:
         "engine": draws.engine,
         "versions": {"bayesdeg": __version__, **draws.versions},
     }
+    if options["program"] is not None:
+        run["program"] = problem.text
     if draws.weighting is None:
         run |= {"warmup": job.warmup, "target_accept": job.target_accept}
     else:

@@ -6,10 +6,12 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
 from bayesdeg.data.tables.cells import Provenance
+from bayesdeg.display import Printout
 from bayesdeg.errors import DataError, counted, listing
 from bayesdeg.numerics.arrays import Floats, frozen
 from bayesdeg.numerics.transforms import Transform
@@ -32,6 +34,14 @@ class Checked:
 
     def __repr__(self) -> str:
         return "\n".join([f"{type(self).__name__}: {self.describe()}", *self.provenance.notes])
+
+    def _repr_html_(self) -> str:
+        heading = repr(self).splitlines()
+        return Printout(heading, self.to_frame(), layout={"max_rows": 8, "max_cols": 12}).html()
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the data as a table."""
+        raise NotImplementedError
 
     def describe(self) -> str:
         """Say in a line what there is."""

@@ -31,7 +31,6 @@ from bayesdeg.engine.interface import (
     Draws,
     Job,
     Progress,
-    program_text,
 )
 from bayesdeg.engine.laplace import approximate
 from bayesdeg.engine.stanli_engine import Sampler, StanliEngine, explained
@@ -76,7 +75,7 @@ class CmdStanEngine:
         if problem := StanliEngine().problem():
             raise EngineError(f"method='laplace' needs stanli with either engine. {problem}")
         with self._worker(job, progress) as (worker, task), explained(job):
-            density = Density(job.program, job.data)
+            density = Density(job.program, job.code, job.data)
 
             def log_density(points: Floats) -> Floats:
                 heights = density.log_density(points)
@@ -92,7 +91,7 @@ class CmdStanEngine:
         found = find_installation()
         if found is None:
             raise EngineError(self.problem())
-        executable = _executable(job.program, found, progress)
+        executable = _executable(job.program, job.code, found, progress)
         progress.describe("Sampling")
         with working(found.folder, progress) as worker:
             (worker.folder / "data.json").write_text(to_json(job.data), encoding="utf-8")
@@ -124,11 +123,10 @@ def _warmed_up(job: Job, progress: Progress) -> dict[str, Any]:
     }
 
 
-def _executable(program: str, cmdstan: Installation, progress: Progress) -> Path:
+def _executable(program: str, text: str, cmdstan: Installation, progress: Progress) -> Path:
     """Return the cached executable, building it under a lock if need be."""
     from filelock import FileLock
 
-    text = program_text(program)
     # An executable links to libraries inside its installation, so the folder is in the key.
     key = hashlib.sha256(repr((text, str(cmdstan.folder), platform.machine())).encode())
     cache = cmdstan.cache

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesdeg.engine.interface import program_text
 from bayesdeg.numerics.arrays import Floats
 from bayesdeg.parallel import stop_if_abandoned
 
@@ -70,8 +69,8 @@ class Density:
     It goes through stanli's BridgeStan interface, which any thread may call.
     """
 
-    def __init__(self, program: str, data: Mapping[str, Any]) -> None:
-        self.source = {"mir": _compiled(program_text(program)), "data": to_json(data)}
+    def __init__(self, program: str, code: str, data: Mapping[str, Any]) -> None:
+        self.source = {"mir": _compiled(code), "data": to_json(data)}
         with _no_search_for_dlls():
             self._model = import_stanli().bridgestan_model(**self.source, name=program)
 
@@ -81,8 +80,16 @@ class Density:
         return len(self.source["data"]) > _LARGE
 
     def free(self, starts: Sequence[Mapping[str, Any]]) -> Floats:
-        """Turn values of the parameters into points."""
-        return np.array([self._model.param_unconstrain_json(to_json(one)) for one in starts])
+        """Turn values of the parameters into points. Any that are not given start at 0."""
+        zeros = self.parameters(np.zeros(self._model.param_unc_num()))
+        return np.array(
+            [self._model.param_unconstrain_json(to_json(zeros | dict(one))) for one in starts]
+        )
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Return the dimensions of all that a sampler would write."""
+        names = self._model.param_names(include_tp=True, include_gq=True)
+        return {name: one.shape for name, one in _by_name(names, np.zeros(len(names))).items()}
 
     def unconstrain(self, columns: Floats) -> Floats:
         """Turn rows of a sampler's output, which begin with the parameters, into points."""

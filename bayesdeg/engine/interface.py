@@ -89,6 +89,12 @@ class Job:
     target_accept: float
     method: str = "nuts"
     is_nonsmooth: bool = False  # the density has kinks, and may have lesser modes
+    text: str | None = None  # in place of the file's
+
+    @property
+    def code(self) -> str:
+        """The program that runs."""
+        return self.text or program_text(self.program)
 
 
 @dataclass(frozen=True)
@@ -146,9 +152,14 @@ def program_names() -> list[str]:
 
 def program_text(name: str) -> str:
     """Return a program with its includes written out, so that no engine needs a search path."""
-    return _expand(f"{name}.stan")
+    return read_program(program_folder() / f"{name}.stan")
 
 
-def _expand(file: str) -> str:
-    text = (program_folder() / file).read_text(encoding="utf-8")
-    return _INCLUDE.sub(lambda match: _expand(match[1]), text)
+def read_program(file: Path) -> str:
+    """Do so for any file. An include is sought beside it, and then among our own."""
+
+    def included(match: re.Match[str]) -> str:
+        beside = file.parent / match[1]
+        return read_program(beside if beside.exists() else program_folder() / match[1])
+
+    return _INCLUDE.sub(included, file.read_text(encoding="utf-8-sig"))

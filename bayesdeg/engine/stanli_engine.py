@@ -64,7 +64,7 @@ class StanliEngine:
     def approximate(self, job: Job, progress: Progress) -> Draws:
         """Draw from the Laplace approximation, weighted by this engine's density."""
         with explained(job):
-            density = Density(job.program, job.data)
+            density = Density(job.program, job.code, job.data)
             return approximate(job, density, density.log_density, self, progress)
 
 
@@ -84,7 +84,7 @@ class Sampler:
 
     def __init__(self, job: Job) -> None:
         self._job = job
-        self.density = Density(job.program, job.data)
+        self.density = Density(job.program, job.code, job.data)
         self._model = import_stanli().Model(**self.density.source)
 
     def warm_up(self, progress: Progress) -> Tuning:

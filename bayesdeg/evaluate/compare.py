@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from bayesdeg.core.classical import ClassicalFit
-from bayesdeg.core.comparison import Comparison, side_by_side
+from bayesdeg.core.comparison import Comparison, lives_side_by_side, side_by_side
 from bayesdeg.core.fit import Fit
 from bayesdeg.core.inference_data import LIFE_ALONE, OUTCOME, UNLIKE_TERMS, import_arviz, to_arviz
 
@@ -85,7 +87,15 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     return table.rename_axis("fit")
 
 
-def compare_estimates(fit: Fit, classical: ClassicalFit, level: float = 0.95) -> Comparison:
+def compare_estimates(
+    fit: Fit,
+    classical: ClassicalFit,
+    level: float = 0.95,
+    *,
+    threshold: Any = None,
+    p: ArrayLike | None = None,
+    **keywords: Any,
+) -> Comparison:
     """Return one table of the Bayesian and the classical estimates, with ``plot()`` for a figure.
 
     Parameters whose meaning depends on a spline's knots are left out, as the two differ in them.
@@ -98,11 +108,17 @@ def compare_estimates(fit: Fit, classical: ClassicalFit, level: float = 0.95) ->
         The results of a model's ``fit`` and ``fit_classical``.
     level : float
         The probability of the intervals.
+    threshold : float or str, optional
+        With it, the first rows are B10 and the median life.
+    p : float or list of float, optional
+        Other shares failed. For lifetimes, which need no threshold, this asks for those rows.
+    **keywords
+        Others of ``failure_time``, such as ``stress``.
 
     Returns
     -------
     DataFrame
-        By parameter: ``estimate``, ``lower`` and ``upper``, and the same ending in ``_classical``.
+        By quantity: ``estimate``, ``lower`` and ``upper``, and the same ending in ``_classical``.
 
     Raises
     ------
@@ -124,4 +140,9 @@ def compare_estimates(fit: Fit, classical: ClassicalFit, level: float = 0.95) ->
     twin = classical.point
     if type(twin.model) is not type(fit.model) or twin.inputs != fit.inputs:
         raise ValueError("The two fits must be of the same kind of model and the same data.")
-    return side_by_side(fit, classical, level)
+    table = side_by_side(fit, classical, level)
+    if threshold is None and p is None and not keywords:
+        return table
+    asked = {"threshold": threshold, **keywords}
+    lives = lives_side_by_side(fit, classical, asked, (0.1, 0.5) if p is None else p, level)
+    return Comparison(pd.concat([lives, table]).rename_axis("quantity"))

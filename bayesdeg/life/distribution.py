@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
+from bayesdeg.display import Printout, Shown
 from bayesdeg.errors import (
     ExtrapolationWarning,
     check_choice,
@@ -80,7 +82,7 @@ class JoinedCdf:
         return in_order([rows for rows, _, _ in self.parts], tables)
 
 
-class LifeDistribution:
+class LifeDistribution(Shown):
     """The time to failure of a unit drawn from the population; see ``fit.failure_time``.
 
     Each posterior draw gives one CDF. Intervals show how well the data determine the
@@ -426,6 +428,32 @@ class LifeDistribution:
         table = self.cdf(times, level) if kind == "cdf" else self.reliability(times, level)
         return plot_probability(table, kind, self.estimator, level, self.observed, ax)
 
+    def to_xarray(self, times: ArrayLike | None = None, p: ArrayLike = (0.1, 0.5)) -> xr.Dataset:
+        """Return the draws with labels, as ArviZ takes them.
+
+        They form one chain, so check convergence on the fit. A classical fit gives its replicates.
+
+        Parameters
+        ----------
+        times : float or list of float, optional
+        p : float or list of float
+
+        Returns
+        -------
+        Dataset
+            By ``chain`` and ``draw``: ``life``, the age by which each share ``p`` has failed; and
+            ``cdf`` and ``reliability`` at each ``time``, if any are given.
+        """
+        life, asked = self.with_uncertainty(), shares("p", p)
+        lives = ("chain", "draw", "p"), life.invert(asked)[None], {"units": self.time_name}
+        draws = xr.Dataset({"life": lives}, {"p": asked}, {"failure": self.failure})
+        if times is not None:
+            ages = queries("times", times)
+            check_horizon(ages, self.horizon)
+            draws["cdf"] = ("chain", "draw", "time"), life.shares_failed(ages[None])[None]
+            draws = draws.assign(reliability=1 - draws["cdf"]).assign_coords(time=ages)
+        return draws.assign_coords(chain=[0], draw=np.arange(draws.sizes["draw"]))
+
     def summarise(
         self,
         draws_of: Callable[[LifeDistribution], Floats],
@@ -461,10 +489,10 @@ class LifeDistribution:
         """Return the distribution whose draws carry the parameters' uncertainty."""
         return self
 
-    def __repr__(self) -> str:
-        table = self.quantile([0.1, 0.5, 0.9]).to_string(float_format="{:.4g}".format)
+    def printout(self) -> Printout:
+        """Show three quantiles."""
         title = f"Life in {self.time_name} until {self.failure}: quantiles, with 95% intervals"
-        return "\n".join([title, table, *self.notes])
+        return Printout([title], self.quantile([0.1, 0.5, 0.9]), self.notes)
 
     def _probabilities(self, times: ArrayLike, level: float, failed: bool) -> pd.DataFrame:
         ages = queries("times", times)

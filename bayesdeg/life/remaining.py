@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesdeg.display import Printout, Shown
 from bayesdeg.errors import (
     ExtrapolationWarning,
     check_count,
@@ -46,7 +48,7 @@ Chances = Callable[[Floats, Floats], Iterator[Iterator[Floats]]]
 _LEAST_POWER = 1.3  # of a tail; at 1 the mean is infinite, and near 1 no sample shows it
 
 
-class RemainingLife:
+class RemainingLife(Shown):
     """Time left from each unit's last reading, given that it has survived so far.
 
     ``fit.remaining_life`` makes it. A unit that is past the threshold with probability above
@@ -506,11 +508,26 @@ class RemainingLife:
         table = self.summary(level)
         return plot_remaining(table[~self.failed], len(table), self.time_name, level, most, ax)
 
-    def __repr__(self) -> str:
-        table = self.summary().to_string(float_format="{:.4g}".format, max_rows=30)
+    def to_xarray(self) -> xr.Dataset:
+        """Return ``samples`` with labels, as ArviZ takes them.
+
+        They form one chain, so check convergence on the fit.
+
+        Returns
+        -------
+        Dataset
+            ``remaining_life`` by ``chain``, ``draw`` and ``unit``, with each unit's ``age``.
+        """
+        left = ("chain", "draw", "unit"), self.samples[None].copy(), {"units": self.time_name}
+        coords = {"chain": [0], "draw": np.arange(len(self.samples)), "unit": list(self._units)}
+        draws = xr.Dataset({"remaining_life": left}, coords, {"failure": self.failure})
+        return draws.assign_coords(age=("unit", self._ages))
+
+    def printout(self) -> Printout:
+        """Show the summary."""
         kind = "" if self.method == "Bayesian" else f"{self.method} "
         title = f"Remaining {self.time_name} until {self.failure}, with 95% {kind}intervals"
-        return "\n".join([title, table, *self.notes])
+        return Printout([title], self.summary(), self.notes, {"max_rows": 30})
 
     def _averaged(
         self,

@@ -5,6 +5,7 @@ Times end at 1, and levels rise from about 0 over a range of 1, as in parametric
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,8 @@ TERMS = {
     "paris": ["log_rate", "exponent"],
 }
 
+Curve = Callable[[Floats, Floats], Floats]  # a path, from its coefficients and times
+
 _ROUNDED = 1e-6  # of the Paris law's blow-up
 
 
@@ -32,6 +35,8 @@ class Formula:
     sign: int
     log_span: float  # the levels' unit in natural logs; 0 without a transform
     floor_level: float  # where the measured value is 0, without a transform
+
+    shared = 0  # coefficients that are common to all units
 
     @property
     def names(self) -> list[str]:
@@ -109,8 +114,31 @@ class UnitFits:
     squares: Floats  # (unit,)
 
 
+def linearised(
+    formula: Curve, bounds: Ints, time: Floats, level: Floats, point: Floats
+) -> UnitFits:
+    """Linearise each unit's squared error at its row of coefficients."""
+    each = point[group_index(bounds)].T
+    moves = 1e-6 * np.eye(len(each))[:, :, None]
+    slopes = [(formula(each + m, time) - formula(each - m, time)) / 2e-6 for m in moves]
+    columns = np.column_stack([*slopes, level - formula(each, time)])
+    sums = group_products(columns, columns, bounds)
+    return UnitFits(point, sums[:, :-1, :-1], sums[:, :-1, -1], sums[:, -1, -1])
+
+
+def holding(formula: Curve, common: Floats) -> Curve:
+    """Fix a path's last coefficients."""
+
+    def held(own: Floats, time: Floats) -> Floats:
+        return formula(
+            np.concatenate([own, np.multiply.outer(common, np.ones(own.shape[1:]))]), time
+        )
+
+    return held if len(common) else formula
+
+
 def fit_units(
-    formula: Formula,
+    formula: Curve,
     bounds: Ints,
     time: Floats,
     level: Floats,
@@ -126,17 +154,7 @@ def fit_units(
         squares = group_sums((level - formula(point[unit].T, time)) ** 2, bounds)
         return squares + np.sum((point - mean) @ penalty * (point - mean), axis=1)
 
-    def linearised(point: Floats) -> UnitFits:
-        moves = 1e-6 * np.eye(size)[:, :, None]
-        slopes = [
-            (formula(point[unit].T + m, time) - formula(point[unit].T - m, time)) / 2e-6
-            for m in moves
-        ]
-        columns = np.column_stack([*slopes, level - formula(point[unit].T, time)])
-        sums = group_products(columns, columns, bounds)
-        return UnitFits(point, sums[:, :-1, :-1], sums[:, :-1, -1], sums[:, -1, -1])
-
-    fits = linearised(np.broadcast_to(start, (len(bounds) - 1, size)))
+    fits = linearised(formula, bounds, time, level, np.broadcast_to(start, (len(bounds) - 1, size)))
     current = loss(fits.coefficients)
     damping = np.full(len(bounds) - 1, 1e-4)
     done = np.full(len(bounds) - 1, False)
@@ -154,5 +172,48 @@ def fit_units(
         better = ((new := loss(trial)) < current) & ~done
         current = np.where(better, new, current)
         damping = np.clip(damping * np.where(better, 0.1, 10), 1e-10, 1e12)
-        fits = linearised(np.where(better[:, None], trial, fits.coefficients))
+        point = np.where(better[:, None], trial, fits.coefficients)
+        fits = linearised(formula, bounds, time, level, point)
     return fits
+
+
+def fit_common(
+    formula: Curve,
+    bounds: Ints,
+    time: Floats,
+    level: Floats,
+    start: Floats,
+    mean: Floats,
+    penalty: Floats,
+    common: Floats,  # where the last coefficients start, which all units share
+    held: tuple[Floats, Floats],  # the centre and the weight of a quadratic penalty on each
+    steps: int,
+) -> tuple[UnitFits, Floats]:
+    """Do as ``fit_units``, and take Gauss-Newton steps in the common coefficients."""
+    size, (centre, stiffness) = len(mean), held
+
+    def profiled(common: Floats, start: Floats) -> tuple[UnitFits, float]:
+        fits = fit_units(holding(formula, common), bounds, time, level, start, mean, penalty)
+        apart = fits.coefficients - mean
+        loss = np.sum(apart @ penalty * apart) + stiffness @ (common - centre) ** 2
+        return fits, loss + fits.squares.sum()
+
+    fits, loss = profiled(common, start)
+    for _ in range(steps if len(common) else 0):
+        point = np.column_stack([fits.coefficients, np.tile(common, (len(bounds) - 1, 1))])
+        joint = linearised(formula, bounds, time, level, point)
+        cross = joint.weight[:, :size, size:]
+        follow = np.linalg.solve(fits.weight + penalty + 1e-14 * np.eye(size), cross)
+        system = np.sum(joint.weight[:, size:, size:] - cross.swapaxes(1, 2) @ follow, axis=0)
+        slope = joint.push[:, size:].sum(axis=0) - stiffness * (common - centre)
+        step = np.linalg.solve(system + np.diag(stiffness + 1e-14), slope)
+        if step @ slope <= 1e-10 * loss:
+            break
+        for trial in np.outer(0.25 ** np.arange(4), step / max(1, 2 * np.abs(step).max())):
+            moved, new = profiled(common + trial, fits.coefficients - follow @ trial)
+            if new < loss:
+                fits, loss, common = moved, new, common + trial
+                break
+        else:
+            break
+    return fits, common

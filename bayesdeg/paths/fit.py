@@ -19,10 +19,11 @@ from bayesdeg.core.classical import ClassicalFit, same_as
 from bayesdeg.core.contents import Figure, ReportContents
 from bayesdeg.core.fit import Fit, with_bootstrap
 from bayesdeg.core.inference_data import Observations
+from bayesdeg.core.parameters import LIFE
 from bayesdeg.core.questions import Question
 from bayesdeg.core.sampling import SamplerOptions
 from bayesdeg.data import Paths
-from bayesdeg.errors import counted
+from bayesdeg.errors import collecting_warnings, counted
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.threshold import ThresholdLike
 from bayesdeg.numerics.arrays import Floats, spaced
@@ -37,6 +38,9 @@ from bayesdeg.paths.trials import held_out, try_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_SAMPLE_PATHS = 30
+_BATCH = 400  # draws, of which every law gives each its own CDF
 
 
 class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
@@ -356,14 +360,27 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
         table = self.life_history(threshold, unit, level=level, **keywords)
         return plot_life_history(table, actual, level, ax)
 
-    def plot_predictive(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    def plot_predictive(
+        self,
+        threshold: ThresholdLike | None = None,
+        *,
+        level: float = 0.95,
+        ax: Axes | None = None,
+        **keywords: Any,
+    ) -> Axes:
         """Draw each reading beside the interval in which the model expects it.
+
+        For a prior, some of its paths are drawn too, and the lives that it implies.
 
         Parameters
         ----------
+        threshold : float, str or function, optional
+            For those lives. By default it is that of any prior of life.
         level : float
             The probability of the intervals.
         ax : Axes, optional
+        **keywords
+            Others of ``failure_time``, such as ``stress``.
 
         Returns
         -------
@@ -371,6 +388,8 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
         """
         from bayesdeg.plots.checks import plot_predictive
 
+        if not self.record.prior_only and (threshold is not None or keywords):
+            raise ValueError("Only a prior's plot shows lives. Use failure_time(threshold).plot().")
         measured = self._measured
         tables = [
             interval_table(values, pd.RangeIndex(values.shape[1]), level)
@@ -380,9 +399,10 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
         ]
         table = pd.concat(tables, ignore_index=True)
         table = table.assign(observed=measured.value, time=measured.time)
-        return plot_predictive(
-            table, measured.time_name, measured.value_name, level, self.source, ax
-        )
+        ax = plot_predictive(table, measured.time_name, measured.value_name, level, self.source, ax)
+        if self.record.prior_only:
+            self._draw_prior(threshold, keywords, level, ax)
+        return ax
 
     def plot_residuals(self, *, ax: Axes | None = None) -> Axes:
         """Draw ``residuals()`` against time. Autocorrelation means too narrow intervals.
@@ -442,6 +462,20 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
         """Compare the life distribution with the observed crossings."""
         return [*self.forecaster.life_checks(threshold), *self._held_out_checks()]
 
+    def believed_lives(self) -> Floats:
+        """Return each draw's value of the quantile that the model's prior of life is about."""
+        belief = self.model.priors[LIFE]
+        lives = []
+        for draws in np.array_split(np.arange(self.record.count), -(-self.record.count // _BATCH)):
+            some = type(self)(self.model, self.record.take(draws[None])).forecaster
+            with collecting_warnings():  # they are of the answers, and come with those
+                life = some.failure_time(
+                    belief.threshold, None, None, some.future(belief.stress), some.law
+                )
+            lives.append(life.invert(np.array([belief.p]))[:, 0])
+            assert len(lives[-1]) == len(draws)
+        return np.concatenate(lives)
+
     def _held_out_checks(self) -> list[Check]:
         """Check ``held_out`` if it is known already, and is not a mixture's, which is checked."""
         if "held_out" not in vars(self) or self.held_out.empty or self.record.members:
@@ -491,6 +525,32 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
         terms = self.forecaster.fitted_paths.log_likelihood()
         terms += self.forecaster.transform.log_jacobian(self._measured.value)
         return terms
+
+    def _draw_prior(
+        self, threshold: ThresholdLike | None, keywords: dict[str, Any], level: float, ax: Axes
+    ) -> None:
+        """Add draws of the units' true paths, each as far as it was read, and a new unit's life."""
+        from bayesdeg.plots.checks import draw_implied_life, draw_sample_paths
+
+        ages = np.outer(self.data.ages, np.linspace(0, 1, 60))
+        each = -(-_SAMPLE_PATHS // len(ages))
+        curves = []
+        for unit, levels in enumerate(self.forecaster.shown_paths.levels(ages, None)):
+            draws = (unit * each + np.arange(each)) * 17 % len(levels)
+            curves += [
+                np.column_stack([ages[unit], self.forecaster.values(y)]) for y in levels[draws]
+            ]
+            if len(curves) >= _SAMPLE_PATHS:
+                break
+        draw_sample_paths(curves, ax)
+        if threshold is None and (belief := self.model.priors.get(LIFE)):
+            threshold, keywords = belief.threshold, {"stress": belief.stress} | keywords
+        if threshold is not None:
+            with collecting_warnings():  # that a prior's lives lie beyond the data is no news
+                life = Question(self, {"threshold": threshold, **keywords}).ask("failure_time")
+            line = self._threshold_line(threshold, ages.max())
+            assert line is not None
+            draw_implied_life(line, life.quantile([0.1, 0.5], level), level, ax)
 
     def _threshold_line(
         self, given: ThresholdLike | None, until: float, start: float | None = None

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from bayesdeg.conditions.acceleration import Acceleration
 from bayesdeg.conditions.futures import NO_COVARIATES, Future
 from bayesdeg.conditions.stress import StressLike, read_stress
-from bayesdeg.core.checks import Check, start_checks, warn_of
+from bayesdeg.core.checks import Check, conflict_checks, start_checks, warn_of
 from bayesdeg.core.fit import Settings
 from bayesdeg.core.fleet import affordable, by_pieces, unit_pieces
 from bayesdeg.core.record import Record
@@ -220,7 +220,8 @@ class Forecaster:
         if law is not None:
             return life
         is_plain = self.acceleration is None and not self.model.conditioned
-        checks = [*self.checks, *self.life_checks(given, life if is_plain else None)]
+        checks = [*conflict_checks(self.record), *self.checks]
+        checks += self.life_checks(given, life if is_plain else None)
         observed = None
         if is_plain and not self.record.prior_only:
             lives = self.data.crossings(self._seen_gaps(self.threshold(given), self.data))
@@ -385,7 +386,7 @@ class Forecaster:
 
     def note_readings(self, units: Paths | None) -> list[str]:
         """Warn of the fit's faults, and of outliers in new units."""
-        checks = self.checks
+        checks = [*conflict_checks(self.record), *self.checks]
         if units is not None:
             usual = series_of(self.data, self.readings(self.data).level)
             own = series_of(units, self.readings(units).level)

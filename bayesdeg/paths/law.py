@@ -23,6 +23,9 @@ from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks, group_index
 from bayesdeg.numerics.seeds import Streams
 
 MOST_DRAWS = 1000  # for predictions that cost a grid for every draw
+# Among a fit's constants: a user gave priors for its population, so new units are drawn from that
+# distribution itself, and not from one that is matched to the fitted units.
+PLAIN_POPULATION = "plain_population"
 
 
 @dataclass(frozen=True)

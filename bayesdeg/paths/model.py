@@ -6,6 +6,8 @@ from abc import abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
+import numpy as np
+
 from bayesdeg.conditions.acceleration import Acceleration, Forms, check_forms
 from bayesdeg.core.classical import (
     ClassicalFit,
@@ -21,6 +23,7 @@ from bayesdeg.paths.law import PathLaw
 from bayesdeg.paths.scaling import scale_paths
 from bayesdeg.paths.stress.clock import PilotClock, on_pilot_clock
 from bayesdeg.paths.stress.law import StressedLaw
+from bayesdeg.priors import Life
 
 _Fit = TypeVar("_Fit", bound=Fit)
 _Classical = TypeVar("_Classical", bound=ClassicalFit)
@@ -36,6 +39,22 @@ class PathModel(MeasuredModel[_Fit, _Classical]):
     conditioned: ClassVar[bool] = False  # it takes covariates, starts and a future
     has_exact_readings: ClassVar[bool] = False  # it knows no measurement noise
     allows_shape_change: ClassVar[bool] = False  # past the data, its paths may change their form
+    takes_belief: ClassVar[bool] = False  # each draw fixes the life distribution exactly
+
+    def facts(self, paths: Paths, *others: Any, **keywords: Any) -> dict[str, Any]:
+        """Add how long the test ran, and how far its paths got."""
+        level = paths.levels(TRANSFORMS[self.transform])
+        return super().facts() | {
+            "duration": float(paths.time.max()),
+            "range": float(np.ptp(level)),
+        }
+
+    def check_belief(self, belief: Life) -> None:
+        """Refuse a prior of life that the model cannot take, or that lacks its threshold."""
+        if not self.takes_belief:
+            super().check_belief(belief)
+        if belief.threshold is None:
+            raise ValueError("A prior of life for repeated readings needs Life(..., threshold=).")
 
     def check(self, paths: Paths) -> Any:
         """Take the readings."""
@@ -77,6 +96,14 @@ class StressModel(PathModel[_Fit, _Classical]):
     def __post_init__(self) -> None:
         object.__setattr__(self, "acceleration", check_forms(self.acceleration))
         super().__post_init__()
+
+    def facts(self, paths: Paths, *others: Any, **keywords: Any) -> dict[str, Any]:
+        """Add the law of stress, and the stress at which speeds are stated."""
+        if paths.stress is None:
+            return super().facts(paths)
+        law = Acceleration.of(paths, self.acceleration)
+        stress = {"acceleration": [*law.names, *law.forms], "reference stress": list(law.reference)}
+        return super().facts(paths) | stress
 
     def pilot_clock(self, paths: Paths, shape: str, **scaling: Any) -> PilotClock:
         """Scale the readings and put them on one clock.

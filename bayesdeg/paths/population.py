@@ -28,7 +28,7 @@ from bayesdeg.numerics.arrays import Floats, Ints, spaced
 from bayesdeg.numerics.seeds import Streams, stratified
 from bayesdeg.paths.first_passage import life_cdf
 from bayesdeg.paths.forecast import Forecaster, PathSettings
-from bayesdeg.paths.law import ForecastWindow, PathLaw, Readings, UnitPaths
+from bayesdeg.paths.law import PLAIN_POPULATION, ForecastWindow, PathLaw, Readings, UnitPaths
 from bayesdeg.paths.stress.law import StressedLaw
 from bayesdeg.paths.trials import representatives
 
@@ -43,7 +43,7 @@ _GRID = np.linspace(-6, 6, 161)  # of the model's scores
 
 def like_fitted_units(law: PathLaw, model: PathSettings, record: Record) -> PathLaw:
     """Return a posterior's law, with new units that live as the fitted ones do."""
-    if record.prior_only:
+    if record.prior_only or PLAIN_POPULATION in record.constants.attrs:
         return law
     data = Paths.from_dataset(record.data["paths"])
     sample = representatives(data.keep(data.ages[data.unit_index] > 0), _MOST_UNITS, _MOST_READINGS)

@@ -5,9 +5,13 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from scipy.special import ndtri
 
+from bayesdeg.numerics.arrays import Floats
 from bayesdeg.plots.style import ALERT, MAIN, NEUTRAL, axes, percent, plain, unit_colour
+from bayesdeg.priors import life_name
+from bayesdeg.words import number
 
 
 def plot_predictive(
@@ -38,6 +42,27 @@ def plot_predictive(
         ax.plot(x[rows], (table["observed"] - base)[rows], ".", color=colour, ms=4, label=label)
     ax.legend(fontsize="small", framealpha=0.9, edgecolor="none")
     return ax
+
+
+def draw_sample_paths(curves: list[Floats], ax: Axes) -> None:
+    """Add paths, each with a column of times and one of values."""
+    lines = LineCollection(curves, color=MAIN, lw=0.7, alpha=0.7, label="sample paths", zorder=1.5)
+    ax.add_collection(lines, autolim=False)
+    ax.legend(fontsize="small", framealpha=0.9, edgecolor="none")
+
+
+def draw_implied_life(threshold: pd.Series, lives: pd.DataFrame, level: float, ax: Axes) -> None:
+    """Add the threshold, and state quantiles of life with their intervals."""
+    ax.plot(threshold.index, threshold, color=ALERT, ls="--", lw=1, label="threshold")
+    low, high = ax.get_ylim()
+    margin = (high - low) / 20
+    ax.set_ylim(min(low, threshold.min() - margin), max(high, threshold.max() + margin))
+    lines = [
+        f"{life_name(p)}: {number(estimate)} ({percent(level)}: {number(lower)} to {number(upper)})"
+        for p, estimate, lower, upper in lives.itertuples()
+    ]
+    ax.set_title("\n".join(f"implied {line}" for line in lines), loc="left", fontsize="small")
+    ax.legend(fontsize="small", framealpha=0.9, edgecolor="none")
 
 
 def plot_residuals(table: pd.DataFrame, time_name: str, ax: Axes | None) -> Axes:

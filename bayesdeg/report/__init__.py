@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.text import Text
 
-from bayesdeg.core.checks import faults
+from bayesdeg.core.checks import faults, record_checks
 from bayesdeg.core.contents import ReportContents, ReportTable, Section
 from bayesdeg.core.questions import Question
 from bayesdeg.errors import check_level, collecting_warnings, listing, warn
@@ -46,6 +46,7 @@ def write_report(
         with collecting_warnings() as cautions:
             contents = fit.report_contents(question)
             found = fit.point.quick_checks() if fit.record.classical else fit.quick_checks()
+            found = [*record_checks(fit.record), *found]
             basis = basis_of(fit, level, bootstrap)
             sentences, predictions = answers(contents, level, question.decisions)
             sections = [

@@ -11,6 +11,7 @@ from bayesdeg.core import diagnostics as checks
 from bayesdeg.core.checks import faults
 from bayesdeg.core.comparison import side_by_side
 from bayesdeg.core.contents import ReportTable, Section
+from bayesdeg.core.sensitivity import prior_influence
 from bayesdeg.errors import listing
 
 
@@ -35,7 +36,7 @@ def basis_of(fit: Any, level: float, bootstrap: int | None) -> Basis:
 
 
 def _of_posterior(fit: Any, level: float, bootstrap: int | None) -> Basis:
-    influence = checks.prior_influence(fit.record, fit.model.parameters())
+    influence = prior_influence(fit.record, fit.model.parameters())
     sections = [_priors_section(fit, influence), _diagnostics_section(fit, level)]
     if bootstrap is not None:
         sections.append(_frequentist_section(fit, bootstrap, level))

@@ -13,8 +13,9 @@ from bayesdeg.classical import NoEstimate
 from bayesdeg.core.classical import ClassicalFit, Estimated
 from bayesdeg.core.model import Model
 from bayesdeg.core.parameters import Parameter
+from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Record
-from bayesdeg.core.sampling import Problem, SamplerOptions, solve
+from bayesdeg.core.sampling import SamplerOptions, solve
 from bayesdeg.data import Lifetimes, Signals
 from bayesdeg.models.exposure import CumulativeExposureModel
 from bayesdeg.signals import trials

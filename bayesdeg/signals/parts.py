@@ -13,8 +13,8 @@ from bayesdeg.core.fit import Fit
 from bayesdeg.core.inference_data import Observations, to_arviz
 from bayesdeg.core.model import Model
 from bayesdeg.core.parameters import Parameter, Scale
+from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Context, Record
-from bayesdeg.core.sampling import Problem
 from bayesdeg.numerics.arrays import Floats, Labelled, compress
 from bayesdeg.numerics.normals import covariance_root, label_correlation, pair_names
 from bayesdeg.priors import LogNormal

@@ -7,7 +7,7 @@ from matplotlib.image import imread
 
 import bayesdeg as bd
 from bayesdeg.cli import main
-from tests.examples import run_python
+from tests.examples import levelling_paths, run_python
 
 
 @pytest.mark.slow
@@ -81,6 +81,44 @@ def test_fit_and_predict_equal_the_library(name, cases, fitted, run):
     question = QUESTIONS.get(name, "") + f" --threshold {threshold}" * bool(threshold)
     assert run(f"predict fit.nc {question} -o out.json")[0] == 0
     assert {"lower", "upper"} <= set(json.loads(Path("out.json").read_text())[0])
+
+
+@pytest.mark.slow
+def test_a_formula_with_priors_and_an_exported_program(run):
+    levelling_paths().to_frame().to_csv("a.csv", index=False)
+    levelling_paths(6, seed=1).to_frame().to_csv("b.csv", index=False)
+    model = "--unit unit --time time --value value --path top*(1-exp(-t/s)) --guess s=500 --seed 1"
+    assert run(f"fit parametric a.csv {model} -o a.nc")[0] == 0
+    priors = "--priors-from a.nc --widen 2 --prior sigma=LogNormal(0.15,0.3)"
+    model = f"parametric b.csv {model} {priors}"
+    assert run(f"export {model.replace('--seed 1', '')} -o mine.stan")[0] == 0
+    assert json.loads(Path("mine.json").read_text())["n_units"] == 6
+    belief = "life=Life(400,1200,p=0.5,threshold=6)"
+    status, _, err = run(f"fit {model} {belief} --program mine.stan -o b.nc")
+    assert (status, "own law" in err) == (0, True)
+    fit = bd.load("b.nc")
+    assert fit.program == Path("mine.stan").read_text()
+    assert fit.model.priors == bd.load("a.nc").as_priors(2) | {
+        "sigma": bd.priors.LogNormal(0.15, 0.3),
+        "life": bd.priors.Life(400, 1200, 0.5, threshold=6),
+    }
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--path a*t.real", "allowed:\n    a*t.real\n      ^^^^^^\n"),
+        ("--prior sigma=print(1)", "--prior takes"),
+        ("--prior sigma=Normal(0,x)", "--prior takes"),
+        ("--prior sigma=Normal(0,-1)", "must be positive"),
+        ("--path a*t --guess a=b", "--guess takes"),
+        ("--widen 2", "give --priors-from"),
+    ],
+)
+def test_a_wrong_formula_or_prior(flags, message, run):
+    status, _, err = run(f"fit parametric a.csv --unit u --time t --value y {flags} -o a.nc")
+    assert status == 1
+    assert message in err
 
 
 def test_new_units_keep_their_text_and_a_failure_keeps_the_output(fitted, run):

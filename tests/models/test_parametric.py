@@ -26,7 +26,7 @@ def test_density_equals_scipy_and_the_needed_rate_inverts_the_path(path, transfo
     model, paths = bd.ParametricPathModel(path, transform=transform), lines([1, 1.2, 1.5, 2])
     scales = model._scale(paths)[1].scales
     level = np.log(paths.value) if transform else paths.value
-    shift, factor = scales.linear_map
+    shift, factor = scales.shift, scales.factor
 
     def expected(point, values):
         scaled = np.array(values["coefficient"])[paths.unit_index].T
@@ -45,7 +45,7 @@ def test_density_equals_scipy_and_the_needed_rate_inverts_the_path(path, transfo
 def test_cdf_equals_simulation_and_new_units_equal_fitted_ones(fitted):
     fit = fitted("parametric")
     shared, rng = fit.law, np.random.default_rng(0)
-    shift, factor = shared.scales.linear_map
+    shift, factor = shared.scales.shift, shared.scales.factor
     log_rate, exponent = (
         shift
         + factor

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from bayesdeg.conditions.acceleration import FORMS
 from bayesdeg.core.classical import Estimated
 from bayesdeg.core.model import MeasuredModel
 from bayesdeg.core.parameters import Parameter
+from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Record
-from bayesdeg.core.sampling import Problem
 from bayesdeg.data import AgingTest
 from bayesdeg.errors import check_choice, check_count, check_data
 from bayesdeg.models.addt.classical import profile_estimate
@@ -24,11 +25,19 @@ from bayesdeg.priors import LogNormal, Normal
 _PARAMETERS = {
     "initial_level": Parameter(Normal(0, 1), "mean level at time 0", positive=False),
     "beta": Parameter(Normal(0, 5), "effect of stress on the log rate of ageing", positive=False),
-    "change": Parameter(Normal(0, 2), "how far the level moves in the harshest batch's time"),
-    "time_scale": Parameter(LogNormal(1, 2.5), "the path's time constant at the highest stress"),
+    "change": Parameter(
+        Normal(0, 2), "how far the level moves in the harshest batch's time", tied=("design",)
+    ),
+    "time_scale": Parameter(
+        LogNormal(1, 2.5), "the path's time constant at the highest stress", tied=("design",)
+    ),
     "shape": Parameter(LogNormal(1, 0.7), "steepness of the sigmoid"),
-    "roughness": Parameter(LogNormal(ROUGHNESS, 0.5), "change of log slope from step to step"),
-    "sigma": Parameter(Normal(0, 0.25), "spread between specimens, with that between batches"),
+    "roughness": Parameter(
+        LogNormal(ROUGHNESS, 0.5), "change of log slope from step to step", tied=None
+    ),
+    "sigma": Parameter(
+        Normal(0, 0.25), "spread between specimens, with that between batches", spread=True
+    ),
     "rho": Parameter(Normal(0, 0.5), "correlation within a batch, below 1"),
 }
 
@@ -68,6 +77,7 @@ class ADDTModel(MeasuredModel[ADDTFit, ClassicalADDTFit]):
     degree: int = field(default=2, kw_only=True)
     knots: int = field(default=5, kw_only=True)
 
+    program = "addt"
     fit_class = ADDTFit
     classical_class = ClassicalADDTFit
     incomparable = ("share", "change", "roughness")
@@ -91,6 +101,18 @@ class ADDTModel(MeasuredModel[ADDTFit, ClassicalADDTFit]):
             "rho": self.batch_effect,
         }
         return {name: one for name, one in _PARAMETERS.items() if present.get(name, True)}
+
+    @property
+    def has_free_shape(self) -> bool:  # type: ignore[override]
+        """Whether the path is a spline."""
+        return self.path == "spline"
+
+    def facts(self, test: AgingTest) -> dict[str, Any]:
+        """Add the path, and the stresses and times, by whose harshest batch it is scaled."""
+        aged = test.time > 0
+        batches = sorted({*zip(test.stress[aged].tolist(), test.time[aged].tolist(), strict=True)})
+        law = [self.acceleration, test.stress_unit]
+        return super().facts() | {"design": repr([self.path, *law, *batches]), "acceleration": law}
 
     def check(self, test: AgingTest) -> AgingTest:
         """Take the measurements."""

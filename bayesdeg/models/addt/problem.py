@@ -12,8 +12,8 @@ from scipy.optimize import isotonic_regression, least_squares
 
 from bayesdeg.core.parameters import PriorTable, Scale
 from bayesdeg.core.pilots import check_finite, pilot_or_plain
+from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Context
-from bayesdeg.core.sampling import Problem
 from bayesdeg.data import AgingTest
 from bayesdeg.errors import DataError, DataWarning, warn
 from bayesdeg.models.addt.direction import find_direction

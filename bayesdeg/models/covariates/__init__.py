@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from bayesdeg.conditions.covariates import fitted_covariates
 from bayesdeg.core.classical import Estimated
 from bayesdeg.core.model import Model
 from bayesdeg.core.parameters import Parameter
+from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Record
-from bayesdeg.core.sampling import Problem
 from bayesdeg.data import Covariates
 from bayesdeg.data.histories import Starts, read_starts
 from bayesdeg.errors import check_choice, check_count, check_data, check_positive
@@ -22,10 +23,18 @@ from bayesdeg.priors import Normal
 
 # Defaults are for standardised records, and for time in spans of the records.
 _PARAMETERS = {
-    "mean": Parameter(Normal(0, 2), "level over the seasons", positive=False, vector=True),
+    "mean": Parameter(
+        Normal(0, 2),
+        "level over the seasons",
+        positive=False,
+        vector=True,
+        tied=("origin of the trend",),
+    ),
     "trend": Parameter(Normal(0, 3), "change per unit of time", positive=False, vector=True),
-    "sd": Parameter(Normal(0, 1.5), "spread about the seasonal mean", vector=True),
-    "sd_level": Parameter(Normal(0, 1.5), "spread of level between units", vector=True),
+    "sd": Parameter(Normal(0, 1.5), "spread about the seasonal mean", vector=True, spread=True),
+    "sd_level": Parameter(
+        Normal(0, 1.5), "spread of level between units", vector=True, spread=True
+    ),
 }
 
 _Records = tuple[Covariates, Floats | None]  # with the units' starts
@@ -68,6 +77,7 @@ class CovariateModel(Model[CovariateFit, ClassicalCovariateFit]):
     seasonal_variance: Sequence[str] = ()
     trend: bool = False
 
+    program = "covariates"
     fit_class = CovariateFit
     classical_class = ClassicalCovariateFit
 
@@ -86,6 +96,11 @@ class CovariateModel(Model[CovariateFit, ClassicalCovariateFit]):
     def parameters(self) -> dict[str, Parameter]:
         """Return the parameters that take a prior."""
         return {name: one for name, one in _PARAMETERS.items() if self.trend or name != "trend"}
+
+    def facts(self, covariates: Covariates, starts: Starts | None = None) -> dict[str, Any]:
+        """Add the records' times, from which a trend's level is counted."""
+        times = repr([covariates.time.min().item(), covariates.time.max().item()])
+        return super().facts() | {"origin of the trend": times if self.trend else "none"}
 
     def check(self, covariates: Covariates, starts: Starts | None = None) -> _Records:
         """Take the records, and any starts."""

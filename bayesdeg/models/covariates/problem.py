@@ -14,8 +14,8 @@ from bayesdeg.classical.seasonal_var import SeasonalVar
 from bayesdeg.core.classical import Estimated, Stacked
 from bayesdeg.core.parameters import PriorTable, Scale
 from bayesdeg.core.pilots import check_finite, pilot_or_plain
+from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Context, saved_conditions
-from bayesdeg.core.sampling import Problem
 from bayesdeg.data import Covariates
 from bayesdeg.errors import DataError, DataWarning, counted, listing, warn
 from bayesdeg.numerics.arrays import Floats, Ints, Labelled, compress, group_sums, rounded

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from bayesdeg.core.classical import Estimated
 from bayesdeg.core.model import Model, check_effects
-from bayesdeg.core.parameters import Parameter, PriorTable
+from bayesdeg.core.parameters import LIFE, Parameter, PriorTable
+from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Record
-from bayesdeg.core.sampling import Problem
 from bayesdeg.data import Covariates, Lifetimes
 from bayesdeg.data.histories import Starts, starts_of
 from bayesdeg.data.stress import doubt_temperatures
@@ -23,14 +24,20 @@ from bayesdeg.models.exposure.law import ExposureLaw
 from bayesdeg.models.exposure.likelihood import ExposedLives
 from bayesdeg.models.exposure.problem import ExposureProblem, maximum_likelihood
 from bayesdeg.numerics.arrays import Floats
-from bayesdeg.priors import LogNormal, Normal
+from bayesdeg.priors import Life, LogNormal, Normal
 
 # Defaults are for standardised covariates, and for time in typical ages at failure.
 _PARAMETERS = {
-    "scale": Parameter(LogNormal(3, 4), "characteristic life in average conditions"),
-    "sigma": Parameter(LogNormal(0.7, 1), "spread of log life; 1 / shape for a Weibull"),
+    "scale": Parameter(LogNormal(3, 4), "characteristic life in average conditions", tied=None),
+    "sigma": Parameter(
+        LogNormal(0.7, 1), "spread of log life; 1 / shape for a Weibull", tied=("distribution",)
+    ),
     "beta": Parameter(
-        Normal(0, 2.5), "effect on the log rate of ageing", positive=False, vector=True
+        Normal(0, 2.5),
+        "effect on the log rate of ageing",
+        positive=False,
+        vector=True,
+        tied=("effects",),
     ),
 }
 
@@ -56,6 +63,7 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
         covariate is used, linear.
     priors : dict, optional
         As for ``FrailtyModel``. "beta" sets every covariate's prior, and "beta[load]" one.
+        "life" takes a ``bayesdeg.priors.Life``, in place of "scale".
 
     Examples
     --------
@@ -68,6 +76,8 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
     distribution: str = "weibull"
     effects: Mapping[str, str] | None = field(default=None, hash=False)
 
+    program = "exposure"
+    poses_belief = True
     fit_class = ExposureFit
     classical_class = ClassicalExposureFit
 
@@ -80,6 +90,20 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
     def parameters(self) -> dict[str, Parameter]:
         """Return the parameters that take a prior."""
         return _PARAMETERS
+
+    def facts(self, *data: Any, **keywords: Any) -> dict[str, Any]:
+        """Add the distribution and the forms of the effects."""
+        forms = sorted(
+            f"{name}: {form}" for name, form in (self.effects or {}).items() if form != "linear"
+        )
+        return super().facts() | {"distribution": self.distribution, "effects": forms}
+
+    def check_belief(self, belief: Life) -> None:
+        """Refuse a threshold, and a second prior for the same thing."""
+        if belief.threshold is not None or "scale" in self.priors:
+            raise ValueError(
+                "A prior of life for lifetimes has no threshold, and replaces that of 'scale'."
+            )
 
     def check(
         self,
@@ -99,7 +123,9 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
 
     def problem(self, lives: ExposedLives, use_likelihood: bool) -> Problem:
         """Prepare the lives for exposure.stan."""
-        posed = ExposureProblem(lives, self._priors_for(lives.lifetimes), use_likelihood)
+        posed = ExposureProblem(
+            lives, self._priors_for(lives.lifetimes), use_likelihood, self.priors.get(LIFE)
+        )
         return posed.problem(posed.shortcut())
 
     def estimate(self, lives: ExposedLives) -> Estimated:
@@ -128,7 +154,7 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
         distance = float(sigma * np.log(lifetimes.count.sum() / counts.sum()))
         default = LogNormal(3, max(4, round(1.5 * (distance - 1))))
         scale = replace(_PARAMETERS["scale"], default=default)
-        return PriorTable(_PARAMETERS | {"scale": scale}, self.priors)
+        return PriorTable(_PARAMETERS | {"scale": scale}, self.prior_table.given)
 
     def _exposed(
         self, lifetimes: Lifetimes, covariates: Covariates | None, starts: Floats | None

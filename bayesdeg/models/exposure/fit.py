@@ -19,11 +19,12 @@ from bayesdeg.conditions.covariates import (
     records_in,
 )
 from bayesdeg.conditions.futures import Future
-from bayesdeg.core.checks import Check, warn_of
+from bayesdeg.core.checks import Check, conflict_checks, warn_of
 from bayesdeg.core.contents import ReportContents
 from bayesdeg.core.fit import Fit, with_bootstrap
 from bayesdeg.core.fleet import affordable
 from bayesdeg.core.inference_data import OUTCOME, Observations
+from bayesdeg.core.parameters import LIFE
 from bayesdeg.core.questions import Question
 from bayesdeg.data import Covariates, Lifetimes
 from bayesdeg.data.histories import Histories, Starts
@@ -36,6 +37,8 @@ from bayesdeg.models.exposure.law import ExposureLaw, Survivors, fleet_lives, po
 from bayesdeg.models.exposure.likelihood import ExposedLives
 from bayesdeg.numerics.arrays import Floats, Ints, chunks, spaced
 from bayesdeg.numerics.intervals import DrawsTable, interval_table
+from bayesdeg.numerics.transforms import stress_scale
+from bayesdeg.priors import Life
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -305,6 +308,46 @@ class ExposureFit(Fit[Any, ExposureLaw]):
             self._log_likelihood,
         )
 
+    def as_priors(self, widen: float = 1.0) -> dict[str, Any]:
+        """Return this posterior as the priors of a later fit, of other units.
+
+        The scale is carried as the quantile of life that is least tied to ``sigma``, in the
+        conditions in which units failed, since that is what censored lives fix.
+
+        Parameters
+        ----------
+        widen : float
+            Multiplies every prior's sd, for doubt that the later units are like these.
+
+        Returns
+        -------
+        dict
+            For a model's ``priors``.
+        """
+        priors = super().as_priors(widen)
+        law = self.law
+        others = np.hstack([law.sigma, law.beta])
+        design = np.hstack([np.ones_like(law.sigma), others])
+        score, *offsets = np.linalg.lstsq(design, -np.log(law.scale[:, 0]))[0][1:]
+        p = float(np.clip(-np.expm1(law.family.log_survival(np.array([score]))[0]), 1e-6, 0.9))
+        stress = {}
+        for (name, form), x in zip(law.effects.items(), law.centre - offsets, strict=True):
+            tried = np.linspace(*self._lives.ranges[name], 201)
+            stress[name] = tried[np.abs(stress_scale(form, tried, name) - x).argmin()]
+        belief = Life(1, 2, float(f"{p:.2g}"), stress=stress or None)
+        low, median, high = np.quantile(self._quantiles(belief), [0.025, 0.5, 0.975])
+        factor = (high / low) ** (widen / 2)
+        return priors | {LIFE: replace(belief, low=median / factor, high=median * factor)}
+
+    def believed_lives(self) -> Floats:
+        """Return each draw's value of the quantile that the model's prior of life is about."""
+        return self._quantiles(self.model.priors[LIFE])
+
+    def _quantiles(self, belief: Life) -> Floats:
+        law = self.law
+        scaled = np.hstack([law.sigma, law.beta * self._lives.scales[2]])
+        return law.scale[:, 0] * np.exp(scaled @ self._lives.to_quantile(belief))
+
     def quick_checks(self) -> list[Check]:
         """Check that there are failures to learn from, and that they came when the fit expects."""
         return self._checks
@@ -399,7 +442,9 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         """Settle the horizon, and note any misfit, or conditions outside the fitted ones."""
         future = future.until(horizon, np.inf if future.steady else durations * self._duration)
         notes = future.note_range(min(future.horizon, 3 * self._duration))
-        return future, notes + warn_of(check for check in self._checks if check.name == "life")
+        return future, notes + warn_of(
+            [*conflict_checks(self.record), *(one for one in self._checks if one.name == "life")]
+        )
 
     @with_bootstrap
     def _band(self, exposure: Floats, level: float) -> pd.DataFrame:

@@ -12,10 +12,11 @@ import xarray as xr
 from bayesdeg.core.record import Context, saved_conditions
 from bayesdeg.data import Covariates, Lifetimes
 from bayesdeg.data.histories import Histories, line_up, no_histories
-from bayesdeg.errors import DataError
+from bayesdeg.errors import DataError, listing
 from bayesdeg.life.families import FAMILIES, Family
 from bayesdeg.numerics.arrays import Floats, Ints, Labelled, chunks, group_sums
 from bayesdeg.numerics.transforms import stress_scale
+from bayesdeg.priors import Life
 
 
 @dataclass(frozen=True)
@@ -230,6 +231,19 @@ class ExposedLives:
                 np.log(lives.time[lives.failed]), weights=lives.count[lives.failed]
             )
         return float(np.exp(typical)), centre, spread
+
+    def to_quantile(self, belief: Life) -> Floats:
+        """Return what sigma and the scaled betas multiply, in the log of a belief's quantile."""
+        stress = belief.stress
+        if not isinstance(stress, Mapping):
+            stress = {} if stress is None else dict.fromkeys(list(self.effects)[:1] or [""], stress)
+        if set(stress) != set(self.effects):
+            wanted = f"a dict of {listing(map(repr, self.effects))}" if self.effects else "None"
+            raise ValueError(f"For these data the stress= of the prior of life must be {wanted}.")
+        _, centre, spread = self.scales
+        x = [stress_scale(form, np.array([stress[k]]), k)[0] for k, form in self.effects.items()]
+        score = FAMILIES[self.distribution].inverse(np.log1p([-belief.p]))
+        return np.r_[score, (centre - x) / spread]
 
     @cached_property
     def ranges(self) -> dict[str, tuple[float, float]]:

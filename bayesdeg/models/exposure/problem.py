@@ -16,13 +16,14 @@ from bayesdeg.classical.weighted_likelihood import WeightedLikelihood
 from bayesdeg.core.classical import Estimated, Stacked
 from bayesdeg.core.parameters import PriorTable, Scale
 from bayesdeg.core.pilots import check_finite, pilot_or_plain
+from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Record
-from bayesdeg.core.sampling import Problem
 from bayesdeg.errors import DataError
 from bayesdeg.life.families import FAMILIES
 from bayesdeg.models.exposure.likelihood import ExposedLives, Likelihood, Spells
 from bayesdeg.numerics.arrays import Floats, Ints, Labelled, group_sums, spaced
 from bayesdeg.numerics.seeds import stream
+from bayesdeg.priors import Life
 
 TOLERANCE = 0.02  # the most by which the shortcut may change the log likelihood of a draw
 _TRIED = 30  # points on which a shortcut is chosen
@@ -37,7 +38,13 @@ _MOST_STRIDES = 100
 class ExposureProblem:
     """Stan's data, with or without the shortcut."""
 
-    def __init__(self, lives: ExposedLives, table: PriorTable, use_likelihood: bool) -> None:
+    def __init__(
+        self,
+        lives: ExposedLives,
+        table: PriorTable,
+        use_likelihood: bool,
+        belief: Life | None = None,
+    ) -> None:
         self.lives, self._use_likelihood = lives, use_likelihood
         time, _, spread = lives.scales
         self._likelihood = lives.likelihood.standardised(*lives.scales)
@@ -45,17 +52,23 @@ class ExposureProblem:
             f"beta[{name}]": Scale(1 / sd) for name, sd in zip(lives.effects, spread, strict=True)
         }
         self._priors, self._stan_priors = table.choose(scales | {"scale": Scale(time)})
+        self._has_quantile = belief is not None
+        self._to_quantile: Floats = np.zeros(1 + len(spread))
+        if belief is not None:
+            del self._priors["scale"]
+            self._stan_priors["prior_scale"] = Scale(time).to_stan(belief.lognormal)
+            self._to_quantile = lives.to_quantile(belief)
         prior = np.vstack(
             [self._stan_priors[f"prior_{name}"] for name in ("sigma", "scale", "beta")]
         )
         prior[:2, 0] = np.log(prior[:2, 0])
         # The ratios suit a posterior that the data shape, and the plain values suit the prior.
-        self._coupled = float(use_likelihood and self._likelihood.failures > 0)
+        self._coupled = float(use_likelihood and self._likelihood.failures > 0 and belief is None)
         self._mode = prior[:, 0]
         self._covariance = np.diag(prior[:, 1] ** 2)
         if use_likelihood:
             self._mode, self._covariance = pilot_or_plain(
-                partial(laplace, self._likelihood, prior, self._coupled),
+                partial(laplace, self._likelihood, prior, self._coupled, self._to_quantile),
                 lambda: (np.zeros(len(prior)), np.eye(len(prior)) / 100),
             )
 
@@ -65,7 +78,7 @@ class ExposureProblem:
             return None
         noise = stream(0, "trial").standard_normal((400, len(self._mode)))
         free = self._mode + 1.3 * noise @ np.linalg.cholesky(self._covariance).T
-        location, sigma, beta = from_free(free, self._coupled)
+        location, sigma, beta = from_free(free, self._coupled, self._to_quantile)
         middle = beta.mean(axis=0)
         covariance = np.atleast_2d(np.cov(beta.T))
         trial, exact = (location[:_TRIED], sigma[:_TRIED], beta[:_TRIED]), None
@@ -104,7 +117,8 @@ class ExposureProblem:
         )
         guess = self._mode.copy()
         root = np.linalg.cholesky(self._covariance)
-        if self._use_likelihood and not likelihood.failures:  # Stan measures the scale otherwise
+        if self._use_likelihood and not (likelihood.failures or self._has_quantile):
+            # Stan measures the scale otherwise.
             root = np.diag(np.sqrt(np.diag(self._covariance)))
             guess[1], root[1, 1] = 0.0, 1.0
         exactly = slice(likelihood.n_failed)
@@ -132,6 +146,8 @@ class ExposureProblem:
             "guess": guess,
             "guess_root": root,
             "coupled": self._coupled,
+            "has_quantile": int(self._has_quantile),
+            "to_quantile": self._to_quantile,
         }
         return Problem(
             "exposure",
@@ -168,13 +184,19 @@ def _target_accept(likelihood: Likelihood) -> float:
     return 0.98 if failures > 5 else 0.997
 
 
-def from_free(free: Floats, coupled: float) -> tuple[Floats, Floats, Floats]:
+def from_free(
+    free: Floats, coupled: float, to_quantile: Floats | float = 0.0
+) -> tuple[Floats, Floats, Floats]:
     """Turn exposure.stan's coordinates (draw, K + 2) into the log scale, sigma and beta."""
     rest = free[:, 1:] * np.exp(coupled * free[:, :1])
-    return rest[:, :1], np.exp(free[:, :1]), rest[:, 1:]
+    sigma = np.exp(free[:, :1])
+    shift = np.sum(np.hstack([sigma, rest[:, 1:]]) * to_quantile, axis=1, keepdims=True)
+    return rest[:, :1] - shift, sigma, rest[:, 1:]
 
 
-def laplace(likelihood: Likelihood, prior: Floats, coupled: float) -> tuple[Floats, Floats]:
+def laplace(
+    likelihood: Likelihood, prior: Floats, coupled: float, to_quantile: Floats | float = 0.0
+) -> tuple[Floats, Floats]:
     """Return the mode and covariance in Stan's coordinates.
 
     ``prior`` has a row (mean, sd) for log sigma, the log scale and each coefficient.
@@ -189,9 +211,11 @@ def laplace(likelihood: Likelihood, prior: Floats, coupled: float) -> tuple[Floa
         total = group_sums(weight, spells.bounds)
         slope = group_sums(spells.deviation * weight[:, None], spells.bounds) / total[:, None]
         points = point + 1e-5 * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
-        location, sigma, moved = from_free(points, coupled)
+        location, sigma, moved = from_free(points, coupled, to_quantile)
         terms = likelihood.terms(location, sigma, moved, np.log(total) + (moved - beta) @ slope.T)
-        z = (np.hstack([points[:, :1], location, moved]) - prior[:, 0]) / prior[:, 1]
+        z = (
+            np.hstack([points[:, :1], from_free(points, coupled)[0], moved]) - prior[:, 0]
+        ) / prior[:, 1]
         loss = (z**2).sum(axis=1) / 2 - terms.sum(axis=1) - coupled * (size - 1) * points[:, 0]
         return float(loss[0]), (loss[1 : size + 1] - loss[size + 1 :]) / 2e-5
 

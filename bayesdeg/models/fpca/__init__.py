@@ -7,8 +7,8 @@ from typing import Any
 
 from bayesdeg.core.classical import Estimated
 from bayesdeg.core.parameters import Parameter
+from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Record
-from bayesdeg.core.sampling import Problem
 from bayesdeg.data import Paths
 from bayesdeg.errors import check_choice, check_count
 from bayesdeg.models.fpca.components import MOST_COMPONENTS
@@ -22,14 +22,20 @@ from bayesdeg.priors import Normal
 
 # Defaults are for levels in spans of the readings, and scores in their smoothed sd.
 _PARAMETERS = {
-    "sigma": Parameter(Normal(0, 0.25), "measurement noise", "change"),
+    "sigma": Parameter(Normal(0, 0.25), "measurement noise", "change", spread=True),
     "sd_residual": Parameter(
-        Normal(0, 0.25), "spread of the residual process at the last time", "change"
+        Normal(0, 0.25),
+        "spread of the residual process at the last time",
+        "change",
+        spread=True,
+        tied=("duration",),
     ),
     "score_mean": Parameter(
-        Normal(0, 1), "correction to the smoothed mean", positive=False, vector=True
+        Normal(0, 1), "correction to the smoothed mean", positive=False, vector=True, tied=None
     ),
-    "sd_score": Parameter(Normal(0, 2.5), "spread of a component between units", vector=True),
+    "sd_score": Parameter(
+        Normal(0, 2.5), "spread of a component between units", vector=True, spread=True, tied=None
+    ),
 }
 
 
@@ -72,6 +78,8 @@ class FPCAModel(PathModel[FPCAFit, ClassicalFPCAFit]):
     residual: str = field(default=_Unset("brownian"), kw_only=True)
     covariance: str = field(default="likelihood", kw_only=True)
 
+    program = "fpca"
+    has_free_shape = True
     fit_class = FPCAFit
     classical_class = ClassicalFPCAFit
     extrapolation = "Out there the mean and the components go on as straight lines."

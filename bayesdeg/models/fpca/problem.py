@@ -11,9 +11,9 @@ import xarray as xr
 
 from bayesdeg.classical.scores import ScoreEstimate, ScoreLikelihood
 from bayesdeg.core.classical import Estimated, Stacked
-from bayesdeg.core.parameters import PriorTable, Scale
+from bayesdeg.core.parameters import ABSENT_SPREAD, PriorTable, Scale
+from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Context
-from bayesdeg.core.sampling import Problem
 from bayesdeg.data import Paths
 from bayesdeg.errors import DataError, counted
 from bayesdeg.models.fpca.components import Decomposition, Signals, decompose
@@ -109,7 +109,7 @@ def fpca_problem(smoothed: Smoothed, table: PriorTable, use_likelihood: bool) ->
         "has_residual": int(wanders),
         "use_likelihood": int(use_likelihood),
         "min_sigma": MIN_SIGMA,
-        "prior_sd_residual": [0.0, 1.0],  # read only if the model's own replaces it
+        "prior_sd_residual": ABSENT_SPREAD,  # read only if the model's own replaces it
         **stan_priors,
         "knee": knee,
     }

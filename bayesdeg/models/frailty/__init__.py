@@ -12,9 +12,9 @@ import pandas as pd
 from bayesdeg.core.classical import Estimated, same_as
 from bayesdeg.core.contents import Figure
 from bayesdeg.core.fit import with_bootstrap
-from bayesdeg.core.parameters import Parameter
+from bayesdeg.core.parameters import LIFE, Parameter
+from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Record
-from bayesdeg.core.sampling import Problem
 from bayesdeg.data import Paths
 from bayesdeg.errors import check_choice, check_count
 from bayesdeg.models.frailty.law import FrailtyLaw
@@ -35,13 +35,24 @@ _PARAMETERS = {
     "initial_level": Parameter(
         Normal(0, 1), "level of the paths at time 0", "level", positive=False
     ),
-    "rate": Parameter(LogNormal(1, 2), "typical change of level per unit of time", "rate"),
-    "roughness": Parameter(LogNormal(0.5, 0.5), "change of log slope from knot to knot"),
-    "sd_log_frailty": Parameter(Normal(0, 1), "spread of log speed between units"),
-    "sigma": Parameter(Normal(0, 0.25), "measurement noise", "change"),
-    "sd_offset": Parameter(Normal(0, 0.5), "spread of level between units", "change"),
+    "rate": Parameter(
+        LogNormal(1, 2),
+        "the median unit's average change per unit of time",
+        "rate",
+        tied=("range", "reference stress"),
+    ),
+    "roughness": Parameter(
+        LogNormal(0.5, 0.5), "change of log slope from knot to knot", tied=("range",)
+    ),
+    "sd_log_frailty": Parameter(Normal(0, 1), "spread of log speed between units", spread=True),
+    "sigma": Parameter(Normal(0, 0.25), "measurement noise", "change", spread=True),
+    "sd_offset": Parameter(Normal(0, 0.5), "spread of level between units", "change", spread=True),
     "sd_residual": Parameter(
-        Normal(0, 0.25), "spread of the residual process at the last time", "change"
+        Normal(0, 0.25),
+        "spread of the residual process at the last time",
+        "change",
+        spread=True,
+        tied=("duration",),
     ),
     "beta": BETA,
 }
@@ -120,7 +131,8 @@ class FrailtyModel(StressModel[FrailtyFit, ClassicalFrailtyFit]):
         Which way the paths degrade. By default the data decide.
     distribution : {"nonparametric", "lognormal"}
         The frailties of units not yet seen: a smoothed Bayesian bootstrap of the fitted
-        units' frailties, or a lognormal.
+        units' frailties, or a lognormal. A prior on ``rate``, ``sd_log_frailty`` or life is about
+        the lognormal, which is then used.
     offset : bool
         Give each unit a random level as well as a speed.
     residual : {"white", "brownian"}
@@ -147,6 +159,9 @@ class FrailtyModel(StressModel[FrailtyFit, ClassicalFrailtyFit]):
     residual: str = "white"
     knots: int | None = None
 
+    program = "frailty"
+    has_free_shape = True
+    takes_belief = True
     fit_class = FrailtyFit
     classical_class = ClassicalFrailtyFit
     incomparable = ("slope", "rate", "roughness", "frailty", "mean_log_frailty")
@@ -176,6 +191,7 @@ class FrailtyModel(StressModel[FrailtyFit, ClassicalFrailtyFit]):
             knots=self.knots,
             offset=self.offset,
             wanders=self.residual != "white",
+            follows_priors=bool({"rate", "sd_log_frailty", LIFE} & set(self.priors)),
         )
 
     def estimate(self, paths: Paths) -> Estimated:

@@ -18,7 +18,7 @@ from bayesdeg.numerics.brownian import Noise, Residual
 from bayesdeg.numerics.grids import draw_on_grid, zoom
 from bayesdeg.numerics.seeds import Streams, stratified
 from bayesdeg.numerics.splines import MonotoneSpline, slope_basis
-from bayesdeg.paths.law import MOST_DRAWS, ForecastWindow, PathLaw, Readings
+from bayesdeg.paths.law import MOST_DRAWS, PLAIN_POPULATION, ForecastWindow, PathLaw, Readings
 from bayesdeg.paths.smooth import RisingPaths, noise_of
 
 _POWERS = np.linspace(0, 1, 5)
@@ -164,7 +164,7 @@ class FrailtyLaw(PathLaw):
         frailty = record.draws("frailty")
         mean = record.column("mean_log_frailty")
         sd = record.column("sd_log_frailty")
-        if distribution == "lognormal":
+        if distribution == "lognormal" or PLAIN_POPULATION in record.constants.attrs:
             population = lognormal(mean, sd)
         elif record.classical:
             population = kernel_estimate(np.log(frailty), mean, sd)

@@ -11,10 +11,10 @@ import xarray as xr
 
 from bayesdeg.classical.semor import Semor
 from bayesdeg.core.classical import Estimated, Stacked
-from bayesdeg.core.parameters import PriorTable
+from bayesdeg.core.parameters import ABSENT_SPREAD, PriorTable
 from bayesdeg.core.pilots import check_finite, pilot_or_plain
+from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Context
-from bayesdeg.core.sampling import Problem
 from bayesdeg.data import Paths
 from bayesdeg.errors import DataError, listing
 from bayesdeg.models.frailty.law import kernel_estimate
@@ -28,6 +28,7 @@ from bayesdeg.models.frailty.pilot import (
 from bayesdeg.numerics.arrays import Floats, Labelled, rounded
 from bayesdeg.numerics.brownian import clock
 from bayesdeg.numerics.transforms import soft_free
+from bayesdeg.paths.law import PLAIN_POPULATION
 from bayesdeg.paths.scaling import MIN_SIGMA, Scaling, drop_known_start, noisy_readings
 from bayesdeg.paths.stress.clock import PilotClock
 
@@ -42,6 +43,7 @@ def frailty_problem(
     knots: int | None,
     offset: bool,
     wanders: bool,
+    follows_priors: bool,
 ) -> Problem:
     """Run the pilot fit, and assemble Stan's data."""
     paths, scaling = pilot_clock.paths, pilot_clock.scaling
@@ -59,7 +61,11 @@ def frailty_problem(
 
     def guide(find: Callable[[ScaledReadings, int, bool, bool], FrailtyPilot]) -> _Guide:
         pilot = find(readings, n_knots, offset, wanders)
-        coordinates = sampler_coordinates(pilot, stan_priors["prior_rate"][1], use_likelihood)
+        spread = pilot.sd_log_frailty if use_likelihood else 1.0
+        width = float(
+            rounded(np.hypot(stan_priors["prior_rate"][1], spread / readings.n_units**0.5))
+        )
+        coordinates = sampler_coordinates(pilot, width, use_likelihood)
         check_finite(pilot.knots, pilot.sigma, pilot.sd_log_frailty, *coordinates.values())
         return pilot, coordinates
 
@@ -78,19 +84,22 @@ def frailty_problem(
         "has_offset": int(offset),
         "use_likelihood": int(use_likelihood),
         "min_sigma": MIN_SIGMA,
-        "prior_sd_offset": [0.0, 1.0],  # read only where the model's own replace them
-        "prior_sd_residual": [0.0, 1.0],
+        "prior_sd_offset": ABSENT_SPREAD,  # read only where the model's own replace them
+        "prior_sd_residual": ABSENT_SPREAD,
         **_filter_data(pilot, wanders),
         **stan_priors,
         **coordinates,
         "knee": knees,
     }
+    context = _context(paths, scaling, pilot.knots, pilot.shape.bend if wanders else None)
+    if follows_priors:
+        context.constants.attrs[PLAIN_POPULATION] = 1
     problem = Problem(
         "frailty",
         stan_data,
         start=partial(_start, pilot, scales, knees),
         label=partial(label_draws, scaling),
-        context=_context(paths, scaling, pilot.knots, pilot.shape.bend if wanders else None),
+        context=context,
         priors=priors,
     )
     legs = pilot_clock.stan_data(time_leg=(readings.unit, readings.time))
@@ -162,7 +171,7 @@ def label_draws(scaling: Scaling, draws: dict[str, Floats]) -> Labelled:
     per_time = scaling.span / scaling.duration
     labelled: Labelled = {
         "initial_level": ((), scaling.origin + level * draws["initial_level"]),
-        "rate": ((), per_time * np.exp(draws["log_slope"].mean(axis=-1))),
+        "rate": ((), per_time * draws["rate"]),
         "roughness": ((), draws["roughness"]),
         "mean_log_frailty": ((), draws["mean_log_frailty"]),
         "sd_log_frailty": ((), draws["sd_log_frailty"]),
@@ -217,6 +226,7 @@ def sampler_coordinates(
     share = precision / precision.sum()
     return {
         "slope_axes": axes,
+        "rate_width": sd_log_rate,
         "slope_weight": slope_weight,
         "slope_pull": (slope_weight + noise / ROUGHNESS**2) * np.linalg.solve(axes, log_slope),
         "frailty_weight": weight,
@@ -253,6 +263,7 @@ def semor_estimate(
         draws = {
             "initial_level": stacked("start"),
             "log_slope": log_slope,
+            "rate": np.exp(log_slope.mean(axis=-1)),
             "roughness": np.sqrt(np.mean(np.diff(log_slope) ** 2, axis=-1)),
             "log_frailty": log_frailty,
             "mean_log_frailty": log_frailty.mean(axis=-1),

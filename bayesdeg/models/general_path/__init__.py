@@ -9,8 +9,8 @@ from itertools import product
 from bayesdeg.core.classical import Estimated
 from bayesdeg.core.model import check_effects
 from bayesdeg.core.parameters import Parameter
+from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Record
-from bayesdeg.core.sampling import Problem
 from bayesdeg.data import Covariates, Paths
 from bayesdeg.data.histories import Starts, starts_of
 from bayesdeg.errors import check_choice, check_count, check_data
@@ -32,15 +32,21 @@ from bayesdeg.priors import LogNormal, Normal
 _PARAMETERS = {
     "initial_level": Parameter(Normal(0, 1), "mean level at time 0", "level", positive=False),
     "rate": Parameter(
-        Normal(0, 3), "change of level per unit of time, on average", "rate", positive=False
+        Normal(0, 3),
+        "change of level per unit of time, on average",
+        "rate",
+        positive=False,
+        tied=None,
     ),
-    "size": Parameter(Normal(0, 3), "how far a covariate moves the rate", vector=True),
+    "size": Parameter(Normal(0, 3), "how far a covariate moves the rate", vector=True, tied=None),
     "activation_energy": Parameter(
         LogNormal(0.6, 0.7), "of an Arrhenius effect, in eV", vector=True
     ),
-    "sd_intercept": Parameter(Normal(0, 0.5), "spread of level between units", "change"),
-    "sd_slope": Parameter(Normal(0, 1), "spread of rate between units", "rate"),
-    "sigma": Parameter(Normal(0, 0.25), "measurement noise", "change"),
+    "sd_intercept": Parameter(
+        Normal(0, 0.5), "spread of level between units", "change", spread=True
+    ),
+    "sd_slope": Parameter(Normal(0, 1), "spread of rate between units", "rate", spread=True),
+    "sigma": Parameter(Normal(0, 0.25), "measurement noise", "change", spread=True),
 }
 
 
@@ -87,6 +93,8 @@ class GeneralPathModel(PathModel[GeneralPathFit, ClassicalGeneralPathFit]):
     random_intercept: bool = field(default=True, kw_only=True)
     random_slope: bool = field(default=True, kw_only=True)
 
+    program = "general_path"
+    has_free_shape = True
     fit_class = GeneralPathFit
     classical_class = ClassicalGeneralPathFit
     incomparable = ("coefficient",)

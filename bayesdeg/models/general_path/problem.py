@@ -15,10 +15,10 @@ from scipy.linalg import block_diag
 
 from bayesdeg.classical.mixed_lines import MixedLines
 from bayesdeg.core.classical import Estimated, Stacked
-from bayesdeg.core.parameters import PriorTable, Scale
+from bayesdeg.core.parameters import ABSENT_SPREAD, PriorTable, Scale
 from bayesdeg.core.pilots import check_finite, pilot_or_plain
+from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Context, saved_conditions
-from bayesdeg.core.sampling import Problem
 from bayesdeg.data import Covariates, Paths
 from bayesdeg.data.histories import Histories, line_up
 from bayesdeg.errors import DataWarning, warn
@@ -265,8 +265,8 @@ def general_path_problem(layout: Layout, table: PriorTable, use_likelihood: bool
         "prior_free": np.array(
             [stan_priors.pop("prior_initial_level"), stan_priors.pop("prior_rate"), *free]
         ),
-        "prior_sd_intercept": [0.0, 1.0],  # read only where the model's own replace them
-        "prior_sd_slope": [0.0, 1.0],
+        "prior_sd_intercept": ABSENT_SPREAD,  # read only where the model's own replace them
+        "prior_sd_slope": ABSENT_SPREAD,
         **stan_priors,
     }
 

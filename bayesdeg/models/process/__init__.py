@@ -13,9 +13,9 @@ from bayesdeg.classical.weighted_likelihood import LikelihoodEstimate as Likelih
 from bayesdeg.classical.weighted_likelihood import WeightedLikelihood as WeightedLikelihood
 from bayesdeg.conditions.futures import Future as Future
 from bayesdeg.core.classical import Estimated, Stacked
-from bayesdeg.core.parameters import Parameter, Scale
+from bayesdeg.core.parameters import ABSENT_SPREAD, Parameter, Scale
+from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Context, Record
-from bayesdeg.core.sampling import Problem
 from bayesdeg.data import Paths
 from bayesdeg.errors import (
     DataError,
@@ -65,14 +65,21 @@ from bayesdeg.paths.stress.clock import BETA, PilotClock
 from bayesdeg.paths.stress.clock import Retime as Retime
 from bayesdeg.priors import LogNormal, Normal
 
+_CLOCK = ("process", "reference stress", "end of the power clock")
 # Defaults are for data scaled so that times end at 1 and levels rise from 0 over a range of 1.
 _PARAMETERS = {
-    "rate": Parameter(LogNormal(1, 2), "the median unit's change per unit of time", "rate"),
-    "sigma": Parameter(LogNormal(0.1, 2), "sd of its change over one unit of time", "diffusion"),
+    "rate": Parameter(
+        LogNormal(1, 2), "the median unit's change per unit of time", "rate", tied=_CLOCK
+    ),
+    "sigma": Parameter(
+        LogNormal(0.1, 2), "sd of its change over one unit of time", "diffusion", tied=_CLOCK
+    ),
     "power": Parameter(LogNormal(1, 0.7), "exponent of time"),
-    "sd_log_rate": Parameter(Normal(0, 1), "spread of log rate between units"),
+    "sd_log_rate": Parameter(Normal(0, 1), "spread of log rate between units", spread=True),
     "initial_level": Parameter(Normal(0, 1), "mean level at time 0", "level", positive=False),
-    "sd_initial": Parameter(Normal(0, 0.5), "spread of that level between units", "change"),
+    "sd_initial": Parameter(
+        Normal(0, 0.5), "spread of that level between units", "change", spread=True
+    ),
 }
 _COARSE = 0.3  # share of changes of 0, above which they bias the rates by several percent
 
@@ -110,6 +117,8 @@ class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
     time_scale: str = "linear"
     random_rate: bool = True
 
+    program = "process"
+    takes_belief = True
     has_exact_readings = True
     extrapolation = "The process is taken to go on as it began."
 
@@ -124,6 +133,13 @@ class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
         present = {"power": self.time_scale == "power", "sd_log_rate": self.random_rate}
         own = {name: one for name, one in _PARAMETERS.items() if present.get(name, True)}
         return own | {"beta": BETA}
+
+    def facts(self, paths: Paths, *others: Any, **keywords: Any) -> dict[str, Any]:
+        """Add what the rate and sigma are measured by."""
+        facts = super().facts(paths) | {"process": self.process}
+        return facts | {
+            "end of the power clock": facts["duration"] if self.time_scale == "power" else None
+        }
 
     def problem(self, paths: Paths, use_likelihood: bool) -> Problem:
         """Prepare the increments for process.stan."""
@@ -141,7 +157,7 @@ class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
             "use_likelihood": int(use_likelihood),
             "min_sigma": MIN_SIGMA,
             "prior_power": [1.0, 1.0],  # read only where the model's own replace them
-            "prior_sd_log_rate": [0.0, 1.0],
+            "prior_sd_log_rate": ABSENT_SPREAD,
             **stan_priors,
         }
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdeg.core.parameters import Parameter
+from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Record
-from bayesdeg.core.sampling import Problem
 from bayesdeg.data import Paths
 from bayesdeg.models.state_space.law import ClockLaw
 from bayesdeg.models.state_space.problem import MOST_STEPS, state_space_problem
@@ -25,12 +25,22 @@ _PARAMETERS = {
     "sd_initial": Parameter(LogNormal(0.03, 1.5), "spread of that level between units", "change"),
     "sd_log_speed": Parameter(LogNormal(0.25, 1), "spread of log speed between new units"),
     "sigma": Parameter(LogNormal(0.01, 1.5), "measurement noise, half way along", "change"),
-    "sd_level_steps": Parameter(LogNormal(0.03, 1.3), "how far a unit's level wanders", "change"),
-    "sd_clock_steps": Parameter(LogNormal(0.05, 1.3), "how far its clock wanders"),
-    "sd_speed_steps": Parameter(LogNormal(0.07, 1.3), "how far its log speed wanders"),
-    "noise_growth": Parameter(Normal(0, 1), "change of log sigma along the clock", positive=False),
-    "step_growth": Parameter(Normal(0, 1), "the same for level and clock steps", positive=False),
-    "wander_growth": Parameter(Normal(0, 1), "the same for sd_speed_steps", positive=False),
+    "sd_level_steps": Parameter(
+        LogNormal(0.03, 1.3), "how far a unit's level wanders", "change", tied=("range",)
+    ),
+    "sd_clock_steps": Parameter(LogNormal(0.05, 1.3), "how far its clock wanders", tied=("range",)),
+    "sd_speed_steps": Parameter(
+        LogNormal(0.07, 1.3), "how far its log speed wanders", tied=("range",)
+    ),
+    "noise_growth": Parameter(
+        Normal(0, 1), "change of log sigma along the clock", positive=False, tied=("range",)
+    ),
+    "step_growth": Parameter(
+        Normal(0, 1), "the same for level and clock steps", positive=False, tied=("range",)
+    ),
+    "wander_growth": Parameter(
+        Normal(0, 1), "the same for sd_speed_steps", positive=False, tied=("range",)
+    ),
     "beta": BETA,
 }
 
@@ -59,6 +69,8 @@ class StateSpaceModel(StressModel[PathFit, ClassicalPathFit]):
     >>> b10 = bd.StateSpaceModel().fit(paths, seed=1).failure_time(threshold=1.6).quantile(0.1)
     """
 
+    program = "state_space"
+    has_free_shape = True
     incomparable = ("slope",)
     extrapolation = "The shape's trend is continued, with an allowance for its changing."
     allows_shape_change = True

@@ -11,8 +11,8 @@ import xarray as xr
 
 from bayesdeg.core.parameters import PriorTable, Scale
 from bayesdeg.core.pilots import check_finite, pilot_or_plain
+from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Context
-from bayesdeg.core.sampling import Problem
 from bayesdeg.models.state_space.filter import FIRST_SURPRISE, PATIENCE, TAILS, Shape, passes
 from bayesdeg.numerics.arrays import (
     Floats,
@@ -23,6 +23,7 @@ from bayesdeg.numerics.arrays import (
     rounded,
     side_by_side,
 )
+from bayesdeg.paths.law import PLAIN_POPULATION
 from bayesdeg.paths.outliers import RisingSeries
 from bayesdeg.paths.scaling import MIN_SIGMA, drop_known_start, noisy_readings
 from bayesdeg.paths.stress.clock import PilotClock
@@ -235,6 +236,8 @@ def state_space_problem(clock: PilotClock, table: PriorTable, use_likelihood: bo
     context = Context(
         {"knot": np.arange(_KNOTS)}, xr.Dataset(constants), {"paths": paths.to_dataset()}
     )
+    if {"sd_log_speed", "initial_level", "sd_initial"} & set(table.given):
+        context.constants.attrs[PLAIN_POPULATION] = 1
     problem = Problem("state_space", stan_data, start, label, context, priors, is_nonsmooth=True)
     stress = _gap_stress(clock, times * pilot.time_scale) if clock.beta.size else np.empty((0, 0))
     return clock.posed(problem, gap_stress=stress)

@@ -15,8 +15,8 @@ from bayesdeg.conditions.acceleration import Acceleration, Forms
 from bayesdeg.core.classical import Estimated, Stacked
 from bayesdeg.core.parameters import Parameter, Scale
 from bayesdeg.core.pilots import check_finite, pilot_or_plain
+from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Context, Record
-from bayesdeg.core.sampling import Problem
 from bayesdeg.data import Paths
 from bayesdeg.data.stress import Stresses
 from bayesdeg.errors import DataError
@@ -27,7 +27,11 @@ from bayesdeg.paths.stress.pilot import SD_BETA, StressPilot, StressTest, depart
 from bayesdeg.priors import Normal
 
 BETA = Parameter(
-    Normal(0, SD_BETA), "effect of stress on the log rate of ageing", positive=False, vector=True
+    Normal(0, SD_BETA),
+    "effect of stress on the log rate of ageing",
+    positive=False,
+    vector=True,
+    tied=("acceleration",),
 )
 Retime = Callable[[Ints, Floats], Floats]  # moves pairs of a unit and a time to another clock
 

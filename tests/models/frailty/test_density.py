@@ -29,21 +29,25 @@ def log_posterior(data, point, values, bend):
         data["level"], mean, covariance
     )
 
-    # With a flat prior on their mean, only contrasts of the log frailties have a density.
+    # The contrasts of the log frailties have one density, and their mean, with the slope, another.
     contrasts = np.diff(np.eye(len(log_frailty)), axis=0)
     total += stats.multivariate_normal.logpdf(
         contrasts @ log_frailty, cov=spread**2 * contrasts @ contrasts.T
     )
     total += stats.norm.logpdf(np.diff(log_slope), 0, roughness).sum()
+    median, sd_log = data["prior_rate"]
+    average = baseline(data["knots"][-1]) / data["knots"][-1]
     total += stats.norm.logpdf(
-        log_slope.mean(), np.log(data["prior_rate"][0]), data["prior_rate"][1]
+        log_frailty.mean() + np.log(average),
+        np.log(median),
+        np.hypot(sd_log, spread / np.sqrt(len(log_frailty))),
     )
     median, sd_log = data["prior_roughness"]
     total += stats.lognorm.logpdf(roughness, sd_log, scale=median)
-    total += stats.norm.logpdf(sigma, *data["prior_sigma"])
-    total += stats.norm.logpdf(spread, *data["prior_sd_log_frailty"])
-    total += stats.norm.logpdf(point["sd_offset"], *data["prior_sd_offset"]).sum()
-    total += stats.norm.logpdf(point["sd_residual"], *data["prior_sd_residual"]).sum()
+    for name in ("sigma", "sd_log_frailty", "sd_offset", "sd_residual"):
+        centre, sd, is_log = data[f"prior_{name}"]
+        prior = stats.lognorm(sd, scale=np.exp(centre)) if is_log else stats.norm(centre, sd)
+        total += prior.logpdf(point[name]).sum()
     # A soft-positive scale s has the slope 1 - exp(-s / knee), times a constant.
     scales = np.r_[sigma - data["min_sigma"], point["sd_offset"], point["sd_residual"]]
     return total + np.log([roughness, spread, *-np.expm1(-scales / data["knee"])]).sum()
@@ -54,7 +58,7 @@ def log_change_of_coordinates(data, point):
     axes = data["slope_axes"]
     noise = point["sigma"] ** 2 + sum(point["sd_residual"]) ** 2 / max(data["n_steps"], 1)
     prior = np.vstack(
-        [np.diff(axes, axis=0) / point["roughness"], axes.mean(axis=0) / data["prior_rate"][1]]
+        [np.diff(axes, axis=0) / point["roughness"], axes.mean(axis=0) / data["rate_width"]]
     )
     slope_sd = (data["slope_weight"] / noise + (prior**2).sum(axis=0)) ** -0.5
     sd = (data["frailty_weight"] / noise + point["sd_log_frailty"] ** -2) ** -0.5
@@ -72,6 +76,7 @@ def log_change_of_coordinates(data, point):
 def test_density_equals_scipy_up_to_a_constant(exact_start, offset, use_likelihood, residual):
     paths = cracks() if exact_start else bd.datasets.simulate_frailty(units=6, seed=0).paths
     priors = {"sigma": bd.priors.Normal(0.05, 0.1), "rate": bd.priors.LogNormal(3, 0.7)}
+    priors["sd_log_frailty"] = bd.priors.LogNormal(0.3, 0.4)
     problem = problem_of(
         bd.FrailtyModel(offset=offset, residual=residual, priors=priors),
         paths,
