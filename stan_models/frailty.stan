@@ -130,6 +130,11 @@ transformed parameters {
                                         + axis_steps / square(roughness) + axis_rate);
     log_slope = slope_axes * (pooled_mean(slope_pull, slope_sd, noise) + slope_sd .* slope_raw);
     log_average = log(dot_product(slope_share, exp(log_slope)));
+    if (!use_likelihood) {                         // a shear, which frees the rate from the shape
+      real excess = log_average - mean(log_slope);
+      log_slope -= excess;
+      log_average -= excess;
+    }
 
     vector[n_units] frailty_sd = pooled_sd(frailty_weight, noise, sd_log_frailty);
     vector[n_units] free = pooled_mean(frailty_pull - coupling * log_slope, frailty_sd, noise)

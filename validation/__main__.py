@@ -14,7 +14,17 @@ from typing import Any
 
 import pandas as pd
 
-from validation import calibration, coverage, forecasts, policies, signals, stress, sweep, troubles
+from validation import (
+    calibration,
+    coverage,
+    forecasts,
+    formulas,
+    policies,
+    signals,
+    stress,
+    sweep,
+    troubles,
+)
 from validation.backtests import BACKTESTS
 from validation.programs import CASES
 from validation.published import TABLES
@@ -98,6 +108,15 @@ def _stress(run: Runs) -> str:
     return _rows(rows, "Model and design")
 
 
+def _formulas(run: Runs) -> str:
+    results = {name: run(f"formula {name}", study, 0.5) for name, study in formulas.STUDIES.items()}
+    rows = {
+        f"`{name}`": {"Tests": len(table), **table.drop(columns="replicate").mean()}
+        for name, table in results.items()
+    }
+    return _rows(rows, "Formula")
+
+
 def _turbofans(run: Runs) -> str:
     return _rows({name: dict(one.iloc[0]) for name, one in run.once(signals.TURBOFANS).items()})
 
@@ -152,6 +171,7 @@ PARTS: dict[str, Callable[[Runs], str]] = {
     "policies": _policies,
     "approximate": _approximate,
     "stress": _stress,
+    "formulas": _formulas,
     "turbofans": _turbofans,
     "fleets": _fleets,
     "published": _published,

@@ -48,9 +48,7 @@ def conflict_checks(record: Record) -> list[Check]:
     tried = [one.run["conflicts"] for one in (record, *record.members) if "conflicts" in one.run]
     found = [conflict for own in tried for conflict in own]
     if not found:
-        return [Check("priors", "The data do not contradict the priors that were given.")] * bool(
-            tried
-        )
+        return [Check("priors", "The data do not contradict the given priors.")] if tried else []
     return [
         Check(
             "priors",

@@ -31,6 +31,8 @@ def plot_predictive(
         if (table["upper"] - table["lower"]).max() > 10 * span:
             lowest = max(seen.min() - 3 * span, min(table["lower"].min(), seen.min()) - span / 5)
             ax.set_ylim(lowest, seen.max() + 3 * span)
+            far = {"lower": seen.min() - 100 * span, "upper": seen.max() + 100 * span}
+            table = table.assign(**table[["lower", "upper"]].clip(**far))  # infinity is not drawn
     else:
         ax = axes(ax, f"predicted {name}", f"{name} less its prediction")
         x = base = table["estimate"]
@@ -46,7 +48,7 @@ def plot_predictive(
 
 def draw_sample_paths(curves: list[Floats], ax: Axes) -> None:
     """Add paths, each with a column of times and one of values."""
-    lines = LineCollection(curves, color=MAIN, lw=0.7, alpha=0.7, label="sample paths", zorder=1.5)
+    lines = LineCollection(curves, color=unit_colour(1), lw=0.7, label="sample paths", zorder=2)
     ax.add_collection(lines, autolim=False)
     ax.legend(fontsize="small", framealpha=0.9, edgecolor="none")
 

@@ -53,7 +53,7 @@ def test_loaded_fit_predicts_identically_in_a_process_with_no_engine(offset_fit,
 @pytest.mark.parametrize(
     "stem",
     [f"{flags.name}-{1 if name in TWO_WAY else 2}" for name, flags in MODELS.items()]
-    + ["frailty-stress-2", "exposure-inspected-2"],
+    + ["frailty-stress-2", "exposure-inspected-2", "formula-3", "frailty-priors-3"],
 )
 @pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
 def test_posterior_of_every_model_opens_whole(stem):
@@ -78,8 +78,8 @@ def test_classical_fit_of_every_model_opens_whole_from_version_2(model):
 
 
 def test_a_fit_is_saved_in_the_oldest_version_that_holds_it(tmp_path):
-    for version in (1, 2):
-        bd.load(FIXTURES / f"FrailtyModel-{version}.nc").save(tmp_path / "fit.nc")
+    for version, stem in enumerate(["FrailtyModel", "FrailtyModel", "formula"], 1):
+        bd.load(FIXTURES / f"{stem}-{version}.nc").save(tmp_path / "fit.nc")
         with h5py.File(tmp_path / "fit.nc") as file:
             assert file.attrs["bayesdeg_format_version"] == version
 

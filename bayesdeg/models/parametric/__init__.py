@@ -69,8 +69,8 @@ class ParametricPathModel(StressModel[PathFit, ClassicalPathFit]):
         "linear" and "power" describe the transformed value. All others describe the measured
         value, so for them ``transform`` only sets the scale of the noise.
     positive : list of str, optional
-        A formula's coefficients that are above 0, and so lognormal. By default, divisors and the
-        factors of a shape are lognormal, with the sign that the readings show.
+        A formula's coefficients that are above 0, and so lognormal. By default, divisors, powers
+        and the factors of a shape are lognormal, with the sign that the readings show.
     common : list of str, optional
         Those that are the same in all units.
     guess : dict, optional

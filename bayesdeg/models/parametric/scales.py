@@ -145,6 +145,7 @@ def scale_own(
     time = paths.time[used] / scaling.duration
     formula = centred(plain, time, paths.value[used], len(paths.units), guess, priors)
     constants = _constants(scaling).assign({k: ("name", getattr(formula, k)) for k in maps})
+    constants.attrs["formula"] = path.text
     prior = np.array([(0, _OWN_SPREAD[path.coefficients[k] in path.logged]) for k in formula.order])
     coords = {"name": list(path.coefficients)}
     if formula.shared:

@@ -138,7 +138,7 @@ def _must_be_positive(tree: Expression) -> set[str]:
 
 
 def _scales(tree: Expression, with_factors: bool) -> set[str]:
-    """Find the divisors, and the factors of a shape that has coefficients of its own.
+    """Find the divisors, the powers, and the factors of a shape that has coefficients of its own.
 
     Readings fix products and ratios of these, which on the log scale are straight lines.
     """
@@ -150,6 +150,8 @@ def _scales(tree: Expression, with_factors: bool) -> set[str]:
             for one, _ in factors
         )
         found |= {one.name for one, power in factors if power < 0 or (is_shaped and with_factors)}
+        if part.kind == "**" and with_factors:
+            found |= {one.name for one, _ in part.arguments[1].factors()}
     return found
 
 

@@ -16,7 +16,7 @@ from tests.examples import changed, lines, paths_of, problem_of
         ({"knots": 1}, "at least 2"),
         ({"priors": {"noise": 1}}, "no prior named 'noise'.*'rate'.*'sigma'"),
         ({"priors": {"sd_offset": Normal(0, 1)}}, "no prior named 'sd_offset'"),
-        ({"priors": {"sigma": LogNormal(1, 1)}}, r"priors.Normal\(mean, sd\)"),
+        ({"priors": {"initial_level": LogNormal(1, 1)}}, r"priors.Normal\(mean, sd\)"),
     ],
 )
 def test_bad_settings(settings, message):
