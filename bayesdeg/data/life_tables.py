@@ -10,11 +10,12 @@ import numpy as np
 
 from bayesdeg.data.covariates import Covariates
 from bayesdeg.data.events import Event, read_events
+from bayesdeg.data.groups import GroupLike, group_columns, read_groups
 from bayesdeg.data.lifetimes import Lifetimes
 from bayesdeg.data.tables.cells import Provenance, looks_dated
 from bayesdeg.data.tables.options import ReadOptions
 from bayesdeg.data.tables.source import Source
-from bayesdeg.data.tables.table import COUNTS, Table, number_units
+from bayesdeg.data.tables.table import COUNTS, Table, id_columns, id_name, number_units
 from bayesdeg.errors import DataError, rows_named
 from bayesdeg.numerics.arrays import Floats, Ints, Mask
 
@@ -29,7 +30,7 @@ def read_lifetimes(
     *,
     time: Hashable,
     event: Hashable | None = None,
-    unit: Hashable | None = None,
+    unit: Hashable | list[Hashable] | None = None,
     entry: Hashable | None = None,
     count: Hashable | None = None,
     after: Hashable | None = None,
@@ -37,6 +38,7 @@ def read_lifetimes(
     covariates: Sequence[Hashable] | str | None = None,
     start: Any = None,
     end: Any = None,
+    group: GroupLike = None,
     **options: Unpack[ReadOptions],
 ) -> Lifetimes:
     """Read lives: exact, censored on either side, grouped, or watched in several spells.
@@ -51,7 +53,7 @@ def read_lifetimes(
         The column that says which: words such as failed, censored, left and interval, letters such
         as F and S, or 1 and 0. Those follow the column's name, so under "Censored" a 1 or a yes is
         a survivor. With ``after`` or ``end`` it may be left out.
-    unit : str, optional
+    unit : str or list of str, optional
         The column of ids, which covariate histories need. By default rows count from 1. With
         ``entry``, a unit may have a row for each spell in which it was watched.
     entry : str, optional
@@ -69,6 +71,8 @@ def read_lifetimes(
         If the times are dates: when each unit entered service, as for ``read_paths``.
     end : date or float, optional
         When observation ended, for survivors whose ``time`` is blank.
+    group : str, list of str or dict, optional
+        The column of each unit's lot, supplier, site or design; or a dict of these by unit.
     **options
         As for ``read_paths``.
 
@@ -89,7 +93,8 @@ def read_lifetimes(
     if event is None and (failed is not None or (after is None and end is None)):
         raise DataError("Give event=, the column that says whether each unit failed.")
     names: list[Hashable] = [covariates] if isinstance(covariates, str) else list(covariates or ())
-    table = Table(source, [unit, time, event, entry, count, after, *names], options)
+    wanted = [*id_columns(unit), time, event, entry, count, after, *names]
+    table = Table(source, [*wanted, *group_columns(group, unit)], options)
     every = np.full(len(table.rows), True)
     if unit is None:
         ids = np.arange(1, len(every) + 1).astype(str)
@@ -114,7 +119,7 @@ def read_lifetimes(
     index, rows = index[order], rows[order]
     is_last = np.diff(index, append=-1) != 0
     if not is_last.all():
-        _check_spells(table, unit, entry, rows, is_last, entries, times, has_failed)
+        _check_spells(table, id_name(unit), entry, rows, is_last, entries, times, has_failed)
         for column, own in [(count, counts), (start, starts)]:
             if own is not None:
                 differs = _marked(table, rows[:-1][~is_last[:-1] & (np.diff(own[rows]) != 0)])
@@ -126,18 +131,21 @@ def read_lifetimes(
     roles = {"unit": unit, "time": time, "event": event, "entry": entry}
     roles["start"] = start if isinstance(start, str) else None
     given = {"count": count, "after": after, "failed": failed, "covariates": names or None}
+    given["group"] = group if isinstance(group, str | list) else None
+    groups = read_groups(table, group, rows, index, ids[rows])
     how = table.provenance(**roles, **{k: v for k, v in given.items() if v is not None})
     lives = Lifetimes(
         units,
         times[last],
         has_failed[last],
         entries[first],
-        "unit" if unit is None else str(unit),
+        "unit" if unit is None else id_name(unit),
         table.time_name(time),
         np.maximum(afters, entries)[last],
         counts[last],
         index[has_gap],
         np.column_stack([times[rows[has_gap]], entries[rows[has_gap + 1]]]),
+        groups=groups,
         provenance=how,
         starts=None if starts is None else starts[last],
     )

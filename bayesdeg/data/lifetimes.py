@@ -12,6 +12,7 @@ import xarray as xr
 
 from bayesdeg.data.checked import Checked
 from bayesdeg.data.covariates import Covariates
+from bayesdeg.data.groups import Groups
 from bayesdeg.errors import counted
 from bayesdeg.numerics.arrays import Floats, Ints, Mask
 
@@ -20,7 +21,7 @@ from bayesdeg.numerics.arrays import Floats, Ints, Mask
 class Lifetimes(Checked):
     """Checked lives, sorted by unit. ``read_lifetimes`` makes them.
 
-    With counts, each "unit" stands for a group of like ones.
+    With counts, each "unit" stands for several like ones.
 
     Attributes
     ----------
@@ -48,6 +49,7 @@ class Lifetimes(Checked):
     gap_unit: Ints = field(default_factory=lambda: np.empty(0, np.intp))
     gaps: Floats = field(default_factory=lambda: np.empty((0, 2)))
     covariates: Covariates | None = None
+    groups: Groups | None = None
 
     def __post_init__(self) -> None:
         for name, plain in {"after": self.time, "count": np.ones(len(self), np.intp)}.items():
@@ -67,11 +69,29 @@ class Lifetimes(Checked):
             "left-truncated": self.entry > 0,
             "with gaps": np.isin(np.arange(len(self)), self.gap_unit),
         }
-        parts = [f"{size} in {counted(len(self), 'group')}" if self.is_grouped else size]
+        parts = [
+            f"{size} in {counted(len(self), 'row' if self.groups else 'group')}"
+            if self.is_grouped
+            else size
+        ]
         parts += [f"{count @ self.failed} failed"]
         parts += [f"{count @ which} {kind}" for kind, which in kinds.items() if which.any()]
         ages = f"at {self.time.min():.6g} to {self.time.max():.6g} {self.time_name}"
-        return ", ".join([*parts, ages])
+        groups = [f"in {self.groups.describe()}"] if self.groups else []
+        return ", ".join([*parts, ages, *groups])
+
+    def by_group(self) -> dict[str, Lifetimes]:
+        """Return each group's lives, for separate fits.
+
+        Returns
+        -------
+        dict of Lifetimes
+            By the group's label.
+        """
+        if self.groups is None:
+            raise ValueError("These lives have no groups. Read them with group=.")
+        index = self.groups.index
+        return {label: self.keep(index == i) for i, label in enumerate(self.groups.labels)}
 
     def to_frame(self) -> pd.DataFrame:
         """Return the lives as a table.
@@ -80,13 +100,16 @@ class Lifetimes(Checked):
         -------
         DataFrame
             A row for each unit: its id and time as they were named, ``failed`` and ``entry``; and
-            where the data have them, ``after``, ``count``, and the time in gaps as ``unwatched``.
+            where the data have them, ``after``, ``count``, the time in gaps as ``unwatched``, and
+            its group.
         """
         columns = [(self.unit_name, self.units), (self.time_name, self.time)]
         columns += [("failed", self.failed), ("entry", self.entry), *self._optional.items()]
         if len(self.gaps):
             lengths = np.diff(self.gaps)[:, 0]
             columns.append(("unwatched", np.bincount(self.gap_unit, lengths, len(self))))
+        if self.groups is not None:
+            columns.append((self.groups.name, self.groups.of_units))
         names, values = zip(*columns, strict=True)
         return pd.DataFrame(dict(enumerate(values))).set_axis(list(names), axis=1)
 
@@ -114,6 +137,7 @@ class Lifetimes(Checked):
             **{name: getattr(self, name)[keep] for name in names},
             gap_unit=(np.cumsum(keep) - 1)[self.gap_unit[has_gap]],
             gaps=self.gaps[has_gap],
+            groups=self.groups and self.groups.take(np.flatnonzero(keep)),
             starts=None if self.starts is None else self.starts[keep],
         )
 
@@ -133,6 +157,8 @@ class Lifetimes(Checked):
             coords={"unit": list(self.units)},
             attrs={"unit_name": self.unit_name, "time_name": self.time_name},
         )
+        if self.groups is not None:
+            lives = self.groups.added_to(lives)
         if not len(self.gaps):
             return lives
         return lives.assign(gap_unit=("gap", self.gap_unit), gaps=(("gap", "end"), self.gaps))
@@ -152,6 +178,7 @@ class Lifetimes(Checked):
             saved["after"].values if "after" in saved else time,
             saved["count"].values if "count" in saved else np.ones(len(time), np.intp),
             **gaps,
+            groups=Groups.from_dataset(saved),
             **cls.saved_extras(saved),
         )
 

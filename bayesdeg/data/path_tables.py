@@ -5,20 +5,22 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayesdeg.data.groups import GroupLike, group_columns, read_groups
 from bayesdeg.data.paths import Paths
+from bayesdeg.data.repairs import read_spells, reset_column
 from bayesdeg.data.stress import StressUnit, read_stresses, stress_columns
 from bayesdeg.data.tables.cells import is_empty, unit_id
 from bayesdeg.data.tables.layout import folded, is_datum
 from bayesdeg.data.tables.options import ReadOptions
 from bayesdeg.data.tables.source import Source
-from bayesdeg.data.tables.table import COUNTS, Table, number_units
+from bayesdeg.data.tables.table import COUNTS, Table, id_columns, id_name, number_units
 from bayesdeg.errors import DataError, DataWarning, counted, listing, rows_named, warn
 from bayesdeg.numerics.arrays import Floats, Ints, Mask
 
@@ -46,13 +48,15 @@ class _Cells:
 def read_paths(
     source: Source,
     *,
-    unit: Hashable | None = None,
+    unit: Hashable | list[Hashable] | None = None,
     time: Hashable | Sequence[Any] | None = None,
     value: Hashable | None = None,
     columns: Sequence[Hashable] | str | None = None,
     start: Any = None,
     stress: Hashable | Sequence[Hashable] | None = None,
     stress_unit: StressUnit = "auto",
+    group: GroupLike = None,
+    reset: Any = None,
     **options: Unpack[ReadOptions],
 ) -> Paths:
     """Read repeated measurements of degrading units.
@@ -61,8 +65,9 @@ def read_paths(
     ----------
     source : path or DataFrame
         A table, or a text, xlsx or Parquet file. The order of its rows does not matter.
-    unit : str, optional
-        The column of unit ids. Ids are text: ``007``, ``7`` and ``NA`` are three units.
+    unit : str or list of str, optional
+        The column of unit ids. Ids are text: ``007``, ``7`` and ``NA`` are three units. Those of
+        several columns are joined, as in ``48/1``.
         With no ``value``, each row is a unit and the header holds the times; a column with no
         name is then given by its position, as ``unit=0``.
     time : str or list, optional
@@ -82,6 +87,12 @@ def read_paths(
     stress_unit : {"auto", "celsius", "kelvin", "fahrenheit", None} or dict
         The unit of the temperature among them, or None if there is none; or a dict of these by
         column. "auto" goes by the columns' names, and warns if it must guess.
+    group : str, list of str or dict, optional
+        The column of each unit's lot, supplier, site or design; or a dict of these by unit.
+    reset : str, path, DataFrame or dict, optional
+        When units were renewed: a column that takes a new value at each repair; or the repairs'
+        times, as a table with the ``unit`` columns or a dict by unit. Each spell between repairs is
+        fitted as a unit, and only the current ones are forecast. It needs a long table.
     time_unit : {"seconds", "minutes", "hours", "days", "weeks", "months", "years"}, optional
         The unit of the ages. Dates become days unless this says otherwise.
     sheet, encoding, separator, decimal, dayfirst, timezone : optional
@@ -105,13 +116,16 @@ def read_paths(
     Paths: 4 readings of 'value' on 2 units, at 0 to 50 hours
     """
     stresses = stress_columns(stress)
+    others = [*stresses, *(one for one in group_columns(group, unit) if one not in stresses)]
+    if reset is not None and (unit is None or value is None):
+        raise DataError("reset= needs a long table, with unit, time and value.")
     chosen: list[Hashable] | None = (
         None if columns is None else [columns] if isinstance(columns, str) else list(columns)
     )
     is_listed = isinstance(time, list | range | np.ndarray | pd.Index | pd.Series)
     if value is None and (is_listed or (unit is not None and time is None)):
         listed: list[Any] | None = list(time) if is_listed else None  # type: ignore[arg-type]
-        cells = _by_row(source, unit, listed, chosen, start, stresses, options)
+        cells = _by_row(source, unit, listed, chosen, start, others, options)
         time = listed
     elif time is None or is_listed or (unit is None) != (value is None):
         raise DataError(
@@ -119,6 +133,8 @@ def read_paths(
             "unit, or unit alone if each row is one."
         )
     elif unit is None:
+        if group_columns(group, unit):
+            raise DataError("Each column is a unit, so give group= as a dict by unit.")
         cells = _wide(
             Table(source, [time, *stresses, *(chosen or ())], options),
             time,
@@ -129,13 +145,16 @@ def read_paths(
     elif chosen is not None:
         raise DataError("columns= is for a wide table. In a long one, use paths.select.")
     else:
-        cells = _long(
-            Table(source, [unit, time, value, *stresses], options), unit, time, value, start
-        )
+        wanted = [*id_columns(unit), time, value, *others, reset_column(reset)]
+        cells = _long(Table(source, wanted, options), unit, time, value, start, reset is not None)
 
     table = cells.table
     kept = _filled(cells)
-    units, index = number_units(cells.ids[kept])
+    current = None
+    if reset is None:
+        units, index = number_units(cells.ids[kept])
+    else:
+        cells, units, index, current = _in_spells(cells, kept, reset, (unit, time), options)
     order = np.lexsort((cells.values[kept], cells.times[kept], index))
     index, kept = index[order], kept[order]
     times, row = cells.times[kept], cells.row[kept]
@@ -151,19 +170,46 @@ def read_paths(
         roles |= {"stress": stresses, "stress_unit": temperatures}
     elif stress_unit != "auto":
         raise DataError("stress_unit needs stress=, the column that it describes.")
+    groups = read_groups(table, group, row, index, cells.ids[kept])
+    roles |= {"group": group} if isinstance(group, str | list) else {}
+    roles |= {"reset": reset} if reset_column(reset) is not None else {}
     table.doubt_counts(COUNTS, "Each row is taken as one unit's.")
     starts = None if cells.starts is None else one_start_each(cells.starts[kept], index, units)
     arrays = index, times, cells.values[kept]
     extras: dict[str, Any] = {"provenance": table.provenance(**roles), "starts": starts}
     is_wide = unit is None and not is_listed
-    return Paths(units, *arrays, *cells.names, table.rows[row], is_wide, spells, **extras)
+    return Paths(
+        units, *arrays, *cells.names, table.rows[row], is_wide, spells, groups, current, **extras
+    )
 
 
-def _long(table: Table, unit: Hashable, time: Hashable, value: Hashable, start: Any) -> _Cells:
+def _in_spells(
+    cells: _Cells, kept: Ints, reset: Any, columns: tuple[Any, Any], options: ReadOptions
+) -> tuple[_Cells, tuple[str, ...], Ints, int]:
+    """Return the cells with ages since repair, the spells, each reading's, and the current count."""
+    assert cells.starts is not None
+    readings = cells.row[kept], cells.ids[kept], cells.times[kept], cells.starts[kept]
+    spells = read_spells(cells.table, reset, columns, *readings, options)
+    starts = np.full(len(cells.times), np.nan)
+    starts[kept] = spells.starts[spells.index]
+    aged = replace(cells, times=cells.table.since(cells.times, starts), starts=starts)
+    return aged, spells.names, spells.index, spells.current
+
+
+def _long(
+    table: Table, unit: Any, time: Hashable, value: Hashable, start: Any, has_repairs: bool
+) -> _Cells:
+    """Read a row for each reading. With repairs, times stay as they are and starts may lack."""
     values = table.numbers(value)
-    ids = table.ids(unit, ~np.isnan(values), may_merge=True)
-    times, starts = ages_and_starts(table, time, start, ids, ~np.isnan(values))
-    names = str(unit), table.time_name(time), str(value)
+    is_read = ~np.isnan(values)
+    ids = table.ids(unit, is_read, may_merge=True)
+    if has_repairs:
+        times = table.times(time, is_read)
+        given = table.starts(start, time, ids, np.full(len(ids), False))
+        starts: Floats | None = np.full(len(ids), np.nan) if given is None else given
+    else:
+        times, starts = ages_and_starts(table, time, start, ids, is_read)
+    names = id_name(unit), table.time_name(time), str(value)
     return _Cells(
         table, np.arange(len(ids)), ids, times, values, starts, names, f"column {value!r}"
     )
@@ -196,7 +242,7 @@ def _wide(
 
 def _by_row(
     source: Source,
-    unit: Hashable | None,
+    unit: Any,
     listed: list[Any] | None,
     chosen: list[Hashable] | None,
     start: Any,

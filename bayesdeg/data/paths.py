@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 
 from bayesdeg.data.checked import transformed
 from bayesdeg.data.covariates import Covariates
+from bayesdeg.data.groups import Groups
 from bayesdeg.data.lifetimes import Lifetimes
 from bayesdeg.data.repeated import Repeated
 from bayesdeg.data.stress import Stresses
-from bayesdeg.errors import counted, listing
+from bayesdeg.errors import DataError, counted, listing
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, group_index, ranges
 from bayesdeg.numerics.transforms import Transform
 from bayesdeg.words import THRESHOLD_FORMS, read_share
@@ -36,7 +37,7 @@ class Paths(Repeated):
     Attributes
     ----------
     units : tuple of str
-        The ids, in natural order.
+        The ids, in natural order. Spells that a repair ended follow, as ``"7 (spell 1)"``.
     unit_index, time, value : read-only arrays
         For each reading: its unit's place in ``units``, the unit's age, and what was measured.
     unit_name, time_name, value_name : str
@@ -50,6 +51,8 @@ class Paths(Repeated):
     source_rows: NDArray[Any] | None = None  # in the source, for messages
     wide: bool = False
     stress: Stresses | None = None
+    groups: Groups | None = None
+    in_service: int | None = None  # with repairs: the first so many units are current spells
 
     def describe(self) -> str:
         """Say in a line what there is."""
@@ -57,11 +60,40 @@ class Paths(Repeated):
         if self.stress is not None:
             levels = counted(len(self.stress.levels), "level")
             under = f", under {levels} of {listing(self.stress.names)}"
+        if self.groups is not None:
+            under += f", in {self.groups.describe()}"
         return (
             f"{counted(len(self), 'reading')} of {self.value_name!r} on "
-            f"{counted(len(self.units), 'unit')}, at {self.time.min():.6g} to "
+            f"{self.describe_units()}, at {self.time.min():.6g} to "
             f"{self.time.max():.6g} {self.time_name}{under}"
         )
+
+    def describe_units(self) -> str:
+        """Count the units, or their spells."""
+        if self.in_service is None:
+            return counted(len(self.units), "unit")
+        return f"{counted(len(self.units), 'spell')} ({self.in_service} of them current)"
+
+    def by_group(self) -> dict[str, Paths]:
+        """Return each group's readings, for separate fits.
+
+        Returns
+        -------
+        dict of Paths
+            By the group's label.
+        """
+        if self.groups is None:
+            raise ValueError("These readings have no groups. Read them with group=.")
+        index = self.groups.index[self.unit_index]
+        return {label: self.keep(index == i) for i, label in enumerate(self.groups.labels)}
+
+    def current(self) -> Paths:
+        """Keep the spells that no repair has ended."""
+        if self.in_service in (None, len(self.units)):
+            return self
+        if not self.in_service:
+            raise DataError("Every one of these spells was ended by a repair, so none is forecast.")
+        return self.keep(self.unit_index < self.in_service)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the readings as a long table.
@@ -69,14 +101,18 @@ class Paths(Repeated):
         Returns
         -------
         DataFrame
-            A row for each reading, with its unit, time, value and any stresses, as they were named.
+            A row for each reading, with its unit, time, value, and any stresses and group.
         """
         frame = pd.DataFrame({0: self.ids, 1: self.time, 2: self.value})
         frame = frame.set_axis([self.unit_name, self.time_name, self.value_name], axis=1)
-        if self.stress is None:
-            return frame
-        stress = self.stress.at(self.unit_index, self.time)
-        return pd.concat([frame, pd.DataFrame(stress, columns=list(self.stress.names))], axis=1)
+        if self.stress is not None:
+            stress = self.stress.at(self.unit_index, self.time)
+            frame = pd.concat(
+                [frame, pd.DataFrame(stress, columns=list(self.stress.names))], axis=1
+            )
+        if self.groups is not None and self.groups.name not in frame:
+            frame[self.groups.name] = self.groups.of_units[self.unit_index]
+        return frame
 
     def lifetimes(self, threshold: float | str | Callable[[float], float]) -> Lifetimes:
         """Return the ages at which the readings first cross a threshold.
@@ -95,7 +131,7 @@ class Paths(Repeated):
         Returns
         -------
         Lifetimes
-            With each unit's stress, if any, left out.
+            With each unit's group, but not its stress.
 
         Examples
         --------
@@ -121,7 +157,9 @@ class Paths(Repeated):
         time = self.time[row] - share * (self.time[row] - self.time[before])
         after = np.where(failed & ~is_between, 0.0, time)
         names = self.unit_name, self.time_name
-        return Lifetimes(self.units, time, failed, np.zeros(len(time)), *names, after)
+        return Lifetimes(
+            self.units, time, failed, np.zeros(len(time)), *names, after, groups=self.groups
+        )
 
     def plot(self, threshold: float | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw each unit's readings.
@@ -150,9 +188,9 @@ class Paths(Repeated):
             time=self.time[keep],
             value=self.value[keep],
             source_rows=None if self.source_rows is None else self.source_rows[keep],
-            starts=None if self.starts is None else self.starts[present],
+            in_service=None if self.in_service is None else int(np.sum(present < self.in_service)),
         )
-        return kept.with_stress_of(self, present)
+        return kept.with_facts_of(self, present)
 
     def beginnings(self, units: Ints, counts: Ints) -> Paths:
         """Make a unit of the first so many readings of each of these. Ids repeat as they do."""
@@ -164,15 +202,18 @@ class Paths(Repeated):
             time=self.time[rows],
             value=self.value[rows],
             source_rows=None if self.source_rows is None else self.source_rows[rows],
-            starts=None if self.starts is None else self.starts[units],
+            in_service=None,
         )
-        return kept.with_stress_of(self, units)
+        return kept.with_facts_of(self, units)
 
-    def with_stress_of(self, source: Paths, units: Ints) -> Paths:
-        """Take the stresses of these of the source's units, as far as the readings go."""
-        if source.stress is None:
-            return self
-        return replace(self, stress=source.stress.take(units, self.ages))
+    def with_facts_of(self, source: Paths, units: Ints) -> Paths:
+        """Take the starts, groups and stresses of these of the source's units."""
+        return replace(
+            self,
+            starts=None if source.starts is None else source.starts[units],
+            groups=source.groups and source.groups.take(units),
+            stress=source.stress and source.stress.take(units, self.ages),
+        )
 
     def stress_schedule(self) -> Covariates | None:
         """Write each unit's stresses, if it has any, as the schedule that a user would give."""
@@ -206,6 +247,10 @@ class Paths(Repeated):
             coords={"unit": list(self.units)},
             attrs={name: getattr(self, name) for name in _NAMES},
         )
+        if self.groups is not None:
+            readings = self.groups.added_to(readings)
+        if self.in_service is not None:
+            readings.attrs["in_service"] = self.in_service
         if self.stress is None:
             return readings
         return readings.merge(self.stress.to_dataset(), combine_attrs="no_conflicts")
@@ -220,6 +265,8 @@ class Paths(Repeated):
             saved["value"].values,
             **{name: saved.attrs[name] for name in _NAMES},
             stress=Stresses.from_dataset(saved),
+            groups=Groups.from_dataset(saved),
+            in_service=int(saved.attrs["in_service"]) if "in_service" in saved.attrs else None,
             **cls.saved_extras(saved),
         )
 

@@ -52,7 +52,7 @@ def resampled(paths: Paths, times: ArrayLike) -> Paths:
         value=np.concatenate(values),
         source_rows=None,
     )
-    return gridded.with_stress_of(paths, np.arange(len(kept)))
+    return gridded.with_facts_of(paths, np.arange(len(kept)))
 
 
 def sparse(paths: Paths, readings: int = 6, *, seed: int | None = None) -> Paths:

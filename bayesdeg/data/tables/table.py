@@ -275,7 +275,8 @@ class Table:
                 if dated
                 else np.array([parse_number(c, ".") for c in cells], float)
             )
-            if (np.isnan(starts) & needed).any():
+            if (np.isnan(starts) & needed).any() or np.isnan(starts).all():
+                needed = needed if needed.any() else np.isnan(starts)
                 raise DataError(
                     "start must be a column, a date or a dict of dates by unit, and it has none "
                     f"for {rows_named(self.rows[np.isnan(starts) & needed])}. The columns are "
@@ -286,11 +287,24 @@ class Table:
             raise DataError(f"start and {times} must both be dates, or both be numbers.")
         return starts
 
-    def ids(self, column: Hashable, needed: Mask, may_merge: bool = False) -> NDArray[Any]:
-        """Return unit ids as text, present in the ``needed`` rows.
+    def labels(self, columns: Hashable | Sequence[Hashable]) -> NDArray[Any]:
+        """Return the cells of one or several columns as text, which is empty if any cell is."""
+        parts = []
+        for column in id_columns(columns):
+            index, cells = self.distinct(column)
+            parts.append(np.array([unit_id(cell) for cell in cells], object)[index])
+        return np.where(np.any([part == "" for part in parts], axis=0), "", _joined(parts, columns))
+
+    def ids(
+        self, columns: Hashable | Sequence[Hashable], needed: Mask, may_merge: bool = False
+    ) -> NDArray[Any]:
+        """Return unit ids as text, present in the ``needed`` rows. Several columns are joined.
 
         With ``may_merge``, ids that each stand once, at the head of their rows, are filled down.
         """
+        return _joined([self._ids(one, needed, may_merge) for one in id_columns(columns)], columns)
+
+    def _ids(self, column: Hashable, needed: Mask, may_merge: bool) -> NDArray[Any]:
         index, cells = self.distinct(column)
         names = np.array([unit_id(cell) for cell in cells], object)
         is_blank = (names == "")[index]
@@ -432,6 +446,31 @@ def _match(names: list[Hashable], wanted: Sequence[Hashable], row: int | None) -
             raise DataError(f"Column {name!r} is given for more than one role.")
         matched[places[0]] = name
     return matched
+
+
+def id_columns(given: Hashable | Sequence[Hashable] | None) -> list[Hashable]:
+    """Return the one or several columns that make an id."""
+    if isinstance(given, list) and not given:
+        raise DataError("An id needs at least one column.")
+    return [] if given is None else list(given) if isinstance(given, list) else [given]
+
+
+def id_name(given: Hashable | Sequence[Hashable]) -> str:
+    """Name the ids that these columns make."""
+    return "/".join(map(str, id_columns(given)))
+
+
+def _joined(parts: list[NDArray[Any]], columns: Hashable | Sequence[Hashable]) -> NDArray[Any]:
+    if len(parts) == 1:
+        return parts[0]
+    index, distinct = pd.MultiIndex.from_arrays(parts).factorize()
+    ids = ["/".join(one) for one in distinct]
+    if alike := [repr(one) for one, count in Counter(ids).items() if count > 1]:
+        raise DataError(
+            f"Joined by '/', different cells of {id_name(columns)!r} give the one id "
+            f"{listing(alike)}. Take the '/' out of them."
+        )
+    return np.array(ids, object)[index]
 
 
 def number_units(ids: NDArray[Any]) -> tuple[tuple[str, ...], Ints]:
