@@ -46,6 +46,11 @@ def number(value: Any, digits: int = 3) -> str:
     return f"{value:.{digits}g}"
 
 
+def probability(chance: float) -> str:
+    """Write a probability without claiming certainty."""
+    return "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else f"{chance:.0%}"
+
+
 def supported(estimate: float, lower: float, upper: float) -> list[str]:
     """Write an estimate and its interval's ends with the digits that the interval supports.
 

@@ -15,6 +15,7 @@
  * caller checks against that sum.
  */
 functions {
+  #include functions/pooled_groups.stan
   #include functions/life_families.stan
   #include functions/random_offset.stan
 
@@ -37,7 +38,7 @@ data {
   int<lower=0> n_found;                            // the first of these had an inspection before
   int<lower=0> n;                                  // all rows, with those inspections last
   vector<lower=0>[n] weight;                       // how many units each stands for
-  int<lower=0> K;                                  // covariates, standardised
+  int<lower=0> K;                                  // covariates, standardised; then group contrasts
   vector[n] log_time;
   matrix[n, K] mean_x;
   vector[K] x_at_failure;                          // summed over the failures
@@ -59,6 +60,8 @@ data {
   vector<lower=0>[2] prior_scale;                  // lognormal: median, sd of the log
   vector<lower=0>[2] prior_sigma;                  // lognormal
   matrix[K, 2] prior_beta;                         // normal: mean, sd
+  int<lower=0, upper=K> n_pooled;                  // see pooled_groups.stan
+  real<lower=0> sd_group_floor;
   // prior_scale may be of another quantile of life, in other conditions. Its log is then
   // log_scale + [sigma, beta] * to_quantile, and is sampled in place of log_scale.
   int<lower=0, upper=1> has_quantile;
@@ -131,4 +134,5 @@ model {
   target += normal_lpdf(free[1] | log(prior_sigma[1]), prior_sigma[2]);
   target += normal_lpdf(log_scale + quantile_shift | log(prior_scale[1]), prior_scale[2]);
   target += normal_lpdf(beta | prior_beta[ : , 1], prior_beta[ : , 2]);
+  target += pooled_groups(beta, n_pooled, sd_group_floor);
 }

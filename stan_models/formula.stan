@@ -9,6 +9,7 @@
  * The data arrive scaled: times end at 1, and levels rise from about 0 over a range of 1.
  */
 functions {
+  #include functions/pooled_groups.stan
   #include functions/spread_prior.stan
   #include functions/pooled_vectors.stan
   #include functions/soft_positive.stan
@@ -54,6 +55,8 @@ data {
   // The stress clock; see stress_clock.stan.
   int<lower=0> n_stress;
   matrix[n_stress, 2] prior_beta;                  // normal: mean, sd
+  int<lower=0, upper=n_stress> n_pooled;           // see pooled_groups.stan
+  real<lower=0> sd_group_floor;
   vector[n_stress] pilot_beta;
   vector<lower=0>[n_stress] shift_scale;           // only sets the sampler's coordinates
   matrix[n_units, n_stress] unit_stress;
@@ -116,6 +119,7 @@ model {
   }
   target += spread_priors(sds, prior_sd);
   target += normal_lpdf(pilot_beta + shift | prior_beta[ : , 1], prior_beta[ : , 2]);
+  target += pooled_groups(pilot_beta + shift, n_pooled, sd_group_floor);
   correlation_root ~ lkj_corr_cholesky(2);
   target += spread_prior([sigma]', prior_sigma);
 

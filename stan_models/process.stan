@@ -17,6 +17,7 @@
  * The data arrive scaled: times end at 1, and levels rise from about 0 over a range of 1.
  */
 functions {
+  #include functions/pooled_groups.stan
   #include functions/spread_prior.stan
   #include functions/pooling.stan
   #include functions/stress_clock.stan
@@ -82,6 +83,8 @@ data {
   // The stress clock; see stress_clock.stan.
   int<lower=0> n_stress;
   matrix[n_stress, 2] prior_beta;                  // normal: mean, sd
+  int<lower=0, upper=n_stress> n_pooled;           // see pooled_groups.stan
+  real<lower=0> sd_group_floor;
   vector[n_stress] pilot_beta;
   vector<lower=0>[n_stress] shift_scale;           // only sets the sampler's coordinates
   matrix[n_units, n_stress] unit_stress;
@@ -164,6 +167,7 @@ model {
   log_power ~ normal(log(prior_power[1]), prior_power[2]);
   target += spread_prior(sd_log_rate, prior_sd_log_rate);
   target += normal_lpdf(pilot_beta + shift | prior_beta[ : , 1], prior_beta[ : , 2]);
+  target += pooled_groups(pilot_beta + shift, n_pooled, sd_group_floor);
   target += spread_prior(sd_initial, prior_sd_initial);
   target += normal_lpdf(initial_level | prior_initial_level[1], prior_initial_level[2]);
   if (random_rate) {

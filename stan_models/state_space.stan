@@ -14,6 +14,9 @@
  * An extended Kalman filter integrates the three states out, for all units side by side. So the
  * likelihood is approximate. bayesdeg/models/state_space/filter.py is the same filter.
  */
+functions {
+  #include functions/pooled_groups.stan
+}
 data {
   int<lower=1> n_units;
   int<lower=1> steps;                              // the most readings of one unit
@@ -47,6 +50,8 @@ data {
   vector[2] prior_sd_speed_steps;
   int<lower=0> n_stress;
   matrix[n_stress, 2] prior_beta;                  // mean and sd
+  int<lower=0, upper=n_stress> n_pooled;           // see pooled_groups.stan
+  real<lower=0> sd_group_floor;
   vector[n_stress] pilot_beta;                     // on whose clock the gaps are
   vector<lower=0>[n_stress] shift_scale;           // only sets the sampler's coordinates
   matrix[n_stress ? steps * n_units : 0, n_stress] gap_stress;   // by step, and then by unit
@@ -91,6 +96,7 @@ model {
   target += normal_lpdf(step_growth | prior_step_growth[1], prior_step_growth[2]);
   target += normal_lpdf(wander_growth | prior_wander_growth[1], prior_wander_growth[2]);
   target += normal_lpdf(pilot_beta + shift | prior_beta[ : , 1], prior_beta[ : , 2]);
+  target += pooled_groups(pilot_beta + shift, n_pooled, sd_group_floor);
   vector[K] excess = steepness - asinh(1 / flat);  // over a straight line through the data
   target += -dot_product(excess, slope_precision * excess) / 2;
 

@@ -13,6 +13,7 @@ import xarray as xr
 from bayesdeg.auto.fit import AutoFit
 from bayesdeg.auto.mixture import MixtureLaw, Part, Rescaling
 from bayesdeg.auto.selection import Selection, select
+from bayesdeg.conditions.groups import Grouping
 from bayesdeg.core.mixture import share_out
 from bayesdeg.core.model import model_named
 from bayesdeg.core.parameters import Parameter
@@ -179,7 +180,8 @@ class AutoModel(StressModel[AutoFit, ClassicalPathFit]):
         if self.candidates is not None:
             return self.candidates
         models = _CANDIDATES
-        if paths.stress is not None:  # a straight line can forecast well, and yet distort beta
+        # A straight line can forecast well, and yet distort the effects on speed.
+        if paths.stress is not None or Grouping.of(paths):
             bent = ProcessModel(time_scale="power")
             models = tuple(bent if one == ProcessModel() else one for one in models)
         if self.transform is None:

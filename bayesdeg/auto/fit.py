@@ -93,7 +93,9 @@ class MixtureForecaster(Forecaster):
         """Summarise each unit's true path at these ages."""
         return Forecaster.levels(self._able(None, units), ages, units, *args, **keywords)
 
-    def median_lives(self, given: float | str, draws: int | None) -> tuple[Floats, Floats]:
+    def median_lives(
+        self, given: float | str, draws: int | None, group: object = None
+    ) -> tuple[Floats, Floats]:
         """Gather the members', as many of each as its weight earns."""
         law = self._able(given, None).thinned(draws)
         members = list(self.members.values())
@@ -103,7 +105,7 @@ class MixtureForecaster(Forecaster):
         cautions = list[Caution]()
         for part in law.parts:
             with collecting_warnings() as own:
-                life, beta = members[part.member].median_lives(given, len(part.rows))
+                life, beta = members[part.member].median_lives(given, len(part.rows), group)
             rows = np.arange(len(part.rows)) * len(life) // len(part.rows)
             lives.append(life[rows])
             betas.append(beta[rows])

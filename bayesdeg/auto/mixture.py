@@ -100,7 +100,7 @@ class MixtureLaw(PathLaw):
 
     @property
     def beta(self) -> Floats:
-        """The effects of stress, if the members have any: (draw, column)."""
+        """The effects on the clock, if the members have any: (draw, column)."""
         return self.join(cast(StressedLaw, part.law).beta for part in self.parts)
 
     def duration_at_use(self, longest: float, future: Future) -> float:

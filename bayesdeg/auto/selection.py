@@ -130,7 +130,7 @@ def _fit(paths: Paths, options: SamplerOptions, model: Any) -> tuple[Record | No
     if not (fit.diagnostics.ok or fit.diagnostics.capped) and fit.record.count >= _FULL_RUN:
         reason = "Its sampler failed its checks."
     for check in fit.quick_checks():
-        if check.name == "beta" and not check.ok:
+        if check.name in ("beta", "group speeds") and not check.ok:
             reason = check.finding
     return fit.record, str(fit.diagnostics), doubts, reason
 

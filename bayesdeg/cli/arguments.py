@@ -13,12 +13,30 @@ def threshold(text: str) -> float | str:
     return text if "%" in text else float(text)
 
 
+def period(text: str) -> float | str:
+    """Take a number, or else a date as it stands."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def pair(text: str) -> tuple[str, str]:
     """Split NAME=VALUE."""
     name, equals, value = text.rpartition("=")
     if not (name and equals):
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
     return name, value
+
+
+class _OneOrSeveral(argparse.Action):
+    """Keeps one value as it is, and gathers those of a repeated flag in a list."""
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, option: Any = None) -> None:
+        before = getattr(namespace, self.dest)
+        earlier = [before] if isinstance(before, str) else before or []
+        values = list(dict.fromkeys([*earlier, value]))
+        setattr(namespace, self.dest, values if len(values) > 1 else value)
 
 
 def _flag(about: str, **settings: Any) -> dict[str, Any]:
@@ -38,7 +56,13 @@ def _pairs(about: str, metavar: str) -> dict[str, Any]:
 
 
 FLAGS: dict[str, dict[str, Any]] = {
-    "unit": _flag("the column of unit ids; alone, rows are units and the header has the times"),
+    "unit": _flag(
+        "the column of unit ids, repeated if there are several; alone, rows are units and the "
+        "header has the times",
+        action=_OneOrSeveral,
+    ),
+    "group": _flag("the column of each unit's lot, supplier, site or design", action=_OneOrSeveral),
+    "reset": _flag("the column that changes at each repair, or a file of the repairs"),
     "time": _flag("the column of ages or dates"),
     "value": _flag("the column of measurements; with no --unit either, a wide table"),
     "start": _flag("the column, or the one date, at which age is 0"),
@@ -157,6 +181,14 @@ FLAGS: dict[str, dict[str, Any]] = {
         "the calendar time, or the range, at which new units start", nargs="+", metavar="TIME"
     ),
     "horizon": _flag("how far ahead to seek failures", type=float),
+    "as_of": _flag("count from this date, and not from each unit's last record", metavar="DATE"),
+    "due": _flag("the work list for this long, or up to this date", type=period, metavar="WITHIN"),
+    "compare": _flag(
+        "these groups, by default all; or this fit and other saved ones. The ratios are of the "
+        "median, or of --quantiles",
+        nargs="*",
+        metavar="GROUP_OR_FIT",
+    ),
     "life": _flag("give the thermal index for this life", type=float),
     "rating": _flag("and the probability that it exceeds this", type=float),
     "times": _numbers("a new unit's reliability at these ages"),
@@ -187,6 +219,8 @@ PREDICTING = [
     "constant",
     "repeat",
     "enter",
+    "as_of",
+    "due",
     "horizon",
     "life",
     "rating",
@@ -224,7 +258,8 @@ class ModelFlags(NamedTuple):
         return not self.monitored and self.name != "AutoModel"
 
 
-_PATHS, _MEASURED = ["unit", "time", "value", "columns", "start"], ["transform", "direction"]
+_PATHS = ["unit", "time", "value", "columns", "start", "group", "reset"]
+_MEASURED = ["transform", "direction"]
 _LIVES = ["unit", "time!", "event", "entry", "count", "after", "failed"]
 _CRACKS = "cracks.csv --unit specimen --time megacycles --value inches --transform log"
 
@@ -304,7 +339,7 @@ MODELS = {
         "CumulativeExposureModel",
         "lifetimes, with or without usage histories",
         "read_lifetimes",
-        [*_LIVES, "start", "end", "table_covariates"],
+        [*_LIVES, "start", "end", "group", "table_covariates"],
         ["distribution", "effects"],
         "lives.csv --unit id --time weeks --event failed --covariates usage.csv --effects "
         "load=linear",
@@ -432,7 +467,11 @@ def build_parser() -> argparse.ArgumentParser:
         "-o", "--output", help="a .csv, .json or .parquet file (default: print CSV)"
     )
     _add(predict, ["workers", "scheduler"], "large fleets")
-    _add(predict, ["times", "quantiles", "horizons", "steps"], "other answers than the default")
+    _add(
+        predict,
+        ["times", "quantiles", "horizons", "compare", "steps"],
+        "other answers than the default",
+    )
     report = _command(
         commands, "report", "write one HTML page about a saved fit", _EXAMPLES["report"]
     )
@@ -443,6 +482,7 @@ def build_parser() -> argparse.ArgumentParser:
         one.add_argument(
             "--stress", type=float, help="the stress in use; for several, see --constant"
         )
+        one.add_argument("--group", help="the group that a new unit belongs to")
         _add(one, PREDICTING, "the question")
         _add(one, DECIDING, "decisions")
         _add(one, READING, "reading files")

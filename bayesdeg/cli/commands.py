@@ -22,11 +22,13 @@ from bayesdeg.cli.arguments import SAMPLING
 from bayesdeg.cli.inputs import check_output, future, given, model_and_data, question
 from bayesdeg.core.model import load
 from bayesdeg.core.questions import Question
+from bayesdeg.core.record import is_netcdf
 from bayesdeg.data import read_paths
 from bayesdeg.engine import ENGINES, choose_engine
 from bayesdeg.engine.cmdstan_engine import failed_build
 from bayesdeg.errors import check_count
 from bayesdeg.files import cache_folder, replacing
+from bayesdeg.life.comparison import compare_lives
 from bayesdeg.version import __version__
 
 _SUFFIXES = (".csv", ".json", ".parquet")
@@ -62,10 +64,13 @@ def export(arguments: Namespace) -> None:
 def predict(arguments: Namespace) -> None:
     """Write remaining lives, or whichever answer the flags ask for."""
     check_output(arguments, _SUFFIXES)
-    answers = ["times", "quantiles", "horizons", "life", "assurance", "planned_cost"]
+    answers = ["times", "quantiles", "horizons", "life", "assurance", "planned_cost", "due"]
+    if arguments.compare is not None:
+        answers[answers.index("quantiles")] = "compare"
     if len(given(arguments, answers)) > 1:
         raise ValueError(
-            "Give only one of --times, --quantiles, --horizons, --life, --assurance and the costs."
+            "Give only one of --times, --quantiles, --horizons, --life, --assurance, --due, "
+            "--compare and the costs."
         )
     if arguments.replace and not arguments.horizons:
         raise ValueError("--replace is for counts of failures, so give --horizons.")
@@ -109,6 +114,10 @@ def _executor(flag: str, processes: int | None, scheduler: str | None = None) ->
 
 def _answer(asked: Question, arguments: Namespace) -> pd.DataFrame:
     level, wanted = arguments.level, asked.decisions
+    if arguments.compare is not None:
+        return compare_lives(_compared(asked, arguments), arguments.quantiles or 0.5, level)
+    if wanted.within is not None:
+        return asked.ask("remaining_life").due(wanted.within, level)
     if arguments.times:
         return asked.ask("failure_time").reliability(arguments.times, level)
     if arguments.quantiles:
@@ -125,6 +134,19 @@ def _answer(asked: Question, arguments: Namespace) -> pd.DataFrame:
         row = {"reliability": share, "assurance": asked.ask("failure_time").assurance(age, share)}
         return pd.DataFrame(row, pd.Index([age], name="age"))
     return asked.fit.main_table(asked)
+
+
+def _compared(asked: Question, arguments: Namespace) -> dict[str, Any]:
+    """Return the lives of some of the fit's groups, or those of it and of other saved fits."""
+    words = arguments.compare
+    if words and all(Path(word).is_file() and is_netcdf(word) for word in words):
+        fits = {word: load(word) for word in [arguments.fit, *words]}
+        questions = {word: Question(fit, question(arguments, fit)) for word, fit in fits.items()}
+        return {word: one.ask("failure_time") for word, one in questions.items()}
+    groups = getattr(asked.fit.data, "groups", None)
+    if groups is None or len(words or groups.labels) < 2:
+        raise ValueError("--compare takes other saved fits, or two or more of this fit's groups.")
+    return {word: asked.ask("failure_time", group=word) for word in words or groups.labels}
 
 
 def report(arguments: Namespace) -> None:
@@ -228,7 +250,7 @@ def _write_table(table: pd.DataFrame, output: str | None) -> None:
         rows = [
             {name: _finite(value) for name, value in row.items()} for row in flat.to_dict("records")
         ]
-        text = json.dumps(rows, indent=1, ensure_ascii=False) + "\n"
+        text = json.dumps(rows, indent=1, ensure_ascii=False, default=str) + "\n"
     else:
         text = flat.map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n")
     if output is None:
@@ -247,4 +269,5 @@ def _inert(cell: Any) -> Any:
 
 def _finite(value: Any) -> Any:
     """JSON has no infinity, so a life beyond the horizon is null."""
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    is_endless = value is pd.NaT or (isinstance(value, float) and not math.isfinite(value))
+    return None if is_endless else value

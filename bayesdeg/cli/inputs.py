@@ -19,7 +19,7 @@ from bayesdeg.core.record import is_netcdf
 from bayesdeg.data import Covariates, Lifetimes, Paths, read_covariates, read_lifetimes
 from bayesdeg.data.stress import Stresses
 from bayesdeg.data.tables.cells import Provenance
-from bayesdeg.data.tables.table import Table
+from bayesdeg.data.tables.table import Table, id_columns
 from bayesdeg.errors import DataError, listing
 
 
@@ -38,7 +38,7 @@ def check_output(arguments: Namespace, suffixes: tuple[str, ...] = ()) -> None:
         raise ValueError(f"Cannot write {arguments.output}: give a file in a folder that exists.")
     if suffixes and target.suffix.lower() not in suffixes:
         raise ValueError(f"The output's name must end in {' or '.join(suffixes)}.")
-    tables = ["data", "units", "covariates", "starts", "future", "lifetimes"]
+    tables = ["data", "units", "covariates", "starts", "future", "lifetimes", "reset"]
     inputs = given(arguments, [*tables, "fit", "priors_from", "program"]).values()
     if any(Path(path).expanduser().resolve() == target for path in inputs):
         raise ValueError(f"{arguments.output} is also an input. Give another name for the output.")
@@ -72,7 +72,7 @@ def model_and_data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any]]:
         return model, data, {"lifetimes": _lifetimes(arguments)}
     if not flags.conditioned:
         return model, data, {}
-    conditions = _starts(arguments, data.unit_name)
+    conditions = _starts(arguments, data)
     if arguments.covariates:
         names = list(dict.fromkeys([*(arguments.covariate_columns or []), *(model.effects or [])]))
         if not names:
@@ -150,7 +150,7 @@ def _acceleration(words: list[str] | None) -> dict[str, Any]:
 def question(arguments: Namespace, fit: Any) -> dict[str, Any]:
     """Return the keywords of a saved fit's predictions. Files have the columns that were fitted."""
     keywords = given(arguments, ["threshold", "horizon", "stress", "repeat", "life", "rating"])
-    keywords |= given(arguments, DECIDING)
+    keywords |= given(arguments, [*DECIDING, "group", "as_of"]) | {"within": arguments.due}
     records = getattr(fit, "covariates", None)
     if arguments.units:
         reader = next(
@@ -170,12 +170,8 @@ def question(arguments: Namespace, fit: Any) -> dict[str, Any]:
     if arguments.enter:
         keywords["start"] = tuple(arguments.enter)
     if isinstance(getattr(fit.data, "stress", None), Stresses):
-        return keywords | _starts(arguments, fit.data.unit_name) | _stress(arguments, fit.data)
-    return (
-        keywords
-        | _starts(arguments, getattr(fit.data, "unit_name", "unit"))
-        | future(arguments, records)
-    )
+        return keywords | _starts(arguments, fit.data) | _stress(arguments, fit.data)
+    return keywords | _starts(arguments, fit.data) | future(arguments, records)
 
 
 def future(arguments: Namespace, records: Covariates | None) -> dict[str, Any]:
@@ -228,7 +224,7 @@ def _numbers(flag: str, pairs: list[tuple[str, str]]) -> dict[str, float]:
 def _unit_of_schedule(arguments: Namespace, column: str | None) -> str | None:
     """Return the column of units, unless the schedule lacks it and so is one for all."""
     try:
-        Table(arguments.future, [column], _side_options(arguments))  # type: ignore[arg-type]
+        Table(arguments.future, id_columns(column), _side_options(arguments))  # type: ignore[arg-type]
     except DataError:
         return None
     return column
@@ -242,10 +238,11 @@ def _side_options(arguments: Namespace) -> dict[str, Any]:
     return given(arguments, set(READING) - {"sheet"})
 
 
-def _starts(arguments: Namespace, unit: str) -> dict[str, Any]:
+def _starts(arguments: Namespace, data: Any) -> dict[str, Any]:
     if not arguments.starts:
         return {}
-    table = Table(arguments.starts, [unit, "start"], _side_options(arguments))  # type: ignore[arg-type]
+    unit = data.provenance.columns.get("unit") or getattr(data, "unit_name", "unit")
+    table = Table(arguments.starts, [*id_columns(unit), "start"], _side_options(arguments))  # type: ignore[arg-type]
     every = np.full(len(table.rows), True)
     ids = table.ids(unit, every).tolist()
     times = table.times("start", every)

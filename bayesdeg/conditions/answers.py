@@ -40,7 +40,9 @@ class AccelerationAnswers(ABC):
         """Return the law and the tested levels (level, column), or say that there is none."""
 
     @abstractmethod
-    def median_lives(self, threshold: float | str, draws: int | None) -> tuple[Floats, Floats]:
+    def median_lives(
+        self, threshold: float | str, draws: int | None, group: object = None
+    ) -> tuple[Floats, Floats]:
         """Return some draws' median lives at the reference stress, and their betas."""
 
     @abstractmethod
@@ -87,6 +89,7 @@ class AccelerationAnswers(ABC):
         threshold: float | str,
         *,
         stress: StressList,
+        group: object = None,
         level: float = 0.95,
         horizon: float | None = None,
         draws: int | None = None,
@@ -102,6 +105,8 @@ class AccelerationAnswers(ABC):
             As for ``failure_time``, but fixed.
         stress : float, list of float or dict
             With several stresses, a dict of these by column.
+        group : str, optional
+            As for ``failure_time``.
         level : float
             The probability of the interval.
         horizon : float, optional
@@ -123,7 +128,7 @@ class AccelerationAnswers(ABC):
         (2, 3)
         """
         index, axis = self._asked(stress)
-        lives, beta = self.median_lives(threshold, draws)
+        lives, beta = self.median_lives(threshold, draws, group)
         lives = lives[:, None] / _speed(beta, axis)
         if horizon is not None:
             check_positive("horizon", horizon)
@@ -138,6 +143,7 @@ class AccelerationAnswers(ABC):
         life: float,
         rating: float | None = None,
         stress: Mapping[str, float] | None = None,
+        group: object = None,
         level: float = 0.95,
         draws: int | None = None,
     ) -> pd.DataFrame:
@@ -155,6 +161,8 @@ class AccelerationAnswers(ABC):
             A temperature to hold the index against.
         stress : dict, optional
             The values of any stresses beside the temperature.
+        group : str, optional
+            As for ``failure_time``.
         level : float
             The probability of the interval.
         draws : int, optional
@@ -168,7 +176,7 @@ class AccelerationAnswers(ABC):
         """
         acceleration, _ = self.stress_law()
         wanted = pd.Index([life], name=self.data.time_name)
-        lives, beta = self.median_lives(threshold, draws)
+        lives, beta = self.median_lives(threshold, draws, group)
         return acceleration.thermal_index(beta, lives, wanted, rating, level, stress)
 
     def plot_life(
@@ -177,6 +185,7 @@ class AccelerationAnswers(ABC):
         *,
         stress: float | Mapping[str, float] | None = None,
         column: str | None = None,
+        group: object = None,
         level: float = 0.95,
         ax: Axes | None = None,
     ) -> Axes:
@@ -190,6 +199,8 @@ class AccelerationAnswers(ABC):
             the reference.
         column : str, optional
             The stress to draw against; by default the first.
+        group : str, optional
+            As for ``failure_time``.
         level : float
             The probability of the band.
         ax : Axes, optional
@@ -211,7 +222,7 @@ class AccelerationAnswers(ABC):
         reference = dict(zip(acceleration.names, acceleration.reference, strict=True))
         held = use.fillna(reference).iloc[0]
         asked: dict[str, Any] = {**held.to_dict(), column: values}
-        table = self.mttf(threshold, stress=asked, level=level).set_axis(
+        table = self.mttf(threshold, stress=asked, group=group, level=level).set_axis(
             pd.Index(values, name=column)
         )
         axis = acceleration.axis(acceleration.table(asked).to_numpy())[:, place]

@@ -12,8 +12,9 @@ import numpy as np
 from bayesdeg.conditions.acceleration import Acceleration
 from bayesdeg.conditions.futures import NO_COVARIATES, Future, Steady
 from bayesdeg.data import Covariates, Paths
+from bayesdeg.data.stress import Stresses
 from bayesdeg.errors import DataError, ExtrapolationWarning, check_choice, listing, warn
-from bayesdeg.numerics.arrays import Floats, search_within, spaced
+from bayesdeg.numerics.arrays import Floats, group_index, search_within, spaced
 from bayesdeg.numerics.steps import StepIntegral
 
 StressLike = float | Mapping[str, float] | Covariates | None
@@ -26,6 +27,10 @@ class StressSchedule:
     end: Floats
     axis: Floats  # (spell, column); NaN stands for a unit's own last stress
     repeats: bool = False
+
+    def with_columns(self, values: Floats) -> StressSchedule:
+        """Add columns that hold throughout."""
+        return replace(self, axis=np.hstack([self.axis, np.tile(values, (len(self.end), 1))]))
 
     def from_stress(self, last: Floats) -> StressSchedule:
         """Fill in a unit's own last stress."""
@@ -83,6 +88,7 @@ class StressFuture(Steady):
     samples: tuple[StressSchedule, ...] = ()  # some that units meet; the slowest sets the horizon
     own: Mapping[str, StressSchedule] = field(default_factory=dict)
     notes: tuple[str, ...] = ()  # of stresses far from the tested ones
+    group: str | None = None  # the fitted one that a new unit belongs to
 
     @classmethod
     def following(cls, shared: StressSchedule, **fields: Any) -> StressFuture:
@@ -96,6 +102,16 @@ class StressFuture(Steady):
             return future
         kept = StressSchedule(np.array([np.inf]), np.full((1, columns), np.nan))
         return cls.following(kept, samples=(kept.from_stress(np.zeros(columns)),))
+
+    def in_group(self, axis: Floats, slowest: Floats, words: str = "") -> StressFuture:
+        """Add the columns of groups. With NaN in them each unit stays in its own."""
+        return replace(
+            self,
+            shared=self.shared.with_columns(axis),
+            samples=tuple(one.with_columns(slowest) for one in self.samples),
+            own={name: one.with_columns(axis) for name, one in self.own.items()},
+            words=self.words + words,
+        )
 
     def of_unit(self, name: str, last: Floats) -> StressSchedule:
         """Return what lies before a unit whose last stress was this."""
@@ -117,6 +133,16 @@ class StressFuture(Steady):
         )
         warn(note, ExtrapolationWarning)
         return [note]
+
+
+def on_axes(units: Paths, acceleration: Acceleration | None, groups: Floats | None) -> Stresses:
+    """Return what sets the units' rates: their stresses, then any (unit, column) of groups."""
+    count = len(units.units)
+    spells = Stresses((), (), np.arange(count + 1), np.full(count, np.inf), np.empty((count, 0)))
+    spells = spells if acceleration is None else acceleration.histories(units)
+    if groups is None:
+        return spells
+    return replace(spells, values=np.hstack([spells.values, groups[group_index(spells.bounds)]]))
 
 
 def is_one_stress(given: StressLike, names: tuple[str, ...]) -> bool:

@@ -40,6 +40,7 @@ class ReportContents:
     figures: list[Figure]  # of the fit beside the data
     life: LifeDistribution | None = None
     life_figures: list[Figure] = field(default_factory=list)
+    groups: dict[str, LifeDistribution] = field(default_factory=dict)  # to compare, by name
     remaining: RemainingLife | None = None
     sentences: list[str] = field(default_factory=list)  # further answers, in plain words
     doubts: list[str] = field(default_factory=list)  # beside the warnings that predictions give

@@ -323,7 +323,7 @@ class Fit(Shown, ABC, Generic[_Model, _Law]):
             Those of the fit's predictions, such as ``units``, ``future``, ``stress`` and ``life``.
             ``planned_cost`` and ``failure_cost``, with any ``risk``, add when to replace and to
             inspect. ``assurance=(age, reliability)`` adds that target's, and ``replace=True``
-            counts the failures of replacements too.
+            counts the failures of replacements too. ``as_of`` and ``within`` give a work list.
         """
         from bayesdeg.report import write_report
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import io
 import itertools
 import json
@@ -114,6 +115,13 @@ class Record:
     def streams(self) -> Streams:
         """The random streams of all predictions."""
         return Streams(self.run["seed"])
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Tells these draws from any other fit's, also after saving."""
+        tables = [one.posterior for one in (self, *self.members)]
+        firsts = [draws.values[0, :20].tobytes() for table in tables for draws in table.values()]
+        return hashlib.sha256(b"".join(firsts)).hexdigest()
 
     @property
     def count(self) -> int:
@@ -251,6 +259,7 @@ def _oldest_version(record: Record) -> int:
     if any(
         {"program", "conflicts"} & set(one.run)
         or {"formula", "plain_population"} & set(one.constants.attrs)
+        or any("unit_group" in data or "in_service" in data.attrs for data in one.data.values())
         for one in (record, *record.members)
     ):
         return 3

@@ -50,6 +50,7 @@ class Lifetimes(Checked):
     gaps: Floats = field(default_factory=lambda: np.empty((0, 2)))
     covariates: Covariates | None = None
     groups: Groups | None = None
+    in_service: int | None = None  # if so, repairs ended the spells after the first so many
 
     def __post_init__(self) -> None:
         for name, plain in {"after": self.time, "count": np.ones(len(self), np.intp)}.items():
@@ -119,6 +120,13 @@ class Lifetimes(Checked):
         return self.time
 
     @property
+    def is_working(self) -> Mask:
+        """Which units are still at risk."""
+        return ~self.failed & (
+            np.arange(len(self)) < (len(self) if self.in_service is None else self.in_service)
+        )
+
+    @property
     def is_grouped(self) -> bool:
         """Whether any unit stands for several."""
         return bool((self.count != 1).any())
@@ -137,6 +145,7 @@ class Lifetimes(Checked):
             **{name: getattr(self, name)[keep] for name in names},
             gap_unit=(np.cumsum(keep) - 1)[self.gap_unit[has_gap]],
             gaps=self.gaps[has_gap],
+            in_service=None if self.in_service is None else int(keep[: self.in_service].sum()),
             groups=self.groups and self.groups.take(np.flatnonzero(keep)),
             starts=None if self.starts is None else self.starts[keep],
         )
@@ -157,6 +166,8 @@ class Lifetimes(Checked):
             coords={"unit": list(self.units)},
             attrs={"unit_name": self.unit_name, "time_name": self.time_name},
         )
+        if self.in_service is not None:
+            lives.attrs["in_service"] = self.in_service
         if self.groups is not None:
             lives = self.groups.added_to(lives)
         if not len(self.gaps):
@@ -178,6 +189,7 @@ class Lifetimes(Checked):
             saved["after"].values if "after" in saved else time,
             saved["count"].values if "count" in saved else np.ones(len(time), np.intp),
             **gaps,
+            in_service=int(saved.attrs["in_service"]) if "in_service" in saved.attrs else None,
             groups=Groups.from_dataset(saved),
             **cls.saved_extras(saved),
         )

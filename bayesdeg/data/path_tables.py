@@ -186,7 +186,7 @@ def read_paths(
 def _in_spells(
     cells: _Cells, kept: Ints, reset: Any, columns: tuple[Any, Any], options: ReadOptions
 ) -> tuple[_Cells, tuple[str, ...], Ints, int]:
-    """Return the cells with ages since repair, the spells, each reading's, and the current count."""
+    """Return the cells with ages since repair, the spells, each reading's, and how many go on."""
     assert cells.starts is not None
     readings = cells.row[kept], cells.ids[kept], cells.times[kept], cells.starts[kept]
     spells = read_spells(cells.table, reset, columns, *readings, options)

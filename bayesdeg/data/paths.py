@@ -158,7 +158,14 @@ class Paths(Repeated):
         after = np.where(failed & ~is_between, 0.0, time)
         names = self.unit_name, self.time_name
         return Lifetimes(
-            self.units, time, failed, np.zeros(len(time)), *names, after, groups=self.groups
+            self.units,
+            time,
+            failed,
+            np.zeros(len(time)),
+            *names,
+            after,
+            groups=self.groups,
+            in_service=self.in_service,
         )
 
     def plot(self, threshold: float | None = None, *, ax: Axes | None = None) -> Axes:

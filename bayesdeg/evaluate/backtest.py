@@ -166,7 +166,7 @@ def backtest(
     elif isinstance(threshold, Lifetimes):
         raise TypeError("A model of Paths needs a threshold. Give any actual lives as lives=.")
     else:
-        check_data("paths", paths, Paths)
+        paths = replace(check_data("paths", paths, Paths), in_service=None)  # past spells count too
     training = paths if training is None else check_data("training", training, type(paths))
     check_level(level)
     check_positive("alpha", alpha)
@@ -282,6 +282,8 @@ def _groups(folds: int | str | Mapping[Any, Any], paths: Paths | Signals) -> lis
     else:
         check_count("folds", folds, 2)
         group = np.arange(len(paths.units)) % folds
+        if isinstance(paths, Paths) and paths.groups is not None:  # each is spread over the folds
+            group[np.argsort(paths.groups.index, kind="stable")] = group.copy()
     if not group.any():
         raise DataError("A backtest needs at least two groups of units.")
     return [np.flatnonzero(group == k) for k in range(group.max() + 1)]
@@ -360,10 +362,15 @@ def _newborn_rows(fit: Any, fold: _Fold, known: pd.DataFrame, ends: pd.DataFrame
     stress = fold.held_out.stress
     assert stress is not None
     level = dict(zip(stress.names, stress.last[0], strict=True))
-    life = fit.failure_time(fold.threshold, stress=level, draws=200)
-    lives = life.invert((np.arange(50) + 0.5) / 50).reshape(-1, 1)
+    groups = fold.held_out.groups
+    each = [
+        fit.failure_time(fold.threshold, stress=level, group=label, draws=200)
+        for label in ([None] if groups is None else groups.labels)
+    ]
+    lives = np.transpose([life.invert((np.arange(50) + 0.5) / 50).ravel() for life in each])
+    life = each[0]
     remaining = RemainingLife(
-        lives.repeat(len(known), axis=1),
+        lives[:, np.zeros(len(known), np.intp) if groups is None else groups.index],
         units=list(known.index),
         ages=np.zeros(len(known)),
         horizon=min(life.horizon, 100 * float(fold.held_out.time.max())),

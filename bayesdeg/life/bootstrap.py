@@ -29,8 +29,14 @@ class BootstrapLife(LifeDistribution):
             horizon=min(point.horizon, (replicates or point).horizon),
             notes=point.notes,
             observed=point.observed,
+            source=point.source,
         )
         self._point, self._replicates, self._bias_corrected = point, replicates, bias_corrected
+
+    @property
+    def has_replicates(self) -> bool:
+        """Whether a bootstrap was run."""
+        return self._replicates is not None
 
     def summarise(
         self,

@@ -116,7 +116,9 @@ class LifeDistribution(Shown):
         horizon: float = np.inf,
         notes: Sequence[str] = (),
         observed: pd.Series | None = None,  # the fitted units' share failed, by age
+        source: str | None = None,  # lives from one source have the same draws, in the same order
     ) -> None:
+        self.source = source
         self.observed = observed
         self.function, self.scale = cdf, scale
         self.time_name, self.failure = time_name, failure

@@ -22,6 +22,7 @@ from bayesdeg.errors import (
     listing,
     warn,
 )
+from bayesdeg.life.calendar import Calendar, Chances
 from bayesdeg.life.counts import count_distribution, count_quantile, grouped_distribution
 from bayesdeg.life.decisions import (
     Costs,
@@ -42,9 +43,6 @@ if TYPE_CHECKING:
 
 CLEARLY_FAILED = 0.99  # above this probability a unit is treated as already failed
 
-# From increasing further times, and each unit's last time that counts, to the probabilities of
-# failing by then. For some draws at a time, it yields an iterator of (draw, unit) over the times.
-Chances = Callable[[Floats, Floats], Iterator[Iterator[Floats]]]
 _LEAST_POWER = 1.3  # of a tail; at 1 the mean is infinite, and near 1 no sample shows it
 
 
@@ -55,6 +53,9 @@ class RemainingLife(Shown):
     0.99 has 0 remaining life, and is left out of the counts of future failures. For the others,
     risks, counts and plans include the chance ``p_failed`` that they have failed unseen. A unit
     whose last reading is past the threshold is not taken to have survived.
+
+    With ``as_of``, all times count from that date. A unit may have failed since its last reading:
+    that is in its ``p_failed``, and in every count.
 
     Attributes
     ----------
@@ -97,7 +98,15 @@ class RemainingLife(Shown):
         is_past: Mask | None = None,  # the units whose last reading is past the threshold
         # Takes ``draws``, and gives the life of a unit in a failed one's place, if that is known.
         renewal: Callable[..., LifeDistribution] | None = None,
+        calendar: Calendar | None = None,  # all the above count from the last records even so
     ) -> None:
+        self.calendar = calendar = calendar or Calendar(ages)
+        last_ages = ages
+        if calendar.elapsed.any():
+            ages = ages + calendar.elapsed
+            horizon = calendar.horizon_left(horizon)
+            lives = lives() if callable(lives) else lives
+            chances = chances and partial(calendar.later_chances, chances)
         self.renewal = renewal
         self._exact_chances = chances
         self._counts = counts
@@ -109,11 +118,14 @@ class RemainingLife(Shown):
         self._renewal_rng = rng.spawn(1)[0]  # only copies are used, so that answers repeat
         self._p_failed = np.zeros(len(ages)) if callable(lives) else np.mean(lives <= ages, axis=0)
         self.failed = self._p_failed > CLEARLY_FAILED
+        if ages is not last_ages and not callable(lives):
+            self.failed = np.mean(lives <= last_ages, axis=0) > CLEARLY_FAILED
         self._is_past = np.full(len(ages), False) if is_past is None else is_past
         self._doubtful = np.flatnonzero((self._p_failed > 0) & ~self.failed)
-        self._has_failed = None  # (draw, doubtful unit)
+        self._ago = None  # (draw, doubtful unit): the time since it failed, or NaN if it has not
         if not callable(lives):
-            self._has_failed = lives[:, self._doubtful] <= ages[self._doubtful]
+            ago = ages[self._doubtful] - lives[:, self._doubtful]
+            self._ago = np.where(ago >= 0, ago, np.nan).astype(np.float32)
 
     def with_method(self, method: str, notes: Sequence[str]) -> RemainingLife:
         """Return these lives as those of a classical fit, with its notes on their intervals."""
@@ -133,7 +145,7 @@ class RemainingLife(Shown):
         # condition on survival, a unit's failed draws are refilled evenly from its others.
         for unit in self._doubtful:
             gone = left[:, unit] <= 0
-            if self._is_past[unit]:
+            if self._is_past[unit] or self._p_failed[unit] > CLEARLY_FAILED:
                 left[gone, unit] = 0.0
                 continue
             others = np.sort(left[~gone, unit])
@@ -180,6 +192,52 @@ class RemainingLife(Shown):
         average = self._averaged(lambda chances: chances.sum(axis=0), distinct, None, False)
         chances = np.maximum(average[place], self.failed)
         return pd.DataFrame(chances.T, index=self._units, columns=index)
+
+    def due(self, within: object, level: float = 0.95) -> pd.DataFrame:
+        """Return the work list: every unit, the most urgent first.
+
+        Units that have probably failed already are at the top.
+
+        Parameters
+        ----------
+        within : float or date
+            The period to plan for, from ``as_of``; or the date on which it ends.
+        level : float
+            The probability of the interval.
+
+        Returns
+        -------
+        DataFrame
+            By unit: ``p_due``, the probability that it has failed by the end of the period;
+            ``p_failed``, that it has already; ``due``, the median date of its failure, with the
+            ``earliest`` and the ``latest``; and the date of its ``last_record``. No date is earlier
+            than ``as_of``, and one beyond the horizon is missing. Data without dates give times.
+
+        Examples
+        --------
+        >>> import bayesdeg as bd
+        >>> paths = bd.datasets.simulate_frailty(units=8, seed=1).paths
+        >>> fit = bd.FrailtyModel().fit(paths, seed=1)
+        >>> list(fit.remaining_life(4, paths.until(0.7), as_of=0.9).due(0.2))
+        ['p_due', 'p_failed', 'due', 'earliest', 'latest', 'last_record']
+        """
+        period = self.calendar.period(within)
+        asked = [0.5, *tails(level)]
+        parts = chunks(len(self._units), len(self.samples))
+        left = np.hstack([quantiles(self._unconditional(units=part), asked) for part in parts])
+        table = self.cdf([period, 0]).set_axis(["p_due", "p_failed"], axis=1)
+        table = table.assign(**self.calendar.dated(left, period))
+        if self._counts is not None:
+            table["count"] = self._counts
+        overdue = table["p_failed"].where(table["p_failed"] > 0.5, 0.0)
+        return table.iloc[np.lexsort((left[0], -table["p_due"], -overdue, ~self.failed))]
+
+    @property
+    def as_of(self) -> str | None:
+        """The date from which times count, in words, if there is one."""
+        if self.calendar.as_of is None:
+            return None
+        return self.calendar.words(self.calendar.as_of)
 
     def reliability(self, times: ArrayLike) -> pd.DataFrame:
         """Return the probability that each unit still works after each further time.
@@ -435,7 +493,7 @@ class RemainingLife(Shown):
         from bayesdeg.plots.decisions import plot_maintenance
 
         table = self.maintenance(planned_cost=planned_cost, failure_cost=failure_cost, risk=risk)
-        return plot_maintenance(table[~self.failed], self.time_name, risk, most, ax)
+        return plot_maintenance(table[self._is_shown], self.time_name, risk, most, ax)
 
     def plot_forecast(
         self,
@@ -465,7 +523,7 @@ class RemainingLife(Shown):
         times = queries("horizons", horizons)
         times = np.linspace(0, times[0], 21) if len(times) == 1 else np.union1d(0.0, times)
         table = self.failure_count(times, level, warranty=warranty, replace=replace)
-        return plot_forecast(table, level, ax)
+        return plot_forecast(table, level, self.as_of, ax)
 
     def plot_risk(self, time: float, *, most: int = 15, ax: Axes | None = None) -> Axes:
         """Draw the surviving units that are most likely to fail soon.
@@ -485,8 +543,9 @@ class RemainingLife(Shown):
         from bayesdeg.plots.life import plot_risk
 
         check_count("most", most, 1)
-        chances = self.cdf(time).iloc[~self.failed, 0]
-        return plot_risk(chances.nlargest(most), f"{time:g} {self.time_name}", ax)
+        chances = self.cdf(time).iloc[self._is_shown, 0]
+        since = f" of {self.as_of}" if self.as_of else ""
+        return plot_risk(chances.nlargest(most), f"{time:g} {self.time_name}{since}", ax)
 
     def plot(self, *, level: float = 0.95, most: int = 40, ax: Axes | None = None) -> Axes:
         """Draw each surviving unit's remaining life, soonest first.
@@ -506,7 +565,8 @@ class RemainingLife(Shown):
         from bayesdeg.plots.life import plot_remaining
 
         table = self.summary(level)
-        return plot_remaining(table[~self.failed], len(table), self.time_name, level, most, ax)
+        name = self.time_name + (f" from {self.as_of}" if self.as_of else "")
+        return plot_remaining(table[self._is_shown], len(table), name, level, most, ax)
 
     def to_xarray(self) -> xr.Dataset:
         """Return ``samples`` with labels, as ArviZ takes them.
@@ -526,8 +586,14 @@ class RemainingLife(Shown):
     def printout(self) -> Printout:
         """Show the summary."""
         kind = "" if self.method == "Bayesian" else f"{self.method} "
-        title = f"Remaining {self.time_name} until {self.failure}, with 95% {kind}intervals"
+        since = f" from {self.as_of}" if self.as_of else ""
+        title = f"Remaining {self.time_name}{since} until {self.failure}, with 95% {kind}intervals"
         return Printout([title], self.summary(), self.notes, {"max_rows": 30})
+
+    @property
+    def _is_shown(self) -> Mask:
+        """The units that plots take as working."""
+        return ~self.failed if self.as_of is None else self._p_failed <= 0.5
 
     def _averaged(
         self,
@@ -603,16 +669,19 @@ class RemainingLife(Shown):
         total = partial(summed_over_draws, times, self._ages, costs)
         return plan_from_means(times, self._mean_of_sums(total, times, None), risk)
 
-    def _unconditional(self, draws: slice = slice(None), units: slice = slice(None)) -> Floats:
-        """Return some of the ``samples``, with 0 where the unit has failed already."""
+    def _unconditional(
+        self, draws: slice = slice(None), units: slice = slice(None), past: bool = False
+    ) -> Floats:
+        """Return some of the ``samples``, with 0 or the ``past`` time of any failure so far."""
         left = self.samples[draws, units]
         first, stop, _ = units.indices(len(self._units))
         among = (self._doubtful >= first) & (self._doubtful < stop)
-        if self._has_failed is None or not among.any():
+        if self._ago is None or not among.any():
             return left
         left = left.copy()
         columns = self._doubtful[among] - first
-        left[:, columns] = np.where(self._has_failed[draws][:, among], 0.0, left[:, columns])
+        ago = self._ago[draws][:, among]
+        left[:, columns] = np.where(np.isnan(ago), left[:, columns], -ago if past else 0.0)
         return left
 
     def _by_unit(self, statistic: Callable[[Floats], Any]) -> Any:
@@ -636,17 +705,19 @@ class RemainingLife(Shown):
         if warranty is None:
             return np.full(len(self._ages), np.inf)
         check_positive("warranty", warranty)
-        return np.maximum(warranty - self._ages, 0.0)
+        elapsed = self.calendar.elapsed
+        return np.maximum(warranty - self._ages, -elapsed)  # below 0 if it ran out meanwhile
 
     @property
     def _chances(self) -> Chances:
         return self._exact_chances or self._sampled_chances
 
     def _sampled_chances(self, times: Floats, stops: Floats) -> Iterator[Iterator[Floats]]:
-        stops = np.where(self.failed | (stops <= 0), -1.0, stops)
+        elapsed = self.calendar.elapsed
+        stops = np.where(self.failed | (stops <= -elapsed), -np.inf, stops)
         for part in chunks(*self.samples.shape):
             limits = (np.minimum(time, stops) for time in times)
-            yield map(partial(np.less_equal, self._unconditional(part)), limits)
+            yield map(partial(np.less_equal, self._unconditional(part, past=True)), limits)
 
 
 def _increments(by_time: Iterator[Floats]) -> Iterator[Floats]:

@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesdeg.conditions.groups import describe_groups, group_contents
 from bayesdeg.conditions.stress import StressLike, is_one_stress
 from bayesdeg.core.checks import Check, faults
 from bayesdeg.core.classical import ClassicalFit, same_as
@@ -83,6 +84,7 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
         *,
         stress: StressLike = None,
         repeat: bool = False,
+        group: object = None,
         horizon: float | None = None,
         draws: int | None = None,
     ) -> LifeDistribution:
@@ -99,6 +101,8 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
             schedule by age from ``read_covariates``.
         repeat : bool
             Repeat that schedule, as a duty cycle.
+        group : str, optional
+            For a fit with groups: the unit's. With five or more, the default is a new group.
         horizon : float, optional
             Lives beyond this age count as infinite. Where one is needed, the default is ten
             typical lives, within 10 to 100 times the longest record.
@@ -121,7 +125,7 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
         >>> life = bd.FrailtyModel().fit(paths, seed=1).failure_time(threshold=4)
         >>> b10 = life.quantile(0.1)
         """
-        future = self.forecaster.future(stress, repeat)
+        future = self.forecaster.future_in(group, stress, repeat)
         return self.forecaster.failure_time(threshold, horizon, draws, future)
 
     def remaining_life(
@@ -131,11 +135,14 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
         *,
         stress: StressLike = None,
         repeat: bool = False,
+        as_of: object = None,
         horizon: float | None = None,
         draws: int | None = None,
         executor: Executor | None = None,
     ) -> RemainingLife:
         """Return the time left to each unit after its last reading.
+
+        A repaired unit's answer is for its current spell.
 
         Parameters
         ----------
@@ -149,6 +156,9 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
             schedule may be one for each unit. By default each goes on at its last stress.
         repeat : bool
             Repeat that schedule, as a duty cycle.
+        as_of : date or float, optional
+            Count from this date, and not from each unit's last record. The time between carries
+            its risk. For data without dates it is a number, on the clock of their times.
         horizon : float, optional
             Remaining lives beyond this count as infinite. The default is ten typical lives,
             within 10 to 100 times the longest fitted record.
@@ -180,13 +190,16 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
         (2, 2)
         """
         forecaster = self.forecaster
-        future = forecaster.future(stress, repeat, forecaster.asked(units))
+        asked = forecaster.asked(units)
+        future = forecaster.future(stress, repeat, asked)
         is_shared = self.data.stress is None or is_one_stress(stress, self.data.stress.names)
         renewal = None
-        if is_shared and not callable(threshold):
-            renewal = partial(self.failure_time, threshold, stress=stress, horizon=horizon)
+        groups = asked.groups.labels if asked.groups and forecaster.grouping else [None]
+        if is_shared and not callable(threshold) and len(groups) == 1:
+            keywords = {"stress": stress, "group": groups[0], "horizon": horizon}
+            renewal = partial(self.failure_time, threshold, **keywords)  # type: ignore[arg-type]
         return forecaster.remaining_life(
-            threshold, units, horizon, draws, future, executor, renewal
+            threshold, units, horizon, draws, future, executor, renewal, as_of
         )
 
     def predict_level(
@@ -447,12 +460,12 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
         name = self.forecaster.transform.label(data.value_name)
         lines = [
             f"{counted(len(data), 'reading')} of {name} "
-            f"on {counted(len(data.units), 'unit')}, {self.direction} with {data.time_name}"
+            f"on {data.describe_units()}, {self.direction} with {data.time_name}"
         ]
         if starts:
             start = data.value[data.time.argmin()]
             lines.append(f"All {starts} readings at time 0 are {start:g}: taken as exact")
-        return lines + self.describe_stress() + self.model.remarks(data)
+        return lines + self.describe_stress() + describe_groups(data) + self.model.remarks(data)
 
     def quick_checks(self) -> list[Check]:
         """Check the readings, the residuals and any law of stress."""
@@ -484,8 +497,10 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
 
     def report_contents(self, question: Question) -> ReportContents:
         """Report a new unit's life, the remaining lives, and any gross outliers."""
-        series = series_of(self.data, self.forecaster.readings(self.data).level)
+        series = series_of(self.data, self.forecaster.rising(self.data))
         plot = partial(self.plot, question.threshold(), level=question.level)
+        assumed = self.assume_stress(question)
+        grouped = group_contents(question, self.forecaster.grouping)
         stressed = self.stress_contents(question)
         life = question.ask("failure_time")
         as_before = {} if self.data.stress is None else {"stress": None, "repeat": False}
@@ -498,8 +513,9 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
             life=life,
             life_figures=stressed.life_figures,
             remaining=question.ask("remaining_life", **as_before),
-            sentences=stressed.sentences,
-            doubts=stressed.doubts + faults(self._held_out_checks()),
+            groups=grouped.groups,
+            sentences=grouped.sentences + stressed.sentences,
+            doubts=assumed + faults(self._held_out_checks()),
             evidence=evidence,
             outliers=self.data.to_frame()[series.outliers()],
         )
@@ -566,7 +582,8 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
         return pd.Series(np.broadcast_to(values, times.shape), index=times)
 
     def _one_unit(self, unit: object) -> Paths:
-        one = unit if isinstance(unit, Paths) else self.data.select([unit])
+        one = unit.current() if isinstance(unit, Paths) else self.data.select([unit])
+        one = replace(one, in_service=None)
         if len(one.units) != 1:
             raise ValueError(f"Give one unit, not {len(one.units)}: see paths.select.")
         return one

@@ -14,7 +14,9 @@ from numpy.typing import ArrayLike
 
 from bayesdeg.conditions.acceleration import Acceleration
 from bayesdeg.conditions.futures import NO_COVARIATES, Future
-from bayesdeg.conditions.stress import StressLike, read_stress
+from bayesdeg.conditions.groups import Grouping, group_place, note_groups
+from bayesdeg.conditions.stress import StressFuture, StressLike, on_axes, read_stress
+from bayesdeg.core.calendar import calendar_of, from_last_records
 from bayesdeg.core.checks import Check, conflict_checks, start_checks, warn_of
 from bayesdeg.core.fit import Settings
 from bayesdeg.core.fleet import affordable, by_pieces, unit_pieces
@@ -49,6 +51,7 @@ from bayesdeg.paths.life_checks import FittedLives
 from bayesdeg.paths.outliers import outlier_check, series_of
 from bayesdeg.paths.reading_checks import check_readings
 from bayesdeg.paths.stress.law import StressedLaw
+from bayesdeg.paths.stress.new_groups import group_speeds
 from bayesdeg.paths.trials import representatives
 
 _Result = TypeVar("_Result")
@@ -115,6 +118,17 @@ class Forecaster:
         """The law of stress, if the readings had any."""
         return Acceleration.saved(self.record)
 
+    @cached_property
+    def grouping(self) -> Grouping | None:
+        """The groups, if the readings had several."""
+        return Grouping.of(self.data)
+
+    @property
+    def beta(self) -> Floats | None:
+        """The effects of any stresses and groups, as a ``StressedLaw`` has them."""
+        has_clock = self.acceleration is not None or self.grouping is not None
+        return cast(StressedLaw, self.law).beta if has_clock else None  # a mixture has them too
+
     def needed_acceleration(self) -> Acceleration:
         """Return the law of stress, for a question that cannot do without."""
         if self.acceleration is None:
@@ -127,10 +141,58 @@ class Forecaster:
     def future(
         self, stress: StressLike, repeat: bool = False, units: Paths | None = None
     ) -> Future:
-        """Check the ``stress`` that a user gives for these units, or else for a new one."""
+        """Check the ``stress`` that a user gives for these units, or else for an average one."""
+        future = self._stress_future(stress, repeat, units)
+        if self.grouping is None:
+            return future
+        axes = self._group_axes
+        if units is None:
+            return StressFuture.of(future, 0).in_group(0 * axes[0], 0 * axes[0])
+        own = np.unique(self.grouping.places(units))
+        effects = np.median(cast(Floats, self.beta)[:, -len(axes) :], axis=0)
+        return StressFuture.of(future, 0).in_group(
+            np.nan * axes[0], axes[own[effects[own].argmin()]]
+        )
+
+    def future_in(self, group: object, stress: StressLike, repeat: bool = False) -> Future:
+        """Check the ``group`` and the ``stress`` that a user gives for a new unit."""
+        place = group_place(self.grouping, self.data, group)
+        future = self._stress_future(stress, repeat, None)
+        if self.grouping is None or place is None:
+            return future
+        axis = self._group_axes[place]
+        label = (*self.grouping.labels, None)[place]
+        future = StressFuture.of(future, 0).in_group(axis, axis, self.grouping.words(place))
+        return replace(future, group=label)
+
+    def _stress_future(self, stress: StressLike, repeat: bool, units: Paths | None) -> Future:
         if stress is None and not repeat and self.acceleration is None:
             return NO_COVARIATES
         return read_stress(self.needed_acceleration(), self.data, stress, repeat, units)
+
+    @cached_property
+    def _group_axes(self) -> Floats:
+        """Each group's columns of a ``StressedLaw``, and then a new group's."""
+        assert self.grouping is not None
+        return np.eye(len(self.grouping.labels) + 2 * self.grouping.is_pooled)
+
+    def _on_axes(self, units: Paths, level: Floats) -> Stresses | None:
+        """Return what sets the units' rates. A unit of a new group tells of that group's speed."""
+        if self.grouping is None or self.beta is None:
+            return None if self.acceleration is None else self.acceleration.histories(units)
+        places = self.grouping.places(units)
+        axes = self._group_axes[places]
+        if (new := np.flatnonzero(places == len(self.grouping.labels))).size:
+            stress = on_axes(units, self.acceleration, None)
+            rates = np.exp(stress.values @ np.median(self.beta[:, : len(stress.names)], axis=0))
+            ends = np.array([units.bounds[new], units.bounds[new + 1] - 1])
+            clock = stress.integral(rates, units.unit_index, units.time)[ends]
+            noise = series_of(self.data, self.rising(self.data)).noise()
+            prior = self.beta[:, -2]
+            mean, sd = group_speeds(prior, clock, level[ends], self._unread_levels, noise)
+            axes[new, -2] = sd / prior.std()
+            axes[new, -1] = mean - axes[new, -2] * prior.mean()
+        return on_axes(units, self.acceleration, axes)
 
     def values(self, levels: Floats) -> Floats:
         """Turn a law's rising levels into measured values."""
@@ -142,16 +204,20 @@ class Forecaster:
             return np.full(len(units), True)
         return (units.time > 0) | (units.value != self.data.value[self.data.time == 0][0])
 
+    def rising(self, units: Paths) -> Floats:
+        """Return the readings as a law's levels."""
+        return self.sign * units.levels(self.transform)
+
     def readings(self, units: Paths, histories: Histories | None = None) -> Readings:
         """Put readings on the law's scale."""
-        level = self.sign * units.levels(self.transform)
+        level = self.rising(units)
         measured = self.is_measured(units)
         if self.acceleration is None and units.stress is not None:
             raise DataError(
                 f"These units have a stress ({listing(units.stress.names)}), but the fit knows "
                 "none. Fit readings with stress=, or read these without it."
             )
-        stress = None if self.acceleration is None else self.acceleration.histories(units)
+        stress = self._on_axes(units, level)
         arrays = units.bounds, units.time, level, measured, units.ages
         return Readings(units.units, *arrays, self.sign, histories, stress)
 
@@ -219,12 +285,14 @@ class Forecaster:
         life = self._life(given, horizon, draws, future, law)
         if law is not None:
             return life
-        is_plain = self.acceleration is None and not self.model.conditioned
+        is_plain = self.beta is None and not self.model.conditioned
         checks = [*conflict_checks(self.record), *self.checks]
         checks += self.life_checks(given, life if is_plain else None)
         observed = None
-        if is_plain and not self.record.prior_only:
+        group = StressFuture.of(future, 0).group if self.acceleration is None else None
+        if (is_plain or group) and not self.record.prior_only:
             lives = self.data.crossings(self._seen_gaps(self.threshold(given), self.data))
+            lives = lives.by_group()[group] if group else lives
             ages, shares = kaplan_meier(lives.time, lives.failed)
             observed = pd.Series(shares, ages)
         return life.beside(observed, warn_of(checks))
@@ -260,6 +328,7 @@ class Forecaster:
             failure=f"{self.data.value_name} reaches {threshold}{future.words}",
             horizon=np.inf if horizon is None and law.is_endless(threshold) else window.horizon,
             notes=notes + self._note_threshold(threshold, crossings),
+            source=self.record.fingerprint,
         )
 
     @one_blas_thread()
@@ -272,10 +341,13 @@ class Forecaster:
         future: Future = NO_COVARIATES,
         executor: Executor | None = None,
         renewal: Callable[..., LifeDistribution] | None = None,
+        as_of: object = None,
     ) -> RemainingLife:
         """Return the time left to each unit after its last reading."""
         threshold = self.threshold(given, draws)
         asked = self.asked(units)
+        calendar = calendar_of(asked, as_of, starts=future.origin.start)
+        horizon = from_last_records(calendar, horizon)
         window, notes = self._look_ahead(self.thinned(draws), threshold, future, horizon)
         draws, cut = self.draws_for(units, draws, len(asked.units))
         threshold = self.threshold(given, draws).follow(asked.ages.max() + window.horizon)
@@ -303,30 +375,34 @@ class Forecaster:
             rng=self.record.streams("survival"),
             renewal=renewal,
             is_past=is_past,
+            calendar=calendar,
             notes=notes + _note_past(asked, is_past, lives),
         )
 
-    def median_lives(self, given: float | str, draws: int | None) -> tuple[Floats, Floats]:
+    def median_lives(
+        self, given: float | str, draws: int | None, group: object = None
+    ) -> tuple[Floats, Floats]:
         """Return some draws' median lives at the reference stress, and their betas."""
         if callable(given):
             raise ValueError("This takes a fixed threshold: a number, or a share such as '70%'.")
-        self.needed_acceleration()
-        lives = self.failure_time(given, None, draws, self._reference_future()).invert(
-            np.array([0.5])
-        )[:, 0]
+        law = self.needed_acceleration()
+        future = self.future_in(group, dict(zip(law.names, law.reference, strict=True)))
+        lives = self.failure_time(given, None, draws, future).invert(np.array([0.5]))[:, 0]
         picked = self.record.pick(draws)
         return lives, self.record.draws("beta")[picked[spaced(len(picked), len(lives))]]
 
     def new_unit_levels(self, ages: Floats, level: float) -> pd.DataFrame:
         """Summarise the paths of new units at the reference stress."""
-        law = self.needed_acceleration()
+        return interval_table(self.values(self._unread_levels(ages)), pd.Index(ages), level)
+
+    def _unread_levels(self, ages: Floats) -> Floats:
+        """Simulate average new units at the reference stress: (draw, age)."""
         count = 8
-        spells = np.arange(count + 1), np.full(count, np.inf), np.zeros((count, len(law.names)))
-        stress = Stresses(law.names, law.temperatures, *spells)
+        axis = np.zeros((count, cast(Floats, self.beta).shape[1]))
+        stress = Stresses((), (), np.arange(count + 1), np.full(count, np.inf), axis)
         unread = replace(Readings.unread(count), stress=stress)
         paths = self.thinned(400).condition(unread, self.record.streams)
-        levels = np.vstack(list(paths.levels(np.tile(ages, (count, 1)), None)))
-        return interval_table(self.values(levels), pd.Index(ages), level)
+        return np.vstack(list(paths.levels(np.tile(ages, (count, 1)), None)))
 
     def ages_at(
         self, limits: Floats, units: Paths, horizon: float, future: Future, is_newborn: Mask
@@ -388,11 +464,11 @@ class Forecaster:
         """Warn of the fit's faults, and of outliers in new units."""
         checks = [*conflict_checks(self.record), *self.checks]
         if units is not None:
-            usual = series_of(self.data, self.readings(self.data).level)
-            own = series_of(units, self.readings(units).level)
+            usual = series_of(self.data, self.rising(self.data))
+            own = series_of(units, self.rising(units))
             checks = [*checks, outlier_check(units, own.outliers(usual))]
             checks += start_checks(self.data, units)
-        return warn_of(checks)
+        return warn_of(checks) + ([] if units is None else note_groups(self.data, units))
 
     def forecast_checks(self) -> list[Check]:
         """Check what bears on the forecasts of single units: the residuals."""
@@ -411,7 +487,7 @@ class Forecaster:
         """Compare a new unit's life with the fitted units', if they share their conditions."""
         if self.record.prior_only or self.model.conditioned:
             return []
-        if given is None or (self.acceleration is not None and callable(given)):
+        if given is None or (self.beta is not None and callable(given)):
             return self._stand_in_checks
         units = self._lives.units
         reached = units.crossings(self._seen_gaps(self.threshold(given), units)).failed.mean()
@@ -421,19 +497,20 @@ class Forecaster:
     @cached_property
     def checks(self) -> list[Check]:
         """The checks that need no threshold."""
-        checks = check_readings(self.data, self.readings(self.data).level)
+        checks = check_readings(self.data, self.rising(self.data))
         if self.record.prior_only:
             return checks
-        if self.acceleration is not None:
-            beta = cast(StressedLaw, self.law).beta
-            checks += model_checks.stress_checks(self.record, self.acceleration.names, beta)
+        names = () if self.acceleration is None else self.acceleration.names
+        if self.beta is not None and names:
+            checks += model_checks.stress_checks(self.record, names, self.beta[:, : len(names)])
+        if self.beta is not None and self.grouping is not None:
+            effects = self.beta[:, len(names) :][:, : len(self.grouping.labels)]
+            checks += model_checks.group_checks(self.record, self.grouping, effects)
         return checks + self.forecast_checks()
 
     @cached_property
     def _lives(self) -> FittedLives:
-        beta = None
-        if self.acceleration is not None:
-            beta = np.median(cast(StressedLaw, self.law).beta, axis=0)
+        beta = None if self.beta is None else np.median(self.beta, axis=0)
         units = representatives(self.data, _CHECKED_UNITS, _CHECKED_READINGS)
         return FittedLives(units, self.readings(units), beta)
 
@@ -465,7 +542,7 @@ class Forecaster:
 
     def asked(self, units: Paths | None) -> Paths:
         """Return the units that a prediction is for."""
-        return self.data if units is None else check_data("units", units, Paths)
+        return (self.data if units is None else check_data("units", units, Paths)).current()
 
     @cached_property
     def _law_for_new_units(self) -> PathLaw:
@@ -562,7 +639,7 @@ class Forecaster:
 
     def _seen_gaps(self, threshold: Threshold, units: Paths) -> Floats:
         """Return each reading less its limit. A unit's first stands for its own start."""
-        level = self.readings(units).level
+        level = self.rising(units)
         if threshold.own_share is not None:
             threshold = threshold.from_starts(level[None, units.bounds[units.unit_index]])
         return level - np.median(threshold.levels(units.time), axis=0)

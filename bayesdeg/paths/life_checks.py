@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
+from bayesdeg.conditions.groups import SEPARATE_FITS, Grouping
 from bayesdeg.core.checks import Check
 from bayesdeg.data import Lifetimes, Paths
 from bayesdeg.life import LifeDistribution
@@ -39,13 +40,17 @@ class FittedLives:
 
     def check(self, name: str, life: LifeDistribution, gap: Floats) -> Check:
         """Fail only if the life disagrees with every fair view of the readings less their limit."""
-        failed = []
-        for lives in self._observed(gap):
-            check = _compare(name, life, lives)
-            if check.ok:
-                return check
-            failed.append(check)
-        return failed[0]
+        views = list(self._observed(gap))
+        check = _best(name, life, views)
+        grouping = Grouping.of(self.units)
+        if not check.ok or grouping is None or grouping.is_pooled:
+            return check
+        for label in grouping.labels:
+            own = _best(name, life, [lives.by_group()[label] for lives in views])
+            if not own.ok:
+                finding = f"For {grouping.name} {label}, with its speed allowed for: {own.finding}"
+                return Check(name, finding, SEPARATE_FITS)
+        return check
 
     def _observed(self, gap: Floats) -> Iterator[Lifetimes]:
         """Yield the lives, read in three ways.
@@ -66,6 +71,13 @@ class FittedLives:
         gap = gap.copy()
         gap[lasts[is_stopped]] = gap[lasts[is_stopped]].clip(0)
         yield units.crossings(gap)
+
+
+def _best(name: str, life: LifeDistribution, views: list[Lifetimes]) -> Check:
+    """Return the first comparison that is ok, or else the first."""
+    checks = (_compare(name, life, lives) for lives in views)
+    first = next(checks)
+    return first if first.ok else next((check for check in checks if check.ok), first)
 
 
 def _compare(name: str, life: LifeDistribution, lives: Lifetimes) -> Check:

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from bayesdeg.conditions.acceleration import Acceleration, Forms, check_forms
+from bayesdeg.conditions.groups import Grouping, refuse_groups
 from bayesdeg.core.classical import (
     ClassicalFit,
 )
@@ -65,6 +66,8 @@ class PathModel(MeasuredModel[_Fit, _Classical]):
                 f"{listing(map(repr, paths.stress.names))}. Use AutoModel or FrailtyModel, or read "
                 "one stress level without stress=."
             )
+        if not isinstance(self, StressModel):
+            refuse_groups(paths, type(self).__name__, "AutoModel")
         return paths
 
     def autocorrelation_advice(self) -> str:
@@ -119,14 +122,18 @@ class StressModel(PathModel[_Fit, _Classical]):
 
     def law(self, record: Record) -> PathLaw:
         """Run that law on the stress clock, if there is one."""
-        acceleration = Acceleration.saved(record)
-        if acceleration is None:
+        if "time_power" not in record.constants:
             return self.clock_law(record)
-        clocked = on_pilot_clock(record, acceleration)
-        beta = record.draws("beta")
+        paths = Paths.from_dataset(record.data["paths"])
+        clocked = on_pilot_clock(record, paths)
+        beta = np.empty((record.count, 0)) if paths.stress is None else record.draws("beta")
+        stresses = beta.shape[1]
+        if grouping := Grouping.of(paths):
+            ones = np.ones((record.count, int(grouping.is_pooled)))
+            beta = np.hstack([beta, grouping.effects(record), ones])
         aged = float(clocked.data["paths"]["time"].max())
         power = float(record.constants["time_power"])
-        return StressedLaw(self.clock_law(clocked), beta, aged, power, record.prior_only)
+        return StressedLaw(self.clock_law(clocked), beta, stresses, aged, power, record.prior_only)
 
     def encode(self) -> dict[str, Any]:
         """Leave a default ``acceleration`` out, since format version 1 has none."""

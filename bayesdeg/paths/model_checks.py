@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from bayesdeg.conditions.groups import Grouping
 from bayesdeg.core.checks import Check
 from bayesdeg.core.record import Record
 from bayesdeg.numerics.arrays import Floats, Ints
@@ -51,6 +52,31 @@ def residual_checks(residual: Floats, unit: Ints, advice: str, is_exact: bool) -
             )
         ]
     return [Check("residuals", f"Neighbouring residuals have a correlation of {correlation:.2f}.")]
+
+
+def pilot_effects(record: Record) -> Floats:
+    """Return the pilot's effects of any stresses, and then of any groups."""
+    names = [name for name in ("pilot_beta", "pilot_group_effect") if name in record.constants]
+    return np.concatenate([record.constants[name].values for name in names])
+
+
+def group_checks(record: Record, grouping: Grouping, effects: Floats) -> list[Check]:
+    """Repeat what the pilot fit found, and set the posterior's effects beside its."""
+    doubts = json.loads(record.constants.attrs.get("group_doubts", "[]"))
+    checks = [Check("groups", *_split_doubt(doubt)) for doubt in doubts]
+    pilot = record.constants["pilot_group_effect"].values
+    found = np.median(effects, axis=0)
+    error = np.maximum(effects.std(axis=0), float(record.constants["sd_group_floor"]))
+    excess = np.abs(found - pilot) / np.maximum(_OFF_BETA * np.abs(pilot), _CLEAR * error)
+    worst = excess.argmax()
+    if excess[worst] > 1 and not grouping.is_pooled and pilot.any():
+        finding = (
+            f"The fit ages {grouping.name} {grouping.labels[worst]} {np.exp(found[worst]):.2f} "
+            f"times as fast as the average, and the paths alone give {np.exp(pilot[worst]):.2f}. "
+            "Something else, such as the gauge's noise, has set that speed."
+        )
+        checks.append(Check("group speeds", finding, "Use another model, such as AutoModel()."))
+    return checks or [Check("groups", "The groups show no difference but in speed.")]
 
 
 def stress_checks(record: Record, names: Sequence[str], beta: Floats) -> list[Check]:

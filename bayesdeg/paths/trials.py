@@ -84,6 +84,7 @@ def plan_trials(paths: Paths, sign: int) -> list[Trial]:
     is_sound = ~series_of(paths, sign * paths.value).outliers()
     length = float(np.median(paths.ages))
     unit = np.arange(len(paths.units))
+    group = np.zeros_like(unit) if paths.groups is None else paths.groups.index
     trials = []
 
     sound = paths.keep_in_place(is_sound)
@@ -97,10 +98,12 @@ def plan_trials(paths: Paths, sign: int) -> list[Trial]:
             for case in _cases_at(sound, sign, cut * length, share)
         ]
         asked += newborn if kind == "across units" else []
-        asked = [case for case in asked if is_held[case.unit]]
+        is_early = (paths.time <= cuts[0] * length) & (kind != "across stress")
+        is_kept = ~is_held[paths.unit_index] | is_early
+        is_taught = np.isin(group, group[paths.unit_index[is_kept]])
+        asked = [case for case in asked if is_held[case.unit] and is_taught[case.unit]]
         if asked:
-            is_early = (paths.time <= cuts[0] * length) & (kind != "across stress")
-            training = paths.keep(~is_held[paths.unit_index] | is_early)
+            training = paths.keep(is_kept)
             trials.append(Trial(training, _gather(paths, asked, _EARLIEST * length), kind))
 
     for fold in range(_FOLDS):
@@ -177,7 +180,7 @@ def representatives(paths: Paths, most_units: int, most_readings: int) -> Paths:
     firsts = paths.bounds[:-1]
     lasts = paths.bounds[1:] - 1
     rates = (paths.value[lasts] - paths.value[firsts]) / paths.ages.clip(1e-300)
-    keys = [paths.value[firsts], paths.ages, rates, stress_groups(paths)]
+    keys = [paths.value[firsts], paths.ages, rates, _peers(paths)]
     count = min(len(firsts), most_units)
     units = np.lexsort(keys)[((np.arange(count) + 0.5) * len(firsts) / count).astype(np.intp)]
     chosen = paths.beginnings(units, np.diff(paths.bounds)[units])
@@ -201,7 +204,7 @@ def _cases_at(paths: Paths, sign: int, cut: float | None, share: float) -> list[
 
     With no cut, ask when it reaches the level that this share reached.
     """
-    peers = stress_groups(paths)
+    peers = _peers(paths)
     courses = {}
     for unit, rows in enumerate(paths.slices):
         time = paths.time[rows]
@@ -231,6 +234,15 @@ def _cases_at(paths: Paths, sign: int, cut: float | None, share: float) -> list[
     ends = censoring_times(actual, is_censored, peers[units], paths.time.max())
     each = zip(units, sign * limits, actual, is_censored, ends.T, strict=True)
     return [_Case(unit, cut, *rest) for unit, *rest in each]
+
+
+def _peers(paths: Paths) -> Ints:
+    """Class the units by stress, and by group too if that leaves a few in every class."""
+    level = stress_groups(paths)
+    if paths.groups is None:
+        return level
+    both = np.unique(np.c_[level, paths.groups.index], axis=0, return_inverse=True)[1]
+    return both if np.bincount(both).min() >= _FOLDS else level
 
 
 def stress_groups(paths: Paths) -> Ints:

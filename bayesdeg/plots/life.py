@@ -19,6 +19,7 @@ from bayesdeg.plots.style import (
     percent,
     plain,
 )
+from bayesdeg.words import probability
 
 
 def plot_probability(
@@ -67,9 +68,37 @@ def plot_remaining(
     return ax
 
 
-def plot_forecast(table: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
+def plot_ratios(table: pd.DataFrame, reference: object, level: float, ax: Axes | None) -> Axes:
+    """Draw a table of ``compare_lives``."""
+    label = f"life over that of {reference}, with {percent(level)} interval"
+    ax = axes(ax, label, "", height=max(2.2, 1.2 + 0.35 * len(table)))
+    rows = np.arange(len(table))
+    ends = table[["lower", "estimate", "upper"]].to_numpy()
+    shown = np.log(np.r_[1, ends[np.isfinite(ends) & (ends > 0)]])
+    low, high = np.exp([shown.min(), shown.max()] + max(np.ptp(shown), 0.1) * np.array([-0.1, 0.1]))
+    ax.axvline(1, color=NEUTRAL, lw=0.8)
+    ax.hlines(rows, ends[:, 0].clip(low, high), ends[:, 2].clip(low, high), color=MAIN, lw=2)
+    ax.plot(ends[:, 1], rows, "o", color=MAIN)
+    ax.set(xlim=(low, high), ylim=(len(table) - 0.5, -0.5))
+    if high > 4 * low:
+        log_ages(ax)
+    names = table.index
+    if names.nlevels > 1:
+        names = names.map(lambda row: f"{row[0]}, B{100 * row[1]:g}")
+    ax.set_yticks(rows, [plain(str(name)) for name in names])
+    if table["p_longer"].notna().all():
+        right = ax.secondary_yaxis("right")
+        right.set_ticks(rows, [probability(chance) for chance in table["p_longer"]])
+        right.set_ylabel("probability that it is longer")
+        right.spines["right"].set_visible(False)
+        right.tick_params(length=0)
+    return ax
+
+
+def plot_forecast(table: pd.DataFrame, level: float, as_of: str | None, ax: Axes | None) -> Axes:
     """Draw a table of failure counts."""
-    ax = axes(ax, f"{table.index.name} from now", "further failures")
+    counted = "failures since the last records" if as_of else "further failures"
+    ax = axes(ax, f"{table.index.name} from {as_of or 'now'}", counted)
     label = f"expected, {percent(level)} prediction interval"
     draw_band(ax, table.rename(columns={"expected": "estimate"}), MAIN, label)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))

@@ -1,4 +1,4 @@
-"""Readings and fitted paths. ``readings`` is a table of unit, time, value and any stresses."""
+"""Readings and fitted paths. ``readings`` has unit, time, value, and any stresses or group."""
 
 from __future__ import annotations
 
@@ -74,7 +74,7 @@ def plot_collapsed(
     ax: Axes | None,
 ) -> Axes:
     """Draw the readings at their time on the baseline's clock."""
-    _, time, value = readings.columns
+    _, time, value = readings.columns[:3]
     ax = axes(ax, f"frailty \N{MULTIPLICATION SIGN} {time}", value)
     draw_band(ax, band, NEUTRAL, band_label("baseline", band, level), width=1.2)
     _scatter(ax, readings, clock, values)
@@ -113,8 +113,18 @@ def _keep_in_view(ax: Axes, *values: pd.Series | None) -> None:
         ax.set_ylim(low - span / 10, high + span / 10)
 
 
-def _stress_levels(readings: pd.DataFrame) -> tuple[Floats, Ints]:
-    return np.unique(readings.iloc[:, 3:].to_numpy(float), axis=0, return_inverse=True)
+def _stress_levels(readings: pd.DataFrame) -> tuple[list[str], Ints]:
+    """Name the distinct stresses and groups, and give each reading's place among them."""
+    names = readings.columns[3:]
+    level, levels = pd.MultiIndex.from_frame(readings.iloc[:, 3:]).factorize(sort=True)
+    words = [
+        ", ".join(
+            f"{name} {one}" if isinstance(one, str) else f"{one:g} {name}"
+            for one, name in zip(row, names, strict=True)
+        )
+        for row in levels
+    ]
+    return words, level
 
 
 def _colours(readings: pd.DataFrame) -> list[ColorType]:
@@ -134,11 +144,9 @@ def _scatter(ax: Axes, readings: pd.DataFrame, x: Any, y: Any) -> None:
         ax.scatter(x, y, c=colours, label="readings", **style)
         return
     (levels, level) = _stress_levels(readings)
-    names = readings.columns[3:]
     named = spaced(len(levels), 8)
     for i, colour in enumerate(stress_colours(len(levels))):
-        words = ", ".join(f"{one:g} {name}" for one, name in zip(levels[i], names, strict=True))
-        label = plain(words) if i in named else None
+        label = plain(levels[i]) if i in named else None
         ax.scatter(x[level == i], y[level == i], color=colour, label=label, **style)
 
 

@@ -14,6 +14,7 @@ from importlib.resources import files
 from itertools import product
 from typing import Any
 
+import pandas as pd
 from jinja2 import Environment, StrictUndefined
 from matplotlib import rc_context
 from matplotlib.figure import Figure
@@ -170,12 +171,19 @@ def _image(plot: Callable[..., Any]) -> str:
     return f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
 
 
+def _dates_as_text(column: pd.Series) -> pd.Series:
+    if column.dtype.kind != "M":
+        return column
+    return column.astype(str).where(column.notna(), "beyond the horizon")
+
+
 def _cells(table: ReportTable) -> dict[str, Any]:
     """Write a table out, and say so if it is cut short."""
     caption = table.caption
     if len(table.frame) > table.most:
         caption += f" (the first {table.most} of {len(table.frame):,} rows)"
     flat = table.frame.head(table.most).reset_index(drop=not table.index, allow_duplicates=True)
+    flat = flat.apply(_dates_as_text)
     names = list(map(str, flat))
     digits = [2 if name == "sd" else 4 for name in names]
     rows = [

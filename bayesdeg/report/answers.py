@@ -6,12 +6,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesdeg.core.contents import Figure, ReportContents, ReportTable, Section
 from bayesdeg.core.questions import Decisions
 from bayesdeg.errors import collecting_warnings, counted, listing
 from bayesdeg.life import LifeDistribution, RemainingLife
-from bayesdeg.words import number, ranged
+from bayesdeg.life.comparison import compare_lives
+from bayesdeg.words import number, probability, ranged
 
 SHARES = [0.01, 0.1, 0.5, 0.9]
 
@@ -23,8 +25,14 @@ def answers(
     parts = []
     if contents.life is not None:
         parts.append(_new_unit(contents.life, contents.life_figures, level))
-    if contents.remaining is not None:
+    if contents.groups:
+        parts.append(_groups(contents.groups, level))
+    if contents.remaining is not None and (contents.remaining.as_of or asked.within is not None):
+        parts.append(_work_list(contents.remaining, level, asked))
+    elif contents.remaining is not None:
         parts.append(_in_service(contents.remaining, level, asked.replace))
+    elif asked.within is not None:
+        raise ValueError("This fit has no unit in service, so it gives no work list.")
     if (asked.costs or asked.assurance) and contents.life is None:
         raise ValueError("This fit gives no life, so there is nothing to decide.")
     if asked.assurance and contents.life is not None:
@@ -47,7 +55,12 @@ def _new_unit(
 ) -> tuple[list[str], list[Section]]:
     table = life.quantile(SHARES, level)
     unit = _unit_of(life.time_name)
-    sentences = [] if life.failure == "failure" else [f"A unit fails when {life.failure}."]
+    sentences = [f"A unit fails when {life.failure}."]
+    if life.failure.startswith("failure"):
+        group = life.failure.removeprefix("failure")
+        sentences = (
+            [f"These lives are{group}."] if group.startswith(" for ") else sentences[: bool(group)]
+        )
     sentences += [
         f"One new unit in ten fails by {ranged(table.loc[0.1], unit, level)}. This is the B10 "
         "life.",
@@ -58,6 +71,87 @@ def _new_unit(
         ["The band shows how well the data determine the curve."],
         [("The share of new units failed by each age.", partial(life.plot, level=level)), *more],
         [ReportTable(f"The age in {unit} by which a share p has failed", table)],
+    )
+    return sentences, [section]
+
+
+def _groups(lives: dict[str, LifeDistribution], level: float) -> tuple[list[str], list[Section]]:
+    medians = pd.concat({name: life.quantile(0.5, level) for name, life in lives.items()})
+    ratios = compare_lives(lives, level=level)
+    first = next(iter(lives))
+    shown = ratios.sort_values("estimate").iloc[[0, -1]] if len(ratios) > 3 else ratios
+    sentences = [
+        f"The median life of {name} is {ranged(row, 'times', level)} that of {first}."
+        + (
+            ""
+            if np.isnan(row["p_longer"])
+            else f" The probability that it is longer is {probability(row['p_longer'])}."
+        )
+        for name, row in shown.iterrows()
+    ]
+    unit = _unit_of(lives[first].time_name)
+    section = Section(
+        "The groups compared",
+        ["The groups differ only in speed, so every other quantile has the median's ratio."],
+        [(f"Each group's median life over that of {first}.", ratios.plot)],
+        [
+            ReportTable(f"Median life in {unit}", medians.droplevel("p").rename_axis("group")),
+            ReportTable(
+                f"Its ratio to that of {first}", ratios.round({"p_longer": 3}).rename_axis("group")
+            ),
+        ],
+    )
+    return sentences, [section]
+
+
+def _period(remaining: RemainingLife, alive: pd.DataFrame, oldest: float) -> float:
+    """Look as far as the typical survivor lasts, or as the oldest is old."""
+    period = min(alive["median"].median(), oldest or np.inf, remaining.horizon / 1.05)
+    return float(f"{period:.2g}") if np.isfinite(period) else 1.0
+
+
+def _work_list(
+    remaining: RemainingLife, level: float, asked: Decisions
+) -> tuple[list[str], list[Section]]:
+    within = asked.within
+    if within is None:
+        summary = remaining.summary()
+        within = _period(remaining, summary[summary["median"] > 0], summary["age"].max())
+    table = remaining.due(within, level)
+    period = remaining.calendar.period(within)
+    counts = table.get("count", pd.Series(1, table.index))
+    is_overdue = table["p_failed"] > 0.5
+    known = int(remaining.failed.sum())
+    count = remaining.failure_count(period, level, replace=asked.replace).iloc[0]
+    since = remaining.as_of or "their last records"
+    span = f"{number(period)} {_unit_of(remaining.time_name)} of {since}"
+    shown = f" For {known:,} the readings show it." if known else ""
+    sentences = [
+        f"Of the {counted(counts.sum(), 'unit')}, {counts[is_overdue].sum():,} have probably "
+        f"failed already.{shown}",
+        f"Expect {ranged(count, 'failures', level, 'expected')} that no record has shown yet, "
+        f"within {span}" + (", counting those of replacements." if asked.replace else "."),
+    ]
+    if len(coming := table[~is_overdue]):
+        sentences.append(f"Next in line: {listing(coming.index[:3])}.")
+    table = table.round({"p_due": 2, "p_failed": 2})
+    overdue = table[is_overdue].drop(columns=["p_due", "due", "earliest", "latest"])
+    tables = [
+        ReportTable(f"Due within {span}, most urgent first", table[~is_overdue], most=40),
+        ReportTable("Probably failed already", overdue, most=40),
+    ]
+    forecast = partial(remaining.plot_forecast, period, level=level, replace=asked.replace)
+    section = Section(
+        "Work list",
+        ["A unit may have failed unseen since its last record, and the counts include that."],
+        [
+            (
+                "The working units that will fail soonest.",
+                partial(remaining.plot, level=level, most=15),
+            ),
+            ("Failures that no record has shown yet.", forecast),
+        ],
+        [one for one in tables if len(one.frame)],
     )
     return sentences, [section]
 
@@ -73,9 +167,7 @@ def _in_service(
         sentences.append(f"Of the {counted(len(table), 'unit')}, {failed} failed already.")
     if not len(alive):
         return sentences, []
-    # The forecast looks as far as the typical survivor lasts, or as the oldest is old.
-    period = min(alive["median"].median(), table["age"].max() or np.inf, remaining.horizon / 1.05)
-    period = float(f"{period:.2g}") if np.isfinite(period) else 1.0
+    period = _period(remaining, alive, table["age"].max())
     risks = remaining.cdf(period).iloc[:, 0][alive.index]
     alive = (
         alive.assign(risk=risks)
@@ -117,9 +209,8 @@ def _assurance(life: LifeDistribution, age: float, share: float) -> tuple[list[s
     target = f"{100 * share:g}% of units survive {number(age, 6)} {_unit_of(life.time_name)}"
     if np.isnan(chance):
         return [f"Without a bootstrap nothing shows how surely {target}."], []
-    words = "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else f"{chance:.0%}"
     figure = ("How surely each target is met.", partial(life.plot_assurance, age, share))
-    sentence = f"The probability that at least {target} is {words}."
+    sentence = f"The probability that at least {target} is {probability(chance)}."
     return [sentence], [Section("The reliability target", figures=[figure])]
 
 
@@ -165,10 +256,11 @@ def _maintenance(
         f" To keep each unit's risk of failing unseen under {100 * asked['risk']:g}%, begin the "
         f"next inspections with unit {due.idxmin()}, within {number(due.min(), 2)} {unit}."
     )
+    since = remaining.as_of or "each unit's last record"
     shown = table.map(lambda time: number(time, 2) if np.isfinite(time) else "at failure")
     section = Section(
         "Maintenance by condition",
-        ["Times count from each unit's last record. Plan again after each inspection."],
+        [f"Times count from {since}. Plan again after each inspection."],
         [("The most urgent units.", partial(remaining.plot_maintenance, **asked, most=15))],
         [ReportTable(f"When to replace and to inspect, in {unit}", shown, most=25)],
     )

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdeg.classical import NoEstimate
+from bayesdeg.conditions.groups import refuse_groups
 from bayesdeg.core.classical import ClassicalFit, Estimated
 from bayesdeg.core.model import Model
 from bayesdeg.core.parameters import Parameter
@@ -64,7 +65,9 @@ class SignalModel(Model[SignalFit, ClassicalFit]):
 
     def check(self, signals: Signals, lifetimes: Lifetimes) -> Monitored:
         """Take the signals and the lives."""
-        return Monitored.of(signals, lifetimes)
+        monitored = Monitored.of(signals, lifetimes)
+        refuse_groups(lifetimes, "SignalModel", "CumulativeExposureModel")
+        return monitored
 
     def problem(self, data: Monitored, use_likelihood: bool) -> Problem:
         """Refuse, as only a prior would need this."""

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdeg.core.calendar import calendar_of, from_last_records
 from bayesdeg.core.checks import Check, start_checks, warn_of
 from bayesdeg.core.contents import ReportContents
 from bayesdeg.core.fleet import affordable, by_pieces, unit_pieces
@@ -22,7 +23,6 @@ from bayesdeg.errors import (
     DataError,
     check_count,
     check_data,
-    check_positive,
     collecting_warnings,
     extrapolating,
     listing,
@@ -111,6 +111,7 @@ class SignalFit(MixtureFit):
         self,
         units: Signals | None = None,
         *,
+        as_of: object = None,
         horizon: float | None = None,
         draws: int | None = None,
         executor: Executor | None = None,
@@ -123,6 +124,9 @@ class SignalFit(MixtureFit):
             Readings of any units, whose time counts from their last. One reading is enough, and
             nothing is refitted. By default the answer is for the fitted units that still run, from
             their ages in the lifetimes.
+        as_of : date or float, optional
+            Count from this date, and not from each unit's last record. The time between carries
+            its risk. For data without dates it is a number, on the clock of their times.
         horizon : float, optional
             Remaining lives beyond this count as infinite.
         draws : int, optional
@@ -142,11 +146,11 @@ class SignalFit(MixtureFit):
         ExtrapolationWarning
             If units outlive the fitted failures, or meet other conditions.
         """
-        if horizon is not None:
-            check_positive("horizon", horizon)
         asked, ages = self._running() if units is None else (units, None)
         tracks, notes = self._checked_tracks(asked)
         ages = asked.ages if ages is None else ages
+        calendar = calendar_of(asked, as_of, ages)
+        horizon = from_last_records(calendar, horizon)
         draws, cut = affordable(draws, _DRAWS, draws or _DRAWS, len(ages))
         mixture = self._mixture(draws)
 
@@ -168,6 +172,7 @@ class SignalFit(MixtureFit):
             rng=self.record.streams("survival"),
             notes=notes + cut + self._note_ages(asked, np.median(lives, axis=0)),
             renewal=self.failure_time,
+            calendar=calendar,
         )
 
     def health(self, units: Signals | None = None, *, level: float = 0.95) -> pd.DataFrame:

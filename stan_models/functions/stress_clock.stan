@@ -1,5 +1,6 @@
 /**
  * The stress clock. A unit ages at the rate exp(stress * beta), where beta = pilot_beta + shift.
+ * The contrasts of any groups are the last columns of `stress`.
  *
  * Times arrive on the pilot's clock, so only the shift is left to apply. It hastens a whole unit by
  * unit_stress * shift, from its mean stress. If a unit's stress changed, the shift also stretches

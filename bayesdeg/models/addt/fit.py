@@ -316,8 +316,12 @@ class ADDTFit(Fit[Any, ADDTLaw], AccelerationAnswers):
         """Return the law, whose reference is the highest stress, and the tested levels."""
         return acceleration_of(self.data, self.model.acceleration), self.data.stresses[:, None]
 
-    def median_lives(self, threshold: float | str, draws: int | None) -> tuple[Floats, Floats]:
+    def median_lives(
+        self, threshold: float | str, draws: int | None, group: object = None
+    ) -> tuple[Floats, Floats]:
         """Return when some draws' mean paths fail at the highest stress, and their betas."""
+        if group is not None:
+            raise ValueError("A destructive test has no groups. Fit each alone, for compare_lives.")
         law = self._thinned(draws)
         return self._failure_clock(law, threshold)[0][:, 0], law.draws["beta"]
 

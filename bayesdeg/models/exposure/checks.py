@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import chdtrc, xlogy
+from scipy.special import chdtrc, logsumexp, xlogy
 
+from bayesdeg.conditions.groups import SEPARATE_FITS, Grouping
 from bayesdeg.core.checks import Check
 from bayesdeg.data import Lifetimes
 from bayesdeg.errors import counted
@@ -13,6 +14,7 @@ from bayesdeg.numerics.arrays import Floats
 _STAGES = 6  # of the risk that units have run, each with as many failures
 _FEWEST = 4  # failures in a stage
 _CHANCE = 0.002
+_SHAPES = np.geomspace(0.1, 10, 200)  # that are tried for a group, over the common one
 _OFF = 1.3  # ratio of the failures in a stage to those expected
 
 
@@ -59,3 +61,35 @@ def hazard_check(lifetimes: Lifetimes, hazard: Floats) -> Check:
         f"The life distribution disagrees with the fit's own data. {finding}",
         "Look at fit.plot(). Try another distribution, or fit unlike groups of units apart.",
     )
+
+
+def group_checks(lifetimes: Lifetimes, hazard: Floats) -> list[Check]:
+    """Test by likelihood ratio that the groups' Cox-Snell residuals have one Weibull shape."""
+    grouping = Grouping.of(lifetimes)
+    if grouping is None:
+        return []
+    places = grouping.places(lifetimes)
+    profiles = {}
+    for place, label in enumerate(grouping.labels):
+        own = (places == place) & (hazard > 0)
+        logs = np.log(hazard[own])
+        failures = lifetimes.count[own] * lifetimes.failed[own]
+        if failures.sum() > _FEWEST:
+            risk = [logsumexp(shape * logs, b=lifetimes.count[own]) for shape in _SHAPES]
+            profiles[label] = failures.sum() * (np.log(_SHAPES) - risk) + _SHAPES * (
+                failures @ logs
+            )
+    if len(profiles) < 2:
+        return [Check("groups", "The failures are too few to compare the groups' shapes.")]
+    table = np.array(list(profiles.values()))
+    deviance = 2 * (table.max(axis=1).sum() - table.sum(axis=0).max())
+    shapes = _SHAPES[table.argmax(axis=1)]
+    if chdtrc(len(table) - 1, deviance) > _CHANCE or shapes.max() < _OFF * shapes.min():
+        return [Check("groups", "The groups show no difference but in speed.")]
+    wide, narrow = (list(profiles)[place] for place in (shapes.argmin(), shapes.argmax()))
+    finding = (
+        f"The groups of {grouping.name!r} differ in shape: the lives of {wide} spread about "
+        f"{shapes.max() / shapes.min():.2g} times as widely as those of {narrow}. The fit lets "
+        "them differ only in speed, so their early and late lives are in doubt."
+    )
+    return [Check("groups", finding, SEPARATE_FITS)]

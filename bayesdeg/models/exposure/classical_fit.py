@@ -37,7 +37,7 @@ def calibrating_draws(point: Record, replicates: Record) -> Record:
     reflected = replicate.assign(
         sigma=ratio * estimate["sigma"], scale=np.exp(log_scale.clip(-_LARGEST_LOG, _LARGEST_LOG))
     )
-    for name in {"mu", "beta"} & set(replicate):
+    for name in {"mu", "beta", "group_effect"} & set(replicate):
         reflected[name] = estimate[name] + ratio * (estimate[name] - replicate[name])
     rows = np.arange(replicates.count).repeat(math.ceil(COPIES / replicates.count))
     return replace(replicates, posterior=reflected.transpose("chain", "draw", ...).isel(draw=rows))

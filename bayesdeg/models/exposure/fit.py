@@ -19,6 +19,8 @@ from bayesdeg.conditions.covariates import (
     records_in,
 )
 from bayesdeg.conditions.futures import Future
+from bayesdeg.conditions.groups import describe_groups, group_contents, group_place, note_groups
+from bayesdeg.core.calendar import calendar_of, from_last_records
 from bayesdeg.core.checks import Check, conflict_checks, warn_of
 from bayesdeg.core.contents import ReportContents
 from bayesdeg.core.fit import Fit, with_bootstrap
@@ -32,7 +34,7 @@ from bayesdeg.errors import DataError, check_data, counted, listing
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.residuals import deviance_residuals, nelson_aalen
 from bayesdeg.life.turnbull import turnbull
-from bayesdeg.models.exposure.checks import failures_check, hazard_check
+from bayesdeg.models.exposure.checks import failures_check, group_checks, hazard_check
 from bayesdeg.models.exposure.law import ExposureLaw, Survivors, fleet_lives, population_cdf
 from bayesdeg.models.exposure.likelihood import ExposedLives
 from bayesdeg.numerics.arrays import Floats, Ints, chunks, spaced
@@ -70,6 +72,7 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         future: FutureLike = None,
         start: Start = None,
         shared: bool = False,
+        group: object = None,
         horizon: float | None = None,
         draws: int | None = None,
         simulations: int = 200,
@@ -80,6 +83,8 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         ----------
         future, start, shared, simulations
             As for the general path model.
+        group : str, optional
+            For a fit with groups: the units'. With five or more, the default is a new group.
         horizon : float, optional
             Lives beyond this count as infinite. Steady conditions need none; otherwise the default
             is ten times the longest fitted age.
@@ -93,6 +98,11 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         if draws is None and any(not records.fixed for records in records_in(future)):
             draws = 1000
         law = self.law.take(self.record.pick(draws))
+        grouping = self._lives.grouping
+        words = ""
+        if (place := group_place(grouping, self.data, group)) is not None and grouping:
+            law = replace(law, groups=np.array([place]))
+            words = grouping.words(place)
         origin = self._conditions.new_units(start, simulations, future)
         coming = self._conditions.future(future, origin, len(law), shared, population=True)
         coming, notes = self._look_ahead(coming, horizon, 10)
@@ -103,9 +113,10 @@ class ExposureFit(Fit[Any, ExposureLaw]):
             cdf,
             scale=self._duration,
             time_name=self.data.time_name,
-            failure="failure",
+            failure=f"failure{words}",
             horizon=coming.horizon,
             notes=notes,
+            source=self.record.fingerprint,
         )
 
     def remaining_life(
@@ -116,6 +127,7 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         covariates: Covariates | None = None,
         starts: Starts | None = None,
         shared: bool | None = None,
+        as_of: object = None,
         horizon: float | None = None,
         draws: int | None = None,
         executor: Executor | None = None,
@@ -131,6 +143,9 @@ class ExposureFit(Fit[Any, ExposureLaw]):
             The conditions to come. A fitted model goes on from each unit's own history.
         covariates, starts, shared
             As for the general path model.
+        as_of : date or float, optional
+            Count from this date, and not from each unit's last record. The time between carries
+            its risk. For data without dates it is a number, on the clock of their times.
         horizon : float, optional
             Remaining lives beyond this count as infinite. Steady conditions need none; otherwise
             the default is three times the longest fitted age.
@@ -145,24 +160,29 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         RemainingLife
         """
         lives = self.data if units is None else check_data("units", units, Lifetimes)
-        if lives.failed.all():
+        if not lives.is_working.any():
             raise DataError(
                 "Every unit has failed, so none has a remaining life. See failure_time."
             )
-        working = lives.keep(~lives.failed)
+        working = lives.keep(lives.is_working)
         ages = working.time
         usual = max(1000, _CELLS // len(ages))
         draws, cut = affordable(draws, usual, self.record.count, len(ages))
         origin = self._conditions.origin(working, covariates_of(working, covariates), starts)
         coming = self._conditions.future(future, origin, draws, shared)
-        coming, notes = self._look_ahead(coming, horizon, 3)
-        survivors = Survivors(self.law.take(self.record.pick(draws)), coming, self.record.streams)
+        calendar = calendar_of(working, as_of, starts=origin.start)
+        coming, notes = self._look_ahead(coming, from_last_records(calendar, horizon), 3)
+        notes += note_groups(self.data, working)
+        survivors = Survivors(self._law_of(working, draws), coming, self.record.streams)
         # Counts need no lives, so those wait until they are asked for, if nothing here needs them.
         ages_at_failure: Any = partial(fleet_lives, survivors, executor)
         if executor is not None or coming.ending is not None:
             ages_at_failure = ages_at_failure()
             notes += coming.note_end(np.isinf(ages_at_failure).mean())
-        is_steady = self._conditions.is_one_condition(future)
+        groups = working.groups.labels if working.groups and self._lives.grouping else [None]
+        renewal = None
+        if self._conditions.is_one_condition(future) and len(groups) == 1:
+            renewal = partial(self.failure_time, future=future, group=groups[0])
         return RemainingLife(
             ages_at_failure,
             units=working.units,
@@ -174,7 +194,8 @@ class ExposureFit(Fit[Any, ExposureLaw]):
             notes=notes + cut,
             chances=survivors.chances,
             counts=working.count if working.is_grouped else None,
-            renewal=partial(self.failure_time, future=future) if is_steady else None,
+            renewal=renewal,
+            calendar=calendar,
         )
 
     def residuals(self) -> pd.DataFrame:
@@ -189,7 +210,7 @@ class ExposureFit(Fit[Any, ExposureLaw]):
             between inspections has the hazard that is expected then. Groups have their ``count``.
         """
         data = self.data
-        law = self.law.take(self.record.pick(_CHECK_DRAWS))
+        law = self._law_of(data, _CHECK_DRAWS)
         hazard = self._hazard_run(law, data.after)
         if data.is_inspected.any():  # add the mean of an exponential that ends within the interval
             within = np.clip(self._hazard_run(law, data.time) - hazard, 1e-9, 500)
@@ -219,14 +240,17 @@ class ExposureFit(Fit[Any, ExposureLaw]):
 
         data = self.data
         beta = np.median(self.law.beta, axis=0, keepdims=True)
-        typical = replace(self.law, beta=beta, scale=np.ones((1, 1)))
+        law = self._law_of(data, None)
+        effects = law.group_effects
+        effects = None if effects is None else np.median(effects, axis=0, keepdims=True)
+        typical = replace(law, beta=beta, scale=np.ones((1, 1)), group_effects=effects)
         histories = self._lives.histories
         every = np.arange(len(data))
 
         def exposure(unit: Ints, ages: Floats) -> Floats:
             if not len(unit):
                 return ages
-            return typical.exposure(histories.take(unit), ages)[0]
+            return typical.of_units(unit).exposure(histories.take(unit), ages)[0]
 
         entry, after, ends = (exposure(every, ages) for ages in (data.entry, data.after, data.time))
         left, back = (exposure(data.gap_unit, ages) for ages in data.gaps.T)
@@ -258,7 +282,7 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         from bayesdeg.plots.life import plot_observed_failures
 
         data = self.data
-        law = self.law.take(self.record.pick(_CHECK_DRAWS))
+        law = self._law_of(data, _CHECK_DRAWS)
         ages = np.linspace(0, self._duration, 26)
         if data.is_inspected.any():  # failures are known only then, and count as at risk half way
             ages = np.unique(np.r_[0, data.time[data.failed], self._duration])
@@ -304,7 +328,7 @@ class ExposureFit(Fit[Any, ExposureLaw]):
             "group of units" if data.is_grouped else "unit",
             xr.DataArray(data.time.copy(), coords),
             xr.Dataset({name: ("unit", values) for name, values in columns.items()}, coords),
-            partial(self.law.replicate, self._lives.histories, data.entry),
+            partial(self._law_of(data, None).replicate, self._lives.histories, data.entry),
             self._log_likelihood,
         )
 
@@ -345,7 +369,7 @@ class ExposureFit(Fit[Any, ExposureLaw]):
 
     def _quantiles(self, belief: Life) -> Floats:
         law = self.law
-        scaled = np.hstack([law.sigma, law.beta * self._lives.scales[2]])
+        scaled = np.hstack([law.sigma, self._lives.coefficients(self.record, scaled=True)])
         return law.scale[:, 0] * np.exp(scaled @ self._lives.to_quantile(belief))
 
     def quick_checks(self) -> list[Check]:
@@ -360,8 +384,14 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         checks = [] if self.record.classical else [failures_check(data)]
         if data.is_inspected.any():  # such a failure's hazard is not known
             return checks
-        hazard = self._hazard_run(self.law.take(self.record.pick(20)), data.time)
-        return [*checks, hazard_check(data, np.median(hazard, axis=0))]
+        hazard = np.median(self._hazard_run(self._law_of(data, 20), data.time), axis=0)
+        return [*checks, hazard_check(data, hazard), *group_checks(data, hazard)]
+
+    def _law_of(self, units: Lifetimes, draws: int | None) -> ExposureLaw:
+        """Return the law of these units, each in its group."""
+        law = self.law.take(self.record.pick(draws))
+        grouping = self._lives.grouping
+        return law if grouping is None else replace(law, groups=grouping.places(units))
 
     @property
     def arviz_observations(self) -> Observations:
@@ -371,13 +401,14 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         if not data.is_grouped:
             return groups
         row = np.repeat(np.arange(len(data)), data.count)
+        law = self._law_of(data, None).of_units(row)
         units = {"unit": np.arange(len(row))}
         conditions = groups.conditions.drop_vars("count").assign(group=groups.observed["unit"])
         return Observations(
             "unit",
             groups.observed[row].assign_coords(units),
             conditions.isel(unit=row).assign_coords(units),
-            lambda rng: self.law.replicate(self._lives.histories.take(row), data.entry[row], rng),
+            lambda rng: law.replicate(self._lives.histories.take(row), data.entry[row], rng),
             lambda: (self._log_likelihood() / data.count)[:, row],
         )
 
@@ -393,7 +424,7 @@ class ExposureFit(Fit[Any, ExposureLaw]):
 
     def describe(self) -> list[str]:
         """Say how many lives and records were fitted, and how good any shortcut was."""
-        lines = [self.data.describe()]
+        lines = [self.data.describe(), *describe_groups(self.data)]
         if self.law.effects:
             lines.append(
                 f"{counted(len(self.covariates), 'record')} of {listing(self.law.effects)}"
@@ -414,15 +445,19 @@ class ExposureFit(Fit[Any, ExposureLaw]):
                 "on the distribution's form."
             )
         figure = ("The points should follow the line.", partial(self.plot, level=question.level))
-        outline = ReportContents([figure], question.ask("failure_time"), doubts=doubts)
+        outline = group_contents(question, self._lives.grouping)
+        outline = replace(
+            outline, figures=[figure], life=question.ask("failure_time"), doubts=doubts
+        )
         units = check_data("units", question.keywords.get("units", self.data), Lifetimes)
-        if units.failed.all():
-            return replace(outline, sentences=["Every unit has failed already."])
+        if not units.is_working.any():
+            return replace(
+                outline, sentences=[*outline.sentences, "Every unit has failed already."]
+            )
         remaining = question.ask("remaining_life")
-        sentences = []
         if remaining.method == "calibrated":
-            sentences = ["Remaining lives and counts are calibrated by the bootstrap."]
-        return replace(outline, remaining=remaining, sentences=sentences)
+            outline.sentences.append("Remaining lives and counts are calibrated by the bootstrap.")
+        return replace(outline, remaining=remaining)
 
     @property
     def _duration(self) -> float:
@@ -443,12 +478,15 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         future = future.until(horizon, np.inf if future.steady else durations * self._duration)
         notes = future.note_range(min(future.horizon, 3 * self._duration))
         return future, notes + warn_of(
-            [*conflict_checks(self.record), *(one for one in self._checks if one.name == "life")]
+            [
+                *conflict_checks(self.record),
+                *(one for one in self._checks if one.name != "failures"),
+            ]
         )
 
     @with_bootstrap
     def _band(self, exposure: Floats, level: float) -> pd.DataFrame:
-        name = self.data.time_name + (" in average conditions" if self.law.effects else "")
+        name = self.data.time_name + " in average conditions" * bool(self._lives.width)
         cdf = self.law.share_failed(1 / self.law.scale, exposure)
         return DrawsTable.of(cdf, pd.Index(exposure, name=name), level)
 
@@ -456,13 +494,13 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         """Return the fitted units' cumulative hazards while watched, up to these: (draw, unit)."""
         data, histories = self.data, self._lives.histories
 
-        def between(own: Histories, first: Floats, last: Floats) -> Floats:
+        def between(law: ExposureLaw, own: Histories, first: Floats, last: Floats) -> Floats:
             return np.subtract(*(law.log_survival(law.exposure(own, age)) for age in (first, last)))
 
-        hazard = between(histories, data.entry, np.maximum(ages, data.entry))
+        hazard = between(law, histories, data.entry, np.maximum(ages, data.entry))
         if len(data.gaps):
             left, back = np.minimum(data.gaps, ages[data.gap_unit, None]).T
-            unseen = between(histories.take(data.gap_unit), left, back)
+            unseen = between(law.of_units(data.gap_unit), histories.take(data.gap_unit), left, back)
             np.subtract.at(hazard.T, data.gap_unit, unseen.T)
         return hazard
 
@@ -470,9 +508,10 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         lives = self._lives
         law = self.law
         mu = self.record.column("mu")
+        beta = lives.coefficients(self.record)
         total = np.zeros((len(law), len(self.data)))
         for part in chunks(len(law), len(lives.spell_unit)):
-            terms = lives.likelihood.terms(mu[part], law.sigma[part], law.beta[part])
+            terms = lives.likelihood.terms(mu[part], law.sigma[part], beta[part])
             np.add.at(total[part].T, lives.spell_unit, terms.T)
         return total
 

@@ -33,6 +33,8 @@ class ExposureLaw:
     beta: Floats  # (draw, covariate)
     scale: Floats
     sigma: Floats
+    group_effects: Floats | None = None  # (draw, group)
+    groups: Ints | None = None  # of the units in question; without them, the average
 
     @classmethod
     def of(cls, record: Record, lives: ExposedLives) -> ExposureLaw:
@@ -40,7 +42,10 @@ class ExposureLaw:
         beta = record.draws("beta") if lives.effects else np.empty((record.count, 0))
         scale = record.column("scale")
         sigma = record.column("sigma")
-        return cls(lives.likelihood.family, lives.effects, lives.scales[1], beta, scale, sigma)
+        groups = None if lives.grouping is None else lives.grouping.effects(record)
+        return cls(
+            lives.likelihood.family, lives.effects, lives.scales[1], beta, scale, sigma, groups
+        )
 
     def __len__(self) -> int:
         return len(self.scale)
@@ -48,8 +53,23 @@ class ExposureLaw:
     def take(self, draws: Ints) -> ExposureLaw:
         """Keep these draws."""
         return replace(
-            self, beta=self.beta[draws], scale=self.scale[draws], sigma=self.sigma[draws]
+            self,
+            beta=self.beta[draws],
+            scale=self.scale[draws],
+            sigma=self.sigma[draws],
+            group_effects=None if self.group_effects is None else self.group_effects[draws],
         )
+
+    def of_units(self, units: Ints | slice) -> ExposureLaw:
+        """Keep the groups of some of the units."""
+        return self if self.groups is None else replace(self, groups=self.groups[units])
+
+    @property
+    def scales(self) -> Floats:
+        """The characteristic life in each unit's group: (draw, unit or 1)."""
+        if self.group_effects is None or self.groups is None:
+            return self.scale
+        return (self.scale * np.exp(-self.group_effects))[:, self.groups]
 
     def speed(
         self,
@@ -76,7 +96,7 @@ class ExposureLaw:
     def exposure_in(self, spells: Spells) -> Floats:
         """Return the exposure in each spell: (draw, spell)."""
         log_exposure = spells.log_exposure(self.beta) - self.beta @ self.centre[:, None]
-        return np.exp(np.minimum(log_exposure, 600)) / self.scale
+        return np.exp(np.minimum(log_exposure, 600)) / self.scales
 
     def share_failed(self, speed: Floats | float, times: Floats) -> Floats:
         """Return the CDF of units that age at a steady speed."""
@@ -90,7 +110,9 @@ class ExposureLaw:
         lives = []
         for part in chunks(len(self), len(unit)):
             law = self.take(np.arange(part.start, part.stop))
-            speed = law.speed(histories.columns(), {}) / law.scale + np.zeros(len(unit))
+            speed = law.speed(histories.columns(), {}) / law.of_units(unit).scales + np.zeros(
+                len(unit)
+            )
             uniforms = rng.uniform(1e-300, 1, (len(law), len(entry)))
             fatal = law.fatal(law.exposure(histories, entry), uniforms)
             reached = histories.integrate(speed, unit, histories.until)
@@ -120,7 +142,7 @@ class ExposureLaw:
     ) -> Iterator[Floats]:
         """Yield the exposure added by each further time: (draw, n)."""
         thinned = self.take(draws)
-        steady = thinned.speed(future.held, {}) / thinned.scale
+        steady = thinned.speed(future.held, {}) / thinned.scales
         varying = future.accumulate(
             lambda x: thinned.speed(x, future.held, future.least), draws, times, rng, stop
         )
@@ -137,7 +159,7 @@ class Survivors:
 
     def part(self, units: slice) -> Survivors:
         """Keep a run of units."""
-        return replace(self, future=self.future.part(units))
+        return replace(self, law=self.law.of_units(units), future=self.future.part(units))
 
     def chances(self, times: Floats, stops: Floats) -> Iterator[Iterator[Floats]]:
         """Yield, for some draws at a time, the (draw, unit) chances of failing by each time."""

@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from bayesdeg.core.record import Context, saved_conditions
+from bayesdeg.conditions.groups import Grouping
+from bayesdeg.core.record import Context, Record, saved_conditions
 from bayesdeg.data import Covariates, Lifetimes
 from bayesdeg.data.histories import Histories, line_up, no_histories
 from bayesdeg.errors import DataError, listing
@@ -51,6 +52,15 @@ class Spells:
         kept = np.repeat(counts > 1, counts)
         first = np.cumsum(counts[varies]) - counts[varies]
         return varies, first, self.deviation[kept].T.copy(), self.share[kept]
+
+    def with_fixed(self, values: Floats) -> Spells:
+        """Add columns (spell, column) that never change."""
+        return replace(
+            self,
+            mean=np.hstack([self.mean, values]),
+            last=np.hstack([self.last, values]),
+            deviation=np.pad(self.deviation, [(0, 0), (0, values.shape[1])]),
+        )
 
     def log_exposure(self, beta: Floats) -> Floats:
         """Return (draw, spell) for coefficients (draw, covariate). No time gives -inf."""
@@ -136,6 +146,9 @@ class Likelihood:
     def standardised(self, time: float, centre: Floats, spread: Floats) -> Likelihood:
         """Restate with times over ``time`` and covariates less ``centre`` over ``spread``."""
         old = self.spells
+        contrasts = 0, old.mean.shape[1] - len(centre)  # of groups, which stay as they are
+        centre = np.pad(centre, contrasts)
+        spread = np.pad(spread, contrasts, constant_values=1)
         mean = (old.mean - centre) / spread
         last = (old.last - centre) / spread
         new = replace(
@@ -153,6 +166,22 @@ class ExposedLives:
     lifetimes: Lifetimes
     covariates: Covariates | None
     starts: Floats | None
+
+    @cached_property
+    def grouping(self) -> Grouping | None:
+        """The groups, whose contrasts follow the covariates."""
+        return Grouping.of(self.lifetimes)
+
+    @property
+    def width(self) -> int:
+        """The number of coefficients."""
+        return self.likelihood.spells.mean.shape[1]
+
+    def coefficients(self, record: Record, scaled: bool = False) -> Floats:
+        """Return a fit's draws of them."""
+        beta = record.draws("beta") if self.effects else np.empty((record.count, 0))
+        beta = beta * self.scales[2] if scaled else beta
+        return beta if self.grouping is None else np.c_[beta, self.grouping.coefficients(record)]
 
     @cached_property
     def histories(self) -> Histories:
@@ -177,6 +206,12 @@ class ExposedLives:
             raise DataError(f"No unit was watched for any time: check column {lives.time_name!r}.")
         until = np.concatenate([ages for _, ages in self._kinds])
         spells = spells_of(self.histories, self.effects, unit, until)
+        if self.grouping is not None:
+            group = self.grouping.places(lives)[unit]
+            is_fixed = ~spells.deviation.any(axis=0) & (np.ptp(spells.mean, axis=0) > 0)
+            fixed = np.array(list(self.effects))[is_fixed].tolist()
+            self.grouping.check_design(group, spells.mean[:, is_fixed], fixed)
+            spells = spells.with_fixed(self.grouping.contrasts[group])
         failed, censored, entered, found, _ = (len(units) for units, _ in self._kinds)
         weight = lives.count[unit].astype(float)
         family = FAMILIES[self.distribution]
@@ -230,7 +265,8 @@ class ExposedLives:
             typical = np.average(
                 np.log(lives.time[lives.failed]), weights=lives.count[lives.failed]
             )
-        return float(np.exp(typical)), centre, spread
+        count = len(self.effects)
+        return float(np.exp(typical)), centre[:count], spread[:count]
 
     def to_quantile(self, belief: Life) -> Floats:
         """Return what sigma and the scaled betas multiply, in the log of a belief's quantile."""
@@ -243,7 +279,7 @@ class ExposedLives:
         _, centre, spread = self.scales
         x = [stress_scale(form, np.array([stress[k]]), k)[0] for k, form in self.effects.items()]
         score = FAMILIES[self.distribution].inverse(np.log1p([-belief.p]))
-        return np.r_[score, (centre - x) / spread]
+        return np.r_[score, (centre - x) / spread, np.zeros(self.width - len(spread))]
 
     @cached_property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -259,16 +295,19 @@ class ExposedLives:
         data = {"lifetimes": self.lifetimes.to_dataset()} | saved_conditions(
             self.covariates, self.starts
         )
-        return Context(
-            {"covariate": list(self.effects)} if self.effects else {}, xr.Dataset(), data
-        )
+        coords = {"covariate": list(self.effects)} if self.effects else {}
+        coords |= {"group": list(self.grouping.labels)} if self.grouping else {}
+        return Context(coords, xr.Dataset(), data)
 
     def label(self, draws: dict[str, Floats]) -> Labelled:
         """Restate scaled draws in the user's units."""
         time, centre, spread = self.scales
         log_scale = draws["log_scale"] + np.log(time)
-        beta = draws.get("beta", np.empty((*log_scale.shape, 0))) / spread
+        coefficients = draws.get("beta", np.empty((*log_scale.shape, 0)))
+        beta = coefficients[..., : len(spread)] / spread
         labelled: Labelled = {"mu": ((), log_scale + beta @ centre)}
         if len(spread):
             labelled["beta"] = (("covariate",), beta)
+        if self.grouping is not None:
+            labelled |= self.grouping.label(coefficients)
         return labelled | {"sigma": ((), draws["sigma"]), "scale": ((), np.exp(log_scale))}

@@ -5,14 +5,16 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import xarray as xr
 from scipy.special import ndtri
 from scipy.stats import qmc
 
 from bayesdeg.classical.weighted_likelihood import WeightedLikelihood
+from bayesdeg.conditions.groups import NO_POOLING, SD_GROUP
 from bayesdeg.core.classical import Estimated, Stacked
 from bayesdeg.core.parameters import PriorTable, Scale
 from bayesdeg.core.pilots import check_finite, pilot_or_plain
@@ -52,8 +54,10 @@ class ExposureProblem:
             f"beta[{name}]": Scale(1 / sd) for name, sd in zip(lives.effects, spread, strict=True)
         }
         self._priors, self._stan_priors = table.choose(scales | {"scale": Scale(time)})
+        contrasts = np.tile([0, SD_GROUP], (lives.width - len(spread), 1))
+        self._stan_priors["prior_beta"] = np.vstack([self._stan_priors["prior_beta"], contrasts])
         self._has_quantile = belief is not None
-        self._to_quantile: Floats = np.zeros(1 + len(spread))
+        self._to_quantile: Floats = np.zeros(1 + lives.width)
         if belief is not None:
             del self._priors["scale"]
             self._stan_priors["prior_scale"] = Scale(time).to_stan(belief.lognormal)
@@ -90,10 +94,10 @@ class ExposureProblem:
 
     def error(self, shortcut: Shortcut, record: Record) -> float:
         """Return the most that the shortcut changed the log likelihood of a run's draws."""
-        time, _, spread = self.lives.scales
+        time = self.lives.scales[0]
         scale = record.column("scale")
         sigma = record.column("sigma")
-        beta = record.draws("beta") * spread
+        beta = self.lives.coefficients(record, scaled=True)
         far = np.linalg.norm((beta - shortcut.middle) @ shortcut.axes.T, axis=1)
         rows = np.union1d(spaced(len(far), _CHECKED), np.argsort(far)[-_CHECKED:])
         checked = np.log(scale / time)[rows], sigma[rows], beta[rows]
@@ -109,7 +113,15 @@ class ExposureProblem:
         """Assemble the data."""
         likelihood, lives = self._likelihood, self.lives
         spells = likelihood.spells
-        width = len(lives.effects)
+        width = lives.width
+        context = lives.context
+        pooling = NO_POOLING
+        if lives.grouping is not None:
+            pooling = lives.grouping.pooling(
+                self._covariance * np.exp(2 * self._coupled * self._mode[0])
+            )
+            floor = xr.Dataset({"sd_group_floor": pooling["sd_group_floor"]})
+            context = replace(context, constants=floor)
         exact = shortcut is None and spells.deviation.any()
         records = slice(None if exact else 0)
         used = shortcut or Shortcut(
@@ -143,6 +155,7 @@ class ExposureProblem:
             **vars(used),
             "use_likelihood": int(self._use_likelihood),
             **self._stan_priors,
+            **pooling,
             "guess": guess,
             "guess_root": root,
             "coupled": self._coupled,
@@ -154,7 +167,7 @@ class ExposureProblem:
             stan_data,
             start=lambda rng: {"raw": rng.uniform(-2, 2, width + 2)},
             label=lives.label,
-            context=lives.context,
+            context=context,
             priors=self._priors,
             target_accept=_target_accept(likelihood),
             approximation=None if shortcut is None else _CheckedShortcut(self, shortcut),
@@ -316,7 +329,7 @@ def maximum_likelihood(lives: ExposedLives) -> Estimated:
     likelihood = WeightedLikelihood(
         partial(_log_likelihood, scaled),
         lives.spell_unit,
-        np.r_[0.0, 1.0, np.zeros(len(lives.effects))],
+        np.r_[0.0, 1.0, np.zeros(lives.width)],
         "there are too few failures",
         lives.lifetimes.count if lives.lifetimes.is_grouped else None,
     )

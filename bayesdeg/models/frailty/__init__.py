@@ -80,7 +80,7 @@ class FrailtyFit(PathFit):
         """
         from bayesdeg.plots.paths import plot_collapsed
 
-        if self.data.stress is not None:
+        if self.forecaster.beta is not None:
             return super().plot_baseline(level=level, ax=ax)
         data, forecaster = self.data, self.forecaster
         clock = np.median(self.record.draws("frailty"), axis=0)[data.unit_index] * data.time

@@ -144,6 +144,7 @@ class GeneralPathFit(PathFit):
         covariates: Covariates | None = None,
         starts: Starts | None = None,
         shared: bool | None = None,
+        as_of: object = None,
         horizon: float | None = None,
         draws: int | None = 1000,
         executor: Executor | None = None,
@@ -162,6 +163,9 @@ class GeneralPathFit(PathFit):
         shared : bool, optional
             Whether all units meet the same simulated weather. By default they do if ``future``
             was fitted to a calendar series.
+        as_of : date or float, optional
+            Count from this date, and not from each unit's last record. The time between carries
+            its risk. For data without dates it is a number, on the clock of their times.
         executor : concurrent.futures.Executor, optional
             Takes the units in pieces. The results do not depend on it.
 
@@ -175,7 +179,7 @@ class GeneralPathFit(PathFit):
         if self._conditions.is_one_condition(future) and not callable(threshold):
             renewal = partial(self.failure_time, threshold, future=future, horizon=horizon)
         return self.forecaster.remaining_life(
-            threshold, units, horizon, draws, coming, executor, renewal
+            threshold, units, horizon, draws, coming, executor, renewal, as_of
         )
 
     @with_bootstrap

@@ -17,7 +17,6 @@ from bayesdeg.data.stress import Stresses
 from bayesdeg.errors import listing
 from bayesdeg.numerics.arrays import Floats
 from bayesdeg.paths.forecast import Forecaster
-from bayesdeg.paths.stress.law import StressedLaw
 from bayesdeg.words import number, ranged, thermal_sentences
 
 if TYPE_CHECKING:
@@ -41,18 +40,20 @@ class StressAnswers(AccelerationAnswers):
         """Return the law and the tested levels."""
         return self.forecaster.needed_acceleration(), self._tested().levels
 
-    def median_lives(self, threshold: float | str, draws: int | None) -> tuple[Floats, Floats]:
+    def median_lives(
+        self, threshold: float | str, draws: int | None, group: object = None
+    ) -> tuple[Floats, Floats]:
         """Return some draws' median lives at the reference stress, and their betas."""
-        return self.forecaster.median_lives(threshold, draws)
+        return self.forecaster.median_lives(threshold, draws, group)
 
     def betas(self) -> Floats:
         """Return the effects of stress."""
-        return cast(StressedLaw, self.forecaster.law).beta  # a mixture has them too
+        return cast(Floats, self.forecaster.beta)[:, : len(self._tested().names)]
 
     def plot_baseline(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Draw all readings on one clock: their equivalent age at the reference stress.
 
-        If stress only speeds ageing up, the levels all follow one curve.
+        If stresses and groups only change the speed of ageing, they all follow one curve.
 
         Parameters
         ----------
@@ -67,13 +68,19 @@ class StressAnswers(AccelerationAnswers):
         from bayesdeg.plots.paths import plot_one_clock
 
         data = self.data
-        acceleration = self.forecaster.needed_acceleration()
-        stress = acceleration.histories(data)
-        rates = np.exp(stress.values @ np.median(self.betas(), axis=0))
+        beta = self.forecaster.beta
+        stress = self.forecaster.readings(data).stress
+        if beta is None or stress is None:
+            raise ValueError(
+                "This fit knows no stress and no groups. Read the data with stress= or group=."
+            )
+        rates = np.exp(stress.values @ np.median(beta, axis=0))
         clock = stress.integral(rates, data.unit_index, data.time)
         ages = np.geomspace(clock[clock > 0].min(), clock.max(), 60)
         band = self.forecaster.new_unit_levels(ages, level)
-        label = f"equivalent {data.time_name} at {self._tested().words(acceleration.reference)}"
+        label = f"equivalent {data.time_name}"
+        if acceleration := self.forecaster.acceleration:
+            label += f" at {self._tested().words(acceleration.reference)}"
         return plot_one_clock(data.to_frame(), clock, band, label, level, ax)
 
     def describe_stress(self) -> list[str]:
@@ -90,30 +97,35 @@ class StressAnswers(AccelerationAnswers):
         power = float(self.record.constants["time_power"])
         return [line if power == 1 else f"{line}, along time to the power {power:g}"]
 
+    def assume_stress(self, question: Question) -> list[str]:
+        """Fill in a report's stress in use, if there is one and it was not given; and say so."""
+        if self.data.stress is None or "stress" in question.keywords:
+            return []
+        mildest = map(float, self._by_severity()[0])
+        question.keywords["stress"] = dict(zip(self.data.stress.names, mildest, strict=True))
+        return ["No stress in use was given, so life is stated at the mildest tested one."]
+
+    def _by_severity(self) -> Floats:
+        acceleration, levels = self.stress_law()
+        return levels[(acceleration.axis(levels) @ np.median(self.betas(), axis=0)).argsort()]
+
     def stress_contents(self, question: Question) -> ReportContents:
-        """Settle a report's stress in use, and give it what it shows of the acceleration."""
+        """Give a report what it shows of the acceleration."""
         if self.data.stress is None:
             if "life" in question.keywords:
                 question.ask("thermal_index")  # which explains that there is none
             return ReportContents([])
         keywords = question.keywords
         level = question.level
-        doubts = []
-        acceleration, levels = self.stress_law()
+        acceleration, _ = self.stress_law()
         names = acceleration.names
-        order = (acceleration.axis(levels) @ np.median(self.betas(), axis=0)).argsort()
-        mildest, harshest = (dict(zip(names, levels[i], strict=True)) for i in order[[0, -1]])
-        if "stress" not in keywords:
-            keywords["stress"] = {name: float(value) for name, value in mildest.items()}
-            doubts.append(
-                "No stress in use was given, so life is stated at the mildest tested one."
-            )
+        harshest = dict(zip(names, self._by_severity()[-1], strict=True))
         use = None if isinstance(keywords["stress"], Covariates) else keywords["stress"]
         sentences = ["Remaining lives are at each unit's own last stress."]
         if use is not None:
             row = self.acceleration_factor(harshest, reference=use, level=level).iloc[0]
             sentences.append(
-                f"At {self._tested().words(levels[order[-1]])} units age "
+                f"At {self._tested().words(harshest.values())} units age "
                 f"{ranged(row, 'times', level)} as fast as in use."
             )
         if "life" in keywords:
@@ -124,11 +136,18 @@ class StressAnswers(AccelerationAnswers):
         threshold = question.threshold()
         by_stress = list[Figure]()
         for name in () if callable(threshold) else names:
-            plot = partial(self.plot_life, threshold, stress=use, column=name, level=level)
+            plot = partial(
+                self.plot_life,
+                threshold,
+                stress=use,
+                column=name,
+                group=keywords.get("group"),
+                level=level,
+            )
             by_stress.append((f"Median life against {name}.", plot))
         caption = "On one clock, all stress levels should follow one curve."
         figures: list[Figure] = [(caption, partial(self.plot_baseline, level=level))]
-        return ReportContents(figures, life_figures=by_stress, sentences=sentences, doubts=doubts)
+        return ReportContents(figures, life_figures=by_stress, sentences=sentences)
 
     def _tested(self) -> Stresses:
         assert self.data.stress is not None

@@ -12,6 +12,8 @@ import numpy as np
 import xarray as xr
 
 from bayesdeg.conditions.acceleration import Acceleration, Forms
+from bayesdeg.conditions.groups import NO_POOLING, SD_GROUP, Grouping
+from bayesdeg.conditions.stress import on_axes
 from bayesdeg.core.classical import Estimated, Stacked
 from bayesdeg.core.parameters import Parameter, Scale
 from bayesdeg.core.pilots import check_finite, pilot_or_plain
@@ -21,9 +23,11 @@ from bayesdeg.data import Paths
 from bayesdeg.data.stress import Stresses
 from bayesdeg.errors import DataError
 from bayesdeg.numerics.arrays import Floats, Ints, Labelled, group_index, rounded, search_within
+from bayesdeg.paths.model_checks import pilot_effects
 from bayesdeg.paths.outliers import series_of
 from bayesdeg.paths.scaling import Scaling, early_level, noisy_readings
-from bayesdeg.paths.stress.pilot import SD_BETA, StressPilot, StressTest, departures, fit_pilot
+from bayesdeg.paths.stress.doubts import group_doubts, stress_doubts
+from bayesdeg.paths.stress.pilot import SD_BETA, StressTest, fit_pilot
 from bayesdeg.priors import Normal
 
 BETA = Parameter(
@@ -35,17 +39,15 @@ BETA = Parameter(
 )
 Retime = Callable[[Ints, Floats], Floats]  # moves pairs of a unit and a time to another clock
 
-_OFF_LAW, _OFF_SHAPE = 0.1, 0.15  # the least departures that matter; see ``departures``
 _AS_GOOD = 1.1  # ratio of two shapes' errors
-_OFF_BETA = 0.2  # share of beta, by which a model's own shape may move it
 
 
 @dataclass(frozen=True)
 class PilotClock:
     """Readings whose times are equivalent ones at the reference stress, by a pilot's beta.
 
-    Without a stress they are the readings themselves. ``stress`` and ``beta`` are scaled as Stan
-    has them: the clock ends at 1, and each stress's axis has a range of 1.
+    Groups count as stresses do. With neither they are the readings themselves. ``stress`` and
+    ``beta`` are scaled as Stan has them: the clock ends at 1, and each stress's axis spans 1.
 
     A model of any shape gets a ``power`` of the clock, along which the paths are about straight.
     Its prior favours straight paths, and in a step-stress test it would bend beta to get them.
@@ -57,27 +59,26 @@ class PilotClock:
     beta: Floats
     covariance: Floats
     power: float = 1.0
-    saved: Context | None = None  # what a fit with stress keeps beside the model's own
+    saved: Context | None = None  # what a fit with stress or groups keeps beside the model's own
+    grouping: Grouping | None = None  # whose contrasts are the last columns
 
     @classmethod
     def of(cls, paths: Paths, scaling: Scaling, forms: Forms, shape: str) -> PilotClock:
         """Estimate beta for paths of this shape, and note what the test does not bear out."""
-        if paths.stress is None:
-            if forms is not None:
-                raise DataError("acceleration needs a stress: give read_paths(..., stress=).")
-            units = len(paths.units)
-            spells = np.arange(units + 1), np.full(units, np.inf), np.empty((units, 0))
-            return cls(paths, scaling, Stresses((), (), *spells), np.empty(0), np.empty((0, 0)))
-        acceleration = Acceleration.of(paths, forms)
-        stress = acceleration.histories(paths)
-        names = acceleration.names
-        widths = np.ptp(stress.values, axis=0)
-        stress = replace(stress, values=rounded(stress.values / widths))
+        if paths.stress is None and forms is not None:
+            raise DataError("acceleration needs a stress: give read_paths(..., stress=).")
+        acceleration = None if paths.stress is None else Acceleration.of(paths, forms)
+        grouping = Grouping.of(paths)
+        stress, widths = _design(paths, acceleration, grouping)
+        columns = stress.values.shape[1]
+        if not columns:
+            return cls(paths, scaling, stress, np.empty(0), np.empty((0, 0)))
         beta, covariance, power, doubts = pilot_or_plain(
             partial(_estimate, paths, scaling, stress, acceleration, shape),
-            lambda: (np.zeros(len(names)), SD_BETA**2 * np.eye(len(names)), 1.0, []),
+            lambda: (np.zeros(columns), SD_BETA**2 * np.eye(columns), 1.0, {}),
         )
         clocked = _on_clock(paths, stress, beta, power)
+        names = stress.names
         scales = {f"beta[{name}]": Scale(1 / one) for name, one in zip(names, widths, strict=True)}
         scaling = replace(
             scaling,
@@ -85,13 +86,20 @@ class PilotClock:
             duration=float(clocked.time.max()),
             stress_scales=scales,
         )
+        constants = xr.Dataset({"time_power": power}, attrs=doubts)
+        coords = {}
+        if acceleration is not None:
+            coords["stress"] = list(names)
+            constants["pilot_beta"] = "stress", beta[: len(names)] / widths
+            constants.attrs["acceleration"] = acceleration.encode()
+        if grouping is not None:
+            coords["group"] = list(grouping.labels)
+            constants["pilot_group_effect"] = grouping.label(beta)["group_effect"]
+            constants["sd_group_floor"] = grouping.pooling(covariance)["sd_group_floor"]
+        saved = Context(coords, constants, {"paths": paths.to_dataset()})
         ends = stress.integral(np.exp(stress.values @ beta), group_index(stress.bounds), stress.end)
-        attrs = {"acceleration": acceleration.encode(), "stress_doubts": json.dumps(doubts)}
-        constants = {"pilot_beta": ("stress", beta / widths), "time_power": power}
-        data = {"paths": paths.to_dataset()}
-        saved = Context({"stress": list(names)}, xr.Dataset(constants, attrs=attrs), data)
         stress = replace(stress, end=rounded(ends / scaling.duration))
-        return cls(clocked, scaling, stress, beta, covariance, power, saved)
+        return cls(clocked, scaling, stress, beta, covariance, power, saved, grouping)
 
     def sensitivity(self, unit: Ints, time: Floats) -> Floats:
         """Return the derivative by beta of the log of each scaled time: (time, column)."""
@@ -124,10 +132,13 @@ class PilotClock:
 
     def posed(self, problem: Problem, **more: Any) -> Problem:
         """Add beta to a model's problem, with more data for Stan."""
-        prior = problem.stan_data["prior_beta"]
+        contrasts = len(self.beta) - len(self.stress.names)
+        prior = np.vstack([problem.stan_data["prior_beta"], np.tile([0, SD_GROUP], (contrasts, 1))])
         sd = np.sqrt(np.diag(self.covariance))
         sd = np.minimum(sd, prior[:, 1]) if problem.stan_data["use_likelihood"] else prior[:, 1]
         common = {"n_stress": len(sd), "pilot_beta": self.beta, "shift_scale": rounded(sd)}
+        pooling = NO_POOLING if self.grouping is None else self.grouping.pooling(self.covariance)
+        common |= {"prior_beta": prior, **pooling}
 
         def start(rng: np.random.Generator) -> dict[str, Any]:
             return problem.start(rng) | {"shift_raw": rng.uniform(-0.5, 0.5, len(sd))}
@@ -169,7 +180,10 @@ class PilotClock:
 
     def _label(self, beta: Floats) -> Labelled:
         factors = np.array([scale.factor for scale in self.scaling.stress_scales.values()])
-        return {"beta": (("stress",), beta * factors)}
+        labelled: Labelled = {} if self.grouping is None else self.grouping.label(beta)
+        if not factors.size:
+            return labelled
+        return {"beta": (("stress",), beta[..., : len(factors)] * factors)} | labelled
 
 
 @dataclass(frozen=True)
@@ -200,31 +214,53 @@ class _TwoSteps:
         return _Estimate(fit.beta + shift, resampler.replicate(rest, rng))
 
 
-def on_pilot_clock(record: Record, acceleration: Acceleration) -> Record:
+def on_pilot_clock(record: Record, paths: Paths) -> Record:
     """Return a fit's record with the readings that its model saw."""
-    paths = Paths.from_dataset(record.data["paths"])
-    beta = record.constants["pilot_beta"].values
-    power = float(record.constants["time_power"])
-    clocked = _on_clock(paths, acceleration.histories(paths), beta, power)
+    constants = record.constants
+    grouping = Grouping.of(paths)
+    groups = None if grouping is None else np.eye(len(grouping.labels))[grouping.places(paths)]
+    stress = on_axes(paths, Acceleration.saved(record), groups)
+    clocked = _on_clock(paths, stress, pilot_effects(record), float(constants["time_power"]))
     return replace(record, data={"paths": clocked.to_dataset()})
+
+
+def _design(
+    paths: Paths, acceleration: Acceleration | None, grouping: Grouping | None
+) -> tuple[Stresses, Floats]:
+    """Return the stresses over their ranges, with the groups' contrasts; and those ranges."""
+    stress = on_axes(paths, acceleration, None)
+    widths = np.ptp(stress.values, axis=0)
+    values = stress.values / widths
+    if grouping is not None:
+        group = grouping.places(paths)[group_index(stress.bounds)]
+        if grouping.sizes.max() == 1:
+            raise DataError(
+                f"Column {grouping.name!r} gives each unit a group of its own, so groups cannot be "
+                "told from units. Leave out group=."
+            )
+        grouping.check_design(group, values, stress.names)
+        values = np.hstack([values, grouping.contrasts[group]])
+    return replace(stress, values=rounded(values)), widths
 
 
 def _on_clock(paths: Paths, stress: Stresses, beta: Floats, power: float) -> Paths:
     time = stress.integral(np.exp(stress.values @ beta), paths.unit_index, paths.time)
-    return replace(paths, time=time.max() * (time / time.max()) ** power, stress=None)
+    return replace(paths, time=time.max() * (time / time.max()) ** power, stress=None, groups=None)
 
 
 def _estimate(
-    paths: Paths, scaling: Scaling, stress: Stresses, acceleration: Acceleration, shape: str
-) -> tuple[Floats, Floats, float, list[str]]:
+    paths: Paths, scaling: Scaling, stress: Stresses, acceleration: Acceleration | None, shape: str
+) -> tuple[Floats, Floats, float, dict[str, str]]:
     """Return the pilot's beta and its covariance, the power of the clock, and any doubts."""
     keep = noisy_readings(paths, scaling.exact_start) & ~series_of(paths, scaling.rising).outliers()
+    grouping = Grouping.of(paths)
     test = StressTest(
         replace(stress, end=rounded(stress.end / scaling.duration)),
         np.r_[0, np.cumsum(keep)][paths.bounds],
         rounded(paths.time[keep] / scaling.duration),
         rounded(scaling.rising[keep]),
         not scaling.exact_start,
+        grouping is not None and grouping.is_pooled,
     )
     free = fit_pilot(test, "any")
     own = fit_pilot(test, shape) if shape in ("line", "power") else free
@@ -234,45 +270,11 @@ def _estimate(
         if bent.log_power < 0 or bent.sigma < _AS_GOOD * free.sigma:
             power = round(float(np.clip(np.exp(bent.log_power), 0.2, 3)), 2)
     check_finite(own.beta, np.linalg.cholesky(own.covariance))
-    assert paths.stress is not None
-    doubts = _doubts(free, own, paths.stress, acceleration)
+    doubts = {}
+    if acceleration is not None and paths.stress is not None:
+        doubts["stress_doubts"] = json.dumps(stress_doubts(free, own, paths.stress, acceleration))
+    if grouping is not None:
+        doubts["group_doubts"] = json.dumps(
+            group_doubts(free, own, grouping, grouping.places(paths))
+        )
     return np.round(own.beta, 6), own.covariance, power, doubts
-
-
-def _doubts(
-    free: StressPilot, own: StressPilot, stress: Stresses, acceleration: Acceleration
-) -> list[str]:
-    """Say where the test departs from the law, from one shape, or from the model's shape."""
-    doubts = []
-    error = np.sqrt(np.diag(free.covariance))
-    remedy = "Life at other stresses is then in doubt. Look at fit.plot_baseline(), and"
-    for name, form, beta, se in zip(
-        stress.names, acceleration.forms, free.beta, error, strict=True
-    ):
-        if form == "arrhenius" and beta < -2 * se:
-            doubts.append(
-                f"Units age faster where {name!r} is lower, against the Arrhenius law. {remedy} "
-                "fit each side of the mildest temperature alone."
-            )
-    levels = stress.levels
-    (from_law, from_shape) = departures(free)
-    if np.abs(from_law).max() > _OFF_LAW:
-        worst = np.abs(from_law).argmax()
-        doubts.append(
-            f"The stress levels depart from the acceleration law: at {stress.words(levels[worst])} "
-            f"units age {np.exp(from_law[worst]):.2f} times as fast as it says. {remedy} try "
-            "another acceleration=, or leave out a level at which another mechanism acts."
-        )
-    if np.abs(from_shape).max() > _OFF_SHAPE:
-        worst = np.abs(from_shape).argmax()
-        doubts.append(
-            f"The paths at {stress.words(levels[worst])} depart from the common shape, so stress "
-            f"does more than speed ageing up. {remedy} leave out a level at which another "
-            "mechanism acts."
-        )
-    if (np.abs(own.beta - free.beta) > np.maximum(2 * error, _OFF_BETA * np.abs(free.beta))).any():
-        doubts.append(
-            f"The paths do not follow this model's {own.shape}, which distorts beta and so life at "
-            "other stresses. Use a model that bends as they do, such as AutoModel()."
-        )
-    return doubts

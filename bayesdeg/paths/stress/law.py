@@ -19,8 +19,9 @@ from bayesdeg.numerics.seeds import Streams
 from bayesdeg.paths.first_passage import life_cdf
 from bayesdeg.paths.law import ForecastWindow, PathLaw, Readings, UnitPaths
 
-_FEWEST = (4, 4, 50, 50)  # draws in a group, after each split of them by beta
-_FEWEST_IF_MANY = (4, 4, 10, 10, 10, 10)  # for three stresses or more, which need more groups
+_FEWEST = (4, 4, 50, 50)  # draws in a stratum, after each split of them by beta
+_FEWEST_IF_MANY = (4, 4, 10, 10, 10, 10)  # for three stresses or more, which need more strata
+_STRATA = 12  # for groups without a stress
 _FURTHEST = 1000  # times the most aged unit's clock, beyond which no life is sought
 
 
@@ -33,7 +34,10 @@ class StressedLaw(PathLaw):
     """
 
     inner: PathLaw
-    beta: Floats  # (draw, column)
+    # (draw, column): of the stresses and then of each group. If those are pooled, a new group's
+    # effect follows, and then a 1 for whatever is known of that.
+    beta: Floats
+    stresses: int
     aged: float  # the longest fitted record, on the clock
     power: float  # of the clock, by which the inner law goes
     prior_only: bool
@@ -53,7 +57,7 @@ class StressedLaw(PathLaw):
         return replace(self, inner=self.inner.take(draws), beta=self.beta[draws])
 
     def condition(self, readings: Readings, streams: Streams) -> StressedPaths:
-        """Let each group of draws take the readings on its own clock."""
+        """Let each stratum of draws take the readings on its own clock."""
         return StressedPaths(self, readings, streams, ignores_readings=False)
 
     def fitted_paths(self, readings: Readings, streams: Streams) -> StressedPaths:
@@ -90,7 +94,7 @@ class StressedLaw(PathLaw):
                 _read_at, cdf, partial(self.time_under, Warp(schedule, self.beta[draws]))
             )
         cdfs = []
-        for number, (rows, law, beta) in enumerate(self.groups):
+        for number, (rows, law, beta) in enumerate(self.strata):
             time_at = partial(self.time_under, Warp(schedule, beta[None]))
             limit = _on_clock(threshold, time_at)
             inner = self.window(threshold, window.future, time_at(grid).max())
@@ -131,26 +135,17 @@ class StressedLaw(PathLaw):
         return ForecastWindow(NO_COVARIATES.until(furthest, furthest), typical, grid)
 
     @cached_property
-    def groups(self) -> list[tuple[Ints, PathLaw, Floats]]:
-        """Each group's draws, their law, and its beta. Those betas spread as the draws' do."""
-        mean = self.beta.mean(axis=0)
-        groups = [np.arange(len(self))]
-        if not np.ptp(self.beta, axis=0).any():
-            return [(groups[0], self.inner, self.beta[0])]
-        white, sizes, axes = np.linalg.svd(self.beta - mean, full_matrices=False)
-        for split, fewest in enumerate(_FEWEST if len(sizes) < 3 else _FEWEST_IF_MANY):
-            if len(groups[0]) >= 2 * fewest:
-                ordered = (rows[white[rows, split % len(sizes)].argsort()] for rows in groups)
-                groups = [np.sort(half) for rows in ordered for half in np.array_split(rows, 2)]
-        centres = np.array([white[rows].mean(axis=0) for rows in groups])
-        if 2 < len(sizes) < len(groups):  # two levels on each axis would give too short tails
-            centres = ndtri((centres.argsort(axis=0).argsort(axis=0) + 0.5) / len(groups))
-            left, _, right = np.linalg.svd(centres, full_matrices=False)
-            centres = left @ right  # uncorrelated
-        if len(groups) >= 2 ** len(sizes) or 2 < len(sizes) < len(groups):
-            centres *= white.std(axis=0) / centres.std(axis=0)
-        betas = mean + (centres * sizes) @ axes
-        return [(rows, self.inner.take(rows), b) for rows, b in zip(groups, betas, strict=True)]
+    def strata(self) -> list[tuple[Ints, PathLaw, Floats]]:
+        """Each stratum's draws, their law, and its beta. Those betas spread as the draws' do."""
+        stresses, groups = np.hsplit(self.beta, [self.stresses])
+        strata, betas = _stratify(stresses)
+        if len(strata) == 1 and np.ptp(groups, axis=0).any():
+            strata = np.array_split(strata[0], min(_STRATA, -(-len(self) // _FEWEST[0])))
+            betas = betas.repeat(len(strata), axis=0)
+        betas = np.hstack([betas, _spread_over(groups, strata)])
+        if len(strata) == 1:
+            return [(strata[0], self.inner, betas[0])]
+        return [(rows, self.inner.take(rows), b) for rows, b in zip(strata, betas, strict=True)]
 
     def _typical_time(self, threshold: Threshold, future: Future) -> float:
         few = spaced(len(self), 40)
@@ -171,7 +166,7 @@ class StressedLaw(PathLaw):
 
 @dataclass(frozen=True)
 class StressedPaths(UnitPaths):
-    """Some units' paths in each group of draws."""
+    """Some units' paths in each stratum of draws."""
 
     law: StressedLaw
     readings: Readings
@@ -182,7 +177,7 @@ class StressedPaths(UnitPaths):
         """Yield each unit's path at its ages."""
         stress = self.law.stress_in(future)
         each = []
-        for paths, (_, _, beta) in zip(self._each, self.law.groups, strict=True):
+        for paths, (_, _, beta) in zip(self._each, self.law.strata, strict=True):
             clocks = [
                 self._clock(stress, beta, unit, own[None])[0] for unit, own in enumerate(ages)
             ]
@@ -190,7 +185,7 @@ class StressedPaths(UnitPaths):
         return map(self._join, zip(*each, strict=True))
 
     def failure_ages(self, threshold: Threshold, window: ForecastWindow) -> Floats:
-        """Find the crossings on each group's clock, and turn them into ages."""
+        """Find the crossings on each stratum's clock, and turn them into ages."""
         law = self.law
         stress = law.stress_in(window.future)
         units = range(len(self.readings.units))
@@ -198,7 +193,7 @@ class StressedPaths(UnitPaths):
         warps = (Warp(schedule, law.beta[spaced(len(law), 100)]) for schedule in stress.samples)
         furthest = max(law.time_under(warp, window.grid[None, -1:]).max() for warp in warps)
         inner = law.window(threshold, stress, max(furthest, law.aged))
-        for number, (rows, _, beta) in enumerate(law.groups):
+        for number, (rows, _, beta) in enumerate(law.strata):
             if threshold.fixed is not None:
                 clocks = self._each[number].failure_ages(threshold.take(rows), inner).T
             else:  # it moves with age, and so differently on each unit's clock
@@ -212,7 +207,7 @@ class StressedPaths(UnitPaths):
         return self._join(lives)
 
     def residuals(self) -> tuple[Floats, Floats]:
-        """Return the medians over the groups."""
+        """Return the medians over the strata."""
         fitted, residual = np.median([paths.residuals() for paths in self._each], axis=0)
         return fitted, residual
 
@@ -225,16 +220,16 @@ class StressedPaths(UnitPaths):
         yield self._join([np.hstack(list(paths.replicate(rng))) for paths in self._each])
 
     def is_atypical(self) -> Mask:
-        """Mark the units that are atypical in nearly every group, and so whatever beta is."""
+        """Mark the units that are atypical in nearly every stratum, and so whatever beta is."""
         return np.mean([paths.is_atypical() for paths in self._each], axis=0) > 0.9
 
     @cached_property
     def _each(self) -> list[UnitPaths]:
         every = slice(0, len(self.readings.units))
-        return [self._paths(number, every) for number in range(len(self.law.groups))]
+        return [self._paths(number, every) for number in range(len(self.law.strata))]
 
     def _paths(self, number: int, units: slice) -> UnitPaths:
-        _, law, beta = self.law.groups[number]
+        _, law, beta = self.law.strata[number]
         readings = self.law.on_clock(self.readings.part(units), beta)
         if self.ignores_readings:
             return law.of_fitted(units).fitted_paths(readings, self.streams.branch(number))
@@ -264,7 +259,38 @@ class StressedPaths(UnitPaths):
         return np.where(clock <= now * (1 + 1e-9), np.minimum(past.ages(clock), age), later)[0]
 
     def _join(self, arrays: list[Floats] | tuple[Floats, ...]) -> Floats:
-        return in_order([rows for rows, _, _ in self.law.groups], arrays)
+        return in_order([rows for rows, _, _ in self.law.strata], arrays)
+
+
+def _stratify(beta: Floats) -> tuple[list[Ints], Floats]:
+    """Split the draws along the principal axes of beta, and give each stratum one value."""
+    mean = beta.mean(axis=0)
+    strata = [np.arange(len(beta))]
+    if not np.ptp(beta, axis=0).any():
+        return strata, beta[:1]
+    white, sizes, axes = np.linalg.svd(beta - mean, full_matrices=False)
+    for split, fewest in enumerate(_FEWEST if len(sizes) < 3 else _FEWEST_IF_MANY):
+        if len(strata[0]) >= 2 * fewest:
+            ordered = (rows[white[rows, split % len(sizes)].argsort()] for rows in strata)
+            strata = [np.sort(half) for rows in ordered for half in np.array_split(rows, 2)]
+    centres = np.array([white[rows].mean(axis=0) for rows in strata])
+    if 2 < len(sizes) < len(strata):  # two levels on each axis would give too short tails
+        centres = ndtri((centres.argsort(axis=0).argsort(axis=0) + 0.5) / len(strata))
+        left, _, right = np.linalg.svd(centres, full_matrices=False)
+        centres = left @ right  # uncorrelated
+    if len(strata) >= 2 ** len(sizes) or 2 < len(sizes) < len(strata):
+        centres *= white.std(axis=0) / centres.std(axis=0)
+    return strata, mean + (centres * sizes) @ axes
+
+
+def _spread_over(effects: Floats, strata: list[Ints]) -> Floats:
+    """Give the strata evenly spaced quantiles of each column, ranked as one draw of each is."""
+    if len(strata) == 1 or not effects.size:
+        return np.tile(effects.mean(axis=0), (len(strata), 1))
+    ranks = effects[[rows[0] for rows in strata]].argsort(axis=0).argsort(axis=0)
+    values = np.quantile(effects, (np.arange(len(strata)) + 0.5) / len(strata), axis=0)
+    values = (values - values.mean(axis=0)) / values.std(axis=0).clip(1e-12) * effects.std(axis=0)
+    return effects.mean(axis=0) + np.take_along_axis(values, ranks, axis=0)
 
 
 def _by_rows(time_at: Callable[[Floats], Floats], ages: Floats) -> Floats:

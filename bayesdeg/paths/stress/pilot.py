@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import null_space
 from scipy.special import fdtrc
+from scipy.stats import levene
 
 from bayesdeg.data.stress import Stresses
 from bayesdeg.numerics.arrays import Floats, Ints, group_index, group_products, group_sums
@@ -21,6 +22,8 @@ SD_BETA = 5.0  # of its prior
 _TERMS = {"line": 1, "power": 1, "any": 3}
 _MOST_LEVELS = 12  # that are told apart in a check
 _SIGNIFICANT = 0.005
+_FEWEST_FOR_SPREAD = 5  # units of a group
+_SD_POOLED = 0.4  # of the prior of pooled groups' contrasts, which lets lots be nested in stresses
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class StressTest:
     time: Floats
     level: Floats
     free_start: bool
+    is_pooled: bool = False  # of the groups, whose contrasts follow the named stresses
 
     @cached_property
     def unit(self) -> Ints:
@@ -146,7 +150,9 @@ class StressPilot:
 
     @property
     def _precision(self) -> Floats:
-        return np.r_[[SD_BETA] * len(self.beta), 0.7, [3.0] * len(self._powers)] ** -2.0
+        is_pooled = self.test.is_pooled & (np.arange(len(self.beta)) >= len(self.test.stress.names))
+        sds = np.where(is_pooled, _SD_POOLED, SD_BETA)
+        return np.r_[sds, 0.7, [3.0] * len(self._powers)] ** -2.0
 
 
 @dataclass(frozen=True)
@@ -185,11 +191,12 @@ def fit_pilot(test: StressTest, shape: str) -> StressPilot:
     columns = test.stress.values.shape[1]
     equal = np.zeros(len(test.counts))
     pilot = StressPilot(test, shape, np.zeros(columns), 0.0, equal, sd_offset=0.1 * test.free_start)
-    for column in [*range(columns)] * min(columns, 2):
+    named = len(test.stress.names)
+    for column in [*range(named)] * min(named, 2) or [None]:
         others = np.arange(columns) != column
         tried = [
             replace(pilot, beta=np.where(others, pilot.beta, beta), log_power=log_power)
-            for beta in np.arange(-6.0, 11)
+            for beta in (np.arange(-6.0, 11) if named else [0.0])
             for log_power in ([0.0] if shape == "line" else [-0.9, 0.0])
         ]
         pilot = min(tried, key=lambda one: one.loss)
@@ -246,7 +253,7 @@ def departures(pilot: StressPilot) -> tuple[Floats, Floats]:
     unless the data clearly show it. Levels are in the order of ``Stresses.levels``.
     """
     stress = pilot.test.stress
-    levels, level = np.unique(stress.values, axis=0, return_inverse=True)
+    levels, level = np.unique(stress.values[:, : len(stress.names)], axis=0, return_inverse=True)
     known = np.c_[np.ones(len(levels)), levels]
     if len(levels) <= _MOST_LEVELS:
         contrasts = null_space(known.T)
@@ -256,13 +263,39 @@ def departures(pilot: StressPilot) -> tuple[Floats, Floats]:
     from_law = contrasts @ _clear_effects(pilot, by_law, contrasts.shape[1])
     if stress.is_stepped or len(levels) > _MOST_LEVELS:
         return from_law, np.zeros(len(levels))
-    contrasts = null_space(np.ones((1, len(levels))))
+    return from_law, _shape_departures(pilot, level, by_law)
+
+
+def group_departures(pilot: StressPilot, group: Ints) -> tuple[Floats, Floats, Floats]:
+    """Return how each group departs from the common shape, start, and spread of log speeds.
+
+    The first and last are logs of ratios. Each is all 0 unless the data clearly show it.
+    """
+    count = group.max() + 1
+    contrasts = null_space(np.ones((1, count)))
+    from_start = np.zeros(count)
+    by_start = contrasts[group[pilot.test.unit]][:, : count * pilot.test.free_start]
+    if pilot.test.free_start:
+        from_start = contrasts @ _clear_effects(pilot, by_start, count - 1)
+    from_spread = np.zeros(count)
+    tested = np.flatnonzero(np.bincount(group) >= _FEWEST_FOR_SPREAD)
+    speeds = [pilot.log_speed[group == one] for one in tested]
+    if len(tested) > 1 and all(map(np.ptp, speeds)) and levene(*speeds).pvalue < _SIGNIFICANT:
+        spreads = np.log([one.std() for one in speeds])
+        from_spread[tested] = spreads - spreads.mean()
+    return _shape_departures(pilot, group, by_start), from_start, from_spread
+
+
+def _shape_departures(pilot: StressPilot, level: Ints, others: Floats) -> Floats:
+    """Test for a power of time of each unit's ``level``, beside the effects of other columns."""
+    levels = level.max() + 1
+    contrasts = null_space(np.ones((1, levels)))
     own = level[pilot.test.unit]
     weight = pilot.slope**2 + 1e-12
     log_clock = np.log(pilot.clock)
-    total, count = (np.bincount(own, one, len(levels)) for one in (weight * log_clock, weight))
+    total, count = (np.bincount(own, one, levels) for one in (weight * log_clock, weight))
     by_shape = (pilot.slope * (log_clock - total[own] / count[own]))[:, None] * contrasts[own]
-    return from_law, contrasts @ _clear_effects(pilot, np.c_[by_law, by_shape], len(levels) - 1)
+    return contrasts @ _clear_effects(pilot, np.c_[others, by_shape], levels - 1)
 
 
 def _clear_effects(pilot: StressPilot, extra: Floats, count: int) -> Floats:
