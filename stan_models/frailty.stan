@@ -68,6 +68,7 @@ data {
   // From a least-squares pilot fit. These choose the sampler's coordinates (see
   // pooling.stan) and have no effect on the posterior.
   matrix[n_knots, n_knots] slope_axes;             // columns: independent moves of the log slopes
+  int<lower=0, upper=1> shear;                     // 1 frees the rate from the shape, for a prior
   vector<lower=0>[n_knots] slope_weight;
   vector[n_knots] slope_pull;
   real<lower=0> rate_width;                        // about the prior sd of the mean log slope
@@ -133,7 +134,7 @@ transformed parameters {
                                         + axis_steps / square(roughness) + axis_rate);
     log_slope = slope_axes * (pooled_mean(slope_pull, slope_sd, noise) + slope_sd .* slope_raw);
     log_average = log(dot_product(slope_share, exp(log_slope)));
-    if (!use_likelihood) {                         // a shear, which frees the rate from the shape
+    if (shear) {
       real excess = log_average - mean(log_slope);
       log_slope -= excess;
       log_average -= excess;

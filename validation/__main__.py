@@ -19,6 +19,7 @@ from validation import (
     coverage,
     forecasts,
     formulas,
+    groups,
     policies,
     signals,
     stress,
@@ -117,6 +118,19 @@ def _formulas(run: Runs) -> str:
     return _rows(rows, "Formula")
 
 
+def _groups(run: Runs) -> str:
+    results = {name: run(f"groups {name}", study) for name, study in groups.STUDIES.items()}
+    means = {name: table.drop(columns="replicate").mean() for name, table in results.items()}
+    return _table(pd.DataFrame(means).T.fillna("").rename_axis("Model and design"))
+
+
+def _work_lists(run: Runs) -> str:
+    table = run("work lists", groups.work_list, 0.2)
+    bands = pd.cut(table["p_due"], [0, 0.05, 0.3, 0.7, 0.95, 1], include_lowest=True)
+    columns = {"Units": ("due", "size"), "Listed": ("p_due", "mean"), "Failed": ("due", "mean")}
+    return _table(table.groupby(bands, observed=True).agg(**columns), index=False)
+
+
 def _turbofans(run: Runs) -> str:
     return _rows({name: dict(one.iloc[0]) for name, one in run.once(signals.TURBOFANS).items()})
 
@@ -172,6 +186,8 @@ PARTS: dict[str, Callable[[Runs], str]] = {
     "approximate": _approximate,
     "stress": _stress,
     "formulas": _formulas,
+    "groups": _groups,
+    "work-lists": _work_lists,
     "turbofans": _turbofans,
     "fleets": _fleets,
     "published": _published,

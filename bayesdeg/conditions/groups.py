@@ -169,8 +169,8 @@ def refuse_groups(data: Paths | Lifetimes, model: str, other: str) -> None:
     """Refuse several groups, for a model that would ignore them."""
     if (grouping := Grouping.of(data)) is not None:
         raise DataError(
-            f"{model} has no groups, and will not ignore {grouping.name!r}. Use {other}, fit each of "
-            "data.by_group() alone, or read the data without group=."
+            f"{model} has no groups, and will not ignore {grouping.name!r}. Use {other}, fit each "
+            "of data.by_group() alone, or read the data without group=."
         )
 
 

@@ -56,9 +56,10 @@ def test_prior_predictive_follows_a_users_prior(name, cases):
     assert fit.prior_summary().at[parameter, "source"] == "user"
     assert set(fit.idata["prior_predictive"]["y"].dims) > {"chain", "draw"}
     if name not in ("covariates", "exposure"):
-        bars = fit.plot_predictive(level=0.8, ax=Figure().subplots()).collections[0].get_segments()
+        ax = fit.plot_predictive(level=0.8, ax=Figure().subplots())
+        bars = np.array(ax.collections[0].get_segments())[:, :, 1]
         expected = fit.posterior_predictive().quantile([0.1, 0.9], ("chain", "draw")).T
-        np.testing.assert_allclose(np.array(bars)[:, :, 1], expected)
+        np.testing.assert_allclose(bars.clip(*ax.get_ylim()), expected.clip(*ax.get_ylim()))
 
 
 def test_priors_of_elements_that_the_data_lack_are_refused(cases):

@@ -36,7 +36,10 @@ def wandering(isolated):
     steps = rng.normal(rng.lognormal(0, 0.1, (24, 1)) / 12, 0.3 / 12**0.5, (24, 12))
     level = np.pad(steps.cumsum(axis=1) + rng.normal(0, 0.03, steps.shape), ((0, 0), (1, 0)))
     paths = paths_of(np.repeat(np.arange(24), 13), np.tile(time, 24), level.ravel())
-    return functools.cache(lambda name: MODELS[name].fit(paths, **QUIET))
+    draws = {"frailty-brownian": 2500}  # beside such wandering, the spread of speeds mixes slowly
+    return functools.cache(
+        lambda name: MODELS[name].fit(paths, draws=draws.get(name, 1000), **QUIET)
+    )
 
 
 def newborn(count):

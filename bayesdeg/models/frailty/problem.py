@@ -83,6 +83,7 @@ def frailty_problem(
         "free_start": int(readings.free_start),
         "has_offset": int(offset),
         "use_likelihood": int(use_likelihood),
+        "shear": int(not use_likelihood),
         "min_sigma": MIN_SIGMA,
         "prior_sd_offset": ABSENT_SPREAD,  # read only where the model's own replace them
         "prior_sd_residual": ABSENT_SPREAD,
