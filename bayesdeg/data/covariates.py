@@ -12,9 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from bayesdeg.data.checked import Checked
+from bayesdeg.data.indicators import covariate_columns
+from bayesdeg.data.tables.ids import beside_ids, id_name, listed_columns, number_units
 from bayesdeg.data.tables.options import ReadOptions
 from bayesdeg.data.tables.source import Source
-from bayesdeg.data.tables.table import COUNTS, Table, number_units
+from bayesdeg.data.tables.table import COUNTS, Table
 from bayesdeg.errors import DataError, counted, listing
 from bayesdeg.numerics.arrays import Floats, Ints
 
@@ -161,7 +163,7 @@ def read_covariates(
     *,
     time: Hashable | None,
     columns: Sequence[Hashable] | str,
-    unit: Hashable | None = None,
+    unit: Hashable | list[Hashable] | None = None,
     **options: Unpack[ReadOptions],
 ) -> Covariates:
     """Read a history for each unit, or one calendar series that units share.
@@ -175,16 +177,17 @@ def read_covariates(
         The column of each unit's age, or of calendar time if there is no ``unit``. With None
         the table has one row per unit, whose values are fixed for life.
     columns : list of str
-        The covariates. True and false are 1 and 0.
-    unit : str, optional
-        The column of unit ids.
+        The covariates. True and false are 1 and 0. A column of text gives an indicator of each
+        label but the first, named as in "design is old".
+    unit : str or list of str, optional
+        The column of unit ids, or several that are joined.
     **options
         As for ``read_paths``. Dates stay on the calendar, and are lined up with units' starts.
 
     Raises
     ------
     DataError
-        For a missing column or value, text in place of a number, or two records at one time.
+        For a missing column or value, text among numbers, or two records at one time.
 
     Examples
     --------
@@ -193,12 +196,12 @@ def read_covariates(
     >>> read_covariates(table, time="day", columns=["UV"])
     Covariates: 3 records of UV in one series, at 1 to 3 day
     """
-    names = [columns] if isinstance(columns, str) else list(columns)
+    names = listed_columns(columns)
     if not names:
         raise DataError("columns must name at least one covariate.")
     if time is None and unit is None:
         raise DataError("Give time, or unit for covariates that are fixed for each unit's life.")
-    table = Table(source, [unit, time, *names], options)
+    table = Table(source, [*beside_ids(unit, names), time], options)
     every = np.full(len(table.rows), True)
     if unit is None:
         units: tuple[str, ...] = ()
@@ -215,24 +218,29 @@ def read_covariates(
         when = [f" at {t:g}" if time is not None else "" for t in times[bad]]
         return listing(dict.fromkeys(map(str.__add__, owners, when)), most=5)
 
-    values = np.column_stack([table.numbers(name, switches=True) for name in names])
-    for name, empty in zip(names, np.isnan(values).T, strict=True):
+    found = covariate_columns(table, names)
+    values = np.column_stack(list(found.values()))
+    for name, empty in zip(found, np.isnan(values).T, strict=True):
         remedy = f"They are of {places(empty)}. Fill them in, or remove the rows to leave a gap."
         table.refuse(name, empty, "missing value", remedy)
     order = np.lexsort((times, index))
     repeated = ~every
     repeated[order[1:]] = (np.diff(index[order]) == 0) & (times[order][1:] == times[order][:-1])
     remedy = f"Keep one record of {places(repeated)}"
-    remedy += "." if unit is not None else ", or give unit= if each unit has its own history."
-    table.refuse(unit if time is None else time, repeated, "repeated record", remedy)
+    if unit is None:
+        remedy += ", or give unit= if each unit has its own history."
+    else:
+        remedy += ", or give unit= more columns if they are of other units."
+    unit_name = "unit" if unit is None else id_name(unit)
+    table.refuse(unit_name if time is None else time, repeated, "repeated record", remedy)
     table.doubt_counts(COUNTS, "Each row is taken as one record.")
     return Covariates(
-        tuple(map(str, names)),
+        tuple(found),
         units,
         index[order],
         times[order],
         values[order],
-        "unit" if unit is None else str(unit),
+        unit_name,
         "time" if time is None else table.time_name(time),
         provenance=table.provenance(unit=unit, time=time, columns=names),
     )

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
-from bayesdeg.data.tables.cells import parse_number, unit_id
+from bayesdeg.data.tables.cells import is_empty, is_number, parse_number, unit_id
 from bayesdeg.data.tables.table import Table
-from bayesdeg.errors import DataError, DataWarning, listing, rows_named, warn
-from bayesdeg.numerics.arrays import Ints
+from bayesdeg.errors import DataError, DataWarning, check_choice, listing, rows_named, warn
+from bayesdeg.numerics.arrays import Floats, Ints, Mask
 
 
 class Event(IntEnum):
@@ -39,30 +40,116 @@ _NAMES_SURVIVAL = r"censored|suspen|surviv|alive|running|working|in service|runo
 _NAMES_FAILURE = r"fail|dead|death|died|broke|crack|event|observed|delta"
 _NAMES_EITHER = r"cens|flag|code|indicator"  # R's "cens" is 1 for a failure, and JMP's for none
 _NEGATION = r"\b(not?|non|un)[ -]?(?=censored|fail|dead|broke|surviv|running|working|event)"
+_NAMES_MODE = r"\b(modes?|causes?|mechanisms?|(fail\w*|fault|defect) (type|reason|location|site))\b"
+_NAMES_STATE = r"\b(state|status|outcome|result|fate|[cdfs]|f s)\b"
+# What a survivor's cell may say in a column of modes, though a mode might say so too.
+_MAY_SURVIVE = (
+    r"^(\W+|[a-z]|left|right|interval)$"
+    r"|\b(not?|non|nil|end\w*|still|in (service|use|test|progress))\b"
+    r"|unfail|unbrok|remov|withdr|intact|stop|terminat|retire|lost|cens|susp|surviv|running|working"
+    r"|\bgood|\bok|\bpass|run.?out|time.?out|complet|ongoing|active|operat(ing|ional)|healthy|normal"
+)
+_CODES = {
+    "failed": Event.FAILED,
+    "censored": Event.SURVIVED,
+    "left": Event.FAILED_BEFORE,
+    "interval": Event.FAILED_BETWEEN,
+}
+_GIVE_CODES = "Give codes=, a dict from each value to 'failed', 'censored', 'left' or 'interval'."
 
 
-def read_events(table: Table, column: Hashable, failed: object) -> Ints:
-    """Return each row's ``Event``. ``failed`` is the user's value, or values, that mean failure."""
+def read_events(
+    table: Table, column: Hashable, failed: object, codes: Mapping[Any, str] | None
+) -> Ints:
+    """Return each row's ``Event``. ``failed`` and ``codes`` are what the user says values mean."""
     index, cells = table.distinct(column)
     words = [_word(cell) for cell in cells]
-    found = set(words)
+    coded = _as_coded(codes)
+    found = set(words) - coded.keys()
     if failed is not None:
         meanings = _as_told(column, failed, found)
+    elif coded:  # the other words keep their meanings, but numbers and answers do not
+        meanings = {word: event for word, event in _EVENTS.items() if len(word) > 1}
+    elif _are_modes(column, found):
+        meanings = _as_modes(table, column, found)
     elif found <= _ANSWERS.keys() and (found != {"f"} or _name_says(column) is not None):
         means_failure = _meaning_of_yes(column, found)
         meanings = {word: Event(yes == means_failure) for word, yes in _ANSWERS.items()}
+        if not means_failure:
+            table.notes.append(f"By its name, a 1 or a yes in {column!r} is a survivor")
     else:  # among words, an answer can only have its usual meaning
         meanings = {word: Event(yes) for word, yes in _ANSWERS.items() if word not in "tyn"}
         meanings |= _EVENTS
+    meanings |= coded
     is_unknown = np.array([word not in meanings for word in words])[index]
     if is_unknown.any():
         raise DataError(
             f"Column {column!r} must say whether each unit failed, but it holds "
             f"{listing((repr(word) if word else 'empty' for word in sorted(found)), 12)}; see "
             f"{rows_named(table.rows[is_unknown])}. Fill in any that are empty, and give "
-            "failed=, the values that mean failure."
+            "failed=, the values that mean failure; or codes=, as in "
+            "{'x': 'failed', '': 'censored'}."
         )
     return np.array([meanings[word] for word in words], np.intp)[index]
+
+
+def all_failed(table: Table, is_confirmed: bool) -> Ints:
+    """Take every row for a failure, unless a column that is not read may say otherwise."""
+    suspects = [repr(table.names[i]) for i in table.unused() if _may_hold_events(table, i)]
+    if suspects and not is_confirmed:
+        raise DataError(
+            f"Give event=, the column that says whether each unit failed: perhaps "
+            f"{listing(suspects)}. If every unit did, give failed='all'."
+        )
+    table.notes.append("With no event=, every unit is taken to have failed")
+    return np.full(len(table.rows), Event.FAILED, np.intp)
+
+
+def doubt_last_ties(column: Hashable, times: Floats, counts: Ints) -> None:
+    """Warn if lives that all count as failures tie at their end, as survivors do."""
+    tied = counts[times == times.max()].sum()
+    earlier = np.bincount(np.unique(times, return_inverse=True)[1], counts)[:-1]
+    if tied > earlier.max(initial=1):
+        warn(
+            f"Every unit is taken to have failed, but {tied} share the last time in {column!r}, as "
+            "survivors would. Give event=, or failed='all' if they did fail.",
+            DataWarning,
+        )
+
+
+def doubt_direction(
+    table: Table, column: Hashable, times: Floats, has_failed: Mask, counts: Ints
+) -> None:
+    """Warn if ones and zeros seem swapped: failures are scattered, and a test's ends are tied."""
+    if not {_word(cell) for cell in table.distinct(column)[1]} <= _ANSWERS.keys():
+        return
+    ends, index = np.unique(times[has_failed], return_inverse=True)
+    sizes = np.bincount(index, counts[has_failed])
+    others = np.unique(times[~has_failed])
+    if not ends.size or len(others) <= len(ends) or others[-1] >= ends[-1]:
+        return
+    is_tied = sizes[sizes > 1].sum() >= 0.8 * sizes.sum()
+    is_scattered = 2 * len(others) > counts[~has_failed].sum()
+    is_reversed = _name_says(column) is False
+    if (is_tied and is_scattered) or (is_reversed and len(ends) == 1 and len(others) > 2):
+        warn(
+            f"Column {column!r} may be read backwards: its failures all come at "
+            f"{listing(f'{end:g}' for end in ends)}, as a test's survivors do. A 1 or a yes is "
+            f"taken as {'a survivor' if is_reversed else 'a failure'}. Say which with failed=1 or "
+            "failed=0.",
+            DataWarning,
+        )
+
+
+def _may_hold_events(table: Table, position: int) -> bool:
+    names = f"{_NAMES_SURVIVAL}|{_NAMES_FAILURE}|{_NAMES_EITHER}|{_NAMES_MODE}|{_NAMES_STATE}"
+    cells = table.sample(position)
+    words = set(map(_word, cells))
+    if words and words <= {"-1", *_ANSWERS, *_EVENTS}:
+        return True
+    is_sparse = len(cells) < min(len(table.rows), 200) and table.is_text(table.names[position])
+    is_named = bool(re.search(names, _plain_name(table.names[position])))
+    return is_named or is_sparse or any(len(word) > 1 and word in _EVENTS for word in words)
 
 
 def _word(cell: object) -> str:
@@ -82,12 +169,73 @@ def _as_told(column: Hashable, failed: object, found: set[str]) -> dict[str, Eve
             f"{listing(map(repr, sorted(found)), 12)}."
         )
     inspected = {"left": Event.FAILED_BEFORE, "interval": Event.FAILED_BETWEEN}
-    return {word: Event(word in told) for word in found - {""}} | inspected
+    _doubt_survivors(column, found - told - {"", *inspected}, told)
+    has_survivors = bool(found - told - {""})
+    is_blank_clear = not has_survivors or (_names_modes(column) and not found & _EVENTS.keys())
+    known = found if is_blank_clear and found != {""} else found - {""}
+    return {word: Event(word in told) for word in known} | inspected
+
+
+def _doubt_survivors(column: Hashable, survivors: set[str], told: set[str]) -> None:
+    """Refuse to take what may be a code for left or interval censoring as one for survival."""
+    codes = sorted(filter(is_number, survivors))
+    letters = sorted(survivors & {"l", "i"})
+    if _names_modes(column) or not (letters or len(codes) > 1 or (codes == ["-1"] and "0" in told)):
+        return
+    message = (
+        f"With failed=, {listing(map(repr, letters or codes))} in column {column!r} would mean "
+        "survival, but may mean failure at an unknown age: SurPyval has -1 for left-censored and 2 "
+        f"for interval-censored, R has 2 and 3, and others L and I. {_GIVE_CODES}"
+    )
+    if "-1" in codes and len(codes) > 1:
+        raise DataError(message)
+    warn(message, DataWarning)
+
+
+def _as_coded(codes: Mapping[Any, str] | None) -> dict[str, Event]:
+    if codes is not None and not isinstance(codes, Mapping):
+        raise TypeError(f"codes must be a dict, not {type(codes).__name__}.")
+    for meaning in (codes or {}).values():
+        check_choice("Each meaning in codes", meaning, _CODES)
+    return {_word(code): _CODES[meaning] for code, meaning in (codes or {}).items()}
+
+
+def _are_modes(column: Hashable, found: set[str]) -> bool:
+    """Say whether a column clearly holds modes of failure, and marks its survivors in one way."""
+    marks = {word for word in found if _marks_survivor(word)}
+    modes = found - marks
+    is_unclear = any(is_number(word) or re.search(_MAY_SURVIVE, word) for word in modes)
+    is_alone = marks == {""} or (bool(marks) and "" not in marks)
+    return _names_modes(column) and is_alone and bool(modes - _ANSWERS.keys()) and not is_unclear
+
+
+def _marks_survivor(word: str) -> bool:
+    is_word = _EVENTS.get(word) == Event.SURVIVED and word not in ("c", "s", "r", "right")
+    return is_word or (is_empty(word) and word != "?")
+
+
+def _as_modes(table: Table, column: Hashable, found: set[str]) -> dict[str, Event]:
+    meanings = {word: Event(not _marks_survivor(word)) for word in sorted(found)}
+    modes = [repr(word) for word, event in meanings.items() if event]
+    marks = [repr(word) if word else "a blank" for word, event in meanings.items() if not event]
+    table.notes.append(
+        f"The modes in {column!r} all count as failures ({listing(modes, 30)}), and "
+        f"{listing(marks)} as a survivor"
+    )
+    return meanings
+
+
+def _plain_name(column: Hashable) -> str:
+    return re.sub(r"[\W_]+", " ", re.sub("(?<=[a-z])(?=[A-Z])", " ", str(column))).lower()
+
+
+def _names_modes(column: Hashable) -> bool:
+    return bool(re.search(_NAMES_MODE, _plain_name(column)))
 
 
 def _name_says(column: Hashable) -> bool | None:
     """Say whether, by the column's name, a yes means failure."""
-    name = re.sub(r"[\W_]+", " ", re.sub("(?<=[a-z])(?=[A-Z])", " ", str(column))).lower()
+    name = _plain_name(column)
     survival, failure = (bool(re.search(one, name)) for one in (_NAMES_SURVIVAL, _NAMES_FAILURE))
     if survival == failure:
         return None

@@ -11,7 +11,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayesdeg.data.tables.cells import unit_id
-from bayesdeg.data.tables.table import Table, id_columns, id_name, number_units
+from bayesdeg.data.tables.ids import id_columns, id_name, number_units
+from bayesdeg.data.tables.table import Table
 from bayesdeg.errors import DataError, counted, listing
 from bayesdeg.numerics.arrays import Ints
 

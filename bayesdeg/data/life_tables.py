@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 
 from bayesdeg.data.covariates import Covariates
-from bayesdeg.data.events import Event, read_events
+from bayesdeg.data.events import Event, all_failed, doubt_direction, doubt_last_ties, read_events
 from bayesdeg.data.groups import GroupLike, group_columns, read_groups
+from bayesdeg.data.indicators import covariate_columns
 from bayesdeg.data.lifetimes import Lifetimes
-from bayesdeg.data.tables.cells import Provenance, looks_dated
+from bayesdeg.data.tables.cells import Provenance, looks_dated, unit_id
+from bayesdeg.data.tables.ids import beside_ids, id_name, listed_columns, number_units
 from bayesdeg.data.tables.options import ReadOptions
 from bayesdeg.data.tables.source import Source
-from bayesdeg.data.tables.table import COUNTS, Table, id_columns, id_name, number_units
+from bayesdeg.data.tables.table import COUNTS, Table
 from bayesdeg.errors import DataError, rows_named
 from bayesdeg.numerics.arrays import Floats, Ints, Mask
 
@@ -39,6 +41,7 @@ def read_lifetimes(
     start: Any = None,
     end: Any = None,
     group: GroupLike = None,
+    codes: Mapping[Any, str] | None = None,
     **options: Unpack[ReadOptions],
 ) -> Lifetimes:
     """Read lives: exact, censored on either side, grouped, or watched in several spells.
@@ -52,7 +55,8 @@ def read_lifetimes(
     event : str, optional
         The column that says which: words such as failed, censored, left and interval, letters such
         as F and S, or 1 and 0. Those follow the column's name, so under "Censored" a 1 or a yes is
-        a survivor. With ``after`` or ``end`` it may be left out.
+        a survivor. Under a name such as "mode" or "cause", any mode is a failure and a blank a
+        survivor. With ``after`` or ``end`` it may be left out, and so it may if every unit failed.
     unit : str or list of str, optional
         The column of ids, which covariate histories need. By default rows count from 1. With
         ``entry``, a unit may have a row for each spell in which it was watched.
@@ -64,15 +68,20 @@ def read_lifetimes(
     after : str, optional
         The column of the last age at which a unit was seen working.
     failed : value or list, optional
-        The values of ``event`` that mean failure. All others mean survival.
+        The values of ``event`` that mean failure. All others mean survival. With no ``event``,
+        "all" confirms that every unit failed.
     covariates : list of str, optional
-        Columns of this table, whose values held during each row's spell. ``fit`` uses them.
+        Columns of this table, whose values held during each row's spell. ``fit`` uses them. Text
+        gives indicators, as for ``read_covariates``.
     start : str, date or dict, optional
         If the times are dates: when each unit entered service, as for ``read_paths``.
     end : date or float, optional
         When observation ended, for survivors whose ``time`` is blank.
     group : str, list of str or dict, optional
         The column of each unit's lot, supplier, site or design; or a dict of these by unit.
+    codes : dict, optional
+        What values of ``event`` mean: "failed", "censored", "left" or "interval". For SurPyval's,
+        ``{0: "failed", 1: "censored", -1: "left"}``.
     **options
         As for ``read_paths``.
 
@@ -90,18 +99,21 @@ def read_lifetimes(
     >>> read_lifetimes(table, after="from", time="to", count="n").count.tolist()
     [2, 3, 60]
     """
-    if event is None and (failed is not None or (after is None and end is None)):
+    is_complete = event is None and after is None and end is None
+    if event is None and (codes or not (failed is None or (is_complete and str(failed) == "all"))):
         raise DataError("Give event=, the column that says whether each unit failed.")
-    names: list[Hashable] = [covariates] if isinstance(covariates, str) else list(covariates or ())
-    wanted = [*id_columns(unit), time, event, entry, count, after, *names]
-    table = Table(source, [*wanted, *group_columns(group, unit)], options)
+    names = listed_columns(covariates)
+    others = [*names, *(one for one in group_columns(group, unit) if one not in names)]
+    table = Table(source, [*beside_ids(unit, others), time, event, entry, count, after], options)
     every = np.full(len(table.rows), True)
     if unit is None:
         ids = np.arange(1, len(every) + 1).astype(str)
     else:
         ids = table.ids(unit, every, may_merge=entry is not None)
     starts = table.starts(start, time if after is None else after, ids, every)
-    events = None if event is None else read_events(table, event, failed)
+    events = None if event is None else read_events(table, event, failed, codes)
+    if is_complete:
+        events = all_failed(table, is_confirmed=failed is not None)
     times, afters, has_failed = _ages(table, time, after, events, starts, end)
     entries = np.zeros(len(times))
     if entry is not None:
@@ -109,7 +121,9 @@ def read_lifetimes(
         is_late = (entries > times) | (entries == times) & has_failed
         table.refuse(entry, is_late, "late entry", f"Observation must begin before {time!r}.")
     counts = _counts(table, count)
-    values = _covariate_values(table, names)
+    values = covariate_columns(table, names)
+    for name, own in values.items():
+        table.refuse(name, np.isnan(own), "missing value", "Fill them in.")
     if count is None:
         table.doubt_counts(_COUNTS, "If each row stands for that many units, give it as count=.")
 
@@ -126,11 +140,16 @@ def read_lifetimes(
                 table.refuse(column, differs, "change within a unit", "Make its rows agree.")
     first = rows[np.roll(is_last, 1)]
     last = rows[is_last]
+    if is_complete and failed is None:
+        doubt_last_ties(time, times[last], counts[last])
+    elif event is not None and failed is None and not codes and (afters == times).all():
+        doubt_direction(table, event, times[last], has_failed[last], counts[last])
     has_gap = np.flatnonzero(~is_last[:-1] & (entries[rows[1:]] > times[rows[:-1]]))
 
     roles = {"unit": unit, "time": time, "event": event, "entry": entry}
     roles["start"] = start if isinstance(start, str) else None
     given = {"count": count, "after": after, "failed": failed, "covariates": names or None}
+    given["codes"] = {unit_id(code): word for code, word in codes.items()} if codes else None
     given["group"] = group if isinstance(group, str | list) else None
     groups = read_groups(table, group, rows, index, ids[rows])
     how = table.provenance(**roles, **{k: v for k, v in given.items() if v is not None})
@@ -151,7 +170,9 @@ def read_lifetimes(
     )
     if not names:
         return lives
-    return _with_covariates(lives, names, index, times[rows], values[rows])
+    return _with_covariates(
+        lives, names, index, times[rows], {k: v[rows] for k, v in values.items()}
+    )
 
 
 def _maybe_ages(table: Table, column: Hashable, starts: Floats | None) -> Floats:
@@ -220,13 +241,6 @@ def _counts(table: Table, column: Hashable | None) -> Ints:
     return counts.astype(np.intp)
 
 
-def _covariate_values(table: Table, names: list[Hashable]) -> Floats:
-    columns = [table.numbers(name, switches=True) for name in names]
-    for name, values in zip(names, columns, strict=True):
-        table.refuse(name, np.isnan(values), "missing value", "Fill them in.")
-    return np.reshape(columns, (len(names), len(table.rows))).T
-
-
 def _marked(table: Table, rows: Ints) -> Mask:
     return np.bincount(rows, minlength=len(table.rows)) > 0
 
@@ -245,7 +259,10 @@ def _check_spells(
     earlier = rows[~is_last]
     later = rows[np.roll(~is_last, 1)]
     if entry is None:
-        remedy = "Give each unit one row, or give entry= if its rows are spells of observation."
+        remedy = (
+            "Give each unit one row, or entry= if its rows are spells of observation, or unit= "
+            "more columns if they are of other units."
+        )
         table.refuse(unit, _marked(table, np.r_[earlier, later]), "repeated id", remedy)
     overlaps = entries[later] < times[earlier] * (1 - 1e-12)
     remedy = "A unit's rows must be spells that do not overlap."
@@ -256,7 +273,7 @@ def _check_spells(
 
 
 def _with_covariates(
-    lives: Lifetimes, names: list[Hashable], unit: Ints, times: Floats, values: Floats
+    lives: Lifetimes, names: list[Hashable], unit: Ints, times: Floats, values: dict[str, Floats]
 ) -> Lifetimes:
     """Make a history of the rows. With one row for each unit, the values are fixed for life."""
     is_fixed = len(unit) == len(lives)
@@ -264,11 +281,11 @@ def _with_covariates(
     kept = np.r_[True, (np.diff(unit) != 0) | (np.diff(times) != 0)]  # a spell may have no length
     roles = {"unit": how.columns["unit"], "time": None if is_fixed else how.columns["time"]}
     covariates = Covariates(
-        tuple(map(str, names)),
+        tuple(values),
         lives.units,
         unit[kept],
         np.full(len(unit), np.inf) if is_fixed else times[kept],
-        values[kept],
+        np.column_stack(list(values.values()))[kept],
         lives.unit_name,
         "time" if is_fixed else lives.time_name,
         provenance=Provenance(roles | {"columns": names}, how.time_unit, has_gaps=not is_fixed),

@@ -17,10 +17,17 @@ from bayesdeg.data.paths import Paths
 from bayesdeg.data.repairs import read_spells, reset_column
 from bayesdeg.data.stress import StressUnit, read_stresses, stress_columns
 from bayesdeg.data.tables.cells import is_empty, unit_id
+from bayesdeg.data.tables.headers import (
+    check_first_unit,
+    check_rescaled_times,
+    doubt_header_times,
+    repeats_times,
+)
+from bayesdeg.data.tables.ids import beside_ids, id_columns, id_name, listed_columns, number_units
 from bayesdeg.data.tables.layout import folded, is_datum
 from bayesdeg.data.tables.options import ReadOptions
 from bayesdeg.data.tables.source import Source
-from bayesdeg.data.tables.table import COUNTS, Table, id_columns, id_name, number_units
+from bayesdeg.data.tables.table import COUNTS, Table
 from bayesdeg.errors import DataError, DataWarning, counted, listing, rows_named, warn
 from bayesdeg.numerics.arrays import Floats, Ints, Mask
 
@@ -69,7 +76,8 @@ def read_paths(
         The column of unit ids. Ids are text: ``007``, ``7`` and ``NA`` are three units. Those of
         several columns are joined, as in ``48/1``.
         With no ``value``, each row is a unit and the header holds the times; a column with no
-        name is then given by its position, as ``unit=0``.
+        name is then given by its position, as ``unit=0``. With ``time`` and ``columns``, the table
+        is wide, and each id has a unit in each of those columns.
     time : str or list, optional
         The column of ages since the start of service, in any one unit; or of dates. If rows are
         units and there is no header, the list of times.
@@ -94,7 +102,12 @@ def read_paths(
         times, as a table with the ``unit`` columns or a dict by unit. Each spell between repairs is
         fitted as a unit, and only the current ones are forecast. It needs a long table.
     time_unit : {"seconds", "minutes", "hours", "days", "weeks", "months", "years"}, optional
-        The unit of the ages. Dates become days unless this says otherwise.
+        The unit of the ages. Dates become days and durations hours, unless this says otherwise.
+    header : bool, optional
+        Whether a file's first row holds names, if that is not clear. Without them, columns are
+        given by position from 0.
+    durations : {"h:m", "m:s", "h:m:s", "d:h:m", "h:m:s:ms", "d:h:m:s"}, optional
+        What the parts of a time such as ``12:30`` are.
     sheet, encoding, separator, decimal, dayfirst, timezone : optional
         These settle a file that could be read in two ways. An error says which is needed.
 
@@ -119,33 +132,27 @@ def read_paths(
     others = [*stresses, *(one for one in group_columns(group, unit) if one not in stresses)]
     if reset is not None and (unit is None or value is None):
         raise DataError("reset= needs a long table, with unit, time and value.")
-    chosen: list[Hashable] | None = (
-        None if columns is None else [columns] if isinstance(columns, str) else list(columns)
-    )
+    chosen = None if columns is None else listed_columns(columns)
     is_listed = isinstance(time, list | range | np.ndarray | pd.Index | pd.Series)
+    has_columns = value is None and (unit is None or bool(chosen))
     if value is None and (is_listed or (unit is not None and time is None)):
         listed: list[Any] | None = list(time) if is_listed else None  # type: ignore[arg-type]
         cells = _by_row(source, unit, listed, chosen, start, others, options)
         time = listed
-    elif time is None or is_listed or (unit is None) != (value is None):
+    elif time is None or is_listed or not (has_columns or None not in (unit, value)):
         raise DataError(
             "Give both unit and value with time for a long table, time alone if each column is a "
             "unit, or unit alone if each row is one."
         )
-    elif unit is None:
+    elif has_columns:
         if group_columns(group, unit):
             raise DataError("Each column is a unit, so give group= as a dict by unit.")
-        cells = _wide(
-            Table(source, [time, *stresses, *(chosen or ())], options),
-            time,
-            chosen,
-            start,
-            stresses,
-        )
+        wanted = [*beside_ids(unit, stresses), time, *(chosen or ())]
+        cells = _wide(Table(source, wanted, options), unit, time, chosen, start, stresses)
     elif chosen is not None:
         raise DataError("columns= is for a wide table. In a long one, use paths.select.")
     else:
-        wanted = [*id_columns(unit), time, value, *others, reset_column(reset)]
+        wanted = [*beside_ids(unit, others), time, value, reset_column(reset)]
         cells = _long(Table(source, wanted, options), unit, time, value, start, reset is not None)
 
     table = cells.table
@@ -158,11 +165,10 @@ def read_paths(
     order = np.lexsort((cells.values[kept], cells.times[kept], index))
     index, kept = index[order], kept[order]
     times, row = cells.times[kept], cells.row[kept]
-    doubt_repeats(index, times, table.rows[row], time if isinstance(time, str) else cells.names[1])
-    _doubt_units(units, index, cells.values[kept], is_wide=unit is None, is_chosen=bool(chosen))
 
     roles: dict[str, Any] = {"unit": unit, "time": time, "value": value}
     roles["start"] = start if isinstance(start, str) else None
+    roles |= {"columns": chosen} if has_columns and unit is not None else {}
     spells = None
     if stresses:
         spells = read_stresses(table, stresses, stress_unit, row, index, times)
@@ -170,6 +176,8 @@ def read_paths(
         roles |= {"stress": stresses, "stress_unit": temperatures}
     elif stress_unit != "auto":
         raise DataError("stress_unit needs stress=, the column that it describes.")
+    doubt_repeats(index, times, table.rows[row], time if isinstance(time, str) else cells.names[1])
+    _doubt_units(units, index, cells.values[kept], is_wide=unit is None, is_chosen=bool(chosen))
     groups = read_groups(table, group, row, index, cells.ids[kept])
     roles |= {"group": group} if isinstance(group, str | list) else {}
     roles |= {"reset": reset} if reset_column(reset) is not None else {}
@@ -216,14 +224,21 @@ def _long(
 
 
 def _wide(
-    table: Table, time: Hashable, chosen: list[Hashable] | None, start: Any, others: list[Hashable]
+    table: Table,
+    unit: Any,  # the columns that tell blocks of rows apart, if there are any
+    time: Hashable,
+    chosen: list[Hashable] | None,
+    start: Any,
+    others: list[Hashable],
 ) -> _Cells:
-    columns = chosen or _unit_columns(
-        table, [time, *others, start if isinstance(start, str) else time]
-    )
+    others = [time, *others, *(name for name in table.names if folded(name) == folded(start) != "")]
+    columns = chosen or _unit_columns(table, others)
     grid = np.array([table.numbers(column) for column in columns])
     count = len(table.rows)
-    ids = np.repeat([unit_id(column) for column in columns], count)
+    ids: NDArray[Any] = np.repeat([unit_id(column) for column in columns], count)
+    if unit is not None:
+        blocks = table.ids(unit, ~np.isnan(grid).all(axis=0), may_merge=True)
+        ids = np.tile(blocks, len(columns)) + "/" + ids.astype(object)
     pairs = zip(np.split(ids, len(grid)), ~np.isnan(grid), strict=True)
     ages, starts = zip(
         *(ages_and_starts(table, time, start, own, read) for own, read in pairs), strict=True
@@ -250,23 +265,28 @@ def _by_row(
     options: ReadOptions,
 ) -> _Cells:
     """Take the times from the header, or from the user's list if there is no header."""
-    is_named = isinstance(unit, str) and bool(unit)
-    header = "named" if is_named else "first" if listed is None else "none"
-    table = Table(source, [unit if is_named else None, *stresses, *(chosen or ())], options, header)
-    if (
-        unit is not None
-        and not is_named
-        and (unit == "" or unit not in table.names or listed is None)
-    ):
-        unit = table.name_at(unit or 0)
+    parts = id_columns(unit)
+    is_named = bool(parts) and all(isinstance(part, str) and part for part in parts)
+    stated = options.get("header")
+    header = "named" if is_named else "first" if listed is None or stated else "none"
+    names = [part for part in parts if isinstance(part, str) and part]
+    table = Table(source, [*beside_ids(names or None, stresses), *(chosen or ())], options, header)
+    corner = table.names[parts[0]] if parts and parts[0] in range(len(table.names)) else None
+    parts = [
+        part
+        if part in names or (listed and part != "" and part in table.names)
+        else table.name_at(part or 0)
+        for part in parts
+    ]
     others = [
-        name for name in table.names if name in [unit, *stresses] or folded(name) == folded(start)
+        name for name in table.names if name in [*parts, *stresses] or folded(name) == folded(start)
     ]
     columns = chosen or [
         name
         for i, name in enumerate(table.names)
         if name not in others and not table.is_blank(i) and not table.is_text(name)
     ]
+    is_headed = listed is None
     if listed is None:
         columns, listed = _header_times(columns)
     if len(listed) != len(columns) or not columns:
@@ -274,11 +294,21 @@ def _by_row(
             f"There are {counted(len(listed), 'time')} for {counted(len(columns), 'column')} of "
             "readings. If rows are units, the header or time= must give each column's time."
         )
+    may_be_header = not (is_headed or is_named) and stated is not False
+    if may_be_header and repeats_times(table.first_cells(columns), listed):
+        table.drop_first_row("the times")
+        may_be_header = False
+    elif may_be_header and not stated:
+        check_first_unit(table.first_cells(columns), table.rows[0])
     grid = np.transpose([table.numbers(one) for one in columns])
     every = np.arange(len(table.rows))
     is_read = ~np.isnan(grid)
     moments = table.moments(listed, "The header")
-    ids = (every + 1).astype(str) if unit is None else table.ids(unit, is_read.any(axis=1))
+    ids = table.ids(parts, is_read.any(axis=1)) if parts else (every + 1).astype(str)
+    if may_be_header and not stated:
+        check_rescaled_times(grid, moments, table.rows[0])
+    elif is_headed and not (is_named or stated) and listed == columns:
+        doubt_header_times(corner, table.labels(parts[0]).tolist(), moments, grid)
     starts = table.starts(start, None, ids, is_read.any(axis=1))
     if starts is None and table.has_dates:
         table.starts_assumed = True
@@ -290,8 +320,8 @@ def _by_row(
     if is_bad.any():
         wrong = [repr(one) for one, bad in zip(listed, is_bad.any(axis=0), strict=True) if bad]
         raise DataError(f"The times {listing(wrong)} are no ages or dates since the start.")
-    names = str(unit) if is_named else "unit", table.time_name("time"), "value"
-    return _Cells(table, row, ids[row], times, grid.ravel(), starts, names, "the units' rows")
+    titles = id_name(unit) if is_named else "unit", table.time_name("time"), "value"
+    return _Cells(table, row, ids[row], times, grid.ravel(), starts, titles, "the units' rows")
 
 
 def _header_times(columns: list[Hashable]) -> tuple[list[Hashable], list[Any]]:
@@ -374,7 +404,7 @@ def doubt_repeats(unit: Ints, times: Floats, rows: NDArray[Any], column: str) ->
         warn(
             f"Column {column!r} has {counted(int(repeated.sum()), 'repeated time')} within a unit "
             f"({rows_named(rows[1:][repeated])}). They are kept as separate readings: remove "
-            "them if they are copies.",
+            "them if they are copies, or give unit= more columns if they are of other units.",
             DataWarning,
         )
 

@@ -12,9 +12,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesdeg.data.tables.cells import unit_id
+from bayesdeg.data.tables.ids import id_columns, id_name, number_units
 from bayesdeg.data.tables.layout import folded
 from bayesdeg.data.tables.options import ReadOptions
-from bayesdeg.data.tables.table import Table, id_columns, id_name, number_units
+from bayesdeg.data.tables.table import Table
 from bayesdeg.errors import DataError, DataWarning, counted, listing, warn
 from bayesdeg.numerics.arrays import Floats, Ints, Mask
 
@@ -139,7 +140,7 @@ def _repairs(
         unit, reset = "unit", pd.DataFrame(pairs, columns=["unit", "repair"])
     if isinstance(reset, pd.DataFrame) and reset.empty:
         return pd.Series([], dtype=float)
-    kept = {key: value for key, value in options.items() if key != "sheet"}
+    kept = {key: value for key, value in options.items() if key not in ("sheet", "header")}
     log = Table(reset, id_columns(unit), kept)  # type: ignore[arg-type]
     others = [name for name in log.names if name not in id_columns(unit)]
     found = [name for name in others if folded(name) == folded(time)]

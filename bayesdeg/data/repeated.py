@@ -34,7 +34,7 @@ class Repeated(Checked):
         Parameters
         ----------
         units : list of str, or str
-            Their ids.
+            Their ids. An id of several columns is ``"48/1"`` or ``(48, 1)``.
 
         Returns
         -------
@@ -97,6 +97,8 @@ class Repeated(Checked):
     def positions(self, units: Iterable[object] | str) -> Ints:
         """Find ids in ``self.units``."""
         several = isinstance(units, Iterable) and not isinstance(units, str)
+        if isinstance(units, tuple) and unit_id(units) in self.units:
+            several = set(map(unit_id, units)) <= set(self.units)  # or else it is one id's parts
         names = [unit_id(unit) for unit in (units if several else [units])]
         positions = pd.Index(self.units).get_indexer(pd.Index(names))
         unknown = [name for name, place in zip(names, positions, strict=True) if place < 0]

@@ -11,24 +11,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdeg.data.indicators import condition_columns
 from bayesdeg.data.path_tables import ages_and_starts, doubt_repeats, one_start_each
 from bayesdeg.data.repeated import Repeated
-from bayesdeg.data.tables.cells import unit_id
+from bayesdeg.data.tables.ids import beside_ids, id_columns, id_name, listed_columns, number_units
 from bayesdeg.data.tables.layout import folded
 from bayesdeg.data.tables.options import ReadOptions
 from bayesdeg.data.tables.source import Source
-from bayesdeg.data.tables.table import Table, number_units
+from bayesdeg.data.tables.table import Table
 from bayesdeg.errors import DataError, DataWarning, counted, listing, rows_named, warn
 from bayesdeg.numerics.arrays import Floats, Mask
-
-LABEL = " is "  # joins a column of text to one of its labels, in the name of an indicator
 
 _OUTCOME = re.compile(
     r"\b(rul|ttf|life(time)?|remaining|fail(ed|ure)?|event|censor(ed)?"
     r"|to go|(cycles|hours|days) left)\b"
 )
 _WORD_BREAK = re.compile("_|(?<=[a-z])(?=[A-Z])")
-_MOST_LABELS = 30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -128,7 +126,7 @@ class Signals(Repeated):
 def read_signals(
     source: Source,
     *,
-    unit: Hashable,
+    unit: Hashable | list[Hashable],
     time: Hashable,
     columns: Sequence[Hashable] | str | None = None,
     conditions: Sequence[Hashable] | str | None = None,
@@ -167,10 +165,15 @@ def read_signals(
     >>> read_signals(table, unit="pump", time="day", columns=["heat", "noise"])
     Signals: 2 readings of 2 signals (heat, noise) on 1 unit, at 1 to 8 day
     """
-    settings = _listed(conditions)
-    table = Table(source, [unit, time, *settings, *_listed(columns)], options)
-    others = [unit, time, *settings, *([start] if isinstance(start, str) else [])]
-    names = _other_numbers(table, others) if columns is None else _listed(columns)
+    settings = listed_columns(conditions)
+    table = Table(source, [*beside_ids(unit, settings), time, *listed_columns(columns)], options)
+    others = [
+        *id_columns(unit),
+        time,
+        *settings,
+        *([start] if isinstance(start, str | int) else []),
+    ]
+    names = _other_numbers(table, others) if columns is None else listed_columns(columns)
     if not names:
         raise DataError("There is no signal. Name at least one column of numbers in columns=.")
     values = np.column_stack([table.numbers(name, switches=True) for name in names])
@@ -187,7 +190,7 @@ def read_signals(
             DataWarning,
         )
     times, starts = ages_and_starts(table, time, start, ids, is_read)
-    met = {k: v for name in settings for k, v in _condition(table, name, is_read).items()}
+    met = {k: v for name in settings for k, v in condition_columns(table, name, is_read).items()}
 
     units, index = number_units(ids[is_read])
     order = np.lexsort((*values[is_read].T, times[is_read], index))
@@ -203,15 +206,11 @@ def read_signals(
         values[rows],
         tuple(met),
         np.reshape(list(met.values()), (len(met), len(values))).T[rows],
-        str(unit),
+        id_name(unit),
         table.time_name(time),
         provenance=table.provenance(**roles, start=start if isinstance(start, str) else None),
         starts=None if starts is None else one_start_each(starts[rows], index, units),
     )
-
-
-def _listed(names: Sequence[Hashable] | str | None) -> list[Hashable]:
-    return [] if names is None else [names] if isinstance(names, str) else list(names)
 
 
 def _other_numbers(table: Table, others: list[Hashable]) -> list[Hashable]:
@@ -230,23 +229,3 @@ def _other_numbers(table: Table, others: list[Hashable]) -> list[Hashable]:
             "signal. Name the signals in columns=."
         )
     return left
-
-
-def _condition(table: Table, name: Hashable, needed: Mask) -> dict[str, Floats]:
-    """Return a condition's numbers, or an indicator of each of its labels."""
-    table.fill_down(name)
-    remedy = "Every reading needs its conditions: fill them in, or remove these rows."
-    if not table.is_text(name):
-        numbers = table.numbers(name, switches=True)
-        table.refuse(name, np.isnan(numbers) & needed, "missing value", remedy)
-        return {str(name): numbers}
-    index, cells = table.distinct(name)
-    labels = np.array([unit_id(cell) for cell in cells], object)[index]
-    table.refuse(name, (labels == "") & needed, "missing value", remedy)
-    distinct = sorted(set(labels[needed]))
-    if len(distinct) > _MOST_LABELS:
-        raise DataError(
-            f"Column {name!r} has {len(distinct)} labels, which is too many for a condition. Merge "
-            f"them into at most {_MOST_LABELS}, or give numbers."
-        )
-    return {f"{name}{LABEL}{label}": 1.0 * (labels == label) for label in distinct}

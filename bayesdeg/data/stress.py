@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from bayesdeg.data.tables.table import Table
-from bayesdeg.errors import DataError, DataWarning, check_choice, listing, warn
+from bayesdeg.errors import DataError, DataWarning, check_choice, listing, rows_named, warn
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, group_index, ranges, search_within
 from bayesdeg.numerics.steps import StepIntegral
 from bayesdeg.numerics.transforms import TEMPERATURES, ZERO_CELSIUS, to_celsius
@@ -29,6 +29,10 @@ _WORDS = {
         r"|psi|ksi|bar|pressure|strain|w|watts?|power|hz|rpm|speed|freq\w*|uv|dose|rate|soc|dod"
     ),
 }
+_SEVERAL_SPECIMENS = (
+    "If an id stands for specimens at several stresses, give unit= as a list that includes {}, and "
+    "for a wide table columns= too."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,16 +133,21 @@ def read_stresses(
     has_aged = time > np.where(is_first, 0.0, np.roll(time, 1))
     counts = has_aged | (is_first & (np.bincount(unit, has_aged)[unit] == 0))
     needed = np.isin(np.arange(len(table.rows)), row[counts])
+    is_read = needed | np.isin(np.arange(len(table.rows)), row[time > 0])
     temperatures = _temperatures(columns, given)
     values = []
     for column, temperature in zip(columns, temperatures, strict=True):
         table.fill_down(column)
-        numbers = table.numbers(column, needed)
+        numbers = table.numbers(column, is_read)
         remedy = "Give the stress that held since the reading before. Time 0 may do without one."
         table.refuse(column, np.isnan(numbers) & needed, "missing stress", remedy)
         check_temperatures(table, column, numbers, temperature)
-        values.append(numbers[row[counts]])
+        values.append(numbers[row])
     stress = np.transpose(values)
+    known = ~np.isnan(stress).any(axis=1)
+    _check_first_stresses(table, columns, row, unit, time == 0)
+    _check_one_at_a_time(table, columns, row[known], unit[known], time[known], stress[known])
+    stress = stress[counts]
     unit = unit[counts]
     time = time[counts]
     is_last = np.diff(unit, append=unit[-1] + 1) > 0
@@ -150,6 +159,50 @@ def read_stresses(
         np.where(is_last, np.inf, time)[ends],
         stress[ends],
     )
+
+
+def _check_first_stresses(
+    table: Table, columns: list[Hashable], row: Ints, unit: Ints, is_start: Mask
+) -> None:
+    """Refuse a unit that has a reading at time 0 for each of several of its later stresses."""
+    if np.bincount(unit, is_start).max() < 2:
+        return
+    keys = [unit, *(table.distinct(column)[0][row] for column in columns)]
+    series = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
+    begins = is_start & (np.bincount(series, ~is_start) > 0)[series]
+    firsts = np.unique(series[begins], return_index=True)[1]
+    is_bad = begins & (np.bincount(unit[begins][firsts], minlength=unit[-1] + 1) > 1)[unit]
+    if is_bad.any():
+        raise DataError(
+            f"A unit has two stresses at one time ({rows_named(table.rows[np.unique(row[is_bad])])}"
+            f"). {_SEVERAL_SPECIMENS.format(listing(map(repr, columns)))}"
+        )
+
+
+def _check_one_at_a_time(
+    table: Table, columns: list[Hashable], row: Ints, unit: Ints, time: Floats, stress: Floats
+) -> None:
+    """Refuse two stresses at one time, and doubt series at several stresses that interleave."""
+    remedy = _SEVERAL_SPECIMENS.format(listing(map(repr, columns)))
+    is_same_unit = np.diff(unit) == 0
+    changes = is_same_unit & np.diff(stress, axis=0).any(axis=1)
+    clashes = np.flatnonzero(changes & (np.diff(time) == 0))
+    if clashes.size:
+        raise DataError(
+            "A unit has two stresses at one time "
+            f"({rows_named(table.rows[np.unique(row[np.r_[clashes, clashes + 1]])])}). {remedy} If "
+            "the stress changed then, give both rows the one that held before."
+        )
+    by_row = np.lexsort((row, unit))
+    written = is_same_unit & np.diff(stress[by_row], axis=0).any(axis=1)
+    in_time, in_table = (np.bincount(unit[1:], one, unit[-1] + 1) for one in (changes, written))
+    is_doubtful = (in_time > 2 * in_table)[unit]
+    if is_doubtful.any():
+        warn(
+            "A unit's stress is read as going back and forth, though the table lists a series for "
+            f"each stress ({rows_named(table.rows[np.unique(row[is_doubtful])])}). {remedy}",
+            DataWarning,
+        )
 
 
 def check_temperatures(table: Table, column: Hashable, values: Floats, unit: str | None) -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdeg.data import Signals
-from bayesdeg.data.signals import LABEL
+from bayesdeg.data.indicators import LABEL
 from bayesdeg.errors import DataError, listing
 from bayesdeg.numerics.arrays import Floats, Mask, spaced
 from bayesdeg.signals import faults

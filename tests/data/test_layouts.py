@@ -6,7 +6,6 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -14,32 +13,13 @@ from hypothesis import strategies as st
 
 import bayesdeg as bd
 from bayesdeg.data.tables import source
+from tests.data.tables import CASES, workbook
 from tests.examples import paths_of
 
-CASES = Path(__file__).parents[1] / "cases"
 WEAR = {"unit": "unit", "time": "hours", "value": "wear"}
 ASSAY = {"unit": "unit", "time": "months", "value": "assay"}
 DATED = {"unit": "unit", "time": "date", "value": "wear"}
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=40)
-
-
-@pytest.fixture
-def file(tmp_path):
-    def file(text):
-        (tmp_path / "data.csv").write_text(text, encoding="utf-8")
-        return tmp_path / "data.csv"
-
-    return file
-
-
-def workbook(path, rows, merged=()):
-    book = openpyxl.Workbook()
-    for row in rows:
-        book.active.append(row)
-    for cells in merged:
-        book.active.merge_cells(cells)
-    book.save(path)
-    return path
 
 
 def readings(paths):

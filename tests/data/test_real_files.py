@@ -18,15 +18,6 @@ CLEAN = bd.read_paths(pd.DataFrame(ROWS, columns=["id", "hours", "wear"]), **COL
 CSV = "id,hours,wear\n007,0,-1.5\n007,1500,2.25\nNA,10,1234.5\nZoë,20,3\n"
 
 
-@pytest.fixture
-def file(tmp_path):
-    def file(content, name="data.csv"):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return file
-
-
 @pytest.mark.parametrize(
     "content",
     [

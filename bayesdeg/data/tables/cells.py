@@ -85,7 +85,12 @@ def is_empty(cell: object) -> bool:
 
 
 def unit_id(cell: object) -> str:
-    """Write an id as text, with plain spaces. A whole float loses the ".0" that pandas gave it."""
+    """Write an id as text, with plain spaces. A whole float loses the ".0" that pandas gave it.
+
+    A tuple is the id of several columns.
+    """
+    if isinstance(cell, tuple):
+        return "/".join(map(unit_id, cell))
     if is_missing(cell):
         return ""
     if isinstance(cell, float | np.floating) and float(cell).is_integer():

@@ -17,6 +17,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesdeg.data.tables.cells import is_empty, is_number
+from bayesdeg.data.tables.durations import is_clock
 from bayesdeg.errors import DataError, DataWarning, listing, rows_named, warn
 from bayesdeg.numerics.arrays import Ints, Mask
 
@@ -41,8 +42,8 @@ def folded(name: object) -> str:
 
 
 def is_datum(cell: Any) -> bool:
-    """Say whether a cell is a number or a date."""
-    return not isinstance(cell, str) or is_number(cell) or bool(_DATE.match(cell))
+    """Say whether a cell is a number, a date or a time."""
+    return not isinstance(cell, str) or is_number(cell) or bool(_DATE.match(cell)) or is_clock(cell)
 
 
 def find_header(rows: Rows, wanted: Sequence[Hashable]) -> tuple[tuple[int, int, bool], int]:
@@ -67,6 +68,12 @@ def find_header(rows: Rows, wanted: Sequence[Hashable]) -> tuple[tuple[int, int,
     return best, place
 
 
+def first_row(grid: Grid) -> int:
+    """Find a table's first row by width. Titles are narrower, and its corner may be blank."""
+    widths = np.asarray(grid[:SEARCHED] != "").sum(axis=1)
+    return int(np.argmax(widths >= max(widths.max() - 1, min(widths.max(), 2))))
+
+
 @dataclass(frozen=True)
 class Found:
     """The cells under their names, indexed by row number as a spreadsheet shows it."""
@@ -83,13 +90,14 @@ def cut_table(
     """Cut the table out. Its ``header`` is "named" by wanted columns, the "first", or "none"."""
     filled = np.asarray(grid != "")
     used = np.flatnonzero(filled.any(axis=1))
-    if not used.size:
-        raise DataError(f"{source} is empty.")
-    place = find_header(grid[:SEARCHED].tolist(), wanted)[1]
-    if header != "named":  # titles are narrower than the table, whose corner may be blank
-        widths = filled[:SEARCHED].sum(axis=1)
-        place = int(np.argmax(widths >= max(widths.max() - 1, min(widths.max(), 2))))
+    place = (
+        find_header(grid[:SEARCHED].tolist(), wanted)[1] if header == "named" else first_row(grid)
+    )
     if header == "none":
+        has_numbers = [
+            any(is_number(str(cell)) for cell in grid[row]) for row in used[used < place]
+        ]
+        place = used[has_numbers.index(True)] if any(has_numbers) else place  # a short row of data
         rows = used[used >= place]
         cells = pd.DataFrame(grid[rows], rows + 1, dtype=object)
         return Found(cells, _passed_over("a title", used[used < place]), None, separator)
@@ -112,14 +120,14 @@ def cut_table(
             f"{source} has data above its header in row {place + 1}, in "
             f"{rows_named(np.add(above, 1))}. Move them below it, or remove them."
         )
+    names, upper = sheet.names(more)
     notes = (
-        *_passed_over("a title", used[used < place]),
-        *_passed_over("more of the header", np.r_[more, repeats].astype(int)),
+        *_passed_over("a title", used[used < place - len(upper)]),
+        *_passed_over("more of the header", np.r_[upper, more, repeats].astype(int)),
         *_passed_over("notes or a summary", rows[end:]),
         *beside,
     )
     rows = rows[:end]
-    names = sheet.names(more)
     is_unbroken = rows.size and rows[-1] - rows[0] < rows.size  # which saves a copy
     kept = sheet.grid[rows[0] : rows[-1] + 1] if is_unbroken else sheet.grid[rows]
     cells = pd.DataFrame(kept, rows + 1, dtype=object, copy=False).set_axis(names, axis=1)
@@ -128,6 +136,17 @@ def cut_table(
 
 def _passed_over(what: str, rows: Ints) -> tuple[str, ...]:
     return (f"Passed over as {what}: {rows_named(rows + 1)}",) if rows.size else ()
+
+
+def _spread(parts: pd.DataFrame) -> pd.DataFrame:
+    """Repeat each heading over the columns that it spans, within the span of those above it."""
+    is_filled = (parts != "").to_numpy()
+    spread = parts.copy()
+    for level in range(len(parts) - 1):
+        span = np.cumsum(is_filled[: level + 1].any(axis=0))
+        heading = parts.iloc[level].groupby(span).transform("first")
+        spread.iloc[level] = heading.where(is_filled[level:].any(axis=0), "")
+    return spread
 
 
 @dataclass(frozen=True)
@@ -191,15 +210,27 @@ class _Sheet:
             count += 1
         return rows[:count]
 
-    def names(self, more: Ints) -> list[Hashable]:
+    def names(self, more: Ints) -> tuple[list[Hashable], Ints]:
+        """Name the columns. Return too the rows above the header that tell like names apart."""
+        names = self._joined_names(np.r_[self.place, more])
+        is_alike = pd.Index(names, dtype=object).duplicated(keep=False) & self.filled[self.place]
+        top = self.place
+        while top > max(self.place - 3, 0) and self.filled[top - 1, is_alike].any():
+            top -= 1
+        upper = np.arange(top, self.place)
+        if upper.size:
+            full = self._joined_names(np.r_[upper, self.place, more], are_whole=True)
+            longer = [full[i] if is_alike[i] else name for i, name in enumerate(names)]
+            if all(longer.count(full[i]) == 1 for i in np.flatnonzero(is_alike)):
+                return longer, upper
+        return names, upper[:0]
+
+    def _joined_names(self, rows: Ints, are_whole: bool = False) -> list[Hashable]:
         """Name each column by a wanted part of its header, or else by the parts that differ."""
-        top = [cell.strip() if isinstance(cell, str) else cell for cell in self.grid[self.place]]
-        if not more.size:
-            return top
-        parts = pd.DataFrame([top, *self.grid[more]]).map(lambda cell: str(cell).strip())
-        above = parts.iloc[0].mask(parts.iloc[0] == "").ffill().fillna("")  # of a merged cell
-        parts.iloc[0] = above.where(parts.iloc[1] != "", parts.iloc[0])
-        is_clear = ~parts.iloc[0].duplicated(keep=False) & (parts.iloc[0] != "")
+        if len(rows) == 1:
+            return [cell.strip() if isinstance(cell, str) else cell for cell in self.grid[rows[0]]]
+        parts = _spread(pd.DataFrame(self.grid[rows]).map(lambda cell: str(cell).strip()))
+        is_clear = ~parts.iloc[0].duplicated(keep=False) & (parts.iloc[0] != "") & (not are_whole)
         telling = [row[~is_clear].nunique() > 1 or not i for i, row in parts.iterrows()]
         names = []
         for column, own in parts.items():

@@ -16,6 +16,9 @@ SECONDS = {
     "years": 31557600,
 }
 
+# What the parts of a time with colons may be. The first of each length is the usual one.
+DURATIONS = ["h:m", "m:s", "h:m:s", "d:h:m", "h:m:s:ms", "d:h:m:s"]
+
 LIMITS = {"bytes": 500_000_000, "rows": 5_000_000, "columns": 50_000, "cells": 50_000_000}
 
 
@@ -29,6 +32,8 @@ class ReadOptions(TypedDict, total=False):
     time_unit: str | None
     dayfirst: bool | None
     timezone: str | None
+    header: bool | None
+    durations: str | None
 
 
 def check_read_options(options: ReadOptions) -> None:
@@ -37,6 +42,9 @@ def check_read_options(options: ReadOptions) -> None:
     check_choice("decimal", options.get("decimal"), [None, ".", ","])
     check_choice("time_unit", options.get("time_unit"), [None, *SECONDS])
     check_choice("dayfirst", options.get("dayfirst"), [None, False, True])
+    if not isinstance(options.get("header"), bool | None):  # pandas' header=0 is the opposite
+        raise TypeError("header must be True or False. The row of names is found by itself.")
+    check_choice("durations", options.get("durations"), [None, *DURATIONS])
     if len(options.get("separator") or ",") != 1:
         raise ValueError("separator must be one character; a space stands for any whitespace.")
 

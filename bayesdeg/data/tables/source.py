@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import TypeAlias
@@ -13,7 +14,13 @@ import numpy as np
 import pandas as pd
 
 from bayesdeg.data.tables.formats import SEPARATORS, decode, read_sheets, split, split_quickly
-from bayesdeg.data.tables.layout import SEARCHED, Found, Grid, Rows, cut_table, find_header
+from bayesdeg.data.tables.headers import (
+    are_positions,
+    check_frame_names,
+    has_header,
+    one_kind_of_row,
+)
+from bayesdeg.data.tables.layout import SEARCHED, Found, Grid, Rows, cut_table, find_header, folded
 from bayesdeg.data.tables.options import ReadOptions, check_limit
 from bayesdeg.errors import DataError, listing, rows_named
 from bayesdeg.files import PathLike
@@ -29,6 +36,9 @@ def read_cells(
     """Tell a file's kind by its content, and find its table. ``cut_table`` explains ``header``."""
     if not isinstance(source, str | os.PathLike | pd.DataFrame):
         raise TypeError(f"source must be a path or a DataFrame, not {type(source).__name__}.")
+    if header == "named" and are_positions(wanted):
+        header = "unknown"
+    sought = [] if header == "unknown" else wanted
     start = b""
     if not isinstance(source, pd.DataFrame):
         path = Path(source).expanduser()
@@ -36,19 +46,70 @@ def read_cells(
         with path.open("rb") as file:
             start = file.read(4)
     if start == b"PK\3\4":
-        rows = _choose_sheet(path, wanted, options.get("sheet"))
-        return cut_table(_grid(rows, path), wanted, path, None, header)
+        rows = _choose_sheet(path, sought, options.get("sheet"))
+        return _cut(_grid(rows, path), wanted, path, None, header, options)
     if options.get("sheet") is not None:
         raise DataError("sheet= is for xlsx workbooks, and this source is not one.")
     if isinstance(source, pd.DataFrame):
-        return Found(source)
+        if header == "unknown" and not options.get("header"):
+            check_frame_names(list(source.columns), wanted)
+        return _with_index(source, wanted)
     if start == b"PAR1":
-        return Found(_from_parquet(path))
+        frame = _from_parquet(path)
+        found = _with_index(frame, frame.index.names)
+        return replace(found, cells=found.cells.set_axis(range(1, len(frame) + 1)))
     if start == b"\xd0\xcf\x11\xe0":
         raise DataError(
             f"{path} is an old or encrypted Excel file. Save it as plain xlsx or as CSV."
         )
     return _from_text(path, wanted, options, header)
+
+
+def _cut(
+    grid: Grid,
+    wanted: Sequence[Hashable],
+    path: Path,
+    separator: str | None,
+    header: str,  # as for ``cut_table``, or "unknown" if the wanted columns may be positions
+    options: ReadOptions,
+) -> Found:
+    if not np.any(grid != ""):
+        raise DataError(f"{path} is empty.")
+    stated = options.get("header")
+    if header == "unknown":
+        if has_header(grid, path) if stated is None else stated:
+            return cut_table(grid, wanted, path, separator, "first")
+        found = cut_table(grid, wanted, path, separator, "none")
+        is_kept = (found.cells != "").any() | found.cells.columns.isin(
+            [int(str(n)) for n in wanted]
+        )
+        note = "There is no header, so columns count from 0"
+        return replace(found, cells=found.cells.loc[:, is_kept], notes=(*found.notes, note))
+    if stated is False and header != "none":
+        raise DataError(
+            "With header=False, give each column by its position from 0. If rows are units, list "
+            "the times in time=."
+        )
+    if header == "named":
+        grid = one_kind_of_row(grid, wanted, path)
+    return cut_table(grid, wanted, path, separator, header)
+
+
+def _with_index(frame: pd.DataFrame, wanted: Sequence[Hashable]) -> Found:
+    """Make columns of the wanted levels of the index, unless there are such columns already."""
+    columns = {folded(name): place for place, name in enumerate(frame.columns)}
+    asked = set(map(folded, wanted)) - {""}
+    notes = []
+    added = frame.copy(deep=False)
+    for level, name in reversed(list(enumerate(frame.index.names))):
+        if folded(name) not in asked:
+            continue
+        cells = frame.index.get_level_values(level)
+        if folded(name) not in columns:
+            added.insert(0, name, cells.array, allow_duplicates=True)
+        elif not cells.equals(pd.Index(frame.iloc[:, columns[folded(name)]])):
+            notes.append(f"The index {name!r} is not used, and differs from that column")
+    return Found(added, tuple(notes))
 
 
 def _from_text(path: Path, wanted: Sequence[Hashable], options: ReadOptions, header: str) -> Found:
@@ -60,8 +121,10 @@ def _from_text(path: Path, wanted: Sequence[Hashable], options: ReadOptions, hea
         one: list(islice(split(text[:2_000_000], one, path, False), SEARCHED)) for one in candidates
     }
 
+    sought = [] if header == "unknown" else wanted
+
     def merit(separator: str) -> tuple[int, bool, bool]:
-        names, cells, followed = find_header(tops[separator], wanted)[0]
+        names, cells, followed = find_header(tops[separator], sought)[0]
         return names, cells > 1, followed
 
     separator = max(candidates, key=merit)
@@ -73,11 +136,28 @@ def _from_text(path: Path, wanted: Sequence[Hashable], options: ReadOptions, hea
         rows = list(split(text, separator, path))
         grid = _grid(rows, path)
         lengths = np.array([len(row) for row in rows])
-    found = cut_table(grid, wanted, path, separator, header)
+    found = _cut(grid, wanted, path, separator, header, options)
     (names, _, _), place = find_header(top, wanted)
     if header == "named" and names == len(set(wanted)):
         _check_widths(found, len(top[place]), lengths, path)
+    elif header == "unknown" and found.header_row:
+        _check_widths(found, len(top[found.header_row - 1]), lengths, path)
+    elif header == "unknown" and lengths is not None:
+        _check_lengths(found, lengths, path)
     return found
+
+
+def _check_lengths(found: Found, lengths: np.ndarray, path: Path) -> None:
+    """Refuse rows of unlike lengths, which with no header may have been shifted."""
+    numbers = found.cells.index.to_numpy()
+    own = lengths[numbers - 1]
+    usual = np.bincount(own).argmax()
+    if (own != usual).any():
+        raise DataError(
+            f"{path} has no header and {usual} cells in most rows, but not in "
+            f"{rows_named(numbers[own != usual])}. Write NA in empty cells, put quotes around "
+            f"those that hold {found.separator!r}, and remove any notes."
+        )
 
 
 def _check_widths(found: Found, width: int, lengths: np.ndarray | None, path: Path) -> None:
@@ -141,8 +221,7 @@ def _from_parquet(path: Path) -> pd.DataFrame:
                 "bytes": unpacked,
             }.items():
                 check_limit(path, what, count)
-            table = file.read().to_pandas()
+            table = file.read().to_pandas(integer_object_nulls=True)  # floats would round ids
     except (ArrowException, OSError) as error:
         raise DataError(f"{path} is a damaged Parquet file ({error}).") from error
-    table = table.reset_index() if any(table.index.names) else table
-    return table.set_axis(range(1, len(table) + 1))
+    return table

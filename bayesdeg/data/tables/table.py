@@ -5,7 +5,6 @@ from __future__ import annotations
 import datetime as dt
 import difflib
 import re
-from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from itertools import islice
@@ -25,7 +24,9 @@ from bayesdeg.data.tables.cells import (
     styles_of,
     unit_id,
 )
-from bayesdeg.data.tables.layout import folded
+from bayesdeg.data.tables.durations import is_clock, looks_elapsed, natural_unit, parse_durations
+from bayesdeg.data.tables.ids import id_columns, is_rounded, joined_ids, merged_heads
+from bayesdeg.data.tables.layout import folded, is_datum
 from bayesdeg.data.tables.options import SECONDS, ReadOptions, check_read_options
 from bayesdeg.data.tables.source import Source, read_cells
 from bayesdeg.errors import DataError, DataWarning, counted, listing, rows_named, warn
@@ -33,11 +34,10 @@ from bayesdeg.numerics.arrays import Floats, Ints, Mask
 
 _TOTALS = {"total", "totals", "subtotal", "grand total", "sum", "mean", "average"}
 _ERRORS = re.compile(r"#(N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!|SPILL!|CALC!)|a formula whose .*")
-_DIGITS = re.compile("[0-9]{1,18}")
 _PLAIN_STYLE = {".", ","}
 _PLAIN_NUMBERS = re.compile(r"(?:-?\d++(?:\.\d++)?+(?:[eE][+-]?\d++)?+\n)*+", re.ASCII)
 _CLEARLY_A_POINT = re.compile(r"\.(?:\d{1,2}|\d{4,})\n")
-_SWITCHES = dict.fromkeys(["true", "yes", "on"], 1.0) | dict.fromkeys(["false", "no", "off"], 0.0)
+SWITCHES = dict.fromkeys(["true", "yes", "on"], 1.0) | dict.fromkeys(["false", "no", "off"], 0.0)
 _BLANK_TIME = "Fill in or remove these. For survivors in a table of lives, see end= and after=."
 COUNTS = "counts?|qty|quantity|multiplicity"  # in the names of columns
 
@@ -58,7 +58,9 @@ class Table:
         self._options, self._separator = options, found.separator
         self._zoned: bool | None = None
         self._times: dict[Hashable, Floats] = {}
-        self._heads: Mask | None = None  # the rows that have an id, if the ids were merged cells
+        self._heads: list[Mask] = []  # the rows that have an id, in each column of merged ids
+        self._plain_times: Hashable | None = None  # a column of ages whose unit was not stated
+        self._elapsed_times: Hashable | None = None  # one of durations, whose unit was not either
         self.starts_assumed = False  # each unit's is the date of its first reading
         self._used: set[Hashable] = set(named)
         self.notes = list(found.notes)  # for the printout of the data
@@ -105,7 +107,7 @@ class Table:
         else:
             index, distinct = self.distinct(column, only)
             if switches:
-                distinct = [_SWITCHES.get(str(cell).strip().lower(), cell) for cell in distinct]
+                distinct = [SWITCHES.get(str(cell).strip().lower(), cell) for cell in distinct]
             values = self._parse(column, index, distinct, needed)
         if endless:
             values = np.where(values == np.inf, np.nan, values)
@@ -150,9 +152,33 @@ class Table:
 
     def is_text(self, column: Hashable) -> bool:
         """Say whether a column has words and nothing like a number, as one of remarks has."""
-        position = self.names.index(column)
-        cells = [cell for cell in self._cells.iloc[:, position] if not is_empty(cell)]
-        return bool(cells) and not any(styles_of(c) or re.match(r"\W*\d", str(c)) for c in cells)
+        cells = self._cells.iloc[:, self.names.index(column)]
+        has_words = False
+        for cell in filter(lambda cell: not is_empty(cell), cells):
+            if styles_of(cell) or re.match(r"\W*\d", str(cell)):
+                return False
+            has_words = True
+        return has_words
+
+    def sample(self, position: int) -> list[Any]:
+        """Return a column's first cells that are not empty, without counting it as used."""
+        return list(islice(filter(lambda c: not is_empty(c), self._cells.iloc[:, position]), 200))
+
+    def unused(self) -> list[int]:
+        """Return the positions of the columns that were not read so far."""
+        return [i for i, name in enumerate(self.names) if name not in self._used]
+
+    def first_cells(self, columns: Sequence[Hashable]) -> list[Any]:
+        """Return the first row's cells in these columns."""
+        return [self._cells.iat[0, self.names.index(column)] for column in columns]
+
+    def drop_first_row(self, why: str) -> None:
+        """Pass over the first row, before any column is read."""
+        self.notes.append(f"Passed over as {why}: {rows_named(self.rows[:1])}")
+        self._cells = self._cells.iloc[1:]
+        self.rows = self.rows[1:]
+        if not len(self.rows):
+            raise DataError("The table has no rows of data.")
 
     @property
     def has_dates(self) -> bool:
@@ -170,9 +196,12 @@ class Table:
 
     def is_dated(self, column: Hashable) -> bool:
         """Say whether a column holds dates."""
-        return self._cells[column].dtype.kind == "M" or looks_dated(
-            list(islice(filter(lambda cell: not is_empty(cell), self._cells[column]), 20))
-        )
+        first = self._first_filled(column)
+        is_dated = self._cells[column].dtype.kind == "M" or looks_dated(first)
+        return is_dated and not looks_elapsed(first)
+
+    def _first_filled(self, column: Hashable) -> list[Any]:
+        return list(islice(filter(lambda cell: not is_empty(cell), self._cells[column]), 20))
 
     def times(self, column: Hashable, needed: Mask, endless: bool = False) -> Floats:
         """Return numbers, durations or dates in the time unit, present in the ``needed`` rows."""
@@ -184,7 +213,6 @@ class Table:
 
     def _read_times(self, column: Hashable, needed: Mask, endless: bool) -> Floats:
         cells = self._cells[column]
-        first = next((cell for cell in cells.iloc[:2000] if not is_empty(cell)), None)
         if self.is_dated(column):
             index, distinct = self.distinct(column)
             times = self._calendar(distinct, f"Column {column!r}")
@@ -195,14 +223,16 @@ class Table:
             )
             self.refuse(column, bad, "unreadable date", remedy)
             times = times[index]
-        elif isinstance(first, dt.timedelta):
+        elif cells.dtype.kind == "m":
             self._options = self._options | {"time_unit": self._time_unit}
-            times = (
-                pd.to_timedelta(cells, errors="coerce").dt.total_seconds().to_numpy()
-                / SECONDS[self._time_unit]
-            )
+            times = cells.dt.total_seconds().to_numpy(float, na_value=np.nan)
+            times = times / SECONDS[self._time_unit]
+        elif looks_elapsed(self._first_filled(column)):
+            times = self._read_durations(column)
         else:
             times = self.numbers(column, needed=needed, endless=endless)
+            if np.nan_to_num(times).any():
+                self._plain_times = column
             if (
                 re.search("date|stamp", folded(column))
                 and ((times > 30_000) & (times < 60_000)).all()
@@ -211,7 +241,40 @@ class Table:
                     f"Column {column!r} seems to hold a spreadsheet's day numbers. Format them as "
                     "dates, or rename the column if they are ages."
                 )
+        if self._plain_times is not None and self._elapsed_times is not None:
+            raise DataError(
+                f"Column {self._elapsed_times!r} has durations, and {self._plain_times!r} plain "
+                "numbers. Give time_unit=, the unit of those."
+            )
         return times
+
+    def _read_durations(self, column: Hashable) -> Floats:
+        index, cells = self.distinct(column)
+        is_typed = any(isinstance(cell, dt.timedelta) for cell in cells)
+        if not (self._options.get("time_unit") or is_typed):
+            self._elapsed_times = column
+        times = self._elapsed(cells, f"Column {column!r}")
+        is_bad = np.isnan(times) & ~np.array([*map(is_empty, cells)])
+        wrong = [repr(str(cells[i])) for i in np.flatnonzero(is_bad)]
+        remedy = f"Correct {listing(wrong, 3)}. Write durations as 36:00:00 or 1d 12:00:00."
+        self.refuse(column, is_bad[index], "unreadable duration", remedy)
+        hours = times[~np.isnan(times)] * SECONDS[self._time_unit] / SECONDS["hours"]
+        is_in_a_day = hours.max() < 24 and any(map(is_clock, cells))
+        if is_in_a_day and not self._options.get("durations"):
+            others = [self.sample(i) for i in self.unused()]
+            if hours.min() >= 1 or any(map(looks_dated, others)):
+                warn(
+                    f"Column {column!r} is read as elapsed time, but may be the time of day. If "
+                    "it is, join the date to it. If not, give durations='h:m:s'.",
+                    DataWarning,
+                )
+        return times[index]
+
+    def _elapsed(self, cells: list[Any], name: str) -> Floats:
+        seconds = parse_durations(cells, name, self._options.get("durations"))
+        if not self._options.get("time_unit"):
+            self._options = self._options | {"time_unit": natural_unit(cells)}
+        return seconds / SECONDS[self._time_unit]
 
     def ages(
         self, column: Hashable, needed: Mask, starts: Floats | None = None, endless: bool = False
@@ -241,7 +304,9 @@ class Table:
         return np.round((times - starts) * SECONDS[self._time_unit], 3) / SECONDS[self._time_unit]
 
     def moments(self, cells: list[Any], name: str) -> Floats:
-        """Read numbers or dates that are not in a column. Anything else is NaN."""
+        """Read numbers, durations or dates that are not in a column. Anything else is NaN."""
+        if looks_elapsed(cells):
+            return self._elapsed(cells, name)
         if looks_dated(cells):
             return self._calendar(cells, name)
         decimal = self._decimal(name, {cell for cell in cells if isinstance(cell, str)})
@@ -289,52 +354,68 @@ class Table:
 
     def labels(self, columns: Hashable | Sequence[Hashable]) -> NDArray[Any]:
         """Return the cells of one or several columns as text, which is empty if any cell is."""
-        parts = []
-        for column in id_columns(columns):
-            index, cells = self.distinct(column)
-            parts.append(np.array([unit_id(cell) for cell in cells], object)[index])
-        return np.where(np.any([part == "" for part in parts], axis=0), "", _joined(parts, columns))
+        parts = [self._id_cells(column) for column in id_columns(columns)]
+        is_blank = np.any([part == "" for part in parts], axis=0)
+        return np.where(is_blank, "", joined_ids(parts, columns))
 
     def ids(
         self, columns: Hashable | Sequence[Hashable], needed: Mask, may_merge: bool = False
     ) -> NDArray[Any]:
         """Return unit ids as text, present in the ``needed`` rows. Several columns are joined.
 
-        With ``may_merge``, ids that each stand once, at the head of their rows, are filled down.
+        With ``may_merge`` or several columns, ids that each stand once, at the head of their rows,
+        are filled down.
         """
-        return _joined([self._ids(one, needed, may_merge) for one in id_columns(columns)], columns)
+        names = id_columns(columns)
+        parts = [self._id_cells(column) for column in names]
+        if may_merge or len(names) > 1:
+            for place, heads in merged_heads(parts).items():
+                self._heads.append(heads)
+                self.fill_down(names[place])
+                self.notes.append(
+                    f"Each id in {names[place]!r} stands for the empty cells below it"
+                )
+                parts[place] = self._id_cells(names[place])
+        for column, part in zip(names, parts, strict=True):
+            self._check_ids(column, part, needed)
+        return joined_ids(parts, columns)
 
-    def _ids(self, column: Hashable, needed: Mask, may_merge: bool) -> NDArray[Any]:
+    def _id_cells(self, column: Hashable) -> NDArray[Any]:
         index, cells = self.distinct(column)
-        names = np.array([unit_id(cell) for cell in cells], object)
-        is_blank = (names == "")[index]
-        heads = index[~is_blank]
-        if (
-            may_merge
-            and not is_blank[0]
-            and 2 * len(heads) <= len(index)
-            and len(set(heads)) == len(heads)
-        ):
-            index = heads[np.cumsum(~is_blank) - 1]
-            self._heads = ~is_blank
-            self.notes.append(f"Each id in {column!r} stands for the empty cells below it")
+        is_single = str(self._cells[column].dtype).lower().startswith(("float32", "float["))
+        remedy = (
+            "Its last digits are lost, so units may have merged. Read the ids as text or as "
+            "integers, or pass the path of the original file."
+        )
+        is_lost = np.array([is_rounded(cell, is_single) for cell in cells])
+        self.refuse(column, is_lost[index], "rounded id", remedy)
+        return np.array([unit_id(cell) for cell in cells], object)[index]
+
+    def _check_ids(self, column: Hashable, ids: NDArray[Any], needed: Mask) -> None:
         remedy = (
             "Give every row its unit. If an id is 'NA', pass the file's path: pandas reads that "
             "id as missing."
         )
-        self.refuse(column, (names == "")[index] & needed, "missing id", remedy)
+        self.refuse(column, (ids == "") & needed, "missing id", remedy)
+        index, names = pd.factorize(ids)
         is_error = np.array([bool(_ERRORS.fullmatch(name)) for name in names])
         self.refuse(column, is_error[index], "spreadsheet error", "Mend it, or type the id in.")
         is_total = np.array([name.rstrip(":").lower() in _TOTALS for name in names])
         remedy = "Remove it, or rename the unit if it is one."
         self.refuse(column, is_total[index], "summary row", remedy)
-        return names[index]
 
     def fill_down(self, column: Hashable) -> None:
-        """Treat a column as merged cells if the ids were, and it is filled just where they are."""
-        if self._heads is not None and (self._cells[column].map(is_empty) != self._heads).all():
-            rows = np.flatnonzero(self._heads)[np.cumsum(self._heads) - 1]
-            self._cells[column] = self._cells[column].to_numpy()[rows]
+        """Treat a column as merged cells if some ids were, and it is filled just where they are."""
+        if not self._heads:
+            return
+        index, cells = self.distinct(column)
+        has_id = np.array([unit_id(cell) != "" for cell in cells])[index]  # NA is an id
+        has_value = ~np.array([*map(is_empty, cells)])[index]
+        for heads in self._heads:
+            if (heads == has_id).all() or (heads == has_value).all():
+                rows = np.flatnonzero(heads)[np.cumsum(heads) - 1]
+                self._cells[column] = self._cells[column].array.take(rows)
+                return
 
     def is_blank(self, position: int) -> bool:
         """Say whether a column has neither a name nor any content."""
@@ -436,6 +517,8 @@ def _match(names: list[Hashable], wanted: Sequence[Hashable], row: int | None) -
             near = difflib.get_close_matches(folded(name), known, 1, 0.5)
             hint = f" Did you mean {known[near[0]]!r}?" if near else ""
             hint += f" Row {row} was taken as its header." if row else ""
+            if row and 2 * sum(map(is_datum, known.values())) >= len(known):
+                hint += " If there is none, give every column by its position from 0."
             raise DataError(
                 f"The table has no column {name!r}. Its columns are "
                 f"{listing(map(repr, known.values()), 30)}.{hint}"
@@ -446,49 +529,3 @@ def _match(names: list[Hashable], wanted: Sequence[Hashable], row: int | None) -
             raise DataError(f"Column {name!r} is given for more than one role.")
         matched[places[0]] = name
     return matched
-
-
-def id_columns(given: Hashable | Sequence[Hashable] | None) -> list[Hashable]:
-    """Return the one or several columns that make an id."""
-    if isinstance(given, list) and not given:
-        raise DataError("An id needs at least one column.")
-    return [] if given is None else list(given) if isinstance(given, list) else [given]
-
-
-def id_name(given: Hashable | Sequence[Hashable]) -> str:
-    """Name the ids that these columns make."""
-    return "/".join(map(str, id_columns(given)))
-
-
-def _joined(parts: list[NDArray[Any]], columns: Hashable | Sequence[Hashable]) -> NDArray[Any]:
-    if len(parts) == 1:
-        return parts[0]
-    index, distinct = pd.MultiIndex.from_arrays(parts).factorize()
-    ids = ["/".join(one) for one in distinct]
-    if alike := [repr(one) for one, count in Counter(ids).items() if count > 1]:
-        raise DataError(
-            f"Joined by '/', different cells of {id_name(columns)!r} give the one id "
-            f"{listing(alike)}. Take the '/' out of them."
-        )
-    return np.array(ids, object)[index]
-
-
-def number_units(ids: NDArray[Any]) -> tuple[tuple[str, ...], Ints]:
-    """Return the distinct ids in natural order (2 before 10), and each row's place in it."""
-    index, names = pd.factorize(np.asarray(ids, object))
-    keys = [f"{_DIGITS.sub(_padded, name)}\0\0{name}" for name in names]
-    order = sorted(range(len(names)), key=keys.__getitem__)
-    units = tuple(names[order].tolist())
-    spellings = Counter(name.casefold() for name in units)
-    alike = [repr(name) for name in units if spellings[name.casefold()] > 1]
-    if alike:
-        warn(
-            f"The ids {listing(alike)} differ only in case, and are kept as separate units. If "
-            "they are one, write them alike.",
-            DataWarning,
-        )
-    return units, np.argsort(order)[index]
-
-
-def _padded(digits: re.Match[str]) -> str:
-    return "\0" + digits[0].zfill(18)
