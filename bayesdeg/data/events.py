@@ -101,6 +101,12 @@ def all_failed(table: Table, is_confirmed: bool) -> Ints:
             f"Give event=, the column that says whether each unit failed: perhaps "
             f"{listing(suspects)}. If every unit did, give failed='all'."
         )
+    if len(table.names) == 1 and table.empty_rows().size:
+        warn(
+            f"There is no age in {rows_named(table.empty_rows())}. If they are survivors, give "
+            "their ages and event=.",
+            DataWarning,
+        )
     table.notes.append("With no event=, every unit is taken to have failed")
     return np.full(len(table.rows), Event.FAILED, np.intp)
 

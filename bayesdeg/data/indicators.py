@@ -7,7 +7,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from bayesdeg.data.tables.cells import is_empty
-from bayesdeg.data.tables.ids import number_units
+from bayesdeg.data.tables.ids import doubt_spellings, number_units
 from bayesdeg.data.tables.table import SWITCHES, Table
 from bayesdeg.errors import DataError, listing
 from bayesdeg.numerics.arrays import Floats, Mask
@@ -28,6 +28,7 @@ def condition_columns(table: Table, name: Hashable, needed: Mask) -> dict[str, F
     labels = table.labels(name)
     table.refuse(name, (labels == "") & needed, "missing value", remedy)
     distinct = sorted(set(labels[needed]))
+    doubt_spellings(distinct)
     _check_count(name, len(distinct), "a condition", "give numbers")
     return {f"{name}{LABEL}{label}": 1.0 * (labels == label) for label in distinct}
 

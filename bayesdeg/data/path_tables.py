@@ -18,10 +18,10 @@ from bayesdeg.data.repairs import read_spells, reset_column
 from bayesdeg.data.stress import StressUnit, read_stresses, stress_columns
 from bayesdeg.data.tables.cells import is_empty, unit_id
 from bayesdeg.data.tables.headers import (
-    check_first_unit,
+    are_positions,
     check_rescaled_times,
     doubt_header_times,
-    repeats_times,
+    is_row_of_times,
 )
 from bayesdeg.data.tables.ids import beside_ids, id_columns, id_name, listed_columns, number_units
 from bayesdeg.data.tables.layout import folded, is_datum
@@ -265,19 +265,15 @@ def _by_row(
     options: ReadOptions,
 ) -> _Cells:
     """Take the times from the header, or from the user's list if there is no header."""
-    parts = id_columns(unit)
-    is_named = bool(parts) and all(isinstance(part, str) and part for part in parts)
+    named = [
+        part for part in id_columns(unit) if isinstance(part, str) and part.strip("0123456789")
+    ]
+    is_named = bool(named) and named == id_columns(unit)
     stated = options.get("header")
     header = "named" if is_named else "first" if listed is None or stated else "none"
-    names = [part for part in parts if isinstance(part, str) and part]
-    table = Table(source, [*beside_ids(names or None, stresses), *(chosen or ())], options, header)
-    corner = table.names[parts[0]] if parts and parts[0] in range(len(table.names)) else None
-    parts = [
-        part
-        if part in names or (listed and part != "" and part in table.names)
-        else table.name_at(part or 0)
-        for part in parts
-    ]
+    table = Table(source, [*beside_ids(named or None, stresses), *(chosen or ())], options, header)
+    titles = list(table.names)
+    parts = [_id_column(table, part, listed is not None) for part in id_columns(unit)]
     others = [
         name for name in table.names if name in [*parts, *stresses] or folded(name) == folded(start)
     ]
@@ -286,28 +282,32 @@ def _by_row(
         for i, name in enumerate(table.names)
         if name not in others and not table.is_blank(i) and not table.is_text(name)
     ]
-    is_headed = listed is None
     if listed is None:
         columns, listed = _header_times(columns)
+        if not chosen:
+            _doubt_unnamed(table, table.names.index(parts[0]))
+    while len(columns) > len(listed) and not table.sample(table.names.index(columns[-1])):
+        columns = columns[:-1]  # as after a closing separator
     if len(listed) != len(columns) or not columns:
         raise DataError(
             f"There are {counted(len(listed), 'time')} for {counted(len(columns), 'column')} of "
             "readings. If rows are units, the header or time= must give each column's time."
         )
-    may_be_header = not (is_headed or is_named) and stated is not False
-    if may_be_header and repeats_times(table.first_cells(columns), listed):
-        table.drop_first_row("the times")
-        may_be_header = False
-    elif may_be_header and not stated:
-        check_first_unit(table.first_cells(columns), table.rows[0])
+    may_be_times = header == "none" and stated is None
+    if may_be_times:
+        heads = table.head(parts[:1]).ravel().tolist()
+        if is_row_of_times(table.head(columns), heads, listed, table.rows[0]):
+            table.drop_first_row("the times")
+            may_be_times = False
     grid = np.transpose([table.numbers(one) for one in columns])
     every = np.arange(len(table.rows))
     is_read = ~np.isnan(grid)
     moments = table.moments(listed, "The header")
     ids = table.ids(parts, is_read.any(axis=1)) if parts else (every + 1).astype(str)
-    if may_be_header and not stated:
+    if may_be_times:
         check_rescaled_times(grid, moments, table.rows[0])
-    elif is_headed and not (is_named or stated) and listed == columns:
+    elif header == "first" and not stated and listed == columns:
+        corner = titles[table.names.index(parts[0])]
         doubt_header_times(corner, table.labels(parts[0]).tolist(), moments, grid)
     starts = table.starts(start, None, ids, is_read.any(axis=1))
     if starts is None and table.has_dates:
@@ -320,8 +320,23 @@ def _by_row(
     if is_bad.any():
         wrong = [repr(one) for one, bad in zip(listed, is_bad.any(axis=0), strict=True) if bad]
         raise DataError(f"The times {listing(wrong)} are no ages or dates since the start.")
-    titles = id_name(unit) if is_named else "unit", table.time_name("time"), "value"
-    return _Cells(table, row, ids[row], times, grid.ravel(), starts, titles, "the units' rows")
+    names = id_name(unit) if is_named else "unit", table.time_name("time"), "value"
+    return _Cells(table, row, ids[row], times, grid.ravel(), starts, names, "the units' rows")
+
+
+def _id_column(table: Table, given: Any, has_times: bool) -> Hashable:
+    """Find a column of ids by name or by position. A number in a header of times is no name."""
+    if given != "" and given in table.names and (has_times or isinstance(given, str)):
+        return given
+    return table.name_at(int(given) if are_positions([given]) else given or 0)
+
+
+def _doubt_unnamed(table: Table, first: int) -> None:
+    """Warn of numbers with no heading. Before the ids, they are the rows' own."""
+    unnamed = [i for i, name in enumerate(table.names) if i > first and not folded(name)]
+    lost = [i + 1 for i in unnamed if any(map(is_datum, table.sample(i)))]
+    if lost:
+        warn(f"Column {listing(lost)} has no time in the header, and is not used.", DataWarning)
 
 
 def _header_times(columns: list[Hashable]) -> tuple[list[Hashable], list[Any]]:

@@ -62,6 +62,14 @@ def test_a_table_of_failures_needs_no_event():
         read("id", ["a", "b", "x"], [1, 9, 9], event=None)
 
 
+def test_a_lone_column_loses_no_row_silently(file):
+    with pytest.warns(bd.DataWarning, match="no age in row 3"):
+        bd.read_lifetimes(file("hours\n5\n\n7\n\n"), time="hours")
+    with pytest.raises(bd.DataError, match=r"non-numeric value \(row 2\)"):
+        bd.read_lifetimes(file("hours\n#DIV/0!\n5\n7\n"), time="hours")
+    assert list(bd.read_lifetimes(file("life\nh\n5\n7\n"), time="life").time) == [5, 7]
+
+
 @pytest.mark.parametrize(
     ("name", "cells"),
     [("x", [1, 0]), ("x", ["leak", "running"]), ("x", ["leak", None]), ("Status", [3, 4])],

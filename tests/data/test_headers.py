@@ -55,6 +55,7 @@ def test_a_row_that_counts_the_columns_may_be_names(file):
         ("1,0,2\n1,5,3", {"unit": "id", "time": "t", "value": "y"}, "by its position"),
         ("t,A\n1,2", {"time": "t", "header": False}, "by its position"),
         ("A,1.1,2.3\nB,0.9,2.4\nC,1.2,2.0", {"unit": 0}, "list the times in time="),
+        ("0,1,2\n0,1.1,2.3\n0,0.9,1.8", {"time": [0, 1, 2]}, "may be a unit's readings"),
         ("t0,t1\n1,2\n3,4", {"time": [0, 1]}, "give header=True"),
         ("0,24,48\n1,1.1,1.3\n1,1.2,1.3", {"time": [0, 1, 2]}, "times in another unit"),
     ],
@@ -79,8 +80,16 @@ def test_listed_times_that_the_first_row_repeats(file):
     assert list(bd.read_paths(path, time=[0, 1, 2, 3], header=True).value) == list(paths.value)
     with_ids = bd.read_paths(file("id;0,0;0,5\nA;1;2\nB;1;3"), unit=0, time=[0, 0.5])
     assert with_ids.units == ("A", "B")
+    assert bd.read_paths(file("A,0,1\nB,0,1.2"), unit="0", time=[0, 1]).units == ("A", "B")
+    assert list(bd.read_paths(file(",5,50\nA,1,2"), unit="0").time) == [5, 50]
     with pytest.warns(bd.DataWarning, match="looks like a unit's readings"):
         bd.read_paths(file("0,100,200\n1,1.1,2.3\n2,0.9,2.0"), unit=0)
+
+
+def test_readings_with_no_time_and_a_closing_separator(file):
+    with pytest.warns(bd.DataWarning, match="Column 3 has no time"):
+        assert list(bd.read_paths(file(",id,,5\n0,A,1,2\n1,B,1,3"), unit="id").value) == [2, 3]
+    assert list(bd.read_paths(file("1,2,\n1,3,\n"), time=[0, 5]).value) == [1, 2, 1, 3]
 
 
 def test_a_short_first_unit_is_no_title(file):
@@ -90,13 +99,13 @@ def test_a_short_first_unit_is_no_title(file):
 
 
 @pytest.mark.filterwarnings("ignore:These are read as units, but look like an average")
-@pytest.mark.parametrize("place", [0, 2, "merged"])
+@pytest.mark.parametrize("place", [0, 2, "merged", "tabs"])
 def test_headings_span_their_columns(file, tmp_path, place):
     text = (CASES / "grouped_header_partly_filled.csv").read_text().removeprefix("Pass")
     lines = text.splitlines()
-    row = 0 if place == "merged" else place
+    row = 2 if place == 2 else 0
     lines[row] = "Pass" + lines[row]
-    path = file("\n".join(lines))
+    path = file("\n".join(lines).replace(",", "\t" if place == "tabs" else ","))
     if place == "merged":
         rows = [[cell or None for cell in line.split(",")] for line in lines]
         path = workbook(tmp_path / "a.xlsx", rows, ["A1:A3", "B1:E1", "B2:C2", "D2:E2"])

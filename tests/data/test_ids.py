@@ -81,6 +81,21 @@ def test_a_missing_part_of_an_id_is_not_filled_in(file):
         bd.read_paths(file(MERGED.replace("49,25", "49,")), unit=BOTH, **LOTS)
 
 
+@pytest.mark.parametrize("other", ["25.0", "25.", "\uff12\uff15"])
+def test_labels_typed_in_two_ways_warn(other):
+    table = pd.DataFrame({"lot": "A", "celsius": ["25", other], "month": [1, 2], "assay": 1})
+    with pytest.warns(bd.DataWarning, match="'A/25', .* are kept apart"):
+        bd.read_paths(table, unit=BOTH, time="month", value="assay")
+    with pytest.warns(bd.DataWarning, match="are kept apart"):
+        bd.read_signals(
+            table.assign(mode=["T25", f"T{other}"]),
+            unit="lot",
+            time="month",
+            conditions="mode",
+            columns="assay",
+        )
+
+
 def test_a_tuple_is_an_id():
     paths = bd.read_paths(TABLE, unit=BOTH, **LOTS, start=dict.fromkeys(IDS, 0) | {(48, 25): 1})
     assert list(paths.select((48, 25)).time) == [0, 2]

@@ -53,19 +53,22 @@ def check_frame_names(names: Sequence[Hashable], wanted: Sequence[Hashable]) -> 
         )
 
 
-def repeats_times(first: Sequence[Any], times: Sequence[Any]) -> bool:
-    """Say whether a row's cells are these times, however they are written."""
-    return all(_spellings(cell) & _spellings(time) for cell, time in zip(first, times, strict=True))
-
-
-def check_first_unit(first: Sequence[Any], row: object) -> None:
-    """Refuse a first row of readings that has no number in it."""
-    cells = [cell for cell in first if not is_empty(cell)]
-    if cells and not any(_spellings(cell) - {folded(cell)} for cell in cells):
-        raise DataError(
-            f"Row {row} has {listing(map(repr, map(str, cells)), 3)} in place of readings. If it "
-            "is a header, give header=True."
-        )
+def is_row_of_times(cells: Grid, ids: Sequence[Any], times: Sequence[Any], row: object) -> bool:
+    """Say whether the first of these rows of readings repeats the times. Refuse one in doubt."""
+    pairs = zip(cells[0], times, strict=True)
+    if not all(_spellings(cell) & _spellings(time) for cell, time in pairs):
+        words = [str(cell) for cell in cells[0] if not is_empty(cell)]
+        if words and not any(map(is_number, words)):
+            raise DataError(
+                f"Row {row} has {listing(map(repr, words), 3)} in place of readings. If it is a "
+                "header, give header=True."
+            )
+        return False
+    numbers = np.vectorize(_number, [float])(cells)
+    signs = [bool(ids) and _is_like_ids(ids[0], ids[1:]), _is_among(numbers[0], numbers[1:])]
+    if any(signs) and not all(signs):
+        raise DataError(f"Row {row} equals the times, but may be a unit's readings. {_SETTLE}")
+    return not any(signs)
 
 
 def check_rescaled_times(readings: Floats, times: Floats, row: object) -> None:
@@ -82,9 +85,7 @@ def doubt_header_times(corner: Any, ids: Sequence[Any], times: Floats, readings:
     """Refuse a header of times that looks like a unit's id and readings. Warn if it half does."""
     if is_empty(corner):
         return
-    shapes = {_shape(one) for one in ids}
-    is_id = _shape(corner) in shapes and not re.fullmatch("a{2,}", _shape(corner))
-    signs = [is_id, _is_among(times, readings)]
+    signs = [_is_like_ids(corner, ids), _is_among(times, readings)]
     message = (
         f"The first row, which begins with {corner!r}, is taken for the times but looks like a "
         "unit's readings. If there is no header, list the times in time=. Or give header=True."
@@ -100,7 +101,7 @@ def one_kind_of_row(grid: Grid, wanted: Sequence[Hashable], source: object) -> G
     place = find_header(grid[:SEARCHED].tolist(), wanted)[1]
     data, words = _contents(grid[: place + SEARCHED])
     is_header = (words.sum(axis=1) > 1) & ~data.any(axis=1)
-    headers = [row for row in np.flatnonzero(is_header) if row >= place - 2][:5]
+    headers = [row for row in np.flatnonzero(is_header).tolist() if row >= place - 2][:5]
     for pair in combinations(headers, 2):
         if place not in pair or not _head_two_kinds(data, words, *pair):
             continue
@@ -167,6 +168,16 @@ def _counts_columns(cells: Sequence[Any]) -> bool:
 def _spellings(cell: Any) -> set[object]:
     numbers = {parse_number(cell, mark) for mark in ".,"} - {None}
     return {folded(cell), *numbers}
+
+
+def _number(cell: Any) -> float:
+    numbers = (parse_number(cell, mark) for mark in ".,")
+    return next((number for number in numbers if number is not None), np.nan)
+
+
+def _is_like_ids(cell: Any, ids: Sequence[Any]) -> bool:
+    """Say whether a cell has the pattern of these ids, unless that is just a word's."""
+    return _shape(cell) in map(_shape, ids) and not re.fullmatch("(a{2,})?", _shape(cell))
 
 
 def _shape(cell: Any) -> str:

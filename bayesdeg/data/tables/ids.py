@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from bayesdeg.errors import DataError, DataWarning, listing, warn
 from bayesdeg.numerics.arrays import Ints, Mask
 
 _DIGITS = re.compile("[0-9]{1,18}")
+_POINT = re.compile(r"\.0*(?=/|$)")  # as in "old." and "25.0"
 _SHORTENED = re.compile(r"\d[.,]\d{1,5}E\+(1[1-9]|2\d)")  # as a spreadsheet shows a long number
 
 
@@ -58,7 +60,7 @@ def beside_ids(unit: Any, columns: Sequence[Hashable | None]) -> list[Hashable |
 def is_rounded(cell: object, is_single: bool) -> bool:
     """Say whether an id is a number with more digits than its type or its spelling holds."""
     if isinstance(cell, float | np.floating):
-        return bool(abs(cell) >= 2 ** (24 if is_single else 53))
+        return bool(abs(float(cell)) >= 2 ** (24 if is_single else 53))
     return isinstance(cell, str) and bool(_SHORTENED.fullmatch(cell))
 
 
@@ -90,15 +92,21 @@ def number_units(ids: NDArray[Any]) -> tuple[tuple[str, ...], Ints]:
     keys = [f"{_DIGITS.sub(_padded, name)}\0\0{name}" for name in names]
     order = sorted(range(len(names)), key=keys.__getitem__)
     units = tuple(names[order].tolist())
-    spellings = Counter(name.casefold() for name in units)
-    alike = [repr(name) for name in units if spellings[name.casefold()] > 1]
+    doubt_spellings(units)
+    return units, np.argsort(order)[index]
+
+
+def doubt_spellings(labels: Sequence[str]) -> None:
+    """Warn of ids or labels that may be one, typed in two ways."""
+    plain = [_POINT.sub("", unicodedata.normalize("NFKC", one).casefold()) for one in labels]
+    spellings = Counter(plain)
+    alike = [repr(one) for one, key in zip(labels, plain, strict=True) if spellings[key] > 1]
     if alike:
         warn(
-            f"The ids {listing(alike)} differ only in case, and are kept as separate units. If "
+            f"{listing(alike)} differ only in case or by a closing point, and are kept apart. If "
             "they are one, write them alike.",
             DataWarning,
         )
-    return units, np.argsort(order)[index]
 
 
 def _padded(digits: re.Match[str]) -> str:

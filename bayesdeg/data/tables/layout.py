@@ -31,7 +31,8 @@ _DATE = re.compile(
     r"|(\d{4}[-/]\d\d|(\d\d?/|[a-z]{3,9}\.?[ -])(19|20)\d\d)\s*$)",
     re.IGNORECASE,
 )
-_DAMAGED = re.compile(r"\s*([<>~=+\-\u2264\u2265\u2248]|\d(?!/[a-z]))")  # as in ">2000" and "12x"
+# Numbers gone wrong, as in ">2000", "12x" and "#DIV/0!".
+_DAMAGED = re.compile(r"\s*([<>~=+\-\u2264\u2265\u2248]|\d(?!/[a-z])|#[A-Z/0]+[!?])")
 _NOTE = re.compile(r"\s*(#(\s|$)|//|\*(\s|$)|(notes?|source)\b.*:|.*:\s*$)", re.IGNORECASE)
 
 
@@ -141,12 +142,12 @@ def _passed_over(what: str, rows: Ints) -> tuple[str, ...]:
 def _spread(parts: pd.DataFrame) -> pd.DataFrame:
     """Repeat each heading over the columns that it spans, within the span of those above it."""
     is_filled = (parts != "").to_numpy()
-    spread = parts.copy()
+    spread = parts.to_numpy(object, copy=True)
     for level in range(len(parts) - 1):
         span = np.cumsum(is_filled[: level + 1].any(axis=0))
         heading = parts.iloc[level].groupby(span).transform("first")
-        spread.iloc[level] = heading.where(is_filled[level:].any(axis=0), "")
-    return spread
+        spread[level] = heading.where(is_filled[level:].any(axis=0), "")
+    return pd.DataFrame(spread)
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,16 @@ from bayesdeg.data.tables.headers import (
     has_header,
     one_kind_of_row,
 )
-from bayesdeg.data.tables.layout import SEARCHED, Found, Grid, Rows, cut_table, find_header, folded
+from bayesdeg.data.tables.layout import (
+    SEARCHED,
+    Found,
+    Grid,
+    Rows,
+    cut_table,
+    find_header,
+    folded,
+    is_datum,
+)
 from bayesdeg.data.tables.options import ReadOptions, check_limit
 from bayesdeg.errors import DataError, listing, rows_named
 from bayesdeg.files import PathLike
@@ -124,7 +133,9 @@ def _from_text(path: Path, wanted: Sequence[Hashable], options: ReadOptions, hea
     sought = [] if header == "unknown" else wanted
 
     def merit(separator: str) -> tuple[int, bool, bool]:
-        names, cells, followed = find_header(tops[separator], sought)[0]
+        (names, cells, followed), place = find_header(tops[separator], sought)
+        below = tops[separator][place + 1 : place + 5]  # past any more rows of the header
+        followed |= any(len(row) > 1 and all(map(is_datum, row)) for row in below)
         return names, cells > 1, followed
 
     separator = max(candidates, key=merit)

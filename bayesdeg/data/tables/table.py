@@ -56,6 +56,7 @@ class Table:
         named = [name for name in wanted if name is not None]
         found = read_cells(source, named, options, header)
         self._options, self._separator = options, found.separator
+        self._header_row = found.header_row
         self._zoned: bool | None = None
         self._times: dict[Hashable, Floats] = {}
         self._heads: list[Mask] = []  # the rows that have an id, in each column of merged ids
@@ -168,9 +169,15 @@ class Table:
         """Return the positions of the columns that were not read so far."""
         return [i for i, name in enumerate(self.names) if name not in self._used]
 
-    def first_cells(self, columns: Sequence[Hashable]) -> list[Any]:
-        """Return the first row's cells in these columns."""
-        return [self._cells.iat[0, self.names.index(column)] for column in columns]
+    def empty_rows(self) -> Ints:
+        """Return the numbers of a file's rows that were left out between its header and its end."""
+        if self._header_row is None:
+            return np.empty(0, np.intp)
+        return np.setdiff1d(np.arange(self._header_row + 1, self.rows[-1]), self.rows.astype(int))
+
+    def head(self, columns: Sequence[Hashable]) -> NDArray[Any]:
+        """Return the first rows' cells in these columns: (row, column)."""
+        return self._cells.iloc[:200, [*map(self.names.index, columns)]].to_numpy(object)
 
     def drop_first_row(self, why: str) -> None:
         """Pass over the first row, before any column is read."""
