@@ -68,6 +68,7 @@ class Conditions:
         records = self.record.covariates if self.ranges else None
         if covariates is not None:
             records = check_data("covariates", covariates, Covariates)
+            records.check_like(self.record.covariates)
         elif namesakes and records is not None and records.units:
             raise DataError(
                 f"The data of {counted(len(namesakes), 'unit')} ({listing(namesakes)}) differ from "
@@ -117,6 +118,7 @@ class Conditions:
         """Find a source for each covariate. Constants in a list override the other source."""
         for records in records_in(given):
             self._calendar.check(records.provenance)
+            records.check_like(self.record.covariates)
         check_choice("shared", shared, [None, False, True])
         held, changing = self._sort_out(given, origin)
         offered = records_in(changing)[0].names if changing is not None else ()

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+import json
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Unpack
 
@@ -12,7 +13,8 @@ import pandas as pd
 import xarray as xr
 
 from bayesdeg.data.checked import Checked
-from bayesdeg.data.indicators import covariate_columns
+from bayesdeg.data.indicators import LABEL, covariate_columns
+from bayesdeg.data.stress import StressUnit, covariate_temperatures, doubt_temperatures, named_unit
 from bayesdeg.data.tables.ids import beside_ids, id_name, listed_columns, number_units
 from bayesdeg.data.tables.options import ReadOptions
 from bayesdeg.data.tables.source import Source
@@ -38,6 +40,8 @@ class Covariates(Checked):
         Covariates that are fixed for life have an infinite time.
     values : read-only array
         A row for each record and a column for each covariate.
+    temperatures : dict
+        "kelvin" or "fahrenheit", for each covariate that is a temperature and not in Celsius.
     """
 
     names: tuple[str, ...]
@@ -47,6 +51,7 @@ class Covariates(Checked):
     values: Floats
     unit_name: str
     time_name: str
+    temperatures: Mapping[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -117,7 +122,32 @@ class Covariates(Checked):
                 f"They hold {listing(map(repr, self.names))}."
             )
         columns = [self.names.index(name) for name in names]
-        return replace(self, names=tuple(names), values=self.values[:, columns])
+        units = {name: unit for name, unit in self.temperatures.items() if name in names}
+        return replace(self, names=tuple(names), values=self.values[:, columns], temperatures=units)
+
+    def doubt_temperature_units(self, effects: Mapping[str, str] | None) -> None:
+        """Warn of Arrhenius effects whose temperatures look to be in another unit."""
+        for name, form in (effects or {}).items():
+            if form == "arrhenius":
+                unit = self.temperatures.get(name, "celsius")
+                remedy = "read it with stress_unit={likely!r}"
+                doubt_temperatures(name, self.only([name]).values, unit, remedy)
+
+    def check_like(self, fitted: Covariates | None) -> None:
+        """Refuse a label that a fit has not seen, and a temperature said to be in another unit."""
+        if fitted is None:
+            return
+        labelled = tuple(name.partition(LABEL)[0] + LABEL for name in fitted.names if LABEL in name)
+        unseen = [repr(n) for n in self.names if n.startswith(labelled) and n not in fitted.names]
+        if unseen:
+            raise DataError(
+                f"The fit has no effect of {listing(unseen)}: its covariates are "
+                f"{listing(map(repr, fitted.names))}. Give those as columns of 1 and 0."
+            )
+        for name, unit in self.temperatures.items():
+            own = fitted.temperatures.get(name, "celsius")
+            if name in fitted.names and unit not in (own, named_unit(name)):
+                raise DataError(f"{name!r} is in {unit}, but was fitted in {own}. Convert it.")
 
     def series_of(self, units: Sequence[str]) -> Ints:
         """Find the series of each unit."""
@@ -136,11 +166,12 @@ class Covariates(Checked):
     def content(self) -> xr.Dataset:
         """Lay out what makes these data equal to others."""
         arrays = {"unit_index": ("record", self.unit_index), "time": ("record", self.time)}
+        units = {"temperatures": json.dumps(self.temperatures)} if self.temperatures else {}
         return xr.Dataset(
             {**arrays, "values": (("record", "covariate"), self.values)},
             coords={"covariate": list(self.names)}
             | ({"unit": list(self.units)} if self.units else {}),
-            attrs={"unit_name": self.unit_name, "time_name": self.time_name},
+            attrs={"unit_name": self.unit_name, "time_name": self.time_name} | units,
         )
 
     @classmethod
@@ -154,6 +185,7 @@ class Covariates(Checked):
             saved["values"].values,
             saved.attrs["unit_name"],
             saved.attrs["time_name"],
+            json.loads(saved.attrs.get("temperatures", "{}")),
             **cls.saved_extras(saved),
         )
 
@@ -164,6 +196,7 @@ def read_covariates(
     time: Hashable | None,
     columns: Sequence[Hashable] | str,
     unit: Hashable | list[Hashable] | None = None,
+    stress_unit: StressUnit = "auto",
     **options: Unpack[ReadOptions],
 ) -> Covariates:
     """Read a history for each unit, or one calendar series that units share.
@@ -181,6 +214,10 @@ def read_covariates(
         label but the first, named as in "design is old".
     unit : str or list of str, optional
         The column of unit ids, or several that are joined.
+    stress_unit : {"auto", "celsius", "kelvin", "fahrenheit"} or dict
+        The unit of the temperature among the covariates, for an Arrhenius effect; or a dict of
+        these by column. "auto" goes by the names, and else takes Celsius. The values stay as they
+        are, so futures and priors are given in this unit too.
     **options
         As for ``read_paths``. Dates stay on the calendar, and are lined up with units' starts.
 
@@ -242,5 +279,6 @@ def read_covariates(
         values[order],
         unit_name,
         "time" if time is None else table.time_name(time),
+        covariate_temperatures(table, names, found, stress_unit),
         provenance=table.provenance(unit=unit, time=time, columns=names),
     )

@@ -89,6 +89,7 @@ def read_events(
             f"{rows_named(table.rows[is_unknown])}. Fill in any that are empty, and give "
             "failed=, the values that mean failure; or codes=, as in "
             "{'x': 'failed', '': 'censored'}."
+            + (" For SurPyval, -1 is 'left', 0 'failed' and 1 'censored'." if "-1" in found else "")
         )
     return np.array([meanings[word] for word in words], np.intp)[index]
 
@@ -101,9 +102,9 @@ def all_failed(table: Table, is_confirmed: bool) -> Ints:
             f"Give event=, the column that says whether each unit failed: perhaps "
             f"{listing(suspects)}. If every unit did, give failed='all'."
         )
-    if len(table.names) == 1 and table.empty_rows().size:
+    if len(table.names) == 1 and table.missing_rows().size:
         warn(
-            f"There is no age in {rows_named(table.empty_rows())}. If they are survivors, give "
+            f"There is no age in {rows_named(table.missing_rows())}. If they are survivors, give "
             "their ages and event=.",
             DataWarning,
         )

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from bayesdeg.data.tables.cells import is_empty
+from bayesdeg.data.tables.cells import is_empty, is_number
 from bayesdeg.data.tables.ids import doubt_spellings, number_units
 from bayesdeg.data.tables.table import SWITCHES, Table
 from bayesdeg.errors import DataError, listing
@@ -45,8 +45,20 @@ def covariate_columns(table: Table, names: Sequence[Hashable]) -> dict[str, Floa
         if is_labelled:
             columns |= _contrasts(table, name)
         else:
+            _refuse_numbered_labels(table, name)
             columns[str(name)] = table.numbers(name, switches=True)
     return columns
+
+
+def _refuse_numbered_labels(table: Table, name: Hashable) -> None:
+    """Refuse text such as 1A or 12 V, which may be labels or numbers with their units."""
+    cells = table.sample(table.names.index(name))
+    is_text = all(isinstance(cell, str) and not is_number(cell) for cell in cells)
+    if cells and is_text and not table.is_text(name):
+        raise DataError(
+            f"Column {name!r} has text such as {cells[0]!r}. If these are numbers, write them "
+            "plainly. If they are labels, begin each with a letter, or give the column as group=."
+        )
 
 
 def _contrasts(table: Table, name: Hashable) -> dict[str, Floats]:

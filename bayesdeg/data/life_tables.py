@@ -13,6 +13,7 @@ from bayesdeg.data.events import Event, all_failed, doubt_direction, doubt_last_
 from bayesdeg.data.groups import GroupLike, group_columns, read_groups
 from bayesdeg.data.indicators import covariate_columns
 from bayesdeg.data.lifetimes import Lifetimes
+from bayesdeg.data.stress import StressUnit, covariate_temperatures
 from bayesdeg.data.tables.cells import Provenance, looks_dated, unit_id
 from bayesdeg.data.tables.ids import beside_ids, id_name, listed_columns, number_units
 from bayesdeg.data.tables.options import ReadOptions
@@ -42,6 +43,7 @@ def read_lifetimes(
     end: Any = None,
     group: GroupLike = None,
     codes: Mapping[Any, str] | None = None,
+    stress_unit: StressUnit = "auto",
     **options: Unpack[ReadOptions],
 ) -> Lifetimes:
     """Read lives: exact, censored on either side, grouped, or watched in several spells.
@@ -82,6 +84,8 @@ def read_lifetimes(
     codes : dict, optional
         What values of ``event`` mean: "failed", "censored", "left" or "interval". For SurPyval's,
         ``{0: "failed", 1: "censored", -1: "left"}``.
+    stress_unit : {"auto", "celsius", "kelvin", "fahrenheit"} or dict
+        The unit of a temperature among the covariates, as for ``read_covariates``.
     **options
         As for ``read_paths``.
 
@@ -124,6 +128,7 @@ def read_lifetimes(
     values = covariate_columns(table, names)
     for name, own in values.items():
         table.refuse(name, np.isnan(own), "missing value", "Fill them in.")
+    temperatures = covariate_temperatures(table, names, values, stress_unit)
     if count is None:
         table.doubt_counts(_COUNTS, "If each row stands for that many units, give it as count=.")
 
@@ -170,9 +175,8 @@ def read_lifetimes(
     )
     if not names:
         return lives
-    return _with_covariates(
-        lives, names, index, times[rows], {k: v[rows] for k, v in values.items()}
-    )
+    values = {name: own[rows] for name, own in values.items()}
+    return _with_covariates(lives, names, index, times[rows], values, temperatures)
 
 
 def _maybe_ages(table: Table, column: Hashable, starts: Floats | None) -> Floats:
@@ -273,7 +277,12 @@ def _check_spells(
 
 
 def _with_covariates(
-    lives: Lifetimes, names: list[Hashable], unit: Ints, times: Floats, values: dict[str, Floats]
+    lives: Lifetimes,
+    names: list[Hashable],
+    unit: Ints,
+    times: Floats,
+    values: dict[str, Floats],
+    temperatures: dict[str, str],
 ) -> Lifetimes:
     """Make a history of the rows. With one row for each unit, the values are fixed for life."""
     is_fixed = len(unit) == len(lives)
@@ -288,6 +297,7 @@ def _with_covariates(
         np.column_stack(list(values.values()))[kept],
         lives.unit_name,
         "time" if is_fixed else lives.time_name,
+        temperatures,
         provenance=Provenance(roles | {"columns": names}, how.time_unit, has_gaps=not is_fixed),
     )
     if not is_fixed and (len(lives.gaps) or lives.entry.any()):

@@ -220,7 +220,7 @@ def doubt_temperatures(column: Hashable, values: Floats, unit: str, remedy: str)
     """Warn of temperatures that look to be in another unit, which ``remedy`` calls {likely}."""
     low = np.nanmin(values)
     high = np.nanmax(values)
-    likely = _named(column)
+    likely = named_unit(column)
     if likely not in ("kelvin", "fahrenheit"):
         likely = unit
     if unit == "celsius" and low >= ZERO_CELSIUS:
@@ -235,20 +235,42 @@ def doubt_temperatures(column: Hashable, values: Floats, unit: str, remedy: str)
         )
 
 
-def _named(column: Hashable) -> str | None:
+def named_unit(column: Hashable) -> str | None:
     """Return the unit that a name gives; None if it is no temperature, and "" if it may be."""
     words = re.sub(r"[\W_\d]+", " ", str(column).replace("\N{DEGREE SIGN}", " deg ")).lower()
     words = re.sub(r"\btemperature\b", "temp", words).strip()
     return next((unit for unit, some in _WORDS.items() if re.search(rf"\b({some})\b", words)), "")
 
 
-def _temperatures(columns: list[Hashable], given: StressUnit) -> tuple[str | None, ...]:
+def covariate_temperatures(
+    table: Table, columns: list[Hashable], values: Mapping[str, Floats], given: StressUnit
+) -> dict[str, str]:
+    """Return the units of the covariates that are temperatures, and not in Celsius.
+
+    A name alone is not checked against the values, since most covariates have no Arrhenius effect.
+    """
+    numeric = [column for column in columns if str(column) in values]
+    if given not in ("auto", None) and not numeric:
+        raise DataError("stress_unit needs a covariate of numbers, which it describes.")
+    units = dict(zip(numeric, _temperatures(numeric, given, may_guess=False), strict=True))
+    for column, unit in units.items():
+        if column in given if isinstance(given, Mapping) else given != "auto":
+            check_temperatures(table, column, values[str(column)], unit)
+    others = {str(column): unit for column, unit in units.items() if unit and unit != "celsius"}
+    table.notes += [f"As a temperature, {name!r} is in {unit}" for name, unit in others.items()]
+    return others
+
+
+def _temperatures(
+    columns: list[Hashable], given: StressUnit, may_guess: bool = True
+) -> tuple[str | None, ...]:
     """Settle each column's unit, from what the user said and else from its name."""
-    units = {column: _named(column) for column in columns}
+    units = {column: named_unit(column) for column in columns}
     if isinstance(given, Mapping):
         unknown = [repr(column) for column in given if column not in units]
         if unknown:
-            raise DataError(f"stress_unit names {listing(unknown)}, which stress= does not.")
+            known = listing(map(repr, columns))
+            raise DataError(f"stress_unit names {listing(unknown)}, which is not among {known}.")
         for unit in given.values():
             check_choice("stress_unit", unit, [*TEMPERATURES, None])
         return tuple(unit or None for unit in (units | dict(given)).values())
@@ -257,7 +279,7 @@ def _temperatures(columns: list[Hashable], given: StressUnit) -> tuple[str | Non
     unsure = [column for column, unit in units.items() if unit == ""]
     if given != "auto":
         return tuple(given if c in (warm or (unsure + columns)[:1]) else None for c in columns)
-    if unsure and not warm:
+    if may_guess and unsure and not warm:
         units[unsure[0]] = "celsius"
         warn(
             f"Column {unsure[0]!r} is taken as a temperature in degrees Celsius. Say so with "

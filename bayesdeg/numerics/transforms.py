@@ -81,20 +81,24 @@ def from_arrhenius(scale: ArrayLike) -> Floats:
     return -1 / (_BOLTZMANN * np.asarray(scale)) - ZERO_CELSIUS
 
 
-def stress_scale(form: str, values: Floats, name: str) -> Floats:
-    """Put a stress on the scale in which the log rate is linear, or say why it cannot be."""
+def stress_scale(form: str, values: Floats, name: str, unit: str | None = None) -> Floats:
+    """Put a stress on the scale in which the log rate is linear, or say why it cannot be.
+
+    A temperature is in degrees Celsius, unless it has another ``unit``.
+    """
     if form not in _FLOORS:
         return values
     floor, needed = _FLOORS[form]
-    if np.any(values <= floor):
+    measured = to_celsius(values, unit) if form == "arrhenius" else values
+    if np.any(measured <= floor):
         raise DataError(
             f"{name!r} goes down to {np.nanmin(values):g}, but the {form} form needs {needed}."
         )
-    return arrhenius(values) if form == "arrhenius" else np.log(values)
+    return arrhenius(measured) if form == "arrhenius" else np.log(values)
 
 
 _FLOORS = {
-    "arrhenius": (-ZERO_CELSIUS, "degrees Celsius above absolute zero"),
+    "arrhenius": (-ZERO_CELSIUS, "temperatures above absolute zero"),
     "power": (0.0, "values above 0"),
 }
 

@@ -122,5 +122,16 @@ def test_text_covariates_become_indicators():
     assert records.values.tolist() == [[0, 1, 0], [0, 0, 1], [1, 0, 0]]
     with pytest.raises(bd.DataError, match=r"'coat' has 1 missing value \(row 1\)"):
         bd.read_covariates(table.replace("none", "n/a"), unit="id", time=None, columns="coat")
-    with pytest.raises(bd.DataError, match="group="):
-        read("lot", [f"L{n}" for n in range(40)], event=None, covariates="lot")
+    for labels in ([f"L{n}" for n in range(40)], ["1A", "2B"]):
+        with pytest.raises(bd.DataError, match="group="):
+            read("lot", labels, event=None, covariates="lot")
+
+
+def test_indicators_are_fitted_and_an_unseen_label_is_no_baseline():
+    table = pd.read_csv(CASES / "design_as_covariate.csv")
+    columns = {"time": "hours", "event": "state", "covariates": "design"}
+    fit = bd.CumulativeExposureModel().fit_classical(bd.read_lifetimes(table, **columns))
+    assert 0.6 < fit.summary()["estimate"]["beta[design is old]"] < 0.9  # lives of 160 and 370
+    others = table.assign(design=["new", "old", "odd"] * 2, state="S", id=[*"abcdef"])
+    with pytest.raises(bd.DataError, match="no effect of 'design is odd'"):
+        fit.remaining_life(units=bd.read_lifetimes(others, unit="id", **columns))

@@ -128,6 +128,8 @@ def test_cycles_are_read_from_among_their_steps(file, repeats_names):
     assert (list(paths.time), list(paths.value)) == ([1, 2, 3], [1.99, 1.97, 1.96])
     with pytest.raises(bd.DataError, match="two kinds of row"):
         bd.read_paths(file(text), unit="Cycle", time="Step", value="Volts")
+    with pytest.raises(bd.DataError, match="two kinds of row"):
+        bd.read_paths(file(text), time="Cycle", columns="Discharge")
 
 
 def test_two_kinds_of_row_that_are_all_numbers_or_not_indented(file):

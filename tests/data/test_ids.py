@@ -115,7 +115,8 @@ def test_a_null_does_not_round_large_ids(tmp_path, file):
     typed = [
         pd.DataFrame(columns | {"id": pd.array(columns["id"], kind)}) for kind in ("Int64", "O")
     ]
-    for source in (tmp_path / "a.parquet", *typed):
+    typed[0].set_index("id").to_parquet(tmp_path / "b.parquet")
+    for source in (tmp_path / "a.parquet", tmp_path / "b.parquet", *typed):
         assert bd.read_paths(source, unit="id", time="t", value="y").units == tuple(map(str, LARGE))
     single = pd.DataFrame(columns | {"id": np.float32([2**24, 2**24 + 1, 1])})
     for source in (pd.DataFrame(columns), single, file("id,t,y\n1.15292E+18,1,1\n1.15292E+18,2,2")):

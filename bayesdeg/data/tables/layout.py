@@ -59,9 +59,11 @@ def find_header(rows: Rows, wanted: Sequence[Hashable]) -> tuple[tuple[int, int,
     filled = [(i, [cell for cell in row if folded(cell)]) for i, row in enumerate(rows[:SEARCHED])]
     filled = [(i, cells) for i, cells in filled if cells]
     for (i, cells), (_, below) in zip(filled, [*filled[1:], (0, [])], strict=False):
+        matched = len(names & set(map(folded, cells)))
+        is_stray = 0 < matched < len(names) and any(map(is_datum, cells))  # a name among the data
         merit = (
-            len(names & set(map(folded, cells))),
-            min(len(cells), len(below) or len(cells)),
+            matched,
+            min(len(cells), 2 if is_stray else len(below) or len(cells)),
             any(map(is_datum, below)),
         )
         if merit > best:
@@ -83,6 +85,7 @@ class Found:
     notes: tuple[str, ...] = ()  # on what was passed over
     header_row: int | None = None
     separator: str | None = None
+    is_positional: bool = False  # the columns' positions stand for their names
 
 
 def cut_table(

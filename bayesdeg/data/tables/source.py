@@ -93,7 +93,9 @@ def _cut(
             [int(str(n)) for n in wanted]
         )
         note = "There is no header, so columns count from 0"
-        return replace(found, cells=found.cells.loc[:, is_kept], notes=(*found.notes, note))
+        return replace(
+            found, cells=found.cells.loc[:, is_kept], notes=(*found.notes, note), is_positional=True
+        )
     if stated is False and header != "none":
         raise DataError(
             "With header=False, give each column by its position from 0. If rows are units, list "
@@ -217,7 +219,7 @@ def _choose_sheet(path: Path, wanted: Sequence[Hashable], sheet: str | int | Non
 
 
 def _from_parquet(path: Path) -> pd.DataFrame:
-    from pyarrow import ArrowException, parquet
+    from pyarrow import ArrowException, int64, parquet, uint64
 
     try:
         with parquet.ParquetFile(path) as file:
@@ -232,7 +234,9 @@ def _from_parquet(path: Path) -> pd.DataFrame:
                 "bytes": unpacked,
             }.items():
                 check_limit(path, what, count)
-            table = file.read().to_pandas(integer_object_nulls=True)  # floats would round ids
+            # As floats, which a null would make them, large ids are rounded.
+            exact = {int64(): pd.Int64Dtype(), uint64(): pd.UInt64Dtype()}
+            table = file.read().to_pandas(integer_object_nulls=True, types_mapper=exact.get)
     except (ArrowException, OSError) as error:
         raise DataError(f"{path} is a damaged Parquet file ({error}).") from error
     return table

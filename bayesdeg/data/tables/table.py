@@ -56,6 +56,7 @@ class Table:
         named = [name for name in wanted if name is not None]
         found = read_cells(source, named, options, header)
         self._options, self._separator = options, found.separator
+        self._is_positional = found.is_positional
         self._header_row = found.header_row
         self._zoned: bool | None = None
         self._times: dict[Hashable, Floats] = {}
@@ -169,11 +170,12 @@ class Table:
         """Return the positions of the columns that were not read so far."""
         return [i for i, name in enumerate(self.names) if name not in self._used]
 
-    def empty_rows(self) -> Ints:
-        """Return the numbers of a file's rows that were left out between its header and its end."""
+    def missing_rows(self) -> Ints:
+        """Return the numbers of a file's rows that were left out from among its data."""
         if self._header_row is None:
             return np.empty(0, np.intp)
-        return np.setdiff1d(np.arange(self._header_row + 1, self.rows[-1]), self.rows.astype(int))
+        numbers = self.rows.astype(np.intp)
+        return np.setdiff1d(np.arange(numbers[0], numbers[-1]), numbers)
 
     def head(self, columns: Sequence[Hashable]) -> NDArray[Any]:
         """Return the first rows' cells in these columns: (row, column)."""
@@ -433,7 +435,7 @@ class Table:
     def time_name(self, column: Hashable) -> str:
         """Name the unit of the times that were read: the stated one, or else their column."""
         stated = self._time_unit if self._zoned is not None else self._options.get("time_unit")
-        return stated or str(column)
+        return stated or ("time" if self._is_positional else str(column))
 
     def provenance(self, **columns: Any) -> Provenance:
         """Record how the table was read, and what of it was not."""

@@ -15,7 +15,6 @@ from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Record
 from bayesdeg.data import Covariates, Lifetimes
 from bayesdeg.data.histories import Starts, starts_of
-from bayesdeg.data.stress import doubt_temperatures
 from bayesdeg.errors import DataError, check_choice, check_data
 from bayesdeg.life.families import FAMILIES
 from bayesdeg.models.exposure.classical_fit import ClassicalExposureFit
@@ -58,9 +57,9 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
     ----------
     distribution : {"weibull", "lognormal", "loglogistic", "frechet"}
     effects : dict, optional
-        The covariates to use, each "linear", "arrhenius" (of degrees Celsius; ``beta`` is then
-        in eV) or "power" (the inverse power law; ``beta`` is the exponent). By default every
-        covariate is used, linear.
+        The covariates to use, each "linear", "arrhenius" (of a temperature, in the unit that
+        it was read with; ``beta`` is then in eV) or "power" (the inverse power law; ``beta`` is the
+        exponent). By default every covariate is used, linear.
     priors : dict, optional
         As for ``FrailtyModel``. "beta" sets every covariate's prior, and "beta[load]" one.
         "life" takes a ``bayesdeg.priors.Life``, in place of "scale".
@@ -116,9 +115,8 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
         covariates = covariates_of(lifetimes, covariates)
         if covariates is None and self.effects:
             raise DataError("The model has effects, so give covariates as well as lifetimes.")
-        for name, form in (self.effects or {}).items():
-            if form == "arrhenius" and covariates is not None:
-                doubt_temperatures(name, covariates.only([name]).values, "celsius", "convert it")
+        if covariates is not None:
+            covariates.doubt_temperature_units(self.effects)
         return self._exposed(lifetimes, covariates, starts_of(lifetimes, covariates, starts))
 
     def problem(self, lives: ExposedLives, use_likelihood: bool) -> Problem:

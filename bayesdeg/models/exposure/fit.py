@@ -357,7 +357,8 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         stress = {}
         for (name, form), x in zip(law.effects.items(), law.centre - offsets, strict=True):
             tried = np.linspace(*self._lives.ranges[name], 201)
-            stress[name] = tried[np.abs(stress_scale(form, tried, name) - x).argmin()]
+            scaled = stress_scale(form, tried, name, law.temperatures.get(name))
+            stress[name] = tried[np.abs(scaled - x).argmin()]
         belief = Life(1, 2, float(f"{p:.2g}"), stress=stress or None)
         low, median, high = np.quantile(self._quantiles(belief), [0.025, 0.5, 0.975])
         factor = (high / low) ** (widen / 2)

@@ -20,7 +20,7 @@ from bayesdeg.life.families import Family
 from bayesdeg.models.exposure.likelihood import ExposedLives, Spells, spells_of
 from bayesdeg.numerics.arrays import Floats, Ints, chunks, spaced
 from bayesdeg.numerics.seeds import Streams, stratified
-from bayesdeg.numerics.transforms import ZERO_CELSIUS, stress_scale
+from bayesdeg.numerics.transforms import ZERO_CELSIUS, from_celsius, stress_scale
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class ExposureLaw:
 
     family: Family
     effects: Mapping[str, str]
+    temperatures: Mapping[str, str]  # the units of those that are not in Celsius
     centre: Floats  # (covariate,): the average conditions, on the scale of their effects
     beta: Floats  # (draw, covariate)
     scale: Floats
@@ -44,7 +45,14 @@ class ExposureLaw:
         sigma = record.column("sigma")
         groups = None if lives.grouping is None else lives.grouping.effects(record)
         return cls(
-            lives.likelihood.family, lives.effects, lives.scales[1], beta, scale, sigma, groups
+            lives.likelihood.family,
+            lives.effects,
+            lives.temperatures,
+            lives.scales[1],
+            beta,
+            scale,
+            sigma,
+            groups,
         )
 
     def __len__(self) -> int:
@@ -82,16 +90,22 @@ class ExposureLaw:
         for k, (name, form) in enumerate(self.effects.items()):
             if name in values and name not in without:
                 x = values[name]
+                unit = self.temperatures.get(name)
                 if least and form != "linear":
-                    x = np.maximum(x, least[name] / 2 if form == "power" else 1 - ZERO_CELSIUS)
+                    coldest = from_celsius(np.array(1 - ZERO_CELSIUS), unit)
+                    x = np.maximum(x, least[name] / 2 if form == "power" else coldest)
                 log_rate = log_rate + self.beta[:, [k]] * (
-                    stress_scale(form, x, name) - self.centre[k]
+                    stress_scale(form, x, name, unit) - self.centre[k]
                 )
         return np.exp(np.minimum(log_rate, 300))
 
     def exposure(self, histories: Histories, ages: Floats) -> Floats:
         """Return each unit's exposure up to an age: (draw, unit)."""
-        return self.exposure_in(spells_of(histories, self.effects, np.arange(len(ages)), ages))
+        return self.exposure_in(self.spells(histories, ages))
+
+    def spells(self, histories: Histories, ages: Floats) -> Spells:
+        """Return each unit's spell from age 0 to an age."""
+        return spells_of(histories, self.effects, self.temperatures, np.arange(len(ages)), ages)
 
     def exposure_in(self, spells: Spells) -> Floats:
         """Return the exposure in each spell: (draw, spell)."""
@@ -189,7 +203,7 @@ class Survivors:
         """Yield some draws at a time: their law, the exposure so far, and its gain by each time."""
         origin = self.future.origin
         assert origin.past is not None
-        spells = spells_of(origin.past, self.law.effects, np.arange(len(origin)), origin.age)
+        spells = self.law.spells(origin.past, origin.age)
         for part in chunks(len(self.law), 50 * len(origin)):
             draws = np.arange(part.start, part.stop)
             law = self.law.take(draws)

@@ -69,7 +69,11 @@ class Spells:
 
 
 def spells_of(
-    histories: Histories, effects: Mapping[str, str], unit: Ints, until: Floats
+    histories: Histories,
+    effects: Mapping[str, str],
+    temperatures: Mapping[str, str],
+    unit: Ints,
+    until: Floats,
 ) -> Spells:
     """Take these units' histories, each up to an age."""
     own = histories.take(unit)
@@ -79,7 +83,10 @@ def spells_of(
     columns = own.columns()
     spell, weight = own.unit_index[kept], weight[kept]
     x = np.reshape(
-        [stress_scale(form, columns[name][kept], name) for name, form in effects.items()],
+        [
+            stress_scale(form, columns[name][kept], name, temperatures.get(name))
+            for name, form in effects.items()
+        ],
         (-1, len(spell)),
     ).T
     last = x[np.searchsorted(spell, np.arange(len(unit)), side="right") - 1]
@@ -173,6 +180,11 @@ class ExposedLives:
         return Grouping.of(self.lifetimes)
 
     @property
+    def temperatures(self) -> Mapping[str, str]:
+        """The units of those that are not in Celsius."""
+        return {} if self.covariates is None else self.covariates.temperatures
+
+    @property
     def width(self) -> int:
         """The number of coefficients."""
         return self.likelihood.spells.mean.shape[1]
@@ -205,7 +217,7 @@ class ExposedLives:
         if not len(unit):
             raise DataError(f"No unit was watched for any time: check column {lives.time_name!r}.")
         until = np.concatenate([ages for _, ages in self._kinds])
-        spells = spells_of(self.histories, self.effects, unit, until)
+        spells = spells_of(self.histories, self.effects, self.temperatures, unit, until)
         if self.grouping is not None:
             group = self.grouping.places(lives)[unit]
             is_fixed = ~spells.deviation.any(axis=0) & (np.ptp(spells.mean, axis=0) > 0)
@@ -277,7 +289,10 @@ class ExposedLives:
             wanted = f"a dict of {listing(map(repr, self.effects))}" if self.effects else "None"
             raise ValueError(f"For these data the stress= of the prior of life must be {wanted}.")
         _, centre, spread = self.scales
-        x = [stress_scale(form, np.array([stress[k]]), k)[0] for k, form in self.effects.items()]
+        x = [
+            stress_scale(form, np.array([stress[k]]), k, self.temperatures.get(k))[0]
+            for k, form in self.effects.items()
+        ]
         score = FAMILIES[self.distribution].inverse(np.log1p([-belief.p]))
         return np.r_[score, (centre - x) / spread, np.zeros(self.width - len(spread))]
 

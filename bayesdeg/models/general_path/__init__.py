@@ -68,7 +68,7 @@ class GeneralPathModel(PathModel[GeneralPathFit, ClassicalGeneralPathFit]):
     ----------
     effects : dict, optional
         The covariates to use, each with the shape of its effect: "increasing", "decreasing",
-        "convex", "concave", "linear", "arrhenius" (of degrees Celsius) or "unrestricted". The
+        "convex", "concave", "linear", "arrhenius" (of a temperature) or "unrestricted". The
         shape is that of the signed rate: a stress that speeds a fall is "decreasing". By
         default every covariate is used, unrestricted.
     order, knots : int
@@ -123,6 +123,7 @@ class GeneralPathModel(PathModel[GeneralPathFit, ClassicalGeneralPathFit]):
         super().check(paths)
         check_data("covariates", covariates, Covariates)
         used = covariates.only(list(self.effects or covariates.names))
+        used.doubt_temperature_units(self.effects)
         return ConditionedPaths(paths, used, starts_of(paths, covariates, starts))
 
     def problem(self, data: ConditionedPaths, use_likelihood: bool) -> Problem:

@@ -11,7 +11,7 @@ from scipy.interpolate import BarycentricInterpolator, BSpline
 
 from bayesdeg.data.histories import Histories
 from bayesdeg.numerics.arrays import Floats, Ints, compress, group_index, group_sums
-from bayesdeg.numerics.transforms import arrhenius
+from bayesdeg.numerics.transforms import arrhenius, to_celsius
 
 SHAPES = ["increasing", "decreasing", "convex", "concave", "linear", "arrhenius", "unrestricted"]
 NODES = 20  # interpolate an Arrhenius curve to 1e-7 of its size while it varies by under 1e8
@@ -31,6 +31,7 @@ class Effect:
     knots: tuple[float, ...]  # with the least and greatest record
     sign: int  # of degradation, which heat speeds up
     centre: tuple[float, ...] = ()
+    unit: str | None = None  # of a temperature that is not in Celsius
 
     @property
     def n_free(self) -> int:
@@ -53,7 +54,7 @@ class Effect:
     @property
     def nodes(self) -> Floats:
         """Chebyshev points of -1 / kT, from the coldest record up to 0 at the hottest."""
-        width = np.ptp(arrhenius(self.knots))
+        width = np.ptp(arrhenius(to_celsius(np.array(self.knots), self.unit)))
         return -width * (1 + np.cos(np.linspace(0, np.pi, NODES))) / 2
 
     @property
@@ -65,9 +66,10 @@ class Effect:
         """Return an Arrhenius curve that is 0 at the hottest record and -size at the coldest."""
         return size * np.expm1(np.minimum(energy * heat, 50)) / -np.expm1(energy * self.nodes[0])
 
-    def heat(self, celsius: Floats) -> Floats:
+    def heat(self, temperatures: Floats) -> Floats:
         """Put temperatures on the scale of ``nodes``."""
-        return arrhenius(np.maximum(celsius, -273.0)) - arrhenius(self.knots[-1])
+        celsius = np.maximum(to_celsius(temperatures, self.unit), -273.0)
+        return arrhenius(celsius) - arrhenius(to_celsius(np.array(self.knots[-1]), self.unit))
 
     def basis(self, x: Floats) -> Floats:
         """Evaluate the terms: (..., term). Only a linear effect goes on past the records."""
@@ -107,7 +109,14 @@ class Effect:
 
 
 def choose_effect(
-    name: str, shape: str, x: Floats, weight: Floats, order: int, knots: int, sign: int
+    name: str,
+    shape: str,
+    x: Floats,
+    weight: Floats,
+    order: int,
+    knots: int,
+    sign: int,
+    unit: str | None = None,
 ) -> Effect:
     """Put knots at quantiles of the records, with no more terms than they can tell apart."""
     distinct = np.unique(x)
@@ -124,7 +133,7 @@ def choose_effect(
         inner = np.unique(np.quantile(x, shares, weights=weight, method="inverted_cdf"))
         inner = inner[(inner > distinct[0]) & (inner < distinct[-1])]
     effect = Effect(
-        name, shape, order, tuple(np.r_[distinct[0], inner, distinct[-1]].tolist()), sign
+        name, shape, order, tuple(np.r_[distinct[0], inner, distinct[-1]].tolist()), sign, unit=unit
     )
     time_at = np.bincount(np.searchsorted(distinct, x), weight)
     return replace(effect, centre=tuple((time_at @ effect.basis(distinct) / weight.sum()).tolist()))

@@ -95,7 +95,9 @@ class Layout:
     @property
     def context(self) -> Context:
         """What a fit keeps, with all that it needs to rebuild the bases."""
-        effects = json.dumps([asdict(effect) for effect in self.effects])
+        effects = json.dumps(
+            [{k: v for k, v in asdict(e).items() if v is not None} for e in self.effects]
+        )
         data = self.data
         return Context(
             self.coords,
@@ -150,7 +152,15 @@ def lay_out(
     paths = data.paths
     histories = line_up(data.covariates, paths.units, paths.ages, data.starts)
     effects = [
-        _effect(histories, name, shape, order, knots, scaling.sign)
+        _effect(
+            histories,
+            name,
+            shape,
+            order,
+            knots,
+            scaling.sign,
+            data.covariates.temperatures.get(name),
+        )
         for name, shape in shapes.items()
     ]
     change = np.abs(scaling.level[paths.bounds[1:] - 1] - scaling.origin)
@@ -172,12 +182,12 @@ def lay_out(
 
 
 def _effect(
-    histories: Histories, name: str, shape: str, order: int, knots: int, sign: int
+    histories: Histories, name: str, shape: str, order: int, knots: int, sign: int, unit: str | None
 ) -> Effect:
     weight = histories.until - histories.since
     x = histories.columns()[name][weight > 0]
-    stress_scale(shape, x, name)  # refuses temperatures below absolute zero
-    effect = choose_effect(name, shape, x, weight[weight > 0], order, knots, sign)
+    stress_scale(shape, x, name, unit)  # refuses temperatures below absolute zero
+    effect = choose_effect(name, shape, x, weight[weight > 0], order, knots, sign, unit)
     if effect.shape == "constant":
         warn(
             f"Column {name!r} is {x[0]:g} throughout, so its effect cannot be told from the "
