@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+import json
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Unpack
 
@@ -12,9 +13,12 @@ import pandas as pd
 import xarray as xr
 
 from bayesdeg.data.checked import Checked
+from bayesdeg.data.indicators import LABEL, covariate_columns
+from bayesdeg.data.stress import StressUnit, covariate_temperatures, doubt_temperatures, named_unit
+from bayesdeg.data.tables.ids import beside_ids, id_name, listed_columns, number_units
 from bayesdeg.data.tables.options import ReadOptions
 from bayesdeg.data.tables.source import Source
-from bayesdeg.data.tables.table import COUNTS, Table, number_units
+from bayesdeg.data.tables.table import COUNTS, Table
 from bayesdeg.errors import DataError, counted, listing
 from bayesdeg.numerics.arrays import Floats, Ints
 
@@ -36,6 +40,8 @@ class Covariates(Checked):
         Covariates that are fixed for life have an infinite time.
     values : read-only array
         A row for each record and a column for each covariate.
+    temperatures : dict
+        "kelvin" or "fahrenheit", for each covariate that is a temperature and not in Celsius.
     """
 
     names: tuple[str, ...]
@@ -45,6 +51,7 @@ class Covariates(Checked):
     values: Floats
     unit_name: str
     time_name: str
+    temperatures: Mapping[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -115,7 +122,32 @@ class Covariates(Checked):
                 f"They hold {listing(map(repr, self.names))}."
             )
         columns = [self.names.index(name) for name in names]
-        return replace(self, names=tuple(names), values=self.values[:, columns])
+        units = {name: unit for name, unit in self.temperatures.items() if name in names}
+        return replace(self, names=tuple(names), values=self.values[:, columns], temperatures=units)
+
+    def doubt_temperature_units(self, effects: Mapping[str, str] | None) -> None:
+        """Warn of Arrhenius effects whose temperatures look to be in another unit."""
+        for name, form in (effects or {}).items():
+            if form == "arrhenius":
+                unit = self.temperatures.get(name, "celsius")
+                remedy = "read it with stress_unit={likely!r}"
+                doubt_temperatures(name, self.only([name]).values, unit, remedy)
+
+    def check_like(self, fitted: Covariates | None) -> None:
+        """Refuse a label that a fit has not seen, and a temperature said to be in another unit."""
+        if fitted is None:
+            return
+        labelled = tuple(name.partition(LABEL)[0] + LABEL for name in fitted.names if LABEL in name)
+        unseen = [repr(n) for n in self.names if n.startswith(labelled) and n not in fitted.names]
+        if unseen:
+            raise DataError(
+                f"The fit has no effect of {listing(unseen)}: its covariates are "
+                f"{listing(map(repr, fitted.names))}. Give those as columns of 1 and 0."
+            )
+        for name, unit in self.temperatures.items():
+            own = fitted.temperatures.get(name, "celsius")
+            if name in fitted.names and unit not in (own, named_unit(name)):
+                raise DataError(f"{name!r} is in {unit}, but was fitted in {own}. Convert it.")
 
     def series_of(self, units: Sequence[str]) -> Ints:
         """Find the series of each unit."""
@@ -134,11 +166,12 @@ class Covariates(Checked):
     def content(self) -> xr.Dataset:
         """Lay out what makes these data equal to others."""
         arrays = {"unit_index": ("record", self.unit_index), "time": ("record", self.time)}
+        units = {"temperatures": json.dumps(self.temperatures)} if self.temperatures else {}
         return xr.Dataset(
             {**arrays, "values": (("record", "covariate"), self.values)},
             coords={"covariate": list(self.names)}
             | ({"unit": list(self.units)} if self.units else {}),
-            attrs={"unit_name": self.unit_name, "time_name": self.time_name},
+            attrs={"unit_name": self.unit_name, "time_name": self.time_name} | units,
         )
 
     @classmethod
@@ -152,6 +185,7 @@ class Covariates(Checked):
             saved["values"].values,
             saved.attrs["unit_name"],
             saved.attrs["time_name"],
+            json.loads(saved.attrs.get("temperatures", "{}")),
             **cls.saved_extras(saved),
         )
 
@@ -161,7 +195,8 @@ def read_covariates(
     *,
     time: Hashable | None,
     columns: Sequence[Hashable] | str,
-    unit: Hashable | None = None,
+    unit: Hashable | list[Hashable] | None = None,
+    stress_unit: StressUnit = "auto",
     **options: Unpack[ReadOptions],
 ) -> Covariates:
     """Read a history for each unit, or one calendar series that units share.
@@ -175,16 +210,21 @@ def read_covariates(
         The column of each unit's age, or of calendar time if there is no ``unit``. With None
         the table has one row per unit, whose values are fixed for life.
     columns : list of str
-        The covariates. True and false are 1 and 0.
-    unit : str, optional
-        The column of unit ids.
+        The covariates. True and false are 1 and 0. A column of text gives an indicator of each
+        label but the first, named as in "design is old".
+    unit : str or list of str, optional
+        The column of unit ids, or several that are joined.
+    stress_unit : {"auto", "celsius", "kelvin", "fahrenheit"} or dict
+        The unit of the temperature among the covariates, for an Arrhenius effect; or a dict of
+        these by column. "auto" goes by the names, and else takes Celsius. The values stay as they
+        are, so futures and priors are given in this unit too.
     **options
         As for ``read_paths``. Dates stay on the calendar, and are lined up with units' starts.
 
     Raises
     ------
     DataError
-        For a missing column or value, text in place of a number, or two records at one time.
+        For a missing column or value, text among numbers, or two records at one time.
 
     Examples
     --------
@@ -193,12 +233,12 @@ def read_covariates(
     >>> read_covariates(table, time="day", columns=["UV"])
     Covariates: 3 records of UV in one series, at 1 to 3 day
     """
-    names = [columns] if isinstance(columns, str) else list(columns)
+    names = listed_columns(columns)
     if not names:
         raise DataError("columns must name at least one covariate.")
     if time is None and unit is None:
         raise DataError("Give time, or unit for covariates that are fixed for each unit's life.")
-    table = Table(source, [unit, time, *names], options)
+    table = Table(source, [*beside_ids(unit, names), time], options)
     every = np.full(len(table.rows), True)
     if unit is None:
         units: tuple[str, ...] = ()
@@ -215,24 +255,30 @@ def read_covariates(
         when = [f" at {t:g}" if time is not None else "" for t in times[bad]]
         return listing(dict.fromkeys(map(str.__add__, owners, when)), most=5)
 
-    values = np.column_stack([table.numbers(name, switches=True) for name in names])
-    for name, empty in zip(names, np.isnan(values).T, strict=True):
+    found = covariate_columns(table, names)
+    values = np.column_stack(list(found.values()))
+    for name, empty in zip(found, np.isnan(values).T, strict=True):
         remedy = f"They are of {places(empty)}. Fill them in, or remove the rows to leave a gap."
         table.refuse(name, empty, "missing value", remedy)
     order = np.lexsort((times, index))
     repeated = ~every
     repeated[order[1:]] = (np.diff(index[order]) == 0) & (times[order][1:] == times[order][:-1])
     remedy = f"Keep one record of {places(repeated)}"
-    remedy += "." if unit is not None else ", or give unit= if each unit has its own history."
-    table.refuse(unit if time is None else time, repeated, "repeated record", remedy)
+    if unit is None:
+        remedy += ", or give unit= if each unit has its own history."
+    else:
+        remedy += ", or give unit= more columns if they are of other units."
+    unit_name = "unit" if unit is None else id_name(unit)
+    table.refuse(unit_name if time is None else time, repeated, "repeated record", remedy)
     table.doubt_counts(COUNTS, "Each row is taken as one record.")
     return Covariates(
-        tuple(map(str, names)),
+        tuple(found),
         units,
         index[order],
         times[order],
         values[order],
-        "unit" if unit is None else str(unit),
+        unit_name,
         "time" if time is None else table.time_name(time),
+        covariate_temperatures(table, names, found, stress_unit),
         provenance=table.provenance(unit=unit, time=time, columns=names),
     )
