@@ -20,6 +20,9 @@ functions {
 data {
   int<lower=1> n_units;
   int<lower=1> steps;                              // the most readings of one unit
+  int<lower=1> n_blocks;                           // of units with about as many, filtered together
+  array[n_blocks + 1] int<lower=1> block_start;
+  array[n_blocks] int<lower=1, upper=steps> block_steps;
   array[steps] vector<lower=0>[n_units] gap;       // time since the reading before
   array[steps] vector[n_units] level;
   array[steps] vector<lower=0, upper=1>[n_units] is_read;   // 0 past a unit's last reading
@@ -103,65 +106,70 @@ model {
   if (use_likelihood) {
     vector[K - 1] curvature = (tail(slope, K - 1) - head(slope, K - 1)) ./ widths;
     vector[K] turn = append_row(curvature, 0) - append_row(0, curvature);
-    // The states' means, and their covariances: b is the base, c the clock, s the log speed.
-    vector[n_units] b = rep_vector(sum(initial_level), n_units);
-    vector[n_units] c = zeros_vector(n_units);
-    vector[n_units] s = rep_vector(mean_log_speed, n_units);
-    vector[n_units] bb = rep_vector(square(sum(sd_initial)), n_units);
-    vector[n_units] bs = rep_vector(sum(correlation) * sum(sd_initial) * sd_log_speed, n_units);
-    vector[n_units] ss = rep_vector(square(sd_log_speed), n_units);
-    vector[n_units] bc = zeros_vector(n_units);
-    vector[n_units] cc = zeros_vector(n_units);
-    vector[n_units] cs = zeros_vector(n_units);
-    vector[n_units] surprise = rep_vector(first_surprise, n_units);
-    for (j in 1 : steps) {
-      vector[n_units] stage = 2 * fmin(fmax(c, 0), 1) - 1;
-      vector[n_units] noise = square(sigma) * noise_share[j] .* exp(noise_growth * stage);
-      vector[n_units] jitter = exp(step_growth * stage);
-      vector[n_units] wander = square(sd_speed_steps) * exp(wander_growth * stage);
-      vector[n_units] dt = gap[j];
-      if (n_stress) {
-        dt = gap[j] .* exp(gap_stress[(j - 1) * n_units + 1 : j * n_units] * shift);
-      }
-      vector[n_units] s_at = s;                    // where the step is linearised
-      vector[n_units] c_at = c + dt .* exp(s);
-      for (pass in 1 : passes[j]) {
-        vector[n_units] du = dt .* exp(s_at);
-        vector[n_units] step = wander .* du;
-        vector[n_units] c1 = c + du .* (1 + s - s_at);
-        vector[n_units] bb1 = bb + square(sd_level_steps) * jitter .* du;
-        vector[n_units] bc1 = bc + du .* bs;
-        vector[n_units] cs1 = cs + du .* (ss + step / 2);
-        vector[n_units] cc1 = cc + du .* (cs + cs1 + square(sd_clock_steps) * jitter - du .* step / 6);
-        matrix[n_units, K] past = fmax(rep_matrix(c_at, K) - knot_table, 0);
-        vector[n_units] rise = slope[1] * c_at + square(past) * (turn / 2);
-        vector[n_units] h = slope[1] + past * turn;
-        // Each state's covariance with the reading.
-        vector[n_units] by = bb1 + h .* bc1;
-        vector[n_units] cy = bc1 + h .* cc1;
-        vector[n_units] sy = bs + h .* cs1;
-        vector[n_units] variance = by + h .* cy + noise + square(min_sigma);
-        vector[n_units] error = level[j] - b - rise - h .* (c1 - c_at);
-        vector[n_units] squared = square(error) ./ variance;
-        // A lone surprise is all but ignored, and a second in a row is believed.
-        vector[n_units] weight = is_read[j] ./ variance
-                                 .* inv_sqrt(1 + square(squared ./ (patience + surprise)));
-        vector[n_units] pull = weight .* error;
-        s_at += asinh(s + sy .* pull - s_at);
-        c_at = c1 + cy .* pull;
-        if (pass == passes[j]) {
-          target += -dot_product(is_read[j],
-                                 log(variance) + (tails + 1) * log1p(squared / (tails - 2))) / 2;
-          b += by .* pull;
-          c = c_at;
-          s = s_at;
-          bb = bb1 - weight .* square(by);
-          bc = bc1 - weight .* by .* cy;
-          bs -= weight .* by .* sy;
-          cc = cc1 - weight .* square(cy);
-          cs = cs1 - weight .* cy .* sy;
-          ss += step - weight .* square(sy);
-          surprise = squared;
+    for (block in 1 : n_blocks) {
+      int from = block_start[block];
+      int to = block_start[block + 1] - 1;
+      int n = to - from + 1;
+      // The states' means, and their covariances: b is the base, c the clock, s the log speed.
+      vector[n] b = rep_vector(sum(initial_level), n);
+      vector[n] c = zeros_vector(n);
+      vector[n] s = rep_vector(mean_log_speed, n);
+      vector[n] bb = rep_vector(square(sum(sd_initial)), n);
+      vector[n] bs = rep_vector(sum(correlation) * sum(sd_initial) * sd_log_speed, n);
+      vector[n] ss = rep_vector(square(sd_log_speed), n);
+      vector[n] bc = zeros_vector(n);
+      vector[n] cc = zeros_vector(n);
+      vector[n] cs = zeros_vector(n);
+      vector[n] surprise = rep_vector(first_surprise, n);
+      for (j in 1 : block_steps[block]) {
+        vector[n] stage = 2 * fmin(fmax(c, 0), 1) - 1;
+        vector[n] noise = square(sigma) * noise_share[j, from : to] .* exp(noise_growth * stage);
+        vector[n] jitter = exp(step_growth * stage);
+        vector[n] wander = square(sd_speed_steps) * exp(wander_growth * stage);
+        vector[n] dt = gap[j, from : to];
+        if (n_stress) {
+          dt = gap[j, from : to] .* exp(gap_stress[(j - 1) * n_units + from : (j - 1) * n_units + to] * shift);
+        }
+        vector[n] s_at = s;                    // where the step is linearised
+        vector[n] c_at = c + dt .* exp(s);
+        for (pass in 1 : passes[j]) {
+          vector[n] du = dt .* exp(s_at);
+          vector[n] step = wander .* du;
+          vector[n] c1 = c + du .* (1 + s - s_at);
+          vector[n] bb1 = bb + square(sd_level_steps) * jitter .* du;
+          vector[n] bc1 = bc + du .* bs;
+          vector[n] cs1 = cs + du .* (ss + step / 2);
+          vector[n] cc1 = cc + du .* (cs + cs1 + square(sd_clock_steps) * jitter - du .* step / 6);
+          matrix[n, K] past = fmax(rep_matrix(c_at, K) - knot_table[1 : n], 0);
+          vector[n] rise = slope[1] * c_at + square(past) * (turn / 2);
+          vector[n] h = slope[1] + past * turn;
+          // Each state's covariance with the reading.
+          vector[n] by = bb1 + h .* bc1;
+          vector[n] cy = bc1 + h .* cc1;
+          vector[n] sy = bs + h .* cs1;
+          vector[n] variance = by + h .* cy + noise + square(min_sigma);
+          vector[n] error = level[j, from : to] - b - rise - h .* (c1 - c_at);
+          vector[n] squared = square(error) ./ variance;
+          // A lone surprise is all but ignored, and a second in a row is believed.
+          vector[n] weight = is_read[j, from : to] ./ variance
+                                   .* inv_sqrt(1 + square(squared ./ (patience + surprise)));
+          vector[n] pull = weight .* error;
+          s_at += asinh(s + sy .* pull - s_at);
+          c_at = c1 + cy .* pull;
+          if (pass == passes[j]) {
+            target += -dot_product(is_read[j, from : to],
+                                   log(variance) + (tails + 1) * log1p(squared / (tails - 2))) / 2;
+            b += by .* pull;
+            c = c_at;
+            s = s_at;
+            bb = bb1 - weight .* square(by);
+            bc = bc1 - weight .* by .* cy;
+            bs -= weight .* by .* sy;
+            cc = cc1 - weight .* square(cy);
+            cs = cs1 - weight .* cy .* sy;
+            ss += step - weight .* square(sy);
+            surprise = squared;
+          }
         }
       }
     }

@@ -31,6 +31,8 @@ from bayesdeg.paths.stress.clock import PilotClock
 FLAT = 0.25  # slopes well above this share of the average are smoothed on a log scale
 MOST_STEPS = 50  # readings of one unit; more are averaged with their neighbours for the fit
 
+_SHORTER = 0.6  # a block's longest unit over that of the block before
+_STEP_COST = 40  # of one more step of the filter, in units
 _KNOTS = 10
 _WITHIN_KNOTS = 0.95  # share of the units whose records end before the last knot
 _CHANGE, _BEND = 0.6, 0.4  # prior sd of the first and second differences of the steepness
@@ -129,6 +131,18 @@ def _averaged(series: RisingSeries) -> tuple[RisingSeries, Floats]:
     return RisingSeries(bounds, time, level), sizes
 
 
+def _blocks(counts: Ints) -> dict[str, Any]:
+    """Cut units, the longest first, into blocks wherever that saves more than another one costs."""
+    starts = [0]
+    for place in np.flatnonzero(np.diff(counts)) + 1:
+        is_shorter = counts[place] <= _SHORTER * counts[starts[-1]]
+        saved = (counts[starts[-1]] - counts[place]) * (len(counts) - place)
+        if is_shorter and counts[place] and saved > _STEP_COST * counts[place]:
+            starts.append(place)
+    bounds = np.r_[starts, len(counts)] + 1
+    return {"n_blocks": len(starts), "block_start": bounds, "block_steps": counts[starts]}
+
+
 def _gap_stress(clock: PilotClock, times: Floats) -> Floats:
     """Return the derivative by beta of the log of each gap before (step, unit) times.
 
@@ -138,7 +152,7 @@ def _gap_stress(clock: PilotClock, times: Floats) -> Floats:
     slopes = times[..., None] * clock.sensitivity(unit, times.ravel()).reshape(*times.shape, -1)
     gains, gaps = (np.diff(one, axis=0, prepend=0) for one in (slopes, times[..., None]))
     stress = np.divide(gains, gaps, out=np.zeros_like(gains), where=gaps > 0)
-    return rounded(stress.reshape(len(unit), -1))
+    return rounded(stress)
 
 
 def state_space_problem(clock: PilotClock, table: PriorTable, use_likelihood: bool) -> Problem:
@@ -168,15 +182,18 @@ def state_space_problem(clock: PilotClock, table: PriorTable, use_likelihood: bo
     is_read, times, levels, shares = side_by_side(
         fitted.bounds, fitted.time, fitted.level, 1 / sizes
     )
+    counts = is_read.sum(axis=0)
+    longest = np.argsort(-counts, kind="stable")
     priors, stan_priors = table.choose(scaling.scales)
     drop_known_start(priors, table.given, paths, scaling, ["initial_level", "sd_initial"])
     stan_data = {
         "n_units": units,
         "steps": len(times),
-        "gap": np.diff(times, axis=0, prepend=0).clip(0) * is_read,
-        "level": levels,
-        "is_read": is_read.astype(float),
-        "noise_share": shares,
+        "gap": (np.diff(times, axis=0, prepend=0).clip(0) * is_read)[:, longest],
+        "level": levels[:, longest],
+        "is_read": is_read[:, longest].astype(float),
+        **_blocks(counts[longest]),
+        "noise_share": shares[:, longest],
         "passes": [passes(step) for step in range(len(times))],
         # The noise may change along the clock, so its typical size counts for a few readings only.
         "scatter": measured.noise(),
@@ -239,5 +256,7 @@ def state_space_problem(clock: PilotClock, table: PriorTable, use_likelihood: bo
     if {"sd_log_speed", "initial_level", "sd_initial"} & set(table.given):
         context.constants.attrs[PLAIN_POPULATION] = 1
     problem = Problem("state_space", stan_data, start, label, context, priors, is_nonsmooth=True)
-    stress = _gap_stress(clock, times * pilot.time_scale) if clock.beta.size else np.empty((0, 0))
+    stress = np.empty((0, 0))
+    if clock.beta.size:
+        stress = _gap_stress(clock, times * pilot.time_scale)[:, longest].reshape(times.size, -1)
     return clock.posed(problem, gap_stress=stress)
