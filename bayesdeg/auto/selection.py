@@ -26,6 +26,8 @@ _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 
 _FULL_RUN = 4000  # draws; a shorter run was the user's choice, and may fail its checks for that
+_FLEET = 300  # units, from which a fit by NUTS takes minutes if it struggles
+_STRUGGLING = 50  # leapfrog steps for a draw, in the trials
 
 
 @dataclass
@@ -35,6 +37,7 @@ class Candidate:
     label: str
     model: PathModel
     forecasts: list[Floats | str]  # by trial: its ages, or why it has none
+    steps: float = 0.0  # of NUTS for a draw, on average over the trials
     reason: str = ""  # why it is out
     record: Record | None = None
     diagnostics: str = ""
@@ -67,10 +70,15 @@ def select(
     fit = partial(_fit, paths, options)
     tasks = [(one, trial) for one in candidates if not one.reason for trial in trials]
     results = run(partial(_try, options), [(one.model, trial) for one, trial in tasks], "Trying")
-    for (one, _), result in zip(tasks, results, strict=True):
+    for (one, _), (result, steps) in zip(tasks, results, strict=True):
         one.forecasts.append(result)
+        one.steps += steps / len(trials)
     trials = _keep_shared(trials, [one for one in candidates if not one.reason])
 
+    is_fleet = len(paths.units) >= _FLEET
+    if is_fleet:
+        slow = "Its sampler struggled in the trials, so it would take too long on this many units."
+        _rule_out(candidates, lambda one: one.steps > _STRUGGLING, slow)
     while True:
         weights = _weigh(candidates, trials)
         due = [c for c, weight in zip(candidates, weights, strict=True) if weight and not c.record]
@@ -78,11 +86,22 @@ def select(
             break
         for one, fitted in zip(due, run(fit, [one.model for one in due], "Fitting"), strict=True):
             one.record, one.diagnostics, one.cautions, one.reason = fitted
+        if is_fleet and any(one.reason for one in due):
+            late = "On this many units, no other is fitted in place of one that failed."
+            _rule_out(candidates, lambda one: one.record is None, late)
 
     rows = {c.label: _row(c, weight, trials) for c, weight in zip(candidates, weights, strict=True)}
     table = pd.DataFrame.from_dict(rows, orient="index")
     mixed = [_mixed(candidates, weights, i) for i in range(len(trials))]
     return Selection(candidates, weights, table, held_out(trials, mixed))
+
+
+def _rule_out(candidates: list[Candidate], test: Callable[[Candidate], bool], reason: str) -> None:
+    """Put these candidates out, unless that leaves none."""
+    running = [one for one in candidates if not one.reason]
+    if not all(map(test, running)):
+        for one in filter(test, running):
+            one.reason = reason
 
 
 def _run_all(
@@ -110,11 +129,11 @@ def _refusal(model: PathModel, paths: Paths) -> str:
     return ""
 
 
-def _try(options: SamplerOptions, task: tuple[PathModel, Trial]) -> Floats | str:
+def _try(options: SamplerOptions, task: tuple[PathModel, Trial]) -> tuple[Floats | str, float]:
     try:
         return run_trial(*task, options)
     except FAILURES as error:
-        return str(error)
+        return str(error), 0.0
 
 
 def _fit(paths: Paths, options: SamplerOptions, model: Any) -> tuple[Record | None, str, str, str]:

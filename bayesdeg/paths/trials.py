@@ -116,8 +116,8 @@ def plan_trials(paths: Paths, sign: int) -> list[Trial]:
     return trials
 
 
-def run_trial(model: Any, trial: Trial, options: SamplerOptions) -> Floats:
-    """Fit briefly, and return draws of each case's age: (draw, case)."""
+def run_trial(model: Any, trial: Trial, options: SamplerOptions) -> tuple[Floats, float]:
+    """Fit briefly. Return draws of each case's age (draw, case), and NUTS's mean steps a draw."""
     brief: SamplerOptions = {"chains": 2, "draws": DRAWS // 2, "warmup": 80, "progress": False}
     brief |= {"seed": options["seed"], "engine": options["engine"]}
     cases = trial.cases
@@ -128,7 +128,8 @@ def run_trial(model: Any, trial: Trial, options: SamplerOptions) -> Floats:
         ages = fit.forecaster.ages_at(cases.limits, cases.seen, horizon, future, cases.is_newborn)
     if np.isnan(ages).any():
         raise FloatingPointError("Its forecasts are not numbers.")
-    return np.maximum(ages, np.where(cases.is_newborn, 0, cases.seen.ages))
+    steps = float(np.mean(fit.record.sample_stats.get("n_steps", 0)))
+    return np.maximum(ages, np.where(cases.is_newborn, 0, cases.seen.ages)), steps
 
 
 def held_out(trials: Sequence[Trial], forecasts: Sequence[Floats]) -> pd.DataFrame:
@@ -165,7 +166,7 @@ def try_model(model: Any, paths: Paths, sign: int, options: SamplerOptions) -> p
 
     def attempt(trial: Trial) -> tuple[Trial, Floats] | None:
         with suppress(*FAILURES):
-            return trial, run_trial(model, trial, options)
+            return trial, run_trial(model, trial, options)[0]
         return None
 
     done = list(filter(None, threaded(attempt, plan_trials(paths, sign))))
