@@ -119,9 +119,12 @@ def _formulas(run: Runs) -> str:
 
 
 def _groups(run: Runs) -> str:
-    results = {name: run(f"groups {name}", study) for name, study in groups.STUDIES.items()}
-    means = {name: table.drop(columns="replicate").mean() for name, table in results.items()}
-    return _table(pd.DataFrame(means).T.fillna("").rename_axis("Model and design"))
+    rows = {}
+    for name, study in groups.STUDIES.items():
+        table = run(f"groups {name}", study, 1 if name.startswith(("Frailty", "Exposure")) else 0.5)
+        rows[name] = {"Tests": len(table), **table.drop(columns="replicate").mean()}
+    table = pd.DataFrame.from_dict(rows, orient="index").astype(object).fillna("")
+    return _table(table.rename_axis("Model and design"))
 
 
 def _work_lists(run: Runs) -> str:

@@ -70,6 +70,7 @@ class Lots:
             table["life"] = table["life"].clip(upper=1100)
             data, asked = bd.read_lifetimes(table, time="life", event="failed", group="lot"), {}
         fit = self.model.fit(data, seed=number, **_RUN)
+        asked["draws"] = 400
         lives = {lot: fit.failure_time(**asked, group=lot) for lot in "ab"}
         ratio = bd.compare_lives(lives, level=0.9).iloc[0]
         checks = fit.quick_checks()
@@ -82,7 +83,7 @@ class Lots:
             row["New lot's median"] = median["lower"] <= _LIFE / new <= median["upper"]
         if self.ratio is None and not is_lives:
             young = simulate_lots({"z": new}, 10, rng)
-            remaining = fit.remaining_life(_THRESHOLD, read(young).until(200))
+            remaining = fit.remaining_life(_THRESHOLD, read(young).until(200), draws=400)
             low, high = remaining.quantile([0.05, 0.95]).T.to_numpy()
             left = young.groupby("unit")["life"].first().to_numpy() - 200
             row["Its units' lives"] = np.mean((low <= left) & (left <= high))

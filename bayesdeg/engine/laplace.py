@@ -12,6 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import softmax
 
 from bayesdeg.engine.density import Density
 from bayesdeg.engine.interface import Draws, Engine, Job, Progress, Weighting
@@ -31,6 +32,7 @@ _HEAVIEST = 0.01  # weight of one draw; a heavier one could set the end of an in
 _GOOD_K = 0.6
 _BEARABLE_K = 1.4  # of a rugged posterior; above it the proposal is matched again
 _BEND = 1.5  # standard deviations, over which a skewed coordinate's slope changes
+_BROAD, _COOLINGS = 0.5, 40  # the first sd of an annealed proposal, and its steps
 _MOST_DIMENSIONS = 1500
 
 
@@ -180,8 +182,12 @@ def _over_rugged(
     with suppress(np.linalg.LinAlgError):
         proposal = _over_one_sd(density, proposal)
     proposal = replace(proposal, freedom=proposal.freedom / 2 + 1)
-    for _ in range(min(wanted // _TRIALS, 3)):
+    for done in range(min(wanted // _TRIALS, 3)):
         trial = _weighted(proposal, density.log_density, _TRIALS, 1, rng)
+        if trial.effective < _FEWEST and not done:
+            annealed = _annealed(density, proposal, rng)
+            if _merit(density, annealed, rng) > _merit(density, proposal, rng) + len(starts[0]):
+                return _tempered(annealed, log_density, max(wanted, _TRIALS), rng)
         proposal = proposal.matched(trial.points, _capped(trial.weights, _TRIALS / 15))
     is_brief = wanted < _TRIALS
     for _ in range(1 if is_brief else _ROUNDS):
@@ -190,6 +196,44 @@ def _over_rugged(
             break
         proposal = proposal.matched(sample.points, _capped(sample.weights, _TRIALS / 5))
     return replace(sample, weights=_capped(sample.weights, min(_ENOUGH, len(sample.points) / 4)))
+
+
+def _annealed(density: Density, stuck: Proposal, rng: np.random.Generator) -> Proposal:
+    """Close in on the posterior from far around, without gradients.
+
+    A density that is rough on a fine scale has gradients that lead nowhere, and a curvature that
+    makes the proposal far too narrow. Each step here matches draws with tempered weights.
+    """
+    size = len(stuck.centre)
+    proposal = Proposal(stuck.centre, np.full(size, _BROAD), np.zeros(size), np.eye(size), 100.0)
+    for _ in range(_COOLINGS):
+        sample = _tempered(proposal, density.log_density, _TRIALS // 2, rng)
+        proposal = replace(proposal.matched(sample.points, sample.weights), skew=proposal.skew)
+    return proposal
+
+
+def _tempered(
+    proposal: Proposal,
+    log_density: Callable[[Floats], Floats],
+    count: int,
+    rng: np.random.Generator,
+) -> _Sample:
+    """Raise the weights to the highest power up to 1 that leaves a fifth of the draws effective."""
+    points, proposed = proposal.draw(count, rng)
+    heights = log_density(points)
+    ratios = np.nan_to_num(heights - proposed, nan=-np.inf, neginf=-np.inf)
+    pareto_k = smoothed_weights(ratios)[1]
+    for power in 0.8 ** np.arange(80):
+        sample = _Sample(points, heights, softmax(power * ratios), pareto_k)
+        if sample.effective > count / 5:
+            break
+    return sample
+
+
+def _merit(density: Density, proposal: Proposal, rng: np.random.Generator) -> float:
+    """Return about the log of the mass that a proposal holds."""
+    volume = np.log(proposal.scale * np.diag(proposal.root)).sum()
+    return float(np.median(density.log_density(proposal.draw(21, rng)[0])) + volume)
 
 
 def _capped(weights: Floats, effective: float) -> Floats:
@@ -273,12 +317,8 @@ def _first_proposal(density: Density, starts: Floats, rng: np.random.Generator) 
     unit = np.sqrt(first_metric(density.gradients, start))
     plain = Proposal(start, unit, np.zeros(size), np.eye(size), freedom=6 + size)
 
-    def merit(proposal: Proposal) -> float:  # about the log of the mass that it holds
-        volume = np.log(proposal.scale * np.diag(proposal.root)).sum()
-        return float(np.median(density.log_density(proposal.draw(21, rng)[0])) + volume)
-
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-        return max(plain, _at_mode(density, plain), key=merit)
+        return max(plain, _at_mode(density, plain), key=lambda one: _merit(density, one, rng))
     return plain
 
 

@@ -121,6 +121,6 @@ def _compare(name: str, life: LifeDistribution, lives: Lifetimes) -> Check:
     return Check(
         name,
         f"The life distribution disagrees with the fit's own data. {finding}",
-        "Look at life.plot(). Fit unlike groups of units apart, or try another model, such as "
+        "Look at life.plot(). Read unlike units with group=, or try another model, such as "
         "AutoModel().",
     )

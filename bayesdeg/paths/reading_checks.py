@@ -58,7 +58,7 @@ class _Seen:
             "resets",
             f"Column {paths.value_name!r} has {counted(len(rows), 'reset')}, as after a repair: "
             f"{listing(places, 12)}. The model takes them for noise or slow ageing.",
-            "Make each spell between repairs a unit of its own, with time counted from the repair.",
+            "Record the repairs, and read the data with reset=.",
         )
 
     def direction(self) -> Check:

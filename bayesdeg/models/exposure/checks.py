@@ -59,7 +59,7 @@ def hazard_check(lifetimes: Lifetimes, hazard: Floats) -> Check:
     return Check(
         "life",
         f"The life distribution disagrees with the fit's own data. {finding}",
-        "Look at fit.plot(). Try another distribution, or fit unlike groups of units apart.",
+        "Look at fit.plot(). Try another distribution, or read unlike units with group=.",
     )
 
 

@@ -169,7 +169,7 @@ def centred(
     is_finite = tried and np.isfinite(tried[0].moved_by(found[0][1]))
     if is_finite and time.min() == 0:  # log(0) is given a number, which such readings would bend to
         jump = np.ptp(tried[0].measured(found[0][1], np.array([0, 1e-50])))
-        is_finite = jump < 0.1 * np.ptp(value)
+        is_finite = jump < 0.01 * np.ptp(value)
     if not is_finite:
         raise DataError(
             f"The formula {path.text!r} has no finite value at some age from 0 to "

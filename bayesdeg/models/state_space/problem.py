@@ -37,6 +37,8 @@ _KNOTS = 10
 _WITHIN_KNOTS = 0.95  # share of the units whose records end before the last knot
 _CHANGE, _BEND = 0.6, 0.4  # prior sd of the first and second differences of the steepness
 _LOG_SPEEDS = np.linspace(-3, 3, 121)
+_STIFFNESSES = 0.3 * 10.0 ** np.arange(5)
+_MOST_TURNS = 1
 _OWN_START = 0.95  # share of a unit's mean error that the pilot puts down to its start
 
 
@@ -58,6 +60,21 @@ class ShapePilot:
 
 
 def fit_pilot(unit: Ints, time: Floats, level: Floats, units: int) -> ShapePilot:
+    """Return the least stiff pilot whose shape does not zigzag.
+
+    If records are short and starts differ widely, speeds can place the units on any bends that suit
+    their levels. The filter is chaotic on such a shape, so no search would leave it.
+    """
+    for stiffness in _STIFFNESSES:
+        pilot = _alternate(unit, time, level, units, stiffness)
+        slopes = pilot.shape.slopes[0]
+        signs = np.sign(slopes[np.abs(slopes) > FLAT * pilot.rise])
+        if np.count_nonzero(np.diff(signs)) <= _MOST_TURNS:
+            break
+    return pilot
+
+
+def _alternate(unit: Ints, time: Floats, level: Floats, units: int, stiffness: float) -> ShapePilot:
     """Alternate between a smooth shape and each unit's best speed."""
     counts = np.bincount(unit, minlength=units).clip(1)
     ends = np.zeros(units)
@@ -77,7 +94,7 @@ def fit_pilot(unit: Ints, time: Floats, level: Floats, units: int) -> ShapePilot
         basis = Shape(knots, np.eye(_KNOTS))(clock[None].repeat(_KNOTS, axis=0))[0]
         table = within(np.c_[np.ones(len(time)), basis.T, level])
         design, target = table[:, :-1], table[:, -1]
-        penalty = (0.3 * variance * len(time) / units + 1e-6) * roughness.T @ roughness
+        penalty = (stiffness * variance * len(time) / units + 1e-6) * roughness.T @ roughness
         start, *slopes = solved = np.linalg.solve(design.T @ design + penalty, design.T @ target)
         variance = float(np.mean((target - design @ solved) ** 2)) + MIN_SIGMA**2
         pilot = ShapePilot(
