@@ -24,7 +24,7 @@ plugins:
               - "!^(parameters|check_.*|problem|estimate|law|restore|describe|encode|decode)$"
               - "!^(prior_table|.*_class|incomparable|extrapolation|conditioned|lives_of)$"
               - "!^(autocorrelation_advice|form|definitions|periods|run|remarks|allows_shape_change|has_exact_readings)$"
-              - "!^(pilot_clock|clock_law|describe_stress|stress_contents|invert|reliabilities_at|renewal)$"
+              - "!^(pilot_clock|clock_law|describe_stress|assume_stress|stress_contents|invert|reliabilities_at|renewal)$"
               - "!^(record|questions|observations|report_contents|main_table|inputs|replicates|source)$"
               - "!^(arviz_.*|draw_order|describe_run|describe_intervals|summarise|shares_failed|with_method)$"
               - "!^(stress_law|stress_leeway|median_lives|betas|.*_checks|warn_of_faults|beside|observed|crossings|with_uncertainty)$"
@@ -32,12 +32,12 @@ plugins:
               - "!^(forecaster|figures|as_future|point|estimator|function|samples)$"
               - "!^(content|.*_dataset|saved_extras|provenance|starts|source_rows|wide|ids)$"
               - "!^(bounds|slices|ages|positions|keep.*|levels|fixed|on_calendar|step|since)$"
-              - "!^(only|beginnings|with_stress_of|stress_schedule|series_of|stresses|batch|censored_at)$"
+              - "!^(only|beginnings|with_facts_of|describe_units|current|groups|in_service|is_working|calendar|has_replicates|stress_schedule|series_of|stresses|batch|censored_at)$"
 nav:
   - Choosing a model: index.md
   - tutorial.md
   - other-tools.md
   - Models: [auto.md, state-space.md, frailty.md, fpca.md, parametric.md, process.md, signals.md, general-path.md, covariates.md, exposure.md, addt.md]
-  - Using them: [data.md, stress.md, results.md, checks.md, decisions.md, priors.md, warnings.md, evaluation.md, classical.md, command-line.md]
+  - Using them: [data.md, stress.md, groups.md, calendar.md, results.md, checks.md, decisions.md, priors.md, warnings.md, evaluation.md, classical.md, command-line.md]
   - Evidence: [validation.md, performance.md]
   - Reference: [engines.md, saving.md, glossary.md, api.md, architecture.md]

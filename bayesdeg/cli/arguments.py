@@ -70,11 +70,21 @@ FLAGS: dict[str, dict[str, Any]] = {
     "entry": _flag("the column of ages at which observation began"),
     "count": _flag("the column of how many units each row stands for"),
     "after": _flag("the column of the last age seen working; --time is then the first seen failed"),
-    "failed": _flag("the values of --event that mean failure", nargs="+", metavar="VALUE"),
+    "failed": _flag(
+        "the values of --event that mean failure; or, with no --event, all",
+        nargs="+",
+        metavar="VALUE",
+    ),
+    "codes": _pairs(
+        "what values of --event mean: failed, censored, left or interval", "VALUE=WORD"
+    ),
     "end": _flag("when observation ended, for survivors with a blank --time"),
     "table_covariates": _flag("covariates in the table of lives itself", nargs="+", metavar="NAME"),
     "stress": _flag("the column of stresses"),
-    "stress_unit": _flag("default: celsius", choices=["celsius", "kelvin", "fahrenheit", "other"]),
+    "stress_unit": _flag(
+        "of a temperature; default: by its name, or celsius",
+        choices=["celsius", "kelvin", "fahrenheit", "other"],
+    ),
     "columns": _flag(
         "the covariates or signals; or which columns of a wide table to read",
         nargs="+",
@@ -147,6 +157,8 @@ FLAGS: dict[str, dict[str, Any]] = {
     "time_unit": _flag(
         "seconds, minutes, hours, days (the default for dates), weeks, months or years"
     ),
+    "header": _switch("whether the main file has a row of names; without, columns count from 0"),
+    "durations": _flag("the parts of a time with colons, as in h:m or m:s", metavar="FORM"),
     "dayfirst": _switch("whether 01/02/2024 is in February"),
     "timezone": _flag("of dates that state none, as in Europe/Berlin"),
     "method": _flag(
@@ -207,6 +219,7 @@ FLAGS: dict[str, dict[str, Any]] = {
 }
 
 READING = ["sheet", "encoding", "separator", "decimal", "time_unit", "dayfirst", "timezone"]
+READING += ["header", "durations"]
 SAMPLING = ["method", "seed", "chains", "draws", "warmup", "target_accept", "engine", "progress"]
 PREDICTING = [
     "threshold",
@@ -235,7 +248,7 @@ STRESSES: dict[str, dict[str, Any]] = {
         "arrhenius, power or exponential, or NAME=FORM for some stresses", nargs="+", metavar="FORM"
     ),
 }
-LIFETIMES = ["lifetimes!", "life_time", "event", "failed", "entry", "end"]
+LIFETIMES = ["lifetimes!", "life_time", "event", "failed", "codes", "entry", "end"]
 COVARIATES = ["covariates", "covariate_time", "covariate_unit", "covariate_columns", "starts"]
 
 
@@ -260,7 +273,7 @@ class ModelFlags(NamedTuple):
 
 _PATHS = ["unit", "time", "value", "columns", "start", "group", "reset"]
 _MEASURED = ["transform", "direction"]
-_LIVES = ["unit", "time!", "event", "entry", "count", "after", "failed"]
+_LIVES = ["unit", "time!", "event", "entry", "count", "after", "failed", "codes"]
 _CRACKS = "cracks.csv --unit specimen --time megacycles --value inches --transform log"
 
 MODELS = {
@@ -321,7 +334,7 @@ MODELS = {
         "GeneralPathModel",
         "degradation driven by changing conditions",
         "read_paths",
-        _PATHS,
+        [*_PATHS, "stress_unit"],
         [*_MEASURED, "effects", "order", "knots", "random_intercept", "random_slope"],
         "damage.csv --unit id --time day --value damage --covariates uv.csv --effects "
         "UV=decreasing",
@@ -339,7 +352,7 @@ MODELS = {
         "CumulativeExposureModel",
         "lifetimes, with or without usage histories",
         "read_lifetimes",
-        [*_LIVES, "start", "end", "group", "table_covariates"],
+        [*_LIVES, "start", "end", "group", "table_covariates", "stress_unit"],
         ["distribution", "effects"],
         "lives.csv --unit id --time weeks --event failed --covariates usage.csv --effects "
         "load=linear",

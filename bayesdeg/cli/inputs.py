@@ -19,7 +19,8 @@ from bayesdeg.core.record import is_netcdf
 from bayesdeg.data import Covariates, Lifetimes, Paths, read_covariates, read_lifetimes
 from bayesdeg.data.stress import Stresses
 from bayesdeg.data.tables.cells import Provenance
-from bayesdeg.data.tables.table import Table, id_columns
+from bayesdeg.data.tables.ids import id_columns
+from bayesdeg.data.tables.table import Table
 from bayesdeg.errors import DataError, listing
 
 
@@ -48,7 +49,7 @@ def model_and_data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any]]:
     """Return the model, its main data, and any covariates and starts, or lifetimes."""
     flags = MODELS[arguments.model]
     settings = given(arguments, flags.settings)
-    columns = given(arguments, flags.columns)
+    columns = given(arguments, flags.columns) | ({} if flags.monitored else _events(arguments))
     if "effects" in settings:
         settings["effects"] = dict(settings["effects"])
     if "guess" in settings:
@@ -60,6 +61,8 @@ def model_and_data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any]]:
         settings |= _acceleration(arguments.acceleration)
     if columns.get("stress_unit") == "other":
         columns["stress_unit"] = None
+    is_elsewhere = flags.conditioned and arguments.covariates and "stress_unit" in columns
+    temperature = {"stress_unit": columns.pop("stress_unit")} if is_elsewhere else {}
     if flags.reader == "read_lifetimes" and not arguments.covariates:
         # With no file of covariates, those that have effects are in the table itself.
         names = [*columns.get("table_covariates", []), *settings.get("effects", [])]
@@ -83,7 +86,7 @@ def model_and_data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any]]:
         }
         own = {role: None if name == "none" else name for role, name in own.items()}
         conditions["covariates"] = read_covariates(
-            arguments.covariates, columns=names, **own, **_side_options(arguments)
+            arguments.covariates, columns=names, **own, **temperature, **_side_options(arguments)
         )
     elif inspect.signature(model.fit).parameters["covariates"].default is not None:
         raise ValueError(f"The {arguments.model.replace('-', ' ')} model needs --covariates.")
@@ -121,9 +124,17 @@ def _read_prior(text: str) -> tuple[str, Any]:
     return name.strip(), family(*values, **keywords)
 
 
+def _events(arguments: Namespace) -> dict[str, Any]:
+    """Return what the flags say of the values that mean failure."""
+    found = given(arguments, ["failed", "codes"])
+    if found.get("failed") == ["all"] and not arguments.event:
+        found["failed"] = "all"
+    return found | ({"codes": dict(found["codes"])} if "codes" in found else {})
+
+
 def _lifetimes(arguments: Namespace) -> Lifetimes:
     """Read the lives of monitored units. Dates count from the same starts as the signals' do."""
-    keywords = given(arguments, ["unit", "event", "failed", "entry", "end"])
+    keywords = given(arguments, ["unit", "event", "entry", "end"]) | _events(arguments)
     keywords["time"] = arguments.life_time or arguments.time
     options: Any = _side_options(arguments)
     if Table(arguments.lifetimes, [keywords["time"]], options).is_dated(keywords["time"]):
@@ -235,7 +246,7 @@ def _read_like(reader: Any, path: str, how: Provenance, options: dict[str, Any])
 
 
 def _side_options(arguments: Namespace) -> dict[str, Any]:
-    return given(arguments, set(READING) - {"sheet"})
+    return given(arguments, set(READING) - {"sheet", "header"})
 
 
 def _starts(arguments: Namespace, data: Any) -> dict[str, Any]:

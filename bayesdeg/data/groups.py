@@ -88,7 +88,8 @@ def read_groups(
     changed = ids[is_named][index[unit[is_named]] != place]
     if changed.size:
         raise DataError(
-            f"Column {name!r} puts unit {listing(dict.fromkeys(changed))} in several groups. If "
-            f"each group numbers its own units, give unit= as a list that includes {name!r}."
+            f"Column {name!r} puts unit {listing(dict.fromkeys(changed))} in several groups "
+            f"({listing(dict.fromkeys(found[is_named & (ids == changed[0])]))}). If each "
+            f"group numbers its own units, give unit= as a list that includes {name!r}."
         )
     return Groups(name, labels, index)

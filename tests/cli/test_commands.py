@@ -1,13 +1,19 @@
 import json
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.image import imread
 
 import bayesdeg as bd
 from bayesdeg.cli import main
+from bayesdeg.cli.arguments import build_parser
+from bayesdeg.cli.inputs import model_and_data
+from bayesdeg.errors import collecting_warnings
 from tests.examples import levelling_paths, run_python
+from validation.groups import simulate_fleet
 
 
 @pytest.mark.slow
@@ -204,3 +210,55 @@ def test_signals_from_two_files_to_a_forecast(cases, fitted, tmp_path, monkeypat
     brief = "--folds 2 --at 0.5 --draws 50 --chains 1"
     assert main(f"backtest signals {data} --event failed {brief}".split()) == 0
     assert "Backtest of SignalModel()" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_groups_repairs_and_the_calendar(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = simulate_fleet(24, np.random.default_rng(0))[0]
+    table.assign(site=table["unit"] % 2, unit=table["unit"] // 2).to_csv("v.csv", index=False)
+    reading = "--unit site --unit unit --time visit --value wear --start opened --time-unit years"
+    for name, more in {"fit": "--group site", "plain": ""}.items():
+        command = f"fit parametric v.csv {reading} --reset works {more} --seed 1 -o {name}.nc"
+        assert main(command.split()) == 0
+    fit = bd.load("fit.nc")
+
+    def predict(flags, output="out.csv"):
+        assert main(f"predict {flags} --threshold 2.5 -o {output}".split()) == 0
+        return (pd.read_json if output.endswith("json") else pd.read_csv)(output)
+
+    with collecting_warnings():
+        ratios = bd.compare_lives({k: fit.failure_time(2.5, group=k) for k in "01"}, p=0.1)
+        due = fit.remaining_life(2.5, as_of="2018-01-01").due(3)
+    assert predict("fit.nc --compare --quantiles 0.1")["upper"][0] == pytest.approx(
+        ratios.iloc[0, 2]
+    )
+    shutil.copy("plain.nc", "copy.nc")
+    assert predict("plain.nc --compare copy.nc")["estimate"][0] == pytest.approx(1)
+    listed = predict("fit.nc --as-of 2018-01-01 --due 3", "out.json")
+    assert list(listed["unit"]) == list(due.index)
+    assert list(pd.to_datetime(listed["earliest"])) == list(due["earliest"])
+    assert len(predict("fit.nc --units v.csv --as-of 2018-01-01 --due 2021-01-01")) == 24
+    assert (
+        main(["report", "fit.nc", "--threshold=2.5", "--as-of=2018-01-01", "--due=3", "-or.html"])
+        == 0
+    )
+    page = Path("r.html").read_text(encoding="utf-8")
+    overdue = (due["p_failed"] > 0.5).sum()
+    for part in (
+        "The median life of site 1 is",
+        f"{overdue} have probably failed",
+        "3 years of 2018-01-01",
+    ):
+        assert part in page
+
+
+def test_flags_that_settle_a_table_of_lives():
+    def read(name, flags):
+        file = Path(__file__).parents[1] / "cases" / f"{name}.csv"
+        command = ["fit", "exposure", str(file), *flags.split(), "-o", "unused.nc"]
+        return model_and_data(build_parser().parse_args(command))[1]
+
+    assert read("only_failures", "--time hours --failed all").failed.sum() == 5
+    flags = "--time x --event c --codes 0=failed 1=censored --codes=-1=left"
+    assert read("minus_one_left_censored", flags).failed.sum() == 6

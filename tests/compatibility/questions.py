@@ -254,6 +254,8 @@ CASES = {
     "auto-stress-2": case(mixture(accelerated()), **HOT, classical=None),
     "exposure-inspected-2": case(inspected(), times=[500, 2000], classical=None),
     "SignalModel-2": {"questions": {}, "names": {"times": []}},  # its own file has its answers
+    "groups-repairs-3": {"questions": {}, "names": {"times": []}},
+    "exposure-groups-3": {"questions": {}, "names": {"times": []}},
     "formula-3": {"questions": {}, "names": {"times": []}},
     "frailty-priors-3": {"questions": {}, "names": {"times": []}},
     "FrailtyModel-2": estimate(frailty("lambda t: 5 - t"), **CONVEX),

@@ -167,9 +167,9 @@ def centred(
     found = _Pooled(formula, time[rows], value[rows], worth, beliefs, signs).candidates()
     tried = [_about(formula, values, sizes, time[rows]) for loss, values in found if loss < 1e29]
     is_finite = tried and np.isfinite(tried[0].moved_by(found[0][1]))
-    if is_finite and time.min() == 0:  # log(0) is given a number, which such readings would bend to
+    if is_finite and (formula.exact_start or time.min() == 0):  # log(0) is given a number
         jump = np.ptp(tried[0].measured(found[0][1], np.array([0, 1e-50])))
-        is_finite = jump < 0.01 * np.ptp(value)
+        is_finite = jump < 0.1 * np.ptp(value)
     if not is_finite:
         raise DataError(
             f"The formula {path.text!r} has no finite value at some age from 0 to "

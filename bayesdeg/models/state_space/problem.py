@@ -155,7 +155,7 @@ def _blocks(counts: Ints) -> dict[str, Any]:
         is_shorter = counts[place] <= _SHORTER * counts[starts[-1]]
         saved = (counts[starts[-1]] - counts[place]) * (len(counts) - place)
         if is_shorter and counts[place] and saved > _STEP_COST * counts[place]:
-            starts.append(place)
+            starts.append(int(place))
     bounds = np.r_[starts, len(counts)] + 1
     return {"n_blocks": len(starts), "block_start": bounds, "block_steps": counts[starts]}
 

@@ -11,7 +11,7 @@ from bayesdeg.numerics.arrays import Ints, Mask
 from bayesdeg.paths.stress.pilot import StressPilot, departures, group_departures
 
 _OFF_LAW, _OFF_SHAPE = 0.1, 0.15  # the least departures that matter; see ``departures``
-_OFF_START = 0.03  # of the readings' range
+_OFF_START = 0.02  # of the readings' range
 _OFF_SPREAD = 0.4  # in the log of its sd
 _OFF_BETA = 0.2  # share of beta, by which a model's own shape may move it
 
@@ -57,15 +57,18 @@ def stress_doubts(
 
 
 def group_doubts(free: StressPilot, own: StressPilot, grouping: Grouping, group: Ints) -> list[str]:
-    """Say where the groups differ in more than speed. Of two groups, each departs by half."""
+    """Say where the groups differ in more than speed."""
     doubts = []
-    kinds = [
-        ("in the shape of their paths", _OFF_SHAPE),
-        ("in their starting level", _OFF_START),
-        ("in how much their units vary", _OFF_SPREAD),
-    ]
-    for (kind, least), found in zip(kinds, group_departures(free, group), strict=True):
-        if np.ptp(found) > least:
+    shape, start, spread = group_departures(free, group)
+    # The common curve can take up one group's bend, which then shows as another start.
+    kinds = {
+        "in the shape or the start of their paths": max(
+            shape / _OFF_SHAPE, start / _OFF_START, key=np.ptp
+        ),
+        "in how much their units vary": spread / _OFF_SPREAD,
+    }
+    for kind, found in kinds.items():
+        if np.ptp(found) > 1:
             low, high = (grouping.labels[place] for place in (found.argmin(), found.argmax()))
             doubts.append(
                 f"The groups of {grouping.name!r} differ {kind}, {low} and {high} most. The fit "
