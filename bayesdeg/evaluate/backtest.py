@@ -327,7 +327,7 @@ def _run_fold(fold: _Fold) -> tuple[pd.DataFrame, list[Caution]]:
         known = pd.DataFrame({"actual": lives, "read_until": until}, list(held_out.units))
         last = np.where(np.isfinite(lives), lives, until)  # at which it is known to work
         for cut in fold.cuts:
-            cutoff = np.full(len(lives), cut) if fold.by_age else cut * lives
+            cutoff = np.full(len(lives), cut) if fold.by_age or not cut else cut * lives
             is_due = cutoff < last if fold.by_age else np.isfinite(cutoff) & (cutoff > 0)
             early = is_due[held_out.unit_index] & (held_out.time <= cutoff[held_out.unit_index])
             tables[cut] = known.assign(is_due=is_due)

@@ -20,7 +20,7 @@ from bayesdeg.core.parameters import PriorTable, Scale
 from bayesdeg.core.pilots import check_finite, pilot_or_plain
 from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Record
-from bayesdeg.errors import DataError
+from bayesdeg.errors import DataError, listing
 from bayesdeg.life.families import FAMILIES
 from bayesdeg.models.exposure.likelihood import ExposedLives, Likelihood, Spells
 from bayesdeg.numerics.arrays import Floats, Ints, Labelled, group_sums, spaced
@@ -325,6 +325,11 @@ def maximum_likelihood(lives: ExposedLives) -> Estimated:
     """Maximise the exact likelihood."""
     if not lives.lifetimes.failed.any():
         raise DataError("With no failures the likelihood has no maximum. Use fit, with priors.")
+    groups = lives.lifetimes.by_group() if lives.grouping else {}
+    if unfailed := [label for label, own in groups.items() if not own.failed.any()]:
+        raise DataError(
+            f"Group {listing(unfailed)} has no failure, so the likelihood has no maximum. Use fit."
+        )
     scaled = lives.likelihood.standardised(*lives.scales)
     likelihood = WeightedLikelihood(
         partial(_log_likelihood, scaled),
