@@ -17,6 +17,7 @@ HOST = "https://raw.githubusercontent.com"
 
 _ADDT = "cran/ADDT/cc65fd0604f7071cd692bd431192ab6b6e1b88c1/data"
 _BAPRESTOPRO = "cran/BaPreStoPro/f3e8f06b07ec4b4ca0be9de3d481734d5e154c31/data"
+_EXPIREST = "cran/expirest/525a035da429f0e3a906319e97f8c9e9ace0f353/data"
 _SMRD = "Auburngrads/SMRD.data/e1bd42d8ac9ef6b329e1941b87ae91430d73e431/data"
 _SPREDA = "cran/SPREDA/ac0af27e65cd6d477f6f0c18fdd978388dbc0e56/data"
 _TEDSDS = "oluies/tedsds/a5dabc4656bd979070fb64c58d74cabade1384e5/data"
@@ -47,6 +48,9 @@ FILES = {
     ),
     "bearingcage.rda": (_SMRD, "647550b3a07b0616da6a58c1277f60ed90a611fe25d04d771501ff180d083075"),
     "devicea.rda": (_SMRD, "191bb9176711351f4810b6c3e5bb28f2f9a8e5eef7f77825b22889e4c429ce5c"),
+    "deviceg.rda": (_SMRD, "0f70c65f24f7f9d87a3c52771d626edb083efc48c9ef11169e250cdcd6842761"),
+    "exp1.RData": (_EXPIREST, "01e372086974f8f0d2205742c9cd5b01374a1465d2afb3ac3291e58db67289e7"),
+    "exp3.RData": (_EXPIREST, "37e36205ae0b729d8b14ea79eb0937b5efd51cad66e845852b3ae969e29e993d"),
     "heatexchanger.rda": (
         _SMRD,
         "48f83ce7f513a5e6d2f177621c7733f4694c178507a464241472ca396a25056f",

@@ -150,6 +150,11 @@ def _heat_exchanger() -> pd.DataFrame:
     return pd.DataFrame({"after": after, "by": by}).join(rest)
 
 
+def _stability(file: str, name: str) -> pd.DataFrame:
+    value = {name: (name.title(), "float")}
+    return _columns(file, batch=("Batch", "str"), month=("Month", "float"), **value)
+
+
 def _virkler() -> pd.DataFrame:
     long = read_original("Virkler.RData").melt("CrackLength", var_name="column")
     specimen = long["column"].str.removeprefix("CycleCount").astype("int64")
@@ -183,6 +188,7 @@ def _engine_lives(subset: str, part: str) -> pd.DataFrame:
 
 
 _BOOK = "Meeker and Escobar (1998)"
+_DRUGS = "LeBlond, Griffith and Aubuchon (2011)"
 _NIST = "NIST; Hong et al. (2015)"
 _NASA = "NASA's C-MAPSS; Saxena, Goebel, Simon and Eklund (2008)"
 _TURBOFANS = {"FD001": "one regime and one fault", "FD004": "six regimes and two faults"}
@@ -229,6 +235,21 @@ _TABLES: dict[str, tuple[Callable[[], pd.DataFrame], str, str]] = {
         partial(_grouped, "devicea.rda", celsius=("celsius", "int64")),
         "Accelerated life test of 165 devices",
         _BOOK,
+    ),
+    "device_g": (
+        partial(_columns, "deviceg.rda", kilocycles=("kilocycles", "int64"), mode=("mode", "str")),
+        "Lives of 30 devices, with two modes of failure",
+        _BOOK,
+    ),
+    "drug_potency": (
+        partial(_stability, "exp1.RData", "potency"),
+        "Stability of six batches' potency, whose limit is 95",
+        _DRUGS,
+    ),
+    "drug_moisture": (
+        partial(_stability, "exp3.RData", "moisture"),
+        "Stability of three batches' moisture, whose limits are 1.5 and 3.5",
+        _DRUGS,
     ),
     "transformers": (
         _transformers,
@@ -288,7 +309,7 @@ def load(name: str) -> pd.DataFrame:
     (262, 3)
     """
     if name not in _TABLES:
-        raise ValueError(f"There is no data set {name!r}. Choose from {listing(_TABLES, most=30)}.")
+        raise ValueError(f"There is no data set {name!r}. Choose from {listing(_TABLES, most=40)}.")
     loader, _, credit = _TABLES[name]
     table = loader()
     table.attrs["credit"] = credit
