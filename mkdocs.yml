@@ -32,12 +32,12 @@ plugins:
               - "!^(forecaster|figures|as_future|point|estimator|function|samples)$"
               - "!^(content|.*_dataset|saved_extras|provenance|starts|source_rows|wide|ids)$"
               - "!^(bounds|slices|ages|positions|keep.*|levels|fixed|on_calendar|step|since)$"
-              - "!^(only|beginnings|with_facts_of|describe_units|current|groups|in_service|is_working|calendar|has_replicates|stress_schedule|series_of|stresses|batch|censored_at)$"
+              - "!^(only|beginnings|with_facts_of|describe_units|current|groups|in_service|is_working|calendar|has_replicates|is_exact|censoring|needs_trend|takes_censored|stress_schedule|series_of|stresses|batch|censored_at)$"
 nav:
   - Choosing a model: index.md
   - tutorial.md
   - other-tools.md
   - Models: [auto.md, state-space.md, frailty.md, fpca.md, parametric.md, process.md, signals.md, general-path.md, covariates.md, exposure.md, addt.md]
-  - Using them: [data.md, stress.md, groups.md, calendar.md, results.md, checks.md, decisions.md, priors.md, warnings.md, evaluation.md, classical.md, command-line.md]
+  - Using them: [data.md, stress.md, groups.md, calendar.md, shelf-life.md, results.md, checks.md, decisions.md, priors.md, warnings.md, evaluation.md, classical.md, command-line.md]
   - Evidence: [validation.md, performance.md]
   - Reference: [engines.md, saving.md, glossary.md, api.md, architecture.md]

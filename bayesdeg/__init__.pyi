@@ -41,6 +41,7 @@ from .models.frailty import FrailtyModel as FrailtyModel
 from .models.general_path import GeneralPathModel as GeneralPathModel
 from .models.general_path.fit import GeneralPathFit as GeneralPathFit
 from .models.parametric import ParametricPathModel as ParametricPathModel
+from .models.parametric.fit import ParametricFit as ParametricFit
 from .models.process import ProcessModel as ProcessModel
 from .models.state_space import StateSpaceModel as StateSpaceModel
 from .paths.fit import PathFit as PathFit

@@ -11,9 +11,11 @@
  *   sigmoid       the measured value is its initial one over 1 + (c / time_scale)^shape
  *
  * The data arrive scaled: levels rise from about 0 over a range of 1, stress runs from -1 to
- * 0, and the clock ends near 1. Batch means and the sum of squares within them are sufficient.
+ * 0, and the clock ends near 1. Batch means and the sum of squares within them are sufficient,
+ * but for specimens beyond a limit of detection. Their probability is summed over the batch's effect.
  */
 functions {
+  #include functions/censored_normal.stan
   #include functions/spread_prior.stan
   #include functions/ageing_paths.stan
   #include functions/pooling.stan
@@ -21,11 +23,23 @@ functions {
 data {
   int<lower=1> n_batches;
   int<lower=0, upper=1> n_unaged;                  // batches at time 0, which come first
-  vector<lower=1>[n_batches] counts;
+  vector<lower=0>[n_batches] counts;               // of the exact specimens, as are the next two
   vector[n_batches] means;
   real<lower=0> within_squares;
   vector[n_batches - n_unaged] log_time;
   vector[n_batches - n_unaged] stress;
+  int<lower=1> n_seen;                             // batches that have an exact specimen
+  array[n_seen] int<lower=1, upper=n_batches> seen;
+
+  int<lower=0> n_limits;                           // distinct ones, of each batch's censored specimens
+  array[n_limits] int<lower=1, upper=n_batches> limit_batch;
+  vector[n_limits] limit;
+  vector<lower=-1, upper=1>[n_limits] side;        // 1 if they lie above it, and -1 if below
+  int<lower=0> n_censored;                         // batches that have any
+  matrix<lower=0>[n_censored, n_limits] repeats;   // how many specimens each has at each limit
+  int<lower=1> n_nodes;                            // of a standard normal
+  row_vector[n_nodes] nodes;
+  row_vector[n_nodes] log_weights;
 
   int<lower=0, upper=1> is_asymptotic;
   int<lower=0, upper=1> is_sigmoid;
@@ -125,10 +139,23 @@ model {
       path = change[1] * exp(log_u);
     }
     real within = square(sigma) * (1 - sum(rho));
-    means ~ normal(initial_level + append_row(zeros_vector(n_unaged), path),
-                   sqrt(square(sigma) * sum(rho) + within ./ counts));
+    real between = square(sigma) * sum(rho);
+    vector[n_batches] mu = initial_level + append_row(zeros_vector(n_unaged), path);
+    means[seen] ~ normal(mu[seen], sqrt(between + within ./ counts[seen]));
     // The least noise counts as seen within batches too, or equal specimens would send rho to 1.
-    target += -((N - n_batches) * (log(within) + square(min_sigma) / within)
+    target += -((N - n_seen) * (log(within) + square(min_sigma) / within)
                 + within_squares / within) / 2;
+    if (n_limits) {
+      // Each batch's true mean, given its exact specimens.
+      vector[n_batches] variance = between * within ./ (within + counts * between);
+      vector[n_batches] centre = mu + variance .* counts .* (means - mu) / within;
+      matrix[n_limits, n_nodes] beyond = rep_matrix(side .* (centre[limit_batch] - limit), n_nodes)
+                                         + (side .* sqrt(variance[limit_batch] + 1e-30)) * nodes;
+      matrix[n_censored, n_nodes] terms = repeats * to_matrix(
+          log_normal_below(to_vector(beyond) / sqrt(within)), n_limits, n_nodes);
+      for (i in 1 : n_censored) {
+        target += log_sum_exp(terms[i] + log_weights);
+      }
+    }
   }
 }

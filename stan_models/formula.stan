@@ -9,6 +9,7 @@
  * The data arrive scaled: times end at 1, and levels rise from about 0 over a range of 1.
  */
 functions {
+  #include functions/censored_normal.stan
   #include functions/pooled_groups.stan
   #include functions/spread_prior.stan
   #include functions/pooled_vectors.stan
@@ -28,6 +29,8 @@ data {
   array[N] int<lower=1, upper=n_units> unit;       // of each reading
   vector<lower=0>[N] time;
   vector[N] level;                                 // direction * (value, or its log - origin) / span
+  int<lower=0, upper=N> n_censored;                // the last levels are limits of detection
+  vector<lower=-1, upper=1>[n_censored] side;      // see censored_normal.stan
 
   int<lower=1> K;
   int<lower=0> C;
@@ -153,6 +156,10 @@ model {
     if (takes_log) {
       value = log(fmax(value, 1e-100));
     }
-    level ~ normal((value - origin) * (direction / span), sigma);
+    if (n_censored) {
+      target += censored_normal(level, (value - origin) * (direction / span), sigma, side);
+    } else {
+      level ~ normal((value - origin) * (direction / span), sigma);
+    }
   }
 }

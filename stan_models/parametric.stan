@@ -12,6 +12,7 @@
  * The data arrive scaled: times end at 1, and levels rise from about 0 over a range of 1.
  */
 functions {
+  #include functions/censored_normal.stan
   #include functions/pooled_groups.stan
   #include functions/spread_prior.stan
   #include functions/pooled_vectors.stan
@@ -24,6 +25,8 @@ data {
   array[N] int<lower=1, upper=n_units> unit;       // of each reading
   vector<lower=0>[N] time;
   vector[N] level;
+  int<lower=0, upper=N> n_censored;                // the last levels are limits of detection
+  vector<lower=-1, upper=1>[n_censored] side;      // see censored_normal.stan
 
   int<lower=0, upper=1> is_power;
   int<lower=0, upper=1> is_growth;                 // exponential or Paris
@@ -56,15 +59,15 @@ data {
   // Each unit's likelihood, linearised by a pilot fit. This only sets the sampler's coordinates.
   matrix[n_units, K * K] weight;
   matrix[n_units, K] pull;
-  vector[K] guess;                                 // of the means, and of its standard error
-  vector<lower=0>[K] guess_sd;
+  vector[K] guess;                                 // of the means
+  vector<lower=0>[K] guess_sd;                     // their standard error, were the units alike
   vector<lower=0>[K] knee;                         // of the sds; see soft_positive.stan
 }
 transformed data {
   vector[N] log_time = log(time + 1e-100);
 }
 parameters {
-  vector<offset=guess, multiplier=guess_sd>[K] means;
+  vector[K] means_raw;                             // about standard normal
   vector[K] free_sds;
   cholesky_factor_corr[K] correlation_root;
   real<lower=min_sigma> sigma;                     // measurement noise
@@ -78,6 +81,10 @@ transformed parameters {
     haste = unit_stress * shift;
   }
   vector[K] sds = soft_positive(free_sds, knee);
+  // With few units the means' error hangs on the sds, which would make a funnel.
+  vector[K] means_sd = inv_sqrt(inv(square(guess_sd) + square(sds) / n_units)
+                                + inv_square(prior_mean[ : , 2]));
+  vector[K] means = guess + means_sd .* means_raw;
   matrix[n_units, K] coefficient;
   real log_population;                             // density of the coefficients, with the Jacobian
   {
@@ -116,8 +123,8 @@ transformed parameters {
   }
 }
 model {
-  target += log_population + soft_log_slope(free_sds);
-  means ~ normal(prior_mean[ : , 1], prior_mean[ : , 2]);
+  target += log_population + soft_log_slope(free_sds) + sum(log(means_sd));
+  target += normal_lpdf(means | prior_mean[ : , 1], prior_mean[ : , 2]);
   target += spread_priors(sds, prior_sd);
   target += normal_lpdf(pilot_beta + shift | prior_beta[ : , 1], prior_beta[ : , 2]);
   target += pooled_groups(pilot_beta + shift, n_pooled, sd_group_floor);
@@ -159,6 +166,10 @@ model {
     } else {
       rise = b[unit] .* age;
     }
-    level ~ normal(a + rise, sigma);
+    if (n_censored) {
+      target += censored_normal(level, a + rise, sigma, side);
+    } else {
+      level ~ normal(a + rise, sigma);
+    }
   }
 }

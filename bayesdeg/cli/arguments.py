@@ -193,6 +193,8 @@ FLAGS: dict[str, dict[str, Any]] = {
         "the calendar time, or the range, at which new units start", nargs="+", metavar="TIME"
     ),
     "horizon": _flag("how far ahead to seek failures", type=float),
+    "lower": _flag("give the shelf life, for this lower limit", type=float),
+    "upper": _flag("or this upper one, or both", type=float),
     "as_of": _flag("count from this date, and not from each unit's last record", metavar="DATE"),
     "due": _flag("the work list for this long, or up to this date", type=period, metavar="WITHIN"),
     "compare": _flag(
@@ -232,6 +234,8 @@ PREDICTING = [
     "constant",
     "repeat",
     "enter",
+    "lower",
+    "upper",
     "as_of",
     "due",
     "horizon",

@@ -161,7 +161,9 @@ def _acceleration(words: list[str] | None) -> dict[str, Any]:
 def question(arguments: Namespace, fit: Any) -> dict[str, Any]:
     """Return the keywords of a saved fit's predictions. Files have the columns that were fitted."""
     keywords = given(arguments, ["threshold", "horizon", "stress", "repeat", "life", "rating"])
-    keywords |= given(arguments, [*DECIDING, "group", "as_of"]) | {"within": arguments.due}
+    keywords |= given(arguments, [*DECIDING, "group", "as_of", "lower", "upper"]) | {
+        "within": arguments.due
+    }
     records = getattr(fit, "covariates", None)
     if arguments.units:
         reader = next(

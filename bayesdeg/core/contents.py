@@ -42,6 +42,7 @@ class ReportContents:
     life_figures: list[Figure] = field(default_factory=list)
     groups: dict[str, LifeDistribution] = field(default_factory=dict)  # to compare, by name
     remaining: RemainingLife | None = None
+    sections: list[Section] = field(default_factory=list)  # of the model's own answers
     sentences: list[str] = field(default_factory=list)  # further answers, in plain words
     doubts: list[str] = field(default_factory=list)  # beside the warnings that predictions give
     evidence: list[str] = field(default_factory=list)  # on whether the answers can be trusted

@@ -259,7 +259,10 @@ def _oldest_version(record: Record) -> int:
     if any(
         {"program", "conflicts"} & set(one.run)
         or {"formula", "plain_population"} & set(one.constants.attrs)
-        or any("unit_group" in data or "in_service" in data.attrs for data in one.data.values())
+        or any(
+            {"unit_group", "censoring"} & set(data) or "in_service" in data.attrs
+            for data in one.data.values()
+        )
         or (one.covariates is not None and one.covariates.temperatures)
         for one in (record, *record.members)
     ):

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesdeg.data.checked import Checked, transformed
+from bayesdeg.data.checked import Checked, censoring_column, describe_censoring, transformed
 from bayesdeg.data.stress import check_temperatures
 from bayesdeg.data.tables.options import ReadOptions
 from bayesdeg.data.tables.source import Source
@@ -45,6 +45,7 @@ class AgingTest(Checked):
     stress_name: str
     value_name: str
     source_rows: NDArray[Any] | None = None  # in the source, for messages
+    censoring: Ints | None = None  # as in Paths
 
     def __len__(self) -> int:
         return len(self.time)
@@ -54,7 +55,7 @@ class AgingTest(Checked):
         return (
             f"{counted(len(self), 'specimen')} in {len(self.bounds) - 1} batches, at "
             f"{len(self.stresses)} levels of {self.stress_name} for up to {self.time.max():.6g} "
-            f"{self.time_name}"
+            f"{self.time_name}{describe_censoring(self.censoring)}"
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -66,7 +67,10 @@ class AgingTest(Checked):
             A row for each specimen, with the columns of time, stress and value as they were named.
         """
         frame = pd.DataFrame(dict(enumerate([self.time, self.stress, self.value])))
-        return frame.set_axis([getattr(self, name) for name in _NAMES], axis=1)
+        frame = frame.set_axis([getattr(self, name) for name in _NAMES], axis=1)
+        if self.censoring is not None:
+            frame["censored"] = censoring_column(self.censoring)
+        return frame
 
     @property
     def stresses(self) -> Floats:
@@ -92,6 +96,7 @@ class AgingTest(Checked):
     def content(self) -> xr.Dataset:
         """Lay out what makes these data equal to others."""
         arrays = {name: ("specimen", getattr(self, name)) for name in ("time", "stress", "value")}
+        arrays |= {} if self.censoring is None else {"censoring": ("specimen", self.censoring)}
         names = {name: getattr(self, name) for name in _NAMES}
         return xr.Dataset(arrays, attrs=names | {"stress_unit": self.stress_unit or "other"})
 
@@ -105,6 +110,7 @@ class AgingTest(Checked):
             saved["value"].values,
             None if unit == "other" else unit,
             **{name: saved.attrs[name] for name in _NAMES},
+            censoring=saved["censoring"].values if "censoring" in saved else None,
             **cls.saved_extras(saved),
         )
 
@@ -126,7 +132,7 @@ def read_aging_test(
     source : path or DataFrame
     time, stress, value : str
         The columns of ageing time, of the stress while ageing, and of the measurement. Rows at
-        time 0 may have any stress or none.
+        time 0 may have any stress or none. A measurement such as ``<5`` is censored at that limit.
     stress_unit : {"celsius", "kelvin", "fahrenheit", None}
         None is for a stress that is not a temperature. Answers come in the same unit.
     start : str or date, optional
@@ -143,7 +149,7 @@ def read_aging_test(
     """
     check_choice("stress_unit", stress_unit, [*TEMPERATURES, None])
     table = Table(source, [time, stress, value], options)
-    values = table.numbers(value)
+    values, censoring = table.readings(value)
     kept = ~np.isnan(values)
     if not kept.any():
         raise DataError(f"Column {value!r} is empty, so there are no measurements.")
@@ -162,7 +168,9 @@ def read_aging_test(
     arrays = (times[order], stresses[order], values[order])
     table.doubt_counts(COUNTS, "Each row is taken as one specimen, so give each a row.")
     how = table.provenance(time=time, stress=stress, value=value)
-    test = AgingTest(*arrays, stress_unit, *names, table.rows[order], provenance=how)
+    test = AgingTest(
+        *arrays, stress_unit, *names, table.rows[order], censoring[order], provenance=how
+    )
     check_temperatures(table, stress, stresses, stress_unit)
     if len(test.stresses) < 2:
         raise DataError(

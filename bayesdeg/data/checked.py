@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from bayesdeg.data.tables.cells import Provenance
 from bayesdeg.display import Printout
 from bayesdeg.errors import DataError, counted, listing
-from bayesdeg.numerics.arrays import Floats, frozen
+from bayesdeg.numerics.arrays import Floats, Ints, frozen
 from bayesdeg.numerics.transforms import Transform
 
 
@@ -25,6 +25,8 @@ class Checked:
     starts: Floats | None = field(default=None, kw_only=True)  # by unit, if the table has them
 
     def __post_init__(self) -> None:
+        if not np.any(getattr(self, "censoring", True)):
+            object.__setattr__(self, "censoring", None)
         for name in (f.name for f in fields(self)):
             if isinstance(getattr(self, name), np.ndarray):
                 object.__setattr__(self, name, frozen(getattr(self, name)))
@@ -61,6 +63,30 @@ class Checked:
         """Return the fields that ``to_dataset`` added to the content."""
         starts = saved["start"].values if "start" in saved else None
         return {"provenance": Provenance.decode(saved.attrs["provenance"]), "starts": starts}
+
+
+def censoring_column(censoring: Ints) -> NDArray[Any]:
+    """Say, for a table, whether each value is exact or a limit that the truth is below or above."""
+    return np.array(["no", "above", "below"], object)[censoring]
+
+
+def describe_censoring(censoring: Ints | None) -> str:
+    """End a description with the number of values that are only limits, if any are."""
+    return (
+        "" if censoring is None else f", {np.count_nonzero(censoring)} beyond a limit of detection"
+    )
+
+
+def refuse_censored(data: Any, what: str, remedy: str) -> None:
+    """Refuse values that are only limits, for a method that would take them as exact."""
+    if data.censoring is not None:
+        row = np.flatnonzero(data.censoring)[0]
+        example = f"{'<' if data.censoring[row] < 0 else '>'}{data.value[row]:g}"
+        raise DataError(
+            f"{what} cannot take censored values, and {data.value_name!r} has "
+            f"{np.count_nonzero(data.censoring)} beyond a limit of detection, such as {example}. "
+            f"{remedy} A number put in their place would bias the answers."
+        )
 
 
 def transformed(

@@ -47,6 +47,7 @@ class _Cells:
     ids: NDArray[Any]
     times: Floats
     values: Floats
+    censoring: Ints
     starts: Floats | None
     names: tuple[str, str, str]  # of the unit, the time and the value
     place: str  # of the values, for messages
@@ -82,7 +83,8 @@ def read_paths(
         The column of ages since the start of service, in any one unit; or of dates. If rows are
         units and there is no header, the list of times.
     value : str, optional
-        The column of measurements. With neither ``unit`` nor ``value`` the table is wide:
+        The column of measurements. One such as ``<0.05`` is censored at that limit of detection.
+        With neither ``unit`` nor ``value`` the table is wide:
         every column but ``time`` is a unit.
     columns : list of str, optional
         Which columns of a wide table are units; or, if rows are units, which are readings.
@@ -185,6 +187,7 @@ def read_paths(
     starts = None if cells.starts is None else one_start_each(cells.starts[kept], index, units)
     arrays = index, times, cells.values[kept]
     extras: dict[str, Any] = {"provenance": table.provenance(**roles), "starts": starts}
+    extras["censoring"] = cells.censoring[kept]
     is_wide = unit is None and not is_listed
     return Paths(
         units, *arrays, *cells.names, table.rows[row], is_wide, spells, groups, current, **extras
@@ -208,7 +211,7 @@ def _long(
     table: Table, unit: Any, time: Hashable, value: Hashable, start: Any, has_repairs: bool
 ) -> _Cells:
     """Read a row for each reading. With repairs, times stay as they are and starts may lack."""
-    values = table.numbers(value)
+    values, censoring = table.readings(value)
     is_read = ~np.isnan(values)
     ids = table.ids(unit, is_read, may_merge=True)
     if has_repairs:
@@ -219,7 +222,15 @@ def _long(
         times, starts = ages_and_starts(table, time, start, ids, is_read)
     names = id_name(unit), table.time_name(time), str(value)
     return _Cells(
-        table, np.arange(len(ids)), ids, times, values, starts, names, f"column {value!r}"
+        table,
+        np.arange(len(ids)),
+        ids,
+        times,
+        values,
+        censoring,
+        starts,
+        names,
+        f"column {value!r}",
     )
 
 
@@ -233,7 +244,7 @@ def _wide(
 ) -> _Cells:
     others = [time, *others, *(name for name in table.names if folded(name) == folded(start) != "")]
     columns = chosen or _unit_columns(table, others)
-    grid = np.array([table.numbers(column) for column in columns])
+    grid, censoring = map(np.array, zip(*map(table.readings, columns), strict=True))
     count = len(table.rows)
     ids: NDArray[Any] = np.repeat([unit_id(column) for column in columns], count)
     if unit is not None:
@@ -249,6 +260,7 @@ def _wide(
         ids,
         np.concatenate(ages),
         grid.ravel(),
+        censoring.ravel(),
         None if starts[0] is None else np.concatenate(starts),
         ("unit", table.time_name(time), "value"),
         "the units' columns",
@@ -299,7 +311,7 @@ def _by_row(
         if is_row_of_times(table.head(columns), heads, listed, table.rows[0]):
             table.drop_first_row("the times")
             may_be_times = False
-    grid = np.transpose([table.numbers(one) for one in columns])
+    grid, censoring = map(np.transpose, zip(*map(table.readings, columns), strict=True))
     every = np.arange(len(table.rows))
     is_read = ~np.isnan(grid)
     moments = table.moments(listed, "The header")
@@ -321,7 +333,17 @@ def _by_row(
         wrong = [repr(one) for one, bad in zip(listed, is_bad.any(axis=0), strict=True) if bad]
         raise DataError(f"The times {listing(wrong)} are no ages or dates since the start.")
     names = id_name(unit) if is_named else "unit", table.time_name("time"), "value"
-    return _Cells(table, row, ids[row], times, grid.ravel(), starts, names, "the units' rows")
+    return _Cells(
+        table,
+        row,
+        ids[row],
+        times,
+        grid.ravel(),
+        censoring.ravel(),
+        starts,
+        names,
+        "the units' rows",
+    )
 
 
 def _id_column(table: Table, given: Any, has_times: bool) -> Hashable:

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesdeg.data.checked import transformed
+from bayesdeg.data.checked import censoring_column, describe_censoring, transformed
 from bayesdeg.data.covariates import Covariates
 from bayesdeg.data.groups import Groups
 from bayesdeg.data.lifetimes import Lifetimes
@@ -53,6 +53,7 @@ class Paths(Repeated):
     stress: Stresses | None = None
     groups: Groups | None = None
     in_service: int | None = None  # with repairs: the first so many units are current spells
+    censoring: Ints | None = None  # by reading: -1 if it is below its value, 1 if above, or else 0
 
     def describe(self) -> str:
         """Say in a line what there is."""
@@ -65,7 +66,7 @@ class Paths(Repeated):
         return (
             f"{counted(len(self), 'reading')} of {self.value_name!r} on "
             f"{self.describe_units()}, at {self.time.min():.6g} to "
-            f"{self.time.max():.6g} {self.time_name}{under}"
+            f"{self.time.max():.6g} {self.time_name}{under}{describe_censoring(self.censoring)}"
         )
 
     def describe_units(self) -> str:
@@ -101,7 +102,7 @@ class Paths(Repeated):
         Returns
         -------
         DataFrame
-            A row for each reading, with its unit, time, value, and any stresses and group.
+            A row for each reading: its unit, time and value, and any stresses, group and censoring.
         """
         frame = pd.DataFrame({0: self.ids, 1: self.time, 2: self.value})
         frame = frame.set_axis([self.unit_name, self.time_name, self.value_name], axis=1)
@@ -112,6 +113,8 @@ class Paths(Repeated):
             )
         if self.groups is not None and self.groups.name not in frame:
             frame[self.groups.name] = self.groups.of_units[self.unit_index]
+        if self.censoring is not None:
+            frame["censored"] = censoring_column(self.censoring)
         return frame
 
     def lifetimes(self, threshold: float | str | Callable[[float], float]) -> Lifetimes:
@@ -195,6 +198,7 @@ class Paths(Repeated):
             time=self.time[keep],
             value=self.value[keep],
             source_rows=None if self.source_rows is None else self.source_rows[keep],
+            censoring=None if self.censoring is None else self.censoring[keep],
             in_service=None if self.in_service is None else int(np.sum(present < self.in_service)),
         )
         return kept.with_facts_of(self, present)
@@ -209,6 +213,7 @@ class Paths(Repeated):
             time=self.time[rows],
             value=self.value[rows],
             source_rows=None if self.source_rows is None else self.source_rows[rows],
+            censoring=None if self.censoring is None else self.censoring[rows],
             in_service=None,
         )
         return kept.with_facts_of(self, units)
@@ -234,10 +239,14 @@ class Paths(Repeated):
 
     def keep_in_place(self, keep: Mask) -> Paths:
         """Keep these readings, and every unit in its place even if it is left with none."""
-        arrays = {name: getattr(self, name)[keep] for name in ("unit_index", "time", "value")}
-        return replace(
-            self, **arrays, source_rows=None if self.source_rows is None else self.source_rows[keep]
-        )
+        names = ("unit_index", "time", "value", "source_rows", "censoring")
+        arrays = {name: getattr(self, name) for name in names}
+        return replace(self, **{name: one[keep] for name, one in arrays.items() if one is not None})
+
+    @property
+    def is_exact(self) -> Mask:
+        """Which readings are not censored."""
+        return np.full(len(self), True) if self.censoring is None else self.censoring == 0
 
     def levels(self, transform: Transform) -> Floats:
         """Transform the values, or name those that cannot be."""
@@ -249,6 +258,7 @@ class Paths(Repeated):
     def content(self) -> xr.Dataset:
         """Lay out what makes these data equal to others."""
         arrays = {"unit_index": self.unit_index, "time": self.time, "value": self.value}
+        arrays |= {} if self.censoring is None else {"censoring": self.censoring}
         readings = xr.Dataset(
             {name: ("reading", values) for name, values in arrays.items()},
             coords={"unit": list(self.units)},
@@ -273,6 +283,7 @@ class Paths(Repeated):
             **{name: saved.attrs[name] for name in _NAMES},
             stress=Stresses.from_dataset(saved),
             groups=Groups.from_dataset(saved),
+            censoring=saved["censoring"].values if "censoring" in saved else None,
             in_service=int(saved.attrs["in_service"]) if "in_service" in saved.attrs else None,
             **cls.saved_extras(saved),
         )

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import exprel
 
 from bayesdeg.data import Paths
+from bayesdeg.data.checked import refuse_censored
 from bayesdeg.errors import DataError, check_count, check_data, check_positive, listing
 from bayesdeg.numerics.arrays import Floats
 from bayesdeg.numerics.intervals import queries
@@ -36,6 +37,7 @@ def resampled(paths: Paths, times: ArrayLike) -> Paths:
     """Interpolate each unit linearly at those of the times that its record spans."""
     grid = np.unique(queries("times", times))
     own = check_data("paths", paths, Paths).slices
+    refuse_censored(paths, "Interpolation", "Fit the readings as they are.")
     kept = [grid[(grid >= paths.time[rows][0]) & (grid <= paths.time[rows][-1])] for rows in own]
     lost = [unit for unit, ages in zip(paths.units, kept, strict=True) if not len(ages)]
     if lost:

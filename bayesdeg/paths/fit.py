@@ -465,6 +465,8 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
         if starts:
             start = data.value[data.time.argmin()]
             lines.append(f"All {starts} readings at time 0 are {start:g}: taken as exact")
+        if data.censoring is not None:
+            lines.append(f"{np.sum(~data.is_exact)} are censored at a limit of detection")
         return lines + self.describe_stress() + describe_groups(data) + self.model.remarks(data)
 
     def quick_checks(self) -> list[Check]:
@@ -539,7 +541,9 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
 
     def _log_likelihood(self) -> Floats:
         terms = self.forecaster.fitted_paths.log_likelihood()
-        terms += self.forecaster.transform.log_jacobian(self._measured.value)
+        terms += (
+            self.forecaster.transform.log_jacobian(self._measured.value) * self._measured.is_exact
+        )
         return terms
 
     def _draw_prior(

@@ -22,9 +22,11 @@ from bayesdeg.core.fit import Settings
 from bayesdeg.core.fleet import affordable, by_pieces, unit_pieces
 from bayesdeg.core.record import Record
 from bayesdeg.data import Paths
+from bayesdeg.data.checked import refuse_censored
 from bayesdeg.data.histories import Histories
 from bayesdeg.data.stress import Stresses
 from bayesdeg.errors import (
+    Caution,
     DataError,
     DataWarning,
     check_data,
@@ -50,6 +52,7 @@ from bayesdeg.paths.law import MOST_DRAWS, ForecastWindow, PathLaw, Readings, Un
 from bayesdeg.paths.life_checks import FittedLives
 from bayesdeg.paths.outliers import outlier_check, series_of
 from bayesdeg.paths.reading_checks import check_readings
+from bayesdeg.paths.scaling import find_sign
 from bayesdeg.paths.stress.law import StressedLaw
 from bayesdeg.paths.stress.new_groups import group_speeds
 from bayesdeg.paths.trials import representatives
@@ -68,10 +71,19 @@ class PathSettings(Settings, Protocol):
     extrapolation: ClassVar[str]
     conditioned: ClassVar[bool]
     has_exact_readings: ClassVar[bool]
+    takes_censored: ClassVar[bool]
 
     @property
     def transform(self) -> str | None:
         """The scale on which the readings are fitted."""
+
+    @property
+    def direction(self) -> str | None:
+        """The way that the user says the readings go."""
+
+    @property
+    def needs_trend(self) -> bool:
+        """Whether the fit itself rests on a direction."""
 
     def check_units(self, units: Paths, record: Record) -> None:
         """Refuse new units that a fit cannot predict from."""
@@ -219,7 +231,10 @@ class Forecaster:
             )
         stress = self._on_axes(units, level)
         arrays = units.bounds, units.time, level, measured, units.ages
-        return Readings(units.units, *arrays, self.sign, histories, stress)
+        if not self.model.takes_censored:
+            refuse_censored(units, "This fit", "That of a ParametricPathModel can.")
+        side = None if units.censoring is None else self.sign * units.censoring
+        return Readings(units.units, *arrays, self.sign, histories, stress, side)
 
     @cached_property
     def fitted_paths(self) -> UnitPaths:
@@ -497,7 +512,8 @@ class Forecaster:
     @cached_property
     def checks(self) -> list[Check]:
         """The checks that need no threshold."""
-        checks = check_readings(self.data, self.rising(self.data))
+        exact = self.data if self.data.censoring is None else self.data.keep(self.data.is_exact)
+        checks = check_readings(exact, self.rising(exact))
         if self.record.prior_only:
             return checks
         names = () if self.acceleration is None else self.acceleration.names
@@ -587,6 +603,8 @@ class Forecaster:
         self, law: PathLaw, threshold: Threshold, future: Future, horizon: float | None
     ) -> tuple[ForecastWindow, list[str]]:
         """Settle the horizon, and note any conditions outside the fitted ones."""
+        for text, kind in self._doubts_of_direction:
+            warn(text, kind)
         duration = law.duration_at_use(self.duration, future)
         # The typical life is guessed from a stretch of the future no longer than the test.
         trial = future.until(None, min(duration, future.until(horizon, duration).horizon))
@@ -599,6 +617,15 @@ class Forecaster:
             grid = np.union1d(grid, np.minimum(read_span, future.horizon))
         notes = future.note_range(min(2 * typical, future.horizon))
         return ForecastWindow(future, typical, grid), [*self.notes, *notes]
+
+    @cached_property
+    def _doubts_of_direction(self) -> list[Caution]:
+        """What a fit that needed no trend has not said."""
+        data = self.data
+        with collecting_warnings() as cautions:
+            if not self.model.needs_trend and self.model.direction is None:
+                find_sign(data.unit_index, data.time, data.levels(self.transform), None)
+        return cautions
 
     @property
     def _starts_late(self) -> bool:

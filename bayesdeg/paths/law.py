@@ -41,6 +41,9 @@ class Readings:
     sign: int  # 1 if the measured value rises, and -1 if it falls
     histories: Histories | None = None  # the units' covariates, for a model that has any
     stress: Stresses | None = None  # on the acceleration's axis, for a law that has one
+    side: Ints | None = (
+        None  # if any level is only a limit: 1 if the truth is above it, -1 if below
+    )
 
     @classmethod
     def unread(cls, count: int) -> Readings:
@@ -63,13 +66,21 @@ class Readings:
     @cached_property
     def measured(self) -> Readings:
         """The readings that are measurements. A unit keeps its place even if it has none."""
-        keep = self.is_measured
+        return self._only(self.is_measured)
+
+    @property
+    def exact(self) -> Readings:
+        """Likewise those that are not censored."""
+        return self if self.side is None else replace(self._only(self.side == 0), side=None)
+
+    def _only(self, keep: Mask) -> Readings:
         return replace(
             self,
             bounds=np.r_[0, np.cumsum(keep)][self.bounds],
             time=self.time[keep],
             level=self.level[keep],
-            is_measured=keep[keep],
+            is_measured=self.is_measured[keep],
+            side=None if self.side is None else self.side[keep],
         )
 
     @cached_property
@@ -91,6 +102,7 @@ class Readings:
             self.sign,
             self.histories and self.histories.take(units),
             self.stress and self.stress.take(np.arange(units.start, units.stop), self.ages[units]),
+            None if self.side is None else self.side[rows],
         )
 
     def pieces(self, elements_each: int) -> Iterator[slice]:

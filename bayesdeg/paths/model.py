@@ -17,6 +17,7 @@ from bayesdeg.core.fit import Fit
 from bayesdeg.core.model import MeasuredModel
 from bayesdeg.core.record import Record
 from bayesdeg.data import Paths
+from bayesdeg.data.checked import refuse_censored
 from bayesdeg.errors import DataError, check_data, listing
 from bayesdeg.numerics.transforms import TRANSFORMS
 from bayesdeg.paths.fit import ClassicalPathFit, PathFit
@@ -40,7 +41,13 @@ class PathModel(MeasuredModel[_Fit, _Classical]):
     conditioned: ClassVar[bool] = False  # it takes covariates, starts and a future
     has_exact_readings: ClassVar[bool] = False  # it knows no measurement noise
     allows_shape_change: ClassVar[bool] = False  # past the data, its paths may change their form
+    takes_censored: ClassVar[bool] = False  # values beyond a limit of detection
     takes_belief: ClassVar[bool] = False  # each draw fixes the life distribution exactly
+
+    @property
+    def needs_trend(self) -> bool:
+        """Whether the fit itself rests on a direction, and not only the lives."""
+        return True
 
     def facts(self, paths: Paths, *others: Any, **keywords: Any) -> dict[str, Any]:
         """Add how long the test ran, and how far its paths got."""
@@ -66,6 +73,8 @@ class PathModel(MeasuredModel[_Fit, _Classical]):
                 f"{listing(map(repr, paths.stress.names))}. Use AutoModel or FrailtyModel, or read "
                 "one stress level without stress=."
             )
+        if not self.takes_censored:
+            refuse_censored(paths, type(self).__name__, "ParametricPathModel can.")
         if not isinstance(self, StressModel):
             refuse_groups(paths, type(self).__name__, "AutoModel")
         return paths
@@ -113,7 +122,9 @@ class StressModel(PathModel[_Fit, _Classical]):
 
         The model's ``shape`` is a "line", a "power" of time, a "spline", or "any" other.
         """
-        scaled = scale_paths(paths, self.transform, self.direction, **scaling)
+        scaled = scale_paths(
+            paths, self.transform, self.direction, needs_trend=self.needs_trend, **scaling
+        )
         return PilotClock.of(paths, scaled, self.acceleration, shape)
 
     def clock_law(self, record: Record) -> PathLaw:

@@ -62,6 +62,7 @@ def scale_paths(
     direction: str | None,
     min_units: int = 3,
     may_turn: bool = False,  # the paths may begin the other way, as some cells' capacity does
+    needs_trend: bool = True,  # if not, only the answers that need a direction warn of its lack
 ) -> Scaling:
     """Transform the readings, or say why no path can be fitted to them."""
     level = paths.levels(TRANSFORMS[transform])
@@ -89,8 +90,8 @@ def scale_paths(
         )
     first = paths.time == 0
     enough = len(np.unique(paths.unit_index[first])) >= max(2, len(paths.units) / 2)
-    exact = bool(enough and not np.ptp(paths.value[first]))
-    sign = find_sign(paths.unit_index, paths.time, level, direction, may_turn)
+    exact = bool(enough and not np.ptp(paths.value[first]) and paths.is_exact[first].all())
+    sign = find_sign(paths.unit_index, paths.time, level, direction, may_turn, needs_trend)
     return Scaling(
         level,
         sign=sign,
@@ -143,7 +144,12 @@ def check_length(residual: str, paths: Paths) -> None:
 
 
 def find_sign(
-    unit: Ints, time: Floats, level: Floats, direction: str | None, may_turn: bool = False
+    unit: Ints,
+    time: Floats,
+    level: Floats,
+    direction: str | None,
+    may_turn: bool = False,
+    needs_trend: bool = True,
 ) -> int:
     """Return 1 for rising paths and -1 for falling ones, and warn where the data leave doubt."""
     trend = _trend(unit, time, level)
@@ -156,7 +162,7 @@ def find_sign(
         ending = _trend(np.unique(unit[late], return_inverse=True)[1], time[late], level[late])
         trend = ending if abs(ending) > 2 * _CLEAR else trend
     found = "increasing" if trend >= 0 else "decreasing"
-    if direction is None and abs(trend) < _CLEAR:
+    if direction is None and abs(trend) < _CLEAR and needs_trend:
         warn(
             f"The readings have no clear trend; they were taken as {found}. "
             "Give direction='increasing' or 'decreasing'.",

@@ -15,7 +15,8 @@ from bayesdeg.life.crossing import passage_ages, past_ages, time_grid, wandered_
 from bayesdeg.life.threshold import Threshold
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks
 from bayesdeg.numerics.brownian import Residual
-from bayesdeg.numerics.seeds import Streams
+from bayesdeg.numerics.censoring import log_terms, quantile_residuals
+from bayesdeg.numerics.seeds import Streams, stream
 from bayesdeg.paths.law import ForecastWindow, Readings, UnitPaths
 
 _MISFIT = 3.0  # root mean square of a unit's standardised errors, above which it is atypical
@@ -101,13 +102,15 @@ class SmoothPaths(UnitPaths):
         """Return the medians of the true path and of the standardised error at each reading."""
         medians = [np.median([path, errors], axis=1) for path, errors, _ in self._errors()]
         fitted, residual = np.hstack(medians)
-        return fitted, residual
+        side = self.readings.measured.side
+        return fitted, quantile_residuals(residual, side, stream(0, "censored"))
 
     def log_likelihood(self) -> Floats:
         """Return the log density of each reading given its unit's others: (draw, reading)."""
-        return np.hstack(
-            [-(z**2) / 2 - np.log(sd * np.sqrt(2 * np.pi)) for _, z, sd in self._errors()]
-        )
+        side = self.readings.measured.side
+        if side is None:
+            return np.hstack([log_terms(errors, sd, None) for _, errors, sd in self._errors()])
+        return log_terms(np.hstack([one for _, one, _ in self._errors()]), self.noise.sigma, side)
 
     def replicate(self, rng: np.random.Generator) -> Iterator[Floats]:
         """Read the same curves again, with new noise and a new residual process."""
@@ -125,6 +128,10 @@ class SmoothPaths(UnitPaths):
         for unit in range(len(self.readings.units)):
             time, rest = self._rest(unit, few)
             errors = noise.left_out(time, rest)[0] if noise.wanders else rest / noise.sigma
+            if (
+                measured := self.readings.measured
+            ).side is not None:  # a limit may be far from its path
+                errors = np.where(measured.side[measured.rows(unit)] * errors < 0, 0.0, errors)
             misfits.append(np.sum(errors**2, axis=1).min() > _MISFIT**2 * len(time) + 9)
         return np.array(misfits) | self.curves.outlying
 

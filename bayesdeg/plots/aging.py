@@ -70,12 +70,15 @@ def _colours(test: pd.DataFrame) -> dict[float, ColorType]:
 
 
 def _scatter(ax: Axes, test: pd.DataFrame, x: Floats, y: Floats) -> Axes:
-    (time, stress, _) = test.to_numpy().T
+    (time, stress, _) = test.iloc[:, :3].to_numpy().T
     colours = _colours(test)
     if (time == 0).any():
         ax.plot(x[time == 0], y[time == 0], ".", color=NEUTRAL, label="unaged")
     for tested, colour in colours.items():
         label = f"{tested:g} {plain(test.columns[1])}" if len(colours) <= 10 else None
         ax.plot(x[stress == tested], y[stress == tested], ".", color=colour, label=label)
+    for side, marker in {"below": "v", "above": "^"}.items():
+        if "censored" in test and (rows := (test["censored"] == side).to_numpy()).any():
+            ax.plot(x[rows], y[rows], marker, color=NEUTRAL, mfc="none", label=f"{side} a limit")
     ax.legend(fontsize="small", edgecolor="none", ncols=2)
     return ax

@@ -216,3 +216,28 @@ def plot_fan(
     _keep_in_view(ax, readings[value], band["estimate"] if threshold is None else threshold)
     ax.legend(frameon=False)
     return ax
+
+
+def plot_shelf_life(
+    readings: pd.DataFrame,
+    bands: dict[str, pd.DataFrame],
+    limits: dict[str, float],
+    life: float,
+    ax: Axes | None,
+) -> Axes:
+    """Draw the first batch's mean, bounds and shelf life over the readings, and others' bounds."""
+    _, time, value = readings.columns[:3]
+    ax = axes(ax, time, value)
+    (batch, band), *others = bands.items()
+    draw_band(ax, band, MAIN, f"mean and bounds of {plain(batch)}")
+    for name, other in others:
+        ax.plot(other[["lower", "upper"]], ":", color=NEUTRAL)[0].set_label(f"bounds of a {name}")
+    _scatter(ax, readings, readings[time], readings[value])
+    ax.hlines(list(limits.values()), 0, band.index[-1], color=ALERT, ls="--", label="limit")
+    if np.isfinite(life):
+        ax.axvline(life, color=NEUTRAL, lw=0.8, label=f"{plain(batch)} is out at {life:.3g}")
+    _keep_in_view(ax, readings[value], pd.Series(limits))
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + (high - low) / 4)  # room for the legend
+    ax.legend(fontsize="small", edgecolor="none", framealpha=1, loc="upper left", ncols=2)
+    return ax

@@ -43,7 +43,7 @@ def answers(
         risk = {"risk": 0.05 if asked.risk is None else asked.risk}
         parts.append(_maintenance(contents.remaining, asked.costs | risk))
     sentences = [sentence for own, _ in parts for sentence in own] + contents.sentences
-    return sentences, [section for _, own in parts for section in own]
+    return sentences, [section for _, own in parts for section in own] + contents.sections
 
 
 def _unit_of(time_name: str) -> str:

@@ -85,7 +85,7 @@ def test_marks_percentages_and_switches(tmp_path, file):
     assert "read as shares" in repr(paths)
     for cells, message in [
         ("98%\nA,2,97", "without a percent sign"),
-        ("<0.05", "limit of detection"),
+        ("<LOQ", "needs its number"),
     ]:
         with pytest.raises(bd.DataError, match=message):
             bd.read_paths(file(f"unit,months,assay\nA,1,{cells}"), **ASSAY)

@@ -39,6 +39,7 @@ _PLAIN_NUMBERS = re.compile(r"(?:-?\d++(?:\.\d++)?+(?:[eE][+-]?\d++)?+\n)*+", re
 _CLEARLY_A_POINT = re.compile(r"\.(?:\d{1,2}|\d{4,})\n")
 SWITCHES = dict.fromkeys(["true", "yes", "on"], 1.0) | dict.fromkeys(["false", "no", "off"], 0.0)
 _BLANK_TIME = "Fill in or remove these. For survivors in a table of lives, see end= and after=."
+_LIMIT = re.compile(r"\s*(?:([<\u2264])|[>\u2265])=?\s*(?=[-+\u2212]?[.,]?\d)")
 COUNTS = "counts?|qty|quantity|multiplicity"  # in the names of columns
 
 
@@ -116,6 +117,24 @@ class Table:
         self.refuse(column, np.isinf(values), "infinite value", "Correct or remove these rows.")
         return values
 
+    def readings(self, column: Hashable) -> tuple[Floats, Ints]:
+        """Return measured values, and their censoring: -1 for a limit as in <0.05, 1 for >."""
+        cells = self._cells[column]
+        sides = np.zeros(len(cells), np.intp)
+        if cells.dtype.kind not in "iufb":
+            index, distinct = self.distinct(column)
+            found = [_LIMIT.match(cell) if isinstance(cell, str) else None for cell in distinct]
+            if any(found):
+                sides = np.array([0 if one is None else -1 if one[1] else 1 for one in found])[
+                    index
+                ]
+                bare = [
+                    cell[one.end() :] if one else cell
+                    for cell, one in zip(distinct, found, strict=True)
+                ]
+                self._cells[column] = np.array(bare, object)[index]
+        return self.numbers(column), sides
+
     def _parse(
         self, column: Hashable, index: Ints, cells: list[Any], needed: Mask | None
     ) -> Floats:
@@ -137,8 +156,9 @@ class Table:
         remedy = f"Correct or remove {listing(map(repr, wrong), most=3)}."
         if any(re.match(r"\s*[<>\u2264\u2265]", one) for one in wrong):
             remedy += (
-                " A bound such as <0.05, at a limit of detection, cannot be fitted. For a life, "
-                "give the age alone, and let the event say that it is censored."
+                " Only read_paths and read_aging_test take a limit of detection, and it needs its "
+                "number, as in <0.05. For a life, give the age alone, and let the "
+                "event say that it is censored."
             )
         if wrong and needed is not None and (np.isnan(values) & ~is_text)[index][needed].any():
             bad = is_text[index] | (np.isnan(values)[index] & needed)

@@ -12,6 +12,7 @@ from bayesdeg.core.parameters import Parameter
 from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Record
 from bayesdeg.data import AgingTest
+from bayesdeg.data.checked import refuse_censored
 from bayesdeg.errors import check_choice, check_count, check_data
 from bayesdeg.models.addt.classical import profile_estimate
 from bayesdeg.models.addt.classical_fit import ClassicalADDTFit
@@ -131,6 +132,7 @@ class ADDTModel(MeasuredModel[ADDTFit, ClassicalADDTFit]):
 
     def estimate(self, test: AgingTest, *, initial_level: float | None = None) -> Estimated:
         """Maximise the profile likelihood."""
+        refuse_censored(test, "The profile likelihood", "The Bayesian fit can.")
         return profile_estimate(self._batches(test), self.prior_table, self.path, initial_level)
 
     def law(self, record: Record) -> ADDTLaw:

@@ -24,6 +24,7 @@ from bayesdeg.life import LifeDistribution
 from bayesdeg.life.threshold import Threshold, read_threshold
 from bayesdeg.models.addt.law import ADDTLaw, acceleration_of, stress_axis
 from bayesdeg.numerics.arrays import Floats, Ints, group_sums
+from bayesdeg.numerics.censoring import quantile_residuals
 from bayesdeg.numerics.intervals import DrawsTable, interval_table, queries
 from bayesdeg.numerics.transforms import TRANSFORMS, Transform
 from bayesdeg.paths.outliers import aging_outlier_check, aging_outliers
@@ -132,6 +133,7 @@ class ADDTFit(Fit[Any, ADDTLaw], AccelerationAnswers):
         data = self.data
         fitted = np.median(self._fitted, axis=0)[self.data.batch]
         residual = (data.levels(self._transform) - fitted) / np.median(self.law.draws["sigma"])
+        residual = quantile_residuals(residual, data.censoring, self.record.streams("censored"))
         columns = {"stress": data.stress, "time": data.time, "observed": data.value}
         return pd.DataFrame(
             columns | {"fitted": self._transform.inverse(fitted), "residual": residual}
@@ -401,9 +403,12 @@ class ADDTFit(Fit[Any, ADDTLaw], AccelerationAnswers):
 
     def _log_likelihood(self) -> Floats:
         data, transform = self.data, self._transform
-        jacobian = group_sums(transform.log_jacobian(data.value), data.bounds)
+        is_exact = True if data.censoring is None else data.censoring == 0
+        jacobian = group_sums(transform.log_jacobian(data.value) * is_exact, data.bounds)
         return (
-            self.law.errors(data.bounds).log_density(data.levels(transform), self._fitted)
+            self.law.errors(data.bounds).log_density(
+                data.levels(transform), self._fitted, data.censoring
+            )
             + jacobian
         )
 

@@ -14,7 +14,8 @@ from scipy.special import ndtr
 from bayesdeg.conditions.acceleration import Acceleration
 from bayesdeg.core.record import Record
 from bayesdeg.data import AgingTest
-from bayesdeg.numerics.arrays import Floats, Ints, chunks, group_sums
+from bayesdeg.models.addt.censoring import CensoredBatches
+from bayesdeg.numerics.arrays import Floats, Ints, chunks
 
 PATHS = ["spline", "linear", "sqrt", "asymptotic", "sigmoid"]
 EXPONENTS = {"linear": 1.0, "sqrt": 0.5, "asymptotic": 0.5, "sigmoid": 1.0}
@@ -168,15 +169,12 @@ class BatchErrors:
     within: Floats
     bounds: Ints  # batch i has the specimens from bounds[i] up to bounds[i + 1]
 
-    def log_density(self, level: Floats, path: Floats) -> Floats:
-        """Return the log density of each batch's levels."""
-        counts = np.diff(self.bounds)
-        means = group_sums(level, self.bounds) / counts
-        squares = group_sums((level - np.repeat(means, counts)) ** 2, self.bounds)
-        wide = self.within + counts * self.between
-        misfit = squares / self.within + counts * (means - path) ** 2 / wide
-        volume = (counts - 1) * np.log(self.within) + np.log(wide) + counts * np.log(2 * np.pi)
-        return -(misfit + volume) / 2
+    def log_density(self, level: Floats, path: Floats, side: Ints | None = None) -> Floats:
+        """Return the log density of each batch's levels, some of which may be censored."""
+        side = np.zeros(len(level), np.intp) if side is None else side
+        return CensoredBatches(self.bounds, level, side).log_density(
+            path, self.between, self.within
+        )
 
     def simulate(self, path: Floats, rng: np.random.Generator) -> Floats:
         """Return new levels: (draw, specimen)."""

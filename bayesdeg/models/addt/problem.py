@@ -16,6 +16,7 @@ from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Context
 from bayesdeg.data import AgingTest
 from bayesdeg.errors import DataError, DataWarning, warn
+from bayesdeg.models.addt.censoring import CensoredBatches
 from bayesdeg.models.addt.direction import find_direction
 from bayesdeg.models.addt.law import EXPONENTS, Baseline, Spline, stress_axis
 from bayesdeg.numerics.arrays import Floats, Labelled, group_sums, rounded
@@ -33,7 +34,10 @@ _OPTIONAL_PRIORS = ["change", "time_scale", "shape", "roughness", "rho"]
 
 @dataclass(frozen=True)
 class Batches:
-    """Levels rise from about 0 over a range of 1, and stress runs from -1 to 0."""
+    """Levels rise from about 0 over a range of 1, and stress runs from -1 to 0.
+
+    Here a censored specimen stands at its limit, which will do for a pilot.
+    """
 
     test: AgingTest
     transform: Transform
@@ -225,7 +229,7 @@ def addt_problem(
         partial(fit_pilot, batches, spline, EXPONENTS.get(path)),
         partial(plain_pilot, batches, spline, EXPONENTS.get(path)),
     )
-    if spline is not None and misses_a_drop(batches, pilot):
+    if spline is not None and batches.test.censoring is None and misses_a_drop(batches, pilot):
         warn(
             "The level seems to change too abruptly for the spline. Its misfit will pass for "
             "spread between batches, so sigma, rho and early failures will be overstated. Look at "
@@ -271,6 +275,12 @@ def addt_problem(
         **step_roles,
         "within_share": use_likelihood * (1 - len(aged) / len(batches.test)),
     }
+    test = batches.test
+    level = batches.sign * (test.levels(batches.transform) - batches.origin) / batches.span
+    side = np.zeros(len(test), np.intp) if test.censoring is None else batches.sign * test.censoring
+    if side.all():
+        raise DataError(f"All of {test.value_name!r} is censored, so it shows no path.")
+    stan_data |= CensoredBatches(test.bounds, level, side).stan_data("rho" in table.parameters)
     return Problem(
         "addt",
         stan_data,

@@ -15,7 +15,9 @@ from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Record
 from bayesdeg.core.sampling import SamplerOptions, solve
 from bayesdeg.data import Paths
+from bayesdeg.data.checked import refuse_censored
 from bayesdeg.errors import check_choice, listing
+from bayesdeg.models.parametric.fit import ClassicalParametricFit, ParametricFit
 from bayesdeg.models.parametric.law import BuiltInLaw, FormulaLaw
 from bayesdeg.models.parametric.own_law import OwnLaw
 from bayesdeg.models.parametric.problem import parametric_problem, two_stage_estimate
@@ -27,12 +29,10 @@ from bayesdeg.models.parametric.scales import (
     scale_readings,
 )
 from bayesdeg.models.parametric.written import NAMED, OwnFormula, WrittenPath, check_known
-from bayesdeg.numerics.arrays import group_index
 from bayesdeg.numerics.formulas import (
     TERMS,
 )
 from bayesdeg.numerics.transforms import TRANSFORMS
-from bayesdeg.paths.fit import ClassicalPathFit, PathFit
 from bayesdeg.paths.model import StressModel
 from bayesdeg.paths.stress.clock import BETA, PilotClock
 from bayesdeg.priors import Normal
@@ -55,7 +55,7 @@ _OWN_SETTINGS = ("positive", "common", "guess")
 
 
 @dataclass(frozen=True)
-class ParametricPathModel(StressModel[PathFit, ClassicalPathFit]):
+class ParametricPathModel(StressModel[ParametricFit, ClassicalParametricFit]):
     """A formula whose coefficients are jointly normal over units (Lu and Meeker 1993).
 
     ``fit(paths)`` takes the readings of at least three units. ``fit_classical`` is the paper's
@@ -92,7 +92,10 @@ class ParametricPathModel(StressModel[PathFit, ClassicalPathFit]):
     guess: Mapping[str, float] | None = field(default=None, kw_only=True, hash=False)
 
     program = "parametric"
+    fit_class = ParametricFit
+    classical_class = ClassicalParametricFit
     takes_belief = True
+    takes_censored = True
     incomparable = ("coefficient",)
     extrapolation = "The formula is trusted out there."
 
@@ -116,6 +119,11 @@ class ParametricPathModel(StressModel[PathFit, ClassicalPathFit]):
     def written(self) -> WrittenPath | None:
         """The parsed formula, or None for the four paths that are in parametric.stan."""
         return None if self.path in TERMS else WrittenPath.of(self.path, self.positive, self.common)
+
+    @property
+    def needs_trend(self) -> bool:
+        """A line may go either way."""
+        return self.path != "linear"
 
     def parameters(self) -> dict[str, Parameter]:
         """Return the parameters that take a prior."""
@@ -154,6 +162,7 @@ class ParametricPathModel(StressModel[PathFit, ClassicalPathFit]):
 
     def estimate(self, paths: Paths) -> Estimated:
         """Fit each unit alone, and then their population."""
+        refuse_censored(paths, "The two-stage estimate", "The Bayesian fit can.")
         clock, data = self._scale(paths)
         return clock.estimated(two_stage_estimate(data))
 
@@ -179,7 +188,7 @@ class ParametricPathModel(StressModel[PathFit, ClassicalPathFit]):
         earlier: Record | None = None,
     ) -> Problem:
         problem = parametric_problem(data, self.prior_table, use_likelihood, earlier)
-        legs = clock.stan_data(time_leg=(group_index(data.bounds), data.time))
+        legs = clock.stan_data(time_leg=(data.every["unit"], data.every["time"]))
         return clock.posed(problem, **legs)
 
     def _scale(self, paths: Paths) -> tuple[PilotClock, FormulaData]:

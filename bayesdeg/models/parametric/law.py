@@ -16,6 +16,7 @@ from bayesdeg.core.record import Record
 from bayesdeg.life.crossing import first_crossing, time_grid
 from bayesdeg.life.distribution import Cdf, TabledCdf
 from bayesdeg.life.threshold import Threshold
+from bayesdeg.models.parametric.metropolis import drawn_by_metropolis
 from bayesdeg.models.parametric.scales import AnyFormula, FormulaScales
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, spaced
 from bayesdeg.numerics.brownian import Residual
@@ -132,9 +133,9 @@ class FormulaLaw(PathLaw, Generic[AnyFormula]):
     def _paths(self, coefficients: Floats, readings: Readings, streams: Streams) -> SmoothPaths:
         """Return the paths of units with these (unit, K, draw) coefficients."""
 
-    @abstractmethod
     def _update(self, readings: Readings, streams: Streams) -> Floats:
         """Draw units' coefficients given their readings: (unit, K, draw)."""
+        return drawn_by_metropolis(self, readings, streams)
 
 
 @dataclass(frozen=True)
@@ -208,7 +209,14 @@ class BuiltInLaw(FormulaLaw[Formula]):
         return RisingPaths(FormulaCurves(self, coefficients), self.noise, readings, streams, False)
 
     def _update(self, readings: Readings, streams: Streams) -> Floats:
-        """Draw units' coefficients given their readings: (unit, K, draw).
+        drawn = self._by_particles(readings.exact, streams)
+        if readings.side is not None:
+            for unit in np.unique(readings.unit_index[readings.side != 0]):
+                drawn[unit] = super()._update(readings.part(slice(unit, unit + 1)), streams)[0]
+        return drawn
+
+    def _by_particles(self, readings: Readings, streams: Streams) -> Floats:
+        """Draw units' coefficients given exact readings: (unit, K, draw).
 
         Particles around each unit's mode are weighted to its posterior under the average
         population. Metropolis moves among them then bring in each draw's own parameters.

@@ -14,7 +14,7 @@ from bayesdeg.life.threshold import Threshold
 from bayesdeg.models.parametric.law import FormulaCurves, FormulaLaw
 from bayesdeg.models.parametric.written import OwnFormula
 from bayesdeg.numerics.arrays import Floats, chunks, spaced
-from bayesdeg.numerics.formulas import fit_units, holding, linearised
+from bayesdeg.numerics.formulas import holding
 from bayesdeg.numerics.seeds import Streams
 from bayesdeg.paths.law import ForecastWindow, Readings
 from bayesdeg.paths.smooth import SmoothPaths
@@ -25,8 +25,6 @@ _POINT_NODES = 2**15  # and for a point estimate
 _WIDER = 1.6  # their spread along the direction of life, so that some reach its tails
 _LOOKS = 40  # times at which a path is first set against the threshold
 _HALVINGS = 5
-_MOVES = 24
-_TAILS = 5.0  # degrees of freedom of the proposals
 
 
 @dataclass(frozen=True)
@@ -99,68 +97,3 @@ class OwnLaw(FormulaLaw[OwnFormula]):
 
     def _paths(self, coefficients: Floats, readings: Readings, streams: Streams) -> SmoothPaths:
         return SmoothPaths(FormulaCurves(self, coefficients), self.noise, readings, streams, False)
-
-    def _update(self, readings: Readings, streams: Streams) -> Floats:
-        """Draw units' coefficients given their readings: (unit, K, draw).
-
-        Each draw runs a short Metropolis chain. Its proposals come from the unit's linearised
-        likelihood with that draw's population, and are by turns independent and small steps.
-        """
-        formula, bounds = self.scales.formula, readings.bounds
-        time, level = readings.time / self.scales.duration, self.scaled(readings.level)
-        size, variance = self.mean.shape[1], self.sigma**2
-        middle, common = self.mean.mean(axis=0), self.common.mean(axis=0)
-        penalty = variance.mean() * np.linalg.inv(self.spread)
-        modes = fit_units(holding(formula, common), bounds, time, level, middle, middle, penalty)
-        point = np.column_stack([modes.coefficients, np.tile(common, (len(bounds) - 1, 1))])
-        fits = linearised(formula, bounds, time, level, point)
-        whiten = np.linalg.inv(self.root)
-        precision = whiten.swapaxes(1, 2) @ whiten
-        drawn = np.empty((len(point), size, len(self)))
-        for i, rows in enumerate(map(slice, bounds[:-1], bounds[1:])):
-            weight, mode = fits.weight[i, :size], point[i, :size]
-            covariance = np.linalg.inv(precision + weight[:, :size] / variance[:, None, None])
-            push = fits.push[i, :size] - (self.common - common) @ weight[:, size:].T
-            push = push / variance[:, None] + np.einsum("dkl,dl->dk", precision, self.mean - mode)
-            centre = mode + np.einsum("dkl,dl->dk", covariance, push)
-            root = np.linalg.cholesky((covariance + covariance.swapaxes(1, 2)) / 2)
-            rng = streams("unit", readings.units[i])
-            drawn[i] = self._walk(centre, root, whiten, time[rows], level[rows], rng).T
-        return drawn
-
-    def _walk(
-        self,
-        centre: Floats,
-        root: Floats,
-        whiten: Floats,
-        time: Floats,
-        level: Floats,
-        rng: np.random.Generator,
-    ) -> Floats:
-        count, size = centre.shape
-
-        def placed(shocks: Floats) -> Floats:
-            return centre + np.einsum("dkl,dl->dk", root, shocks)
-
-        def density(shocks: Floats) -> Floats:
-            own = placed(shocks)
-            curve = self.scales.formula(self.with_common(own.T[:, :, None]), time)
-            white = np.einsum("dkl,dl->dk", whiten, own - self.mean)
-            return -(np.sum((level - curve) ** 2, 1) / self.sigma**2 + np.sum(white**2, 1)) / 2
-
-        def rarity(shocks: Floats) -> Floats:
-            return (_TAILS + size) / 2 * np.log1p(np.sum(shocks**2, axis=1) / _TAILS)
-
-        shocks = rng.standard_normal((count, size))
-        current = density(shocks)
-        for move in range(_MOVES):
-            trial = rng.standard_normal((count, size))
-            if move % 3 == 2:
-                trial, bonus = shocks + trial / np.sqrt(size), np.zeros(count)
-            else:
-                trial /= np.sqrt(rng.chisquare(_TAILS, (count, 1)) / _TAILS)
-                bonus = rarity(trial) - rarity(shocks)
-            new = density(trial)
-            taken = new + bonus + rng.standard_exponential(count) > current
-            shocks, current = np.where(taken[:, None], trial, shocks), np.where(taken, new, current)
-        return placed(shocks)

@@ -19,7 +19,7 @@ from bayesdeg.errors import DataError, listing
 from bayesdeg.models.parametric.own_law import OwnLaw
 from bayesdeg.models.parametric.scales import FormulaData
 from bayesdeg.models.parametric.written import OwnFormula
-from bayesdeg.numerics.arrays import Floats, Labelled, group_index
+from bayesdeg.numerics.arrays import Floats, Labelled
 from bayesdeg.numerics.formulas import Formula, UnitFits, fit_common, holding, linearised
 from bayesdeg.numerics.transforms import soft_free
 from bayesdeg.paths.scaling import MIN_SIGMA
@@ -66,12 +66,13 @@ def parametric_problem(
     knee = knee if use_likelihood else spread / 2
     is_own = isinstance(formula, OwnFormula)
     own_data, start_means = (_own if is_own else _built_in)(data, pilot, prior, use_likelihood)
+    readings = data.every
     stan_data = {
-        "N": len(data.time),
+        **readings,
+        "N": len(readings["time"]),
+        "n_censored": len(readings["side"]),
         "n_units": len(pull),
-        "unit": group_index(data.bounds) + 1,
-        "time": data.time,
-        "level": data.level,
+        "unit": readings["unit"] + 1,
         "K": size,
         "use_likelihood": int(use_likelihood),
         "min_sigma": MIN_SIGMA,
@@ -125,9 +126,10 @@ def _built_in(
     data: FormulaData, pilot: Pilot, prior: Floats, use_likelihood: bool
 ) -> tuple[dict[str, Any], Start]:
     """Return the rest of parametric.stan's data, and where its means start."""
-    formula, points = data.scales.formula, pilot.fits.coefficients
-    guess = points.mean(axis=0)
-    error = np.sqrt((np.diag(pilot.covariance) + pilot.sigma**2) / len(points))
+    formula, fits = data.scales.formula, pilot.fits
+    guess = fits.coefficients.mean(axis=0)
+    information = fits.weight.sum(axis=0) / pilot.sigma**2 + np.diag(prior[:, 1] ** -2)
+    error = np.sqrt(np.diag(np.linalg.inv(information)))
     stan_data = {
         "is_power": int(formula.path == "power"),
         "is_growth": int("log_rate" in formula.names),
@@ -135,10 +137,10 @@ def _built_in(
         "direction": formula.sign,
         "log_span": formula.log_span,
         "floor_level": formula.floor_level,
-        "guess": guess,
-        "guess_sd": error if use_likelihood else data.prior[:, 1],
+        "guess": guess if use_likelihood else prior[:, 0],
+        "guess_sd": error if use_likelihood else 100 * prior[:, 1],
     }
-    return stan_data, lambda rng: {"means": guess + error * rng.uniform(-2, 2, len(guess))}
+    return stan_data, lambda rng: {"means_raw": rng.uniform(-2, 2, len(guess))}
 
 
 def _own(

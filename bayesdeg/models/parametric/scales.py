@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from bayesdeg.core.parameters import Scale
 from bayesdeg.core.record import Context
@@ -15,7 +16,7 @@ from bayesdeg.data import Paths
 from bayesdeg.errors import DataError
 from bayesdeg.models.parametric.search import centred
 from bayesdeg.models.parametric.written import OwnFormula, WrittenPath
-from bayesdeg.numerics.arrays import Floats, Ints, Labelled, rounded
+from bayesdeg.numerics.arrays import Floats, Ints, Labelled, group_index, rounded
 from bayesdeg.numerics.formulas import (
     Formula,
 )
@@ -99,7 +100,7 @@ def own_scales(formula: OwnFormula) -> FormulaScales[OwnFormula]:
 
 @dataclass(frozen=True)
 class FormulaData:
-    """The scaled readings."""
+    """The scaled readings. Pilots see only the exact ones."""
 
     scales: FormulaScales[Any]
     bounds: Ints
@@ -108,6 +109,13 @@ class FormulaData:
     prior: Floats  # (term, 2): the default for their means
     context: Context
     stress_scales: dict[str, Scale]
+    censored: dict[str, NDArray[Any]]  # the others' unit, time, level and side
+
+    @property
+    def every(self) -> dict[str, NDArray[Any]]:
+        """The unit, time and level of the exact readings and then of the others, and their side."""
+        exact = {"unit": group_index(self.bounds), "time": self.time, "level": self.level}
+        return self.censored | {k: np.r_[own, self.censored[k]] for k, own in exact.items()}
 
 
 def scale_readings(paths: Paths, scaling: Scaling, path: str, transform: str | None) -> FormulaData:
@@ -138,7 +146,7 @@ def scale_own(
     priors: Mapping[str, Any],
 ) -> FormulaData:
     """Scale the readings, and centre a written formula's terms on them."""
-    used = noisy_readings(paths, scaling.exact_start)
+    used = noisy_readings(paths, scaling.exact_start) & paths.is_exact
     ones = np.ones(len(path.coefficients))
     maps = {"shift": ("name", 0 * ones), "factor": ("name", ones), "signs": ("name", ones)}
     plain = OwnFormula.of(path, TRANSFORMS[transform], _constants(scaling).assign(maps))
@@ -166,7 +174,16 @@ def _data(
     constants: xr.Dataset,
     coords: dict[str, Any],
 ) -> FormulaData:
-    used = noisy_readings(paths, scaling.exact_start)
+    used = noisy_readings(paths, scaling.exact_start) & paths.is_exact
+    if used.sum() <= len(scales.shift) and paths.censoring is not None:
+        raise DataError(f"Nearly all of {paths.value_name!r} is censored, so it shows no path.")
+    others = ~paths.is_exact
+    censored: dict[str, NDArray[Any]] = {
+        "unit": paths.unit_index[others],
+        "time": rounded(paths.time[others] / scaling.duration),
+        "level": rounded(scaling.rising[others]),
+        "side": np.empty(0) if paths.censoring is None else scaling.sign * paths.censoring[others],
+    }
     names = scales.formula.names[: scales.size]
     coords = {"term": names, "unit": list(paths.units)} | pair_names(names) | coords
     bounds = np.searchsorted(paths.unit_index[used], np.arange(len(paths.units) + 1))
@@ -178,4 +195,5 @@ def _data(
         prior,
         Context(coords, constants, {"paths": paths.to_dataset()}),
         scaling.stress_scales,
+        censored,
     )

@@ -253,6 +253,7 @@ def _estimate(
 ) -> tuple[Floats, Floats, float, dict[str, str]]:
     """Return the pilot's beta and its covariance, the power of the clock, and any doubts."""
     keep = noisy_readings(paths, scaling.exact_start) & ~series_of(paths, scaling.rising).outliers()
+    keep &= paths.is_exact
     grouping = Grouping.of(paths)
     test = StressTest(
         replace(stress, end=rounded(stress.end / scaling.duration)),
