@@ -21,7 +21,9 @@ from bayesdeg.core.sampling import check_options, solve
 from bayesdeg.engine import ENGINES
 from bayesdeg.engine.interface import program_folder, program_names
 from tests.conftest import thorough
-from tests.examples import PROBLEMS, lines, run_python, start_python
+from tests.examples import PROBLEMS, lines, problem_of, run_python, start_python
+from tests.models import test_censored as censored
+from tests.models.test_groups import lots, read
 
 CMDSTAN = pytest.mark.cmdstan
 each_engine = pytest.mark.parametrize("engine", ["stanli", pytest.param("cmdstan", marks=CMDSTAN)])
@@ -38,9 +40,23 @@ def test_every_program_has_an_example():
     assert sorted(PROBLEMS) == program_names()
 
 
-@pytest.mark.parametrize("program", [pytest.param(name, marks=CMDSTAN) for name in PROBLEMS])
+# The branches of those programs that their examples do not reach.
+BRANCHES = {
+    "pooled": lambda: problem_of(bd.ParametricPathModel("power"), read(lots(6, 4))),
+    "censored_paths": lambda: problem_of(
+        bd.ParametricPathModel(), censored.read(censored.impurities())
+    ),
+    "censored_batches": lambda: problem_of(
+        bd.ADDTModel(path="sqrt", transform="log"), censored.ageing()
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "program", [pytest.param(name, marks=CMDSTAN) for name in PROBLEMS | BRANCHES]
+)
 def test_engines_agree_within_monte_carlo_error(program):
-    problem = PROBLEMS[program]()
+    problem = (PROBLEMS | BRANCHES)[program]()
     one, other = (
         solve(problem, check_options({"seed": seed, "engine": engine, "progress": False}))
         for seed, engine in enumerate(ENGINES)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import bayesdeg as bd
 from bayesdeg.core.diagnostics import weighted_ess
-from bayesdeg.engine import density
+from bayesdeg.engine import density, laplace
 from bayesdeg.engine.laplace import Proposal, smoothed_weights
 from tests.conftest import QUIET, TWO_WAY
 
@@ -131,3 +131,16 @@ def test_the_ess_is_that_of_an_intervals_end():
     actual = 0.025 * 0.975 / np.var(shares)
     assert np.median(stated) == pytest.approx(actual, rel=0.25)
     assert np.median(overall) > 2 * actual
+
+
+def test_a_density_too_rough_for_gradients_is_found_from_far_around():
+    class Rough:
+        """A normal about 2 with an sd of 0.1, under ripples of about one in its log."""
+
+        def log_density(self, points):
+            return np.sum(-((points - 2) ** 2) / 0.02 + 0.5 * np.sin(1e5 * points), axis=1)
+
+    stuck = laplace.Proposal(np.zeros(8), np.full(8, 1e-5), np.zeros(8), np.eye(8), 10.0)
+    found = laplace._annealed(Rough(), stuck, np.random.default_rng(0))
+    np.testing.assert_allclose(found.centre, 2, atol=0.04)
+    np.testing.assert_allclose(found.scale, 0.1, rtol=0.3)

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import bayesdeg as bd
+from bayesdeg.auto import selection
 from bayesdeg.auto.weights import stack
 from bayesdeg.paths.trials import held_out, plan_trials
 from tests.conftest import QUIET
@@ -158,3 +159,13 @@ def test_the_description_names_the_settings_beside_the_candidates():
     assert model.describe() == (
         "AutoModel([ProcessModel()], direction='increasing', acceleration='power')"
     )
+
+
+@pytest.mark.slow
+def test_a_fleet_is_spared_a_candidate_whose_sampler_struggles(monkeypatch):
+    paths = bd.datasets.simulate_frailty(units=8, seed=1).paths
+    monkeypatch.setattr(selection, "_FLEET", 8)
+    monkeypatch.setattr(selection, "_STRUGGLING", 2)
+    fit = bd.AutoModel([bd.FrailtyModel(), bd.StateSpaceModel()]).fit(paths, **QUIET)
+    assert list(fit.members) == ["StateSpaceModel()"]
+    assert "struggled" in fit.candidates.at["FrailtyModel()", "note"]

@@ -12,7 +12,7 @@ from bayesdeg.models.state_space import filter as kalman
 from bayesdeg.models.state_space.filter import Clock, Shape
 from bayesdeg.paths.scaling import MIN_SIGMA
 from tests.conftest import QUIET
-from tests.examples import PROBLEMS, changed, likelihood_changes, lines, paths_of
+from tests.examples import PROBLEMS, changed, likelihood_changes, lines, paths_of, problem_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
 
@@ -45,8 +45,16 @@ def covariance_of_levels(time):
     )
 
 
-def test_stan_and_python_have_the_same_filter():
-    problem = PROBLEMS["state_space"]()
+def ragged():
+    paths = bd.datasets.simulate_frailty(units=60, readings=8, seed=1).paths
+    problem = problem_of(bd.StateSpaceModel(), paths.until(dict.fromkeys(paths.units[:-4], 0.6)))
+    assert problem.stan_data["n_blocks"] > 1
+    return problem
+
+
+@pytest.mark.parametrize("example", [PROBLEMS["state_space"], ragged])
+def test_stan_and_python_have_the_same_filter(example):
+    problem = example()
     data, is_read = problem.stan_data, problem.stan_data["is_read"] > 0
 
     def expected(point, values):
