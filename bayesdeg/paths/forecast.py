@@ -6,16 +6,15 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import ClassVar, Protocol, TypeVar, cast
+from typing import ClassVar, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdeg.conditions.acceleration import Acceleration
 from bayesdeg.conditions.futures import NO_COVARIATES, Future
-from bayesdeg.conditions.groups import Grouping, group_place, note_groups
-from bayesdeg.conditions.stress import StressFuture, StressLike, on_axes, read_stress
+from bayesdeg.conditions.groups import note_groups
+from bayesdeg.conditions.stress import StressFuture
 from bayesdeg.core.calendar import calendar_of, from_last_records
 from bayesdeg.core.checks import Check, conflict_checks, start_checks, warn_of
 from bayesdeg.core.fit import Settings
@@ -24,7 +23,6 @@ from bayesdeg.core.record import Record
 from bayesdeg.data import Paths
 from bayesdeg.data.checked import refuse_censored
 from bayesdeg.data.histories import Histories
-from bayesdeg.data.stress import Stresses
 from bayesdeg.errors import (
     Caution,
     DataError,
@@ -53,8 +51,7 @@ from bayesdeg.paths.life_checks import FittedLives
 from bayesdeg.paths.outliers import outlier_check, series_of
 from bayesdeg.paths.reading_checks import check_readings
 from bayesdeg.paths.scaling import find_sign
-from bayesdeg.paths.stress.law import StressedLaw
-from bayesdeg.paths.stress.new_groups import group_speeds
+from bayesdeg.paths.stress.rates import Rates
 from bayesdeg.paths.trials import representatives
 
 _Result = TypeVar("_Result")
@@ -96,7 +93,7 @@ class PathSettings(Settings, Protocol):
 
 
 @dataclass(frozen=True)
-class Forecaster:
+class Forecaster(Rates):
     """A law with the readings that it was fitted to.
 
     In its methods ``units`` is None for the fitted ones, and ``draws`` None for the default. A
@@ -125,87 +122,6 @@ class Forecaster:
         """The longest fitted record."""
         return float(self.data.time.max())
 
-    @cached_property
-    def acceleration(self) -> Acceleration | None:
-        """The law of stress, if the readings had any."""
-        return Acceleration.saved(self.record)
-
-    @cached_property
-    def grouping(self) -> Grouping | None:
-        """The groups, if the readings had several."""
-        return Grouping.of(self.data)
-
-    @property
-    def beta(self) -> Floats | None:
-        """The effects of any stresses and groups, as a ``StressedLaw`` has them."""
-        has_clock = self.acceleration is not None or self.grouping is not None
-        return cast(StressedLaw, self.law).beta if has_clock else None  # a mixture has them too
-
-    def needed_acceleration(self) -> Acceleration:
-        """Return the law of stress, for a question that cannot do without."""
-        if self.acceleration is None:
-            raise ValueError(
-                "This fit knows no stress. For an accelerated test, fit readings from "
-                "read_paths(..., stress=)."
-            )
-        return self.acceleration
-
-    def future(
-        self, stress: StressLike, repeat: bool = False, units: Paths | None = None
-    ) -> Future:
-        """Check the ``stress`` that a user gives for these units, or else for an average one."""
-        future = self._stress_future(stress, repeat, units)
-        if self.grouping is None:
-            return future
-        axes = self._group_axes
-        if units is None:
-            return StressFuture.of(future, 0).in_group(0 * axes[0], 0 * axes[0])
-        own = np.unique(self.grouping.places(units))
-        effects = np.median(cast(Floats, self.beta)[:, -len(axes) :], axis=0)
-        return StressFuture.of(future, 0).in_group(
-            np.nan * axes[0], axes[own[effects[own].argmin()]]
-        )
-
-    def future_in(self, group: object, stress: StressLike, repeat: bool = False) -> Future:
-        """Check the ``group`` and the ``stress`` that a user gives for a new unit."""
-        place = group_place(self.grouping, self.data, group)
-        future = self._stress_future(stress, repeat, None)
-        if self.grouping is None or place is None:
-            return future
-        axis = self._group_axes[place]
-        label = (*self.grouping.labels, None)[place]
-        future = StressFuture.of(future, 0).in_group(axis, axis, self.grouping.words(place))
-        return replace(future, group=label)
-
-    def _stress_future(self, stress: StressLike, repeat: bool, units: Paths | None) -> Future:
-        if stress is None and not repeat and self.acceleration is None:
-            return NO_COVARIATES
-        return read_stress(self.needed_acceleration(), self.data, stress, repeat, units)
-
-    @cached_property
-    def _group_axes(self) -> Floats:
-        """Each group's columns of a ``StressedLaw``, and then a new group's."""
-        assert self.grouping is not None
-        return np.eye(len(self.grouping.labels) + 2 * self.grouping.is_pooled)
-
-    def _on_axes(self, units: Paths, level: Floats) -> Stresses | None:
-        """Return what sets the units' rates. A unit of a new group tells of that group's speed."""
-        if self.grouping is None or self.beta is None:
-            return None if self.acceleration is None else self.acceleration.histories(units)
-        places = self.grouping.places(units)
-        axes = self._group_axes[places]
-        if (new := np.flatnonzero(places == len(self.grouping.labels))).size:
-            stress = on_axes(units, self.acceleration, None)
-            rates = np.exp(stress.values @ np.median(self.beta[:, : len(stress.names)], axis=0))
-            ends = np.array([units.bounds[new], units.bounds[new + 1] - 1])
-            clock = stress.integral(rates, units.unit_index, units.time)[ends]
-            noise = series_of(self.data, self.rising(self.data)).noise()
-            prior = self.beta[:, -2]
-            mean, sd = group_speeds(prior, clock, level[ends], self._unread_levels, noise)
-            axes[new, -2] = sd / prior.std()
-            axes[new, -1] = mean - axes[new, -2] * prior.mean()
-        return on_axes(units, self.acceleration, axes)
-
     def values(self, levels: Floats) -> Floats:
         """Turn a law's rising levels into measured values."""
         return self.transform.inverse(self.sign * levels)
@@ -229,7 +145,7 @@ class Forecaster:
                 f"These units have a stress ({listing(units.stress.names)}), but the fit knows "
                 "none. Fit readings with stress=, or read these without it."
             )
-        stress = self._on_axes(units, level)
+        stress = self.on_axes(units, level)
         arrays = units.bounds, units.time, level, measured, units.ages
         if not self.model.takes_censored:
             refuse_censored(units, "This fit", "That of a ParametricPathModel can.")
@@ -406,19 +322,6 @@ class Forecaster:
         picked = self.record.pick(draws)
         return lives, self.record.draws("beta")[picked[spaced(len(picked), len(lives))]]
 
-    def new_unit_levels(self, ages: Floats, level: float) -> pd.DataFrame:
-        """Summarise the paths of new units at the reference stress."""
-        return interval_table(self.values(self._unread_levels(ages)), pd.Index(ages), level)
-
-    def _unread_levels(self, ages: Floats) -> Floats:
-        """Simulate average new units at the reference stress: (draw, age)."""
-        count = 8
-        axis = np.zeros((count, cast(Floats, self.beta).shape[1]))
-        stress = Stresses((), (), np.arange(count + 1), np.full(count, np.inf), axis)
-        unread = replace(Readings.unread(count), stress=stress)
-        paths = self.thinned(400).condition(unread, self.record.streams)
-        return np.vstack(list(paths.levels(np.tile(ages, (count, 1)), None)))
-
     def ages_at(
         self, limits: Floats, units: Paths, horizon: float, future: Future, is_newborn: Mask
     ) -> Floats:
@@ -540,14 +443,10 @@ class Forecaster:
     def _life_check(self, name: str, given: ThresholdLike, life: LifeDistribution | None) -> Check:
         if life is None:
             with collecting_warnings():
-                life = self._life(given, None, _CHECK_DRAWS, self._reference_future())
+                life = self._life(given, None, _CHECK_DRAWS, self.reference_future())
         return self._lives.check(
             name, life, self._seen_gaps(self.threshold(given), self._lives.units)
         )
-
-    def _reference_future(self) -> Future:
-        law = self.acceleration
-        return self.future(dict(zip(law.names, law.reference, strict=True)) if law else None)
 
     def draws_for(
         self, units: Paths | None, draws: int | None, each: int, what: str = "units"

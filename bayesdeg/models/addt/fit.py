@@ -118,6 +118,7 @@ class ADDTFit(Fit[Any, ADDTLaw], AccelerationAnswers):
             failure=f"{self.data.value_name} reaches {limit} at {stresses[0]:g} {stresses.name}",
             horizon=_checked_horizon(horizon),
             notes=self._failure_clock(law, threshold)[1],
+            source=self.record.fingerprint,
         )
 
     def residuals(self) -> pd.DataFrame:
