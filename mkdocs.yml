@@ -24,7 +24,7 @@ plugins:
               - "!^(parameters|check_.*|problem|estimate|law|restore|describe|encode|decode)$"
               - "!^(prior_table|.*_class|incomparable|extrapolation|conditioned|lives_of)$"
               - "!^(autocorrelation_advice|form|definitions|periods|run|remarks|allows_shape_change|has_exact_readings)$"
-              - "!^(pilot_clock|clock_law|describe_stress|assume_stress|stress_contents|invert|reliabilities_at|renewal)$"
+              - "!^(pilot_clock|clock_law|describe_stress|assume_stress|activation_energies|stress_contents|invert|reliabilities_at|renewal)$"
               - "!^(record|questions|observations|report_contents|main_table|inputs|replicates|source)$"
               - "!^(arviz_.*|draw_order|describe_run|describe_intervals|summarise|shares_failed|with_method)$"
               - "!^(stress_law|stress_leeway|median_lives|betas|.*_checks|warn_of_faults|beside|observed|crossings|with_uncertainty)$"

@@ -34,7 +34,15 @@ INTERNAL |= {
     "with_uncertainty",
 }
 INTERNAL |= {"report_contents", "stress_contents", "figures", "main_table", "arviz_draws"}
-INTERNAL |= {"as_future", "assume_stress", "stress_law", "median_lives", "betas", "with_method"}
+INTERNAL |= {
+    "as_future",
+    "activation_energies",
+    "assume_stress",
+    "stress_law",
+    "median_lives",
+    "betas",
+    "with_method",
+}
 INTERNAL |= {
     "invert",
     "reliabilities_at",

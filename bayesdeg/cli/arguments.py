@@ -216,6 +216,12 @@ FLAGS: dict[str, dict[str, Any]] = {
         "how surely this share survives this age", type=float, nargs=2, metavar=("AGE", "SHARE")
     ),
     "replace": _switch("count the failures of replacements too"),
+    "purpose": _flag(
+        "default: qualification for an accelerated test", choices=["qualification", "fleet"]
+    ),
+    "sections": _flag("the headings to keep, in order", nargs="+", metavar="HEADING"),
+    "labels": _pairs("what to call some columns", "COLUMN=WORDS"),
+    "appendix": _switch("add the analyst's appendix, as is the default"),
     "title": _flag("the page's heading"),
     "bootstrap": _flag("add the frequentist fit, with this many replicates", type=int, metavar="N"),
 }
@@ -242,6 +248,7 @@ PREDICTING = [
     "life",
     "rating",
 ]
+PRESENTING = ["purpose", "sections", "times", "horizons", "appendix"]
 DECIDING = ["planned_cost", "failure_cost", "risk", "assurance", "replace"]
 
 # A path model takes several stresses, where ADDT takes one.
@@ -493,7 +500,7 @@ def build_parser() -> argparse.ArgumentParser:
         commands, "report", "write one HTML page about a saved fit", _EXAMPLES["report"]
     )
     report.add_argument("-o", "--output", required=True, help="the HTML file")
-    _add(report, ["title", "bootstrap"])
+    _add(report, ["title", "bootstrap", "labels", *PRESENTING])
     for one in (predict, report):
         one.add_argument("fit", help="a file that 'bayesdeg fit' wrote")
         one.add_argument(

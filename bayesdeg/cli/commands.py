@@ -18,7 +18,7 @@ from typing import Any
 import pandas as pd
 
 import bayesdeg
-from bayesdeg.cli.arguments import SAMPLING
+from bayesdeg.cli.arguments import PRESENTING, SAMPLING
 from bayesdeg.cli.inputs import check_output, future, given, model_and_data, question
 from bayesdeg.core.model import load
 from bayesdeg.core.questions import Question
@@ -155,7 +155,8 @@ def report(arguments: Namespace) -> None:
     fit = load(arguments.fit)
     fit.report(
         arguments.output,
-        **given(arguments, ["level", "title", "bootstrap"]),
+        **given(arguments, ["level", "title", "bootstrap", *PRESENTING]),
+        labels=dict(arguments.labels or []),
         **question(arguments, fit),
     )
     print(f"Wrote {arguments.output}", file=sys.stderr)

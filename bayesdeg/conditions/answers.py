@@ -17,6 +17,7 @@ from bayesdeg.data import AgingTest, Paths
 from bayesdeg.errors import check_positive
 from bayesdeg.numerics.arrays import Floats
 from bayesdeg.numerics.intervals import DrawsTable
+from bayesdeg.words import ranged
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -227,6 +228,20 @@ class AccelerationAnswers(ABC):
         )
         axis = acceleration.axis(acceleration.table(asked).to_numpy())[:, place]
         return plot_life(table, axis, marked, self.data.time_name, level, ax)
+
+    def activation_energies(self, level: float) -> list[str]:
+        """State each temperature's, for a report."""
+        law, _ = self.stress_law()
+        table = self._betas_table(level)
+        return [
+            f"The activation energy is {ranged(row, 'eV', level)}."
+            for form, (_, row) in zip(law.forms, table.iterrows(), strict=True)
+            if form == "arrhenius"
+        ]
+
+    @with_bootstrap
+    def _betas_table(self, level: float) -> pd.DataFrame:
+        return DrawsTable.of(self.betas(), pd.Index(self.stress_law()[0].names), level)
 
     def _asked(self, given: Any, name: str = "stress") -> tuple[pd.Index, Floats]:
         """Check some stresses, and return them as an index and on the axis."""

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
-from bayesdeg.errors import listing
+from bayesdeg.errors import check_choice, listing
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,30 @@ class Decisions:
         return {} if self.planned_cost is None else costs
 
 
-_DECISIONS = [one.name for one in fields(Decisions)]
+@dataclass(frozen=True)
+class Presentation:
+    """How a user wants a report laid out."""
+
+    purpose: str | None = None
+    sections: Sequence[str] | None = None
+    horizons: Any = None  # further times, within which failures are counted
+    times: Any = None  # ages, at which a new unit's reliability is stated
+    labels: Mapping[str, str] = field(default_factory=dict)
+    appendix: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("purpose", self.purpose, [None, "qualification", "fleet"])
+        check_choice("appendix", self.appendix, [True, False])
+        if isinstance(self.sections, str):
+            object.__setattr__(self, "sections", [self.sections])
+        if not isinstance(self.labels, Mapping):
+            raise ValueError("labels must be a dict such as {'cycle_number': 'cycles'}.")
+
+
+def _taken(kind: Any, keywords: dict[str, Any]) -> Any:
+    return kind(
+        **{one.name: keywords.pop(one.name) for one in fields(kind) if one.name in keywords}
+    )
 
 
 class Question:
@@ -53,9 +76,8 @@ class Question:
     ) -> None:
         self.fit, self.level, self.steps = fit, level, steps
         given = {name: value for name, value in keywords.items() if value is not None}
-        self.decisions = Decisions(
-            **{name: given.pop(name) for name in _DECISIONS if name in given}
-        )
+        self.decisions: Decisions = _taken(Decisions, given)
+        self.presentation: Presentation = _taken(Presentation, given)
         self.keywords = given
         self._parameters = {
             name: inspect.signature(getattr(fit, name)).parameters for name in fit.questions
@@ -87,6 +109,14 @@ class Question:
         if missing:
             raise ValueError(f"The {words} needs {' and '.join(missing)}.")
         return getattr(self.fit, method)(**own)
+
+    def is_of_fleet(self, is_accelerated: bool) -> bool:
+        """Say whether a report is about units in service, and not only about their design."""
+        if self.presentation.purpose is not None:
+            return self.presentation.purpose == "fleet"
+        asked = self.decisions.within, self.decisions.risk, self.presentation.horizons
+        of_units = {"units", "as_of"} & set(self.keywords) or any(one is not None for one in asked)
+        return bool(of_units or not is_accelerated)
 
     def threshold(self, noun: str = "unit") -> Any:
         """Return the threshold, which a report on a measured value cannot do without."""

@@ -506,6 +506,9 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
         stressed = self.stress_contents(question)
         life = question.ask("failure_time")
         as_before = {} if self.data.stress is None else {"stress": None, "repeat": False}
+        is_fleet = question.is_of_fleet(self.data.stress is not None)
+        if is_fleet and self.data.stress is not None:
+            stressed.sentences.append("Remaining lives are at each unit's own last stress.")
         figures = stressed.figures or self.figures(question.level)
         evidence = describe_held_out(self.held_out)
         if not self.record.prior_only:
@@ -514,7 +517,7 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
             [("The measurements and the fitted paths.", plot), *figures],
             life=life,
             life_figures=stressed.life_figures,
-            remaining=question.ask("remaining_life", **as_before),
+            remaining=question.ask("remaining_life", **as_before) if is_fleet else None,
             groups=grouped.groups,
             sentences=grouped.sentences + stressed.sentences,
             doubts=assumed + faults(self._held_out_checks()),

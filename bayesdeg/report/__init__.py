@@ -5,7 +5,6 @@ from __future__ import annotations
 import base64
 import io
 import platform
-import re
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -27,11 +26,12 @@ from bayesdeg.core.questions import Question
 from bayesdeg.errors import check_level, collecting_warnings, listing, warn
 from bayesdeg.files import PathLike, replacing
 from bayesdeg.report.answers import answers
+from bayesdeg.report.audience import chosen, relabelled, without_code
 from bayesdeg.report.basis import Basis, basis_of
 from bayesdeg.words import number, supported
 
 _LIBRARIES = ["numpy", "scipy", "pandas", "matplotlib"]
-_CODE = re.compile(r"\w\(|\w=|\b[a-z]+\.[a-z_]{3,}")  # a call, a keyword or an attribute
+Label = Callable[[str], str]
 _MIDDLES = ["estimate", "median"]  # the columns that an interval may belong to
 
 
@@ -42,6 +42,8 @@ def write_report(
     fit = question.fit
     level = question.level
     given = dict(question.keywords)
+    shown = question.presentation
+    label = partial(relabelled, labels=shown.labels)
     check_level(level)
     with replacing(path) as unfinished:
         with collecting_warnings() as cautions:
@@ -49,16 +51,13 @@ def write_report(
             found = fit.point.quick_checks() if fit.record.classical else fit.quick_checks()
             found = [*record_checks(fit.record), *found]
             basis = basis_of(fit, level, bootstrap)
-            sentences, predictions = answers(contents, level, question.decisions)
-            sections = [
-                _data(fit, contents),
-                Section("The fitted model", figures=contents.figures),
-                *predictions,
-                _checks(question, basis.checks),
-                *basis.sections,
-                _provenance(fit, basis.run, given),
-            ]
-            rendered = [_render(section) for section in sections]
+            sentences, predictions = answers(contents, question)
+            model = Section("The fitted model", figures=contents.figures)
+            body = chosen([_data(fit, contents), model, *predictions], shown.sections)
+            appendix = [_checks(question, basis.checks), *basis.sections]
+            appendix.append(_provenance(fit, basis.run, given))
+            body_shown = [_render(section, label) for section in body]
+            appendix_shown = [_render(section, label) for section in appendix if shown.appendix]
         doubts = [text for text, _ in cautions]
         if contents.remaining is not None:
             doubts += contents.remaining.notes
@@ -69,12 +68,14 @@ def write_report(
         page = environment.from_string(source).render(
             title=title or "Degradation and life report",
             model=fit.model.describe(),
-            sentences=sentences,
+            sentences=map(label, sentences),
             grade=grade,
             verdict=verdict,
-            doubts=[_without_code(doubt) for doubt in dict.fromkeys(doubts)],
-            evidence=contents.evidence,
-            sections=rendered,
+            doubts=dict.fromkeys(label(without_code(doubt)) for doubt in doubts),
+            advice=[doubt for doubt in dict.fromkeys(doubts) if without_code(doubt) != doubt],
+            evidence=map(label, contents.evidence),
+            sections=body_shown,
+            appendix=appendix_shown,
         )
         unfinished.write_text(page, encoding="utf-8")
     for text, kind in dict.fromkeys(cautions):
@@ -86,14 +87,7 @@ def _verdict(basis: Basis, doubts: list[str]) -> tuple[str, str]:
         return "bad", f"No. {basis.verdict}."
     if doubts:
         return "care", f"With care. {basis.verdict}, but note:"
-    return "good", f"{basis.verdict} and raised no caution. Look at the fitted model below too."
-
-
-def _without_code(doubt: str) -> tuple[str, str]:
-    """Split a caution into what anyone can read, and the advice that takes Python."""
-    first, *rest = re.split(r"(?<=\.) (?=[A-Z])", doubt)
-    plain = [first, *(sentence for sentence in rest if not _CODE.search(sentence))]
-    return " ".join(plain), " ".join(filter(_CODE.search, rest))
+    return "good", f"{basis.verdict} and raised no caution."
 
 
 def _data(fit: Any, contents: ReportContents) -> Section:
@@ -145,21 +139,39 @@ def _describe(value: Any) -> str:
     return "a function of age" if callable(value) else str(value)[:200]
 
 
-def _render(section: Section) -> dict[str, Any]:
+def _render(section: Section, label: Label) -> dict[str, Any]:
     """Turn a section into plain text and images. The template escapes the text."""
     return {
         "title": section.title,
-        "paragraphs": section.paragraphs,
-        "figures": [{"caption": caption, "src": _image(plot)} for caption, plot in section.figures],
-        "tables": [_cells(table) for table in section.tables],
+        "paragraphs": list(map(label, section.paragraphs)),
+        "figures": [
+            {"caption": label(caption), "src": _image(plot, label)}
+            for caption, plot in section.figures
+        ],
+        "tables": [_cells(table, label) for table in section.tables],
     }
 
 
-def _image(plot: Callable[..., Any]) -> str:
+def _image(plot: Callable[..., Any], label: Label) -> str:
     """Draw a PNG; or, if our font lacks a label's script, an SVG that uses the reader's fonts."""
-    figure = Figure(figsize=(5.8, 3.7), layout="constrained")
+    figure = Figure(figsize=(5.8, 4.0), layout="constrained")
     image = io.BytesIO()
-    plot(ax=figure.subplots())
+    ax = figure.subplots()
+    plot(ax=ax)
+    if (legend := ax.get_legend()) is not None:  # below the plot, where it covers no data
+        entries: Any = legend.legend_handles, [text.get_text() for text in legend.get_texts()]
+        style: dict[str, Any] = {
+            "ncols": 2 if len(entries[1]) < 7 else 3,
+            "fontsize": "small",
+            "frameon": False,
+        }
+        figure.legend(
+            *entries, title=legend.get_title().get_text(), loc="outside lower center", **style
+        )
+        legend.remove()
+    for text in figure.findobj(Text):
+        if (words := label(text.get_text())) != text.get_text():
+            text.set(text=words, parse_math=False)
     font = get_font(findfont(FontProperties()))
     letters = set("".join(text.get_text() for text in figure.findobj(Text)))
     if all(letter.isspace() or font.get_char_index(ord(letter)) for letter in letters):
@@ -177,7 +189,7 @@ def _dates_as_text(column: pd.Series) -> pd.Series:
     return column.astype(str).where(column.notna(), "beyond the horizon")
 
 
-def _cells(table: ReportTable) -> dict[str, Any]:
+def _cells(table: ReportTable, label: Label) -> dict[str, Any]:
     """Write a table out, and say so if it is cut short."""
     caption = table.caption
     if len(table.frame) > table.most:
@@ -197,4 +209,9 @@ def _cells(table: ReportTable) -> dict[str, Any]:
                 for name, text in zip(trio, supported(*values), strict=True):
                     row[names.index(name)] = text
     words = [dtype.kind not in "iufb" for dtype in flat.dtypes]
-    return {"caption": caption, "header": names, "rows": rows, "words": words}
+    return {
+        "caption": label(caption),
+        "header": list(map(label, names)),
+        "rows": rows,
+        "words": words,
+    }

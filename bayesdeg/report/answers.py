@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdeg.core.contents import Figure, ReportContents, ReportTable, Section
-from bayesdeg.core.questions import Decisions
+from bayesdeg.core.questions import Decisions, Question
 from bayesdeg.errors import collecting_warnings, counted, listing
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.comparison import compare_lives
@@ -18,19 +19,22 @@ from bayesdeg.words import number, probability, ranged
 SHARES = [0.01, 0.1, 0.5, 0.9]
 
 
-def answers(
-    contents: ReportContents, level: float, asked: Decisions
-) -> tuple[list[str], list[Section]]:
+def answers(contents: ReportContents, question: Question) -> tuple[list[str], list[Section]]:
     """Return the sentences for the top of the page, and the sections behind them."""
+    level = question.level
+    asked = question.decisions
+    shown = question.presentation
+    if shown.purpose == "qualification":
+        contents = replace(contents, remaining=None)
     parts = []
     if contents.life is not None:
-        parts.append(_new_unit(contents.life, contents.life_figures, level))
+        parts.append(_new_unit(contents.life, contents.life_figures, level, shown.times))
     if contents.groups:
         parts.append(_groups(contents.groups, level))
     if contents.remaining is not None and (contents.remaining.as_of or asked.within is not None):
         parts.append(_work_list(contents.remaining, level, asked))
     elif contents.remaining is not None:
-        parts.append(_in_service(contents.remaining, level, asked.replace))
+        parts.append(_in_service(contents.remaining, level, asked.replace, shown.horizons))
     elif asked.within is not None:
         raise ValueError("This fit has no unit in service, so it gives no work list.")
     if (asked.costs or asked.assurance) and contents.life is None:
@@ -42,6 +46,8 @@ def answers(
     if asked.costs and contents.remaining is not None and not contents.remaining.failed.all():
         risk = {"risk": 0.05 if asked.risk is None else asked.risk}
         parts.append(_maintenance(contents.remaining, asked.costs | risk))
+    if shown.purpose == "fleet" and contents.life is not None:  # its own units come first
+        parts.append(parts.pop(0))
     sentences = [sentence for own, _ in parts for sentence in own] + contents.sentences
     return sentences, [section for _, own in parts for section in own] + contents.sections
 
@@ -51,7 +57,7 @@ def _unit_of(time_name: str) -> str:
 
 
 def _new_unit(
-    life: LifeDistribution, more: list[Figure], level: float
+    life: LifeDistribution, more: list[Figure], level: float, times: Any
 ) -> tuple[list[str], list[Section]]:
     table = life.quantile(SHARES, level)
     unit = _unit_of(life.time_name)
@@ -72,6 +78,13 @@ def _new_unit(
         [("The share of new units failed by each age.", partial(life.plot, level=level)), *more],
         [ReportTable(f"The age in {unit} by which a share p has failed", table)],
     )
+    if times is not None:
+        working = life.reliability(times, level).round(5)
+        section.tables.append(ReportTable("The share that still works at each age", working))
+        sentences += [
+            f"At {number(age)} {unit}, {ranged(100 * row, 'percent', level)} still work."
+            for age, row in working.iterrows()
+        ]
     return sentences, [section]
 
 
@@ -157,7 +170,7 @@ def _work_list(
 
 
 def _in_service(
-    remaining: RemainingLife, level: float, replace: Any
+    remaining: RemainingLife, level: float, replace: Any, horizons: Any
 ) -> tuple[list[str], list[Section]]:
     table = remaining.summary(level)
     unit = _unit_of(remaining.time_name)
@@ -165,9 +178,15 @@ def _in_service(
     sentences = []
     if failed := len(table) - len(alive):
         sentences.append(f"Of the {counted(len(table), 'unit')}, {failed} failed already.")
+    if likely := int((alive["p_failed"] > 0.05).sum()):
+        sentences.append(
+            f"For {likely}{' more' if failed else ''}, noise leaves open whether they have failed."
+        )
     if not len(alive):
         return sentences, []
-    period = _period(remaining, alive, table["age"].max())
+    periods = [_period(remaining, alive, table["age"].max())] if horizons is None else horizons
+    counts = remaining.failure_count(periods, level, replace=replace)
+    period = counts.index.max()
     risks = remaining.cdf(period).iloc[:, 0][alive.index]
     alive = (
         alive.assign(risk=risks)
@@ -175,13 +194,15 @@ def _in_service(
         .drop(columns="risk")
     )
     working = alive["count"].sum() if "count" in alive else len(alive)
-    count = remaining.failure_count(period, level, replace=replace).iloc[0]
     sentences += [
         f"Most at risk: {listing(alive.index[:3])}. Unit {alive.index[0]} has a remaining life "
         f"of {ranged(alive.iloc[0], unit, level, 'median')}.",
-        f"In the next {number(period)} {unit}, expect "
+    ]
+    sentences += [
+        f"In the next {number(time)} {unit}, expect "
         f"{ranged(count, 'failures', level, 'expected')} among the {working:,} still working"
-        + (", counting those of their replacements." if replace else "."),
+        + (", counting those of their replacements." if replace else ".")
+        for time, count in counts.iterrows()
     ]
     section = Section(
         "Remaining life",

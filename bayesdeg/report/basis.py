@@ -14,6 +14,8 @@ from bayesdeg.core.contents import ReportTable, Section
 from bayesdeg.core.sensitivity import prior_influence
 from bayesdeg.errors import listing
 
+_SWAYED = "Assumptions that were made before the data noticeably sway the fit."
+
 
 @dataclass(frozen=True)
 class Basis:
@@ -42,12 +44,14 @@ def _of_posterior(fit: Any, level: float, bootstrap: int | None) -> Basis:
         sections.append(_frequentist_section(fit, bootstrap, level))
     # A spline's roughness is meant to lean on its prior.
     swayed = influence.index[influence > checks.INFLUENTIAL].drop("roughness", errors="ignore")
-    doubts = [f"The prior noticeably sways {listing(swayed)}."] if len(swayed) else []
+    doubts = [f"{_SWAYED} See prior_summary() for {listing(swayed)}."] if len(swayed) else []
     doubts += [checks.ROUGH] if fit.diagnostics.is_rough else []
     computation = "The computation"
     if fit.record.approximate:
         computation = "The computation, a quick Laplace approximation,"
     verdict, cause = f"{computation} passed its checks", []
+    if fit.diagnostics.is_rough:
+        verdict = f"{computation} is usable"
     if fit.record.prior_only:
         verdict = "These are draws of the prior: the data have not been used"
     elif not fit.diagnostics.ok:
@@ -113,8 +117,9 @@ def _priors_section(fit: Any, influence: pd.Series) -> Section:
 def _diagnostics_section(fit: Any, level: float) -> Section:
     wanted = "no divergence, R-hat at most 1.01 and an effective sample size (ESS) of at least 400"
     if fit.record.approximate:
+        rough = f" ({checks.MAX_ROUGH_K} for a rough but usable one)" * fit.diagnostics.capped
         wanted = (
-            "a Pareto k, which measures the approximation's misfit, of at most 0.7, and an "
+            f"a Pareto k, which measures the approximation's misfit, of at most 0.7{rough}, and an "
             "effective sample size (ESS) of at least 400"
         )
     about = f"There should be {wanted}. The result is {fit.diagnostics}."

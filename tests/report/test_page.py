@@ -75,10 +75,9 @@ def test_labels_in_other_scripts_stay_text_and_code_is_for_the_analyst(awkward_p
     drawings = map(base64.b64decode, re.findall(r'svg\+xml;base64,([^"]*)"', page))
     assert "\u78e8\u635f</text>" in next(drawings).decode()
     trust = re.search('(?s)id="trust">(.*?)</section>', page)[1]
-    assert "For the analyst: If that does not help, check with fit.plot()" in trust
-    assert "fit." not in re.sub('<span class="analyst">.*?</span>', "", trust).replace(
-        "the fit.", ""
-    )
+    assert "may not represent the posterior" in trust
+    assert not re.search(r"\w\(|\w\[|R-hat", trust)
+    assert "check with fit.plot()" in page.partition('id="appendix"')[2]
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed")
@@ -100,3 +99,25 @@ def test_in_a_browser(awkward_page, tmp_path):
         assert tab.evaluate(overflow) == 0
         pages = base64.b64decode(tab.ask("Page.printToPDF")["data"]).count(b"/Type /Page\n")
         assert 2 <= pages <= 8
+
+
+def test_a_qualification_report_that_can_be_sent(tmp_path):
+    paths = bd.datasets.simulate_accelerated(seed=1).paths
+    fit = bd.ParametricPathModel("power").fit_classical(paths, bootstrap=20, seed=1)
+    file = tmp_path / "page.html"
+
+    def text(**keywords):
+        with collecting_warnings():
+            fit.report(file, 5, stress=40, **keywords)
+        return re.sub("(?s)<style.*</style>|<[^>]*>", "", file.read_text(encoding="utf-8"))
+
+    page = text(appendix=False, labels={"hours": "h", "celsius": "degC"}, times=[2e5])
+    energy = supported(*fit.summary().loc["beta[celsius]", ["estimate", "lower", "upper"]])
+    assert f"activation energy is {energy[0]} eV (95% interval: {energy[1]} to {energy[2]})" in page
+    assert "At 200,000 h" in page
+    assert not re.search(r"Most at risk|celsius|hours|Model|\w\(|\w\[", page)
+    page = text(purpose="fleet", horizons=[500, 2000], sections="remaining life")
+    assert page.index("In the next 500") < page.index("In the next 2,000") < page.index("B10")
+    assert "The data as read" not in page
+    with pytest.raises(ValueError, match="no section 'Remaining life'"):
+        text(sections=["Remaining life"])

@@ -254,7 +254,7 @@ class ADDTFit(Fit[Any, ADDTLaw], AccelerationAnswers):
         keywords = question.keywords
         level = question.level
         doubts = []
-        sentences = list[str]()
+        sentences = self.activation_energies(level)
         if "stress" not in keywords:
             keywords["stress"] = float(self.data.stresses[0])
             doubts.append("No stress in use was given, so life is stated at the lowest tested one.")
@@ -263,7 +263,7 @@ class ADDTFit(Fit[Any, ADDTLaw], AccelerationAnswers):
             row = question.ask("thermal_index", level=level).iloc[0]
             wanted = f"{number(keywords['life'])} {self.data.time_name}"
             unit = self.data.stress_unit
-            sentences = thermal_sentences(row, wanted, str(unit), keywords.get("rating"), level)
+            sentences += thermal_sentences(row, wanted, str(unit), keywords.get("rating"), level)
         figures: list[Figure] = [
             ("The measurements and the fitted paths.", partial(self.plot, threshold, level=level)),
             (

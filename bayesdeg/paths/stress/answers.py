@@ -121,7 +121,7 @@ class StressAnswers(AccelerationAnswers):
         names = acceleration.names
         harshest = dict(zip(names, self._by_severity()[-1], strict=True))
         use = None if isinstance(keywords["stress"], Covariates) else keywords["stress"]
-        sentences = ["Remaining lives are at each unit's own last stress."]
+        sentences = self.activation_energies(level)
         if use is not None:
             row = self.acceleration_factor(harshest, reference=use, level=level).iloc[0]
             sentences.append(
