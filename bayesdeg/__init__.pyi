@@ -45,6 +45,8 @@ from .models.parametric.fit import ParametricFit as ParametricFit
 from .models.process import ProcessModel as ProcessModel
 from .models.state_space import StateSpaceModel as StateSpaceModel
 from .paths.fit import PathFit as PathFit
+from .planning.comparison import compare_plans as compare_plans
+from .planning.search import best_plan as best_plan
 from .signals import SignalModel as SignalModel
 from .signals.fit import SignalFit as SignalFit
 from .version import __version__ as __version__
