@@ -43,8 +43,8 @@ def repeated(verb):
 
 CASES = {
     "destructive": lambda: destructive("fit_classical", path="sqrt", batch_effect=False),
-    "destructive-bayes": lambda: destructive("fit", path="sqrt"),
-    "destructive-spline": lambda: destructive("fit"),
+    "destructive-bayes": lambda: destructive("fit", path="sqrt", batch_effect=False),
+    "batches-bayes": lambda: destructive("fit", path="sqrt"),
     "life": lambda: life("fit_classical"),
     "life-bayes": lambda: life("fit"),
     "repeated": lambda: repeated("fit_classical"),

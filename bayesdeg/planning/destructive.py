@@ -19,6 +19,7 @@ from bayesdeg.planning.plan import COUNT, Plan, refuse
 
 _LOGGED = ("change", "time_scale", "shape", "sigma")
 _TIMES = np.array([1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1])  # that a search tries, in durations
+_FEW_BATCHES = 30
 _SPLINE = (
     "The spline's shape is taken from the earlier fit, so a test that is analysed alone will be "
     "less precise. Plan with a formula too, such as ADDTModel('sqrt')."
@@ -114,11 +115,11 @@ class DestructiveTest(Experiment):
 
     def doubts(self, plan: Plan) -> list[str]:
         """Doubt a batch effect that few batches must show."""
-        if "rho" not in self._units or len(plan.counts) >= self.theta.shape[1] + 3:
+        if "rho" not in self._units or len(plan.counts) >= _FEW_BATCHES:
             return []
         return [
-            f"{len(plan.counts)} batches can hardly show a batch effect, so a fit that allows for "
-            "one may be less precise than stated."
+            f"{len(plan.counts)} batches say little of the batch effect, so a Bayesian fit's "
+            "interval can be much wider than stated. Check it with simulations=."
         ]
 
     def _law_at(self, theta: Floats) -> ADDTLaw:

@@ -168,7 +168,7 @@ class Preposterior:
         return float(ndtr(margin / np.sqrt(noise.clip(1e-100))).sum() / len(self.usable))
 
     def _solve(self, information: Floats) -> tuple[Floats, Floats]:
-        """Return the covariance times the gradient, and the variance's inflation by collinearity."""
+        """Return the covariance times the gradient, and the variance inflation factor."""
         total = information[self.usable] + self.prior
         scale = np.sqrt(np.einsum("dpp->dp", total).clip(1e-30))
         correlation = total / scale[:, None] / scale[..., None] + _RIDGE * np.eye(len(self.prior))

@@ -212,7 +212,7 @@ class RepeatedTest(Experiment):
     def _marginal_units(self) -> tuple[Floats, Floats, Floats]:
         """Of evenly spread new units, those near the quantile: their normals, lives and slopes."""
         p = self.goal.p
-        fewest = 2**17 if len(self.theta) == 1 else max(2**11, 20 / min(p, 1 - p))
+        fewest = max(2**11, 20 / min(p, 1 - p)) * (16 if len(self.theta) == 1 else 1)
         count = 2 ** int(np.ceil(np.log2(fewest)))
         sobol = qmc.Sobol(self._law.scales.size, scramble=False)
         normals = ndtri(sobol.random(count).T + 0.5 / count)

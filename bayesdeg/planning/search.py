@@ -128,7 +128,7 @@ class _Search:
         start = min(_PLACES, key=loss)
         bounds = np.clip(start + _PLACES[1] * np.array([-1, 1]), 0, _PLACES[-1])
         refined = minimize_scalar(loss, bounds=bounds, options={"xatol": 0.005}).x
-        plan = allocated(self._levels(min(start, refined, key=loss)))[1]
+        plan = self._allocate(self._levels(min(start, refined, key=loss)), tolerance=1e-8)[1]
         return replace(plan, counts=_whole(plan.counts, self.units))
 
     def _levels(self, place: float) -> tuple[float, ...]:
@@ -143,7 +143,7 @@ class _Search:
         halfway = np.interp((axis[0] + axis[-1]) / 2, axis, between)
         return lowest, round(halfway, digits), self.highest
 
-    def _allocate(self, levels: tuple[float, ...]) -> tuple[float, Plan]:
+    def _allocate(self, levels: tuple[float, ...], tolerance: float = 1e-5) -> tuple[float, Plan]:
         """Share the units among the candidates at these levels."""
         plan = self.experiment.candidates(np.array(levels, float), self.duration, self.readings)
         information = self.experiment.information(plan)
@@ -171,7 +171,7 @@ class _Search:
             method="SLSQP",
             bounds=[(1e-6, 1)] * size,
             constraints=constraints,
-            options={"ftol": 1e-5, "eps": 1e-6},
+            options={"ftol": tolerance, "eps": 1e-6},
         )
         return found.fun, replace(plan, counts=self.units * found.x)
 
