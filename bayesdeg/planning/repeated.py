@@ -24,6 +24,10 @@ _HALVINGS = 12
 _WINDOW = 0.1  # in normal scores: the new units that stand for a quantile
 _RAREST = 0.001
 _FEW_UNITS = 10
+_TWO_STAGES = (
+    "The precision is that of a likelihood analysis, such as fit. The two stages of fit_classical "
+    "do far worse if some units hardly degrade."
+)
 _LINEARISED = "The formula is linearised in each unit's coefficients, about their means."
 
 
@@ -41,6 +45,7 @@ class RepeatedTest(Experiment):
         self._transform = TRANSFORMS[fit.model.transform]
         self._sign: int = fit.forecaster.sign
         self._has_exact_start = bool(fit.record.constants["exact_start"])
+        self._start = float(fit.data.value[fit.data.time.argmin()])
         law = fit.law.take(draws)
         beta = np.empty((len(draws), 0))
         self._widths = np.empty(0)
@@ -53,6 +58,8 @@ class RepeatedTest(Experiment):
         self._law: FormulaLaw[Any] = law
         self._is_linear = fit.model.path == "linear"
         self.notes = () if self._is_linear else (_LINEARISED,)
+        if fit.record.classical:
+            self.notes += (_TWO_STAGES,)
         size = law.mean.shape[1]
         covariance = law.root @ law.root.swapaxes(1, 2)
         root = np.linalg.cholesky(covariance + 1e-12 * np.eye(size))
@@ -84,15 +91,18 @@ class RepeatedTest(Experiment):
         for cohort, count in enumerate(plan.counts.astype(int)):
             rows = plan.rows(cohort)
             time = plan.time[rows]
+            if self._has_exact_start and time[0] > 0:  # a fit learns of that start from a reading
+                rows = np.r_[rows[0], rows]
+                time = np.r_[0.0, time]
             terms = self._terms(theta, rng.standard_normal((1, scales.size, count)))
             clock = self._clock(theta, time, plan.stress[rows]) * scales.duration
             level = self._law.unscaled(terms[:, 0, :, None], clock)
             noise = self._law.noise.sigma[draw] * rng.standard_normal(level.shape)
-            level = level + noise * self._is_noisy(time)
+            value = self._transform.inverse(self._sign * (level + noise))
             table = pd.DataFrame(np.tile(plan.stress[rows], (count, 1)), columns=self.stress_names)
             table[UNIT] = np.repeat([f"{cohort}-{k}" for k in range(count)], len(rows))
             table[self.time_name] = np.tile(time, count)
-            table["reading"] = self._transform.inverse(self._sign * level.ravel())
+            table["reading"] = np.where(self._is_noisy(time), value, self._start).ravel()
             tables.append(table)
         stress: dict[str, Any] = {}
         if self.acceleration is not None:

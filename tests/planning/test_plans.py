@@ -316,6 +316,15 @@ def test_a_huge_simulated_test_returns_the_planning_values(lines, aging):
         assert experiment_of(refit, goal).lives == pytest.approx(truth.lives, abs=0.07)
 
 
+@pytest.mark.parametrize("hours", [[0, 500, 1000, 2000], [500, 1000, 2000]])
+def test_simulated_readings_keep_an_exact_start(hours):
+    fit, _, question, *_ = CASES["repeated"]()
+    plan = pd.DataFrame(product([80, 120], hours), columns=["celsius", "hours"]).assign(count=3)
+    truth = experiment_of(fit, Goal(**question))
+    data = truth.simulate(0, truth.read(plan), np.random.default_rng(1))
+    assert data.value[data.time == 0].tolist() == [0] * 6
+
+
 def test_simulations_do_not_depend_on_the_executor_and_count_failures(life_fit):
     def run(plan, **options):
         return bd.compare_plans(life_fit, {"a": plan}, stress=10, simulations=7, **options)
