@@ -259,6 +259,24 @@ STRESSES: dict[str, dict[str, Any]] = {
         "arrhenius, power or exponential, or NAME=FORM for some stresses", nargs="+", metavar="FORM"
     ),
 }
+PLANNING: dict[str, dict[str, Any]] = {
+    "threshold": FLAGS["threshold"],
+    "stress": _flag("the stress in use", type=float),
+    "p": _flag("the share failed, whose age is to be estimated; default: 0.5", type=float),
+    "level": FLAGS["level"],
+    "combine": _switch("analyse the test together with what the fit knows"),
+    "target": _flag("an age that it is to be shown to exceed", type=float),
+    "simulations": _flag("also simulate and refit so many tests of each plan", type=int),
+    "seed": _flag("of those", type=int),
+    "workers": _flag("run them in this many processes", type=int, metavar="N"),
+    "units": _flag("search for the best plan with so many units", type=int),
+    "duration": _flag("and so much time", type=float),
+    "highest": _flag("and no higher stress", type=float),
+    "middle": _flag("the share of units at a middle level; default: 0.2", type=float),
+    "readings": _flag("of each unit, if they are repeated; default: 5", type=int),
+    "best": _flag("write that plan to this file", metavar="FILE"),
+    "report": _flag("write a page with the comparison", metavar="FILE"),
+}
 LIFETIMES = ["lifetimes!", "life_time", "event", "failed", "codes", "entry", "end"]
 COVARIATES = ["covariates", "covariate_time", "covariate_unit", "covariate_columns", "starts"]
 
@@ -392,6 +410,7 @@ MODELS = {
 _EXAMPLES = {
     "fit": "fit auto cracks.csv --unit specimen --time megacycles --value inches -o fit.nc",
     "predict": "predict fit.nc --threshold 1.6 --units field.csv -o rul.csv",
+    "plan": "plan fit.nc short.csv long.csv --threshold 40 --stress 25 --p 0.01 --target 300",
     "report": "report fit.nc --threshold 1.6 -o report.html",
     "backtest": "backtest fpca cracks.csv --unit id --time cycles --value mm --threshold 27",
     "export": "export frailty cracks.csv --unit specimen --time megacycles --value mm -o mine.stan",
@@ -510,6 +529,12 @@ def build_parser() -> argparse.ArgumentParser:
         _add(one, PREDICTING, "the question")
         _add(one, DECIDING, "decisions")
         _add(one, READING, "reading files")
+
+    plan = _command(commands, "plan", "compare plans for the next test", _EXAMPLES["plan"])
+    plan.add_argument("fit", help="a saved fit, which gives the planning values")
+    plan.add_argument("plans", nargs="*", help="tables like its data, with a column 'count'")
+    plan.add_argument("-o", "--output", help="a .csv, .json or .parquet file (default: print CSV)")
+    _add(plan, list(PLANNING), None, PLANNING)
 
     demo = _command(
         commands, "demo", "fit the bundled fatigue cracks; print, plot and report the answers"

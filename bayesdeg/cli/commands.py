@@ -24,6 +24,7 @@ from bayesdeg.core.model import load
 from bayesdeg.core.questions import Question
 from bayesdeg.core.record import is_netcdf
 from bayesdeg.data import read_paths
+from bayesdeg.data.tables.source import read_cells
 from bayesdeg.engine import ENGINES, choose_engine
 from bayesdeg.engine.cmdstan_engine import failed_build
 from bayesdeg.errors import check_count
@@ -160,6 +161,38 @@ def report(arguments: Namespace) -> None:
         **question(arguments, fit),
     )
     print(f"Wrote {arguments.output}", file=sys.stderr)
+
+
+def plan(arguments: Namespace) -> None:
+    """Write the comparison of the given plans, and of the best one if it is asked for."""
+    for output, suffixes in {"output": _SUFFIXES, "best": _SUFFIXES, "report": ()}.items():
+        check_output(
+            Namespace(fit=arguments.fit, plans=arguments.plans, output=getattr(arguments, output)),
+            suffixes,
+        )
+    fit = load(arguments.fit)
+    goal = given(arguments, ["threshold", "stress", "p", "level", "combine"])
+    plans = {file: read_cells(file, ["count"], {}, "named").cells for file in arguments.plans}
+    if search := given(arguments, ["units", "duration", "highest", "middle", "readings"]):
+        if not {"units", "duration", "highest"} <= set(search) or "stress" not in goal:
+            raise ValueError("The best plan needs --stress, --units, --duration and --highest.")
+        plans["best"] = bayesdeg.best_plan(fit, **goal, **search)
+        print(plans["best"].to_string(index=False), file=sys.stderr)
+        if arguments.best:
+            _write_table(plans["best"].set_index(plans["best"].columns[0]), arguments.best)
+    elif arguments.best or not plans:
+        raise ValueError("Give files of plans, or --units, --duration and --highest for the best.")
+    with _executor("--workers", arguments.workers) as executor:
+        checks = given(arguments, ["target", "simulations", "seed"])
+        compared = bayesdeg.compare_plans(fit, plans, **goal, **checks, executor=executor)
+    print(*compared.attrs["notes"], sep="\n", file=sys.stderr)
+    _write_table(compared, arguments.output)
+    if arguments.report:
+        asked = given(arguments, ["threshold", "level", "stress"])
+        if "stress" in asked and fit.record.covariates is not None:
+            asked["future"] = dict.fromkeys(fit.covariates.names, asked.pop("stress"))
+        fit.report(arguments.report, **asked, plans=compared)
+        print(f"Wrote {arguments.report}", file=sys.stderr)
 
 
 def backtest(arguments: Namespace) -> None:

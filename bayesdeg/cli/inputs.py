@@ -40,7 +40,8 @@ def check_output(arguments: Namespace, suffixes: tuple[str, ...] = ()) -> None:
     if suffixes and target.suffix.lower() not in suffixes:
         raise ValueError(f"The output's name must end in {' or '.join(suffixes)}.")
     tables = ["data", "units", "covariates", "starts", "future", "lifetimes", "reset"]
-    inputs = given(arguments, [*tables, "fit", "priors_from", "program"]).values()
+    inputs = [*given(arguments, [*tables, "fit", "priors_from", "program"]).values()]
+    inputs += getattr(arguments, "plans", [])
     if any(Path(path).expanduser().resolve() == target for path in inputs):
         raise ValueError(f"{arguments.output} is also an input. Give another name for the output.")
 

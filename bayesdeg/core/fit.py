@@ -324,6 +324,7 @@ class Fit(Shown, ABC, Generic[_Model, _Law]):
             ``planned_cost`` and ``failure_cost``, with any ``risk``, add when to replace and to
             inspect. ``assurance=(age, reliability)`` adds that target's, and ``replace=True``
             counts the failures of replacements too. ``as_of`` and ``within`` give a work list.
+            ``plans`` takes the result of ``compare_plans``.
             ``purpose`` ("qualification" or "fleet"), ``sections``, ``times``, ``horizons``,
             ``labels`` and ``appendix`` suit the page to its reader.
         """

@@ -21,6 +21,7 @@ class Decisions:
     risk: float | None = None
     assurance: Sequence[float] | None = None  # an age, and the share that should survive it
     replace: Any = False
+    plans: Any = None  # of the next test, as compared
     within: Any = None  # the period of a work list
 
     def __post_init__(self) -> None:

@@ -27,6 +27,9 @@ _UNIDENTIFIED = "It cannot estimate this life. Add a level of stress, a time or 
 class PlanComparison(pd.DataFrame):
     """The table of ``compare_plans``, which can draw itself."""
 
+    _metadata = ["plans"]  # noqa: RUF012
+    plans: dict[Any, pd.DataFrame]
+
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """Draw each plan's precision, and any probability of demonstrating the target."""
         from bayesdeg.plots.planning import plot_plans
@@ -92,13 +95,9 @@ def compare_plans(
     --------
     >>> import pandas as pd
     >>> import bayesdeg as bd
-    >>> table = bd.datasets.load("device_a")
-    >>> test = bd.read_lifetimes(
-    ...     table, time="hours", event="event", count="count", covariates="celsius"
-    ... )
-    >>> fit = bd.CumulativeExposureModel(effects={"celsius": "arrhenius"}).fit_classical(test)
-    >>> plan = pd.DataFrame({"celsius": [50, 80], "hours": 5000, "count": [100, 50]})
-    >>> list(bd.compare_plans(fit, {"two ovens": plan}, stress=10, p=0.1))
+    >>> fit = bd.ADDTModel("linear").fit_classical(bd.datasets.simulate_addt("linear", seed=1).test)
+    >>> plan = pd.DataFrame({"celsius": [None, 55, 80], "hours": [0, 2000, 1000], "count": 20})
+    >>> list(bd.compare_plans(fit, {"two ovens": plan}, "70%", stress=30, p=0.1))
     ['units', 'precision']
     """
     if not isinstance(plans, Mapping) or not plans:
@@ -112,6 +111,8 @@ def compare_plans(
     seed = resolve_seed(seed)
     experiment, preposterior, notes = planning_values(fit, Goal(threshold, stress, p), combine)
     checked = {name: _read(experiment, name, table) for name, table in plans.items()}
+    if getattr(fit.data, "censoring", None) is not None:
+        notes.append("The plans are judged as if they had no limit of detection.")
     is_classical = fit.record.classical
     rows = []
     for name, plan in checked.items():
@@ -133,6 +134,7 @@ def compare_plans(
             row |= tests.summary(name, simulations, target, executor)
         rows.append(row)
     table = PlanComparison(rows, pd.Index(list(plans), name="plan", tupleize_cols=False))
+    table.plans = dict(plans)
     table.attrs = {
         "p": p,
         "life": float(np.exp(np.median(preposterior.lives))),

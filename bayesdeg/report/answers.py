@@ -14,6 +14,7 @@ from bayesdeg.core.questions import Decisions, Question
 from bayesdeg.errors import collecting_warnings, counted, listing
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.comparison import compare_lives
+from bayesdeg.report.planning import next_test
 from bayesdeg.words import number, probability, ranged
 
 SHARES = [0.01, 0.1, 0.5, 0.9]
@@ -46,6 +47,8 @@ def answers(contents: ReportContents, question: Question) -> tuple[list[str], li
     if asked.costs and contents.remaining is not None and not contents.remaining.failed.all():
         risk = {"risk": 0.05 if asked.risk is None else asked.risk}
         parts.append(_maintenance(contents.remaining, asked.costs | risk))
+    if asked.plans is not None:
+        parts.append(next_test(asked.plans))
     if shown.purpose == "fleet" and contents.life is not None:  # its own units come first
         parts.append(parts.pop(0))
     sentences = [sentence for own, _ in parts for sentence in own] + contents.sentences

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
-import pandas as pd
 
 from bayesdeg.core.contents import ReportTable, Section
 from bayesdeg.planning.comparison import PlanComparison
 from bayesdeg.words import number, probability
 
 
-def next_test(
-    compared: PlanComparison, plans: Mapping[str, pd.DataFrame]
-) -> tuple[list[str], list[Section]]:
+def next_test(compared: PlanComparison) -> tuple[list[str], list[Section]]:
     """Say which plan is the most precise, and show them all."""
+    if not isinstance(compared, PlanComparison):
+        raise TypeError("plans takes the result of compare_plans.")
     asked = compared.attrs
     life = f"the age by which {100 * asked['p']:g}% fail"
     name = compared["precision"].idxmin()
@@ -38,7 +35,9 @@ def next_test(
         "interval that the test would give, by large-sample theory. The planning values put "
         f"{life} at {number(asked['life'])} {asked['time_name']}."
     )
-    tables = [ReportTable(f"Plan {key!r}", plan, index=False) for key, plan in plans.items()]
+    tables = [
+        ReportTable(f"Plan {key!r}", plan, index=False) for key, plan in compared.plans.items()
+    ]
     section = Section(
         "The next test",
         [meaning, *asked["notes"]],

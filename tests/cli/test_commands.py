@@ -262,3 +262,17 @@ def test_flags_that_settle_a_table_of_lives():
     assert read("only_failures", "--time hours --failed all").failed.sum() == 5
     flags = "--time x --event c --codes 0=failed 1=censored --codes=-1=left"
     assert read("minus_one_left_censored", flags).failed.sum() == 6
+
+
+def test_plans(run):
+    fit = bd.ADDTModel("linear").fit_classical(bd.datasets.simulate_addt("linear", seed=1).test)
+    fit.save("fit.nc")
+    Path("two.csv").write_text("celsius;hours;count\n;0;20\n55,5;2000;20\n80;1000;20\n")
+    goal = "--threshold 70% --stress 30 --p 0.1"
+    search = "--units 60 --duration 2000 --highest 80 --best best.csv --report page.html"
+    assert run(f"plan fit.nc two.csv {goal} {search} -o out.csv")[0] == 0
+    plans = {"two": pd.read_csv("two.csv", sep=";", decimal=","), "best": pd.read_csv("best.csv")}
+    expected = bd.compare_plans(fit, plans, "70%", stress=30, p=0.1)["precision"]
+    np.testing.assert_allclose(pd.read_csv("out.csv")["precision"], expected)
+    assert "<h2>The next test</h2>" in Path("page.html").read_text(encoding="utf-8")
+    assert "needs --stress, --units" in run(f"plan fit.nc {goal} --units 60")[2]

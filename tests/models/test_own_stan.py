@@ -30,7 +30,7 @@ def test_they_run_in_plain_cmdstanpy(path, tmp_path):
 
     model, file = bd.ParametricPathModel(path), tmp_path / "mine.stan"
     file.write_text(model.stan_code())
-    run = cmdstanpy.CmdStanModel(stan_file=file).sample(model.stan_data(PATHS), 2, seed=1)
+    run = cmdstanpy.CmdStanModel(stan_file=file).sample(model.stan_data(PATHS), chains=2, seed=1)
     sigma = np.median(run.stan_variable("sigma")) * np.ptp(PATHS.value)
     assert sigma == pytest.approx(
         model.fit(PATHS, **QUIET).summary().loc["sigma", "estimate"], rel=0.03

@@ -342,7 +342,7 @@ def test_one_level_identifies_only_the_life_at_that_level(life_fit):
     with pytest.warns(bd.DataWarning, match="'hot': It cannot estimate"):
         table = bd.compare_plans(life_fit, {"hot": OVENS[1:], "two": OVENS}, stress=10, target=1e4)
     assert table.loc["hot"].tolist() == [50, np.inf, 0]
-    sentences, (section,) = next_test(table, {"two": OVENS})
+    sentences, (section,) = next_test(table)
     assert "'two', should fix the age by which 50% fail" in sentences[0]
     ax = section.figures[0][1]()
     assert ax.lines[0].get_xdata()[1] == table["precision"]["two"]

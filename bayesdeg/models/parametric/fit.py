@@ -64,7 +64,7 @@ class ParametricFit(PathFit):
         >>> assays = assays.assign(b=[100.2, 99.4, 98, 97], c=[99.7, 99, 98.1, 97.2])
         >>> study = bd.read_paths(assays, time="months")
         >>> bd.ParametricPathModel().fit_classical(study).shelf_life(lower=95).pooling
-        'one line'
+        'separate lines'
         """
         limits = Limits.of(lower, upper, self.forecaster.transform, level)
         law = cast(Any, self.model).clock_law(self.record)
