@@ -28,6 +28,7 @@ from .evaluate.scores import Backtest as Backtest
 from .life import LifeDistribution as LifeDistribution
 from .life import RemainingLife as RemainingLife
 from .life.comparison import compare_lives as compare_lives
+from .life.systems import system as system
 from .models.addt import ADDTModel as ADDTModel
 from .models.addt.fit import ADDTFit as ADDTFit
 from .models.covariates import CovariateModel as CovariateModel

@@ -94,6 +94,28 @@ def read_events(
     return np.array([meanings[word] for word in words], np.intp)[index]
 
 
+def name_modes(table: Table, column: Hashable) -> tuple[Mask, Mask]:
+    """Return which rows of a column of modes may name one, and which clearly do."""
+    index, cells = table.distinct(column)
+    words = [_word(cell) for cell in cells]
+    is_named = np.array([not _marks_survivor(word) for word in words])
+    is_unclear = np.array([_may_mark_survivor(word) for word in words])
+    return is_named[index], (is_named & ~is_unclear)[index]
+
+
+def events_of_modes(table: Table, column: Hashable) -> Ints:
+    """Take any mode for a failure, and a blank or a word such as "censored" for a survivor."""
+    is_named, is_clear = name_modes(table, column)
+    if (is_unclear := is_named & ~is_clear).any():
+        words = map(repr, dict.fromkeys(table.labels(column)[is_unclear]))
+        raise DataError(
+            f"Column {column!r} holds {listing(words)} ({rows_named(table.rows[is_unclear])}), "
+            "which may be a mode or mark a survivor. Give failed=, a list of the modes; or "
+            "event=, a column that says whether each unit failed."
+        )
+    return np.where(is_named, Event.FAILED, Event.SURVIVED)
+
+
 def all_failed(table: Table, is_confirmed: bool) -> Ints:
     """Take every row for a failure, unless a column that is not read may say otherwise."""
     suspects = [repr(table.names[i]) for i in table.unused() if _may_hold_events(table, i)]
@@ -219,6 +241,12 @@ def _are_modes(column: Hashable, found: set[str]) -> bool:
 def _marks_survivor(word: str) -> bool:
     is_word = _EVENTS.get(word) == Event.SURVIVED and word not in ("c", "s", "r", "right")
     return is_word or (is_empty(word) and word != "?")
+
+
+def _may_mark_survivor(word: str) -> bool:
+    if len(word) == 1 and word.isalnum():
+        return word in "0csrn"
+    return word in ("-1", "false", "none") or bool(re.search(_MAY_SURVIVE, word))
 
 
 def _as_modes(table: Table, column: Hashable, found: set[str]) -> dict[str, Event]:

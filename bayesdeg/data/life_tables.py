@@ -9,10 +9,18 @@ from typing import Any, Unpack
 import numpy as np
 
 from bayesdeg.data.covariates import Covariates
-from bayesdeg.data.events import Event, all_failed, doubt_direction, doubt_last_ties, read_events
+from bayesdeg.data.events import (
+    Event,
+    all_failed,
+    doubt_direction,
+    doubt_last_ties,
+    events_of_modes,
+    read_events,
+)
 from bayesdeg.data.groups import GroupLike, group_columns, read_groups
 from bayesdeg.data.indicators import covariate_columns
 from bayesdeg.data.lifetimes import Lifetimes
+from bayesdeg.data.modes import read_modes
 from bayesdeg.data.stress import StressUnit, covariate_temperatures
 from bayesdeg.data.tables.cells import Provenance, looks_dated, unit_id
 from bayesdeg.data.tables.ids import beside_ids, id_name, listed_columns, number_units
@@ -42,6 +50,7 @@ def read_lifetimes(
     start: Any = None,
     end: Any = None,
     group: GroupLike = None,
+    mode: Hashable | None = None,
     codes: Mapping[Any, str] | None = None,
     stress_unit: StressUnit = "auto",
     **options: Unpack[ReadOptions],
@@ -81,6 +90,9 @@ def read_lifetimes(
         When observation ended, for survivors whose ``time`` is blank.
     group : str, list of str or dict, optional
         The column of each unit's lot, supplier, site or design; or a dict of these by unit.
+    mode : str, optional
+        The column of each failure's mode, so that each mode is fitted apart. With no ``event``,
+        a blank or a word such as "censored" there marks a survivor.
     codes : dict, optional
         What values of ``event`` mean: "failed", "censored", "left" or "interval". For SurPyval's,
         ``{0: "failed", 1: "censored", -1: "left"}``.
@@ -103,11 +115,14 @@ def read_lifetimes(
     >>> read_lifetimes(table, after="from", time="to", count="n").count.tolist()
     [2, 3, 60]
     """
+    if event is None and after is None and end is None and str(failed) != "all":
+        event = mode
     is_complete = event is None and after is None and end is None
     if event is None and (codes or not (failed is None or (is_complete and str(failed) == "all"))):
         raise DataError("Give event=, the column that says whether each unit failed.")
     names = listed_columns(covariates)
     others = [*names, *(one for one in group_columns(group, unit) if one not in names)]
+    others += [] if mode is None or mode == event else [mode]
     table = Table(source, [*beside_ids(unit, others), time, event, entry, count, after], options)
     every = np.full(len(table.rows), True)
     if unit is None:
@@ -115,7 +130,11 @@ def read_lifetimes(
     else:
         ids = table.ids(unit, every, may_merge=entry is not None)
     starts = table.starts(start, time if after is None else after, ids, every)
-    events = None if event is None else read_events(table, event, failed, codes)
+    events = None
+    if event is not None and event == mode and failed is None and not codes:
+        events = events_of_modes(table, event)
+    elif event is not None:
+        events = read_events(table, event, failed, codes)
     if is_complete:
         events = all_failed(table, is_confirmed=failed is not None)
     times, afters, has_failed = _ages(table, time, after, events, starts, end)
@@ -156,6 +175,8 @@ def read_lifetimes(
     given = {"count": count, "after": after, "failed": failed, "covariates": names or None}
     given["codes"] = {unit_id(code): word for code, word in codes.items()} if codes else None
     given["group"] = group if isinstance(group, str | list) else None
+    given["mode"] = mode
+    modes = None if mode is None else read_modes(table, mode, last, has_failed, mode == event)
     groups = read_groups(table, group, rows, index, ids[rows])
     how = table.provenance(**roles, **{k: v for k, v in given.items() if v is not None})
     lives = Lifetimes(
@@ -170,6 +191,7 @@ def read_lifetimes(
         index[has_gap],
         np.column_stack([times[rows[has_gap]], entries[rows[has_gap + 1]]]),
         groups=groups,
+        modes=modes,
         provenance=how,
         starts=None if starts is None else starts[last],
     )

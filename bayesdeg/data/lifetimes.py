@@ -13,7 +13,8 @@ import xarray as xr
 from bayesdeg.data.checked import Checked
 from bayesdeg.data.covariates import Covariates
 from bayesdeg.data.groups import Groups
-from bayesdeg.errors import counted
+from bayesdeg.data.modes import Modes
+from bayesdeg.errors import counted, listing
 from bayesdeg.numerics.arrays import Floats, Ints, Mask
 
 
@@ -51,6 +52,7 @@ class Lifetimes(Checked):
     covariates: Covariates | None = None
     groups: Groups | None = None
     in_service: int | None = None  # if so, repairs ended the spells after the first so many
+    modes: Modes | None = None  # in one mode's lives, other modes' units keep theirs
 
     def __post_init__(self) -> None:
         for name, plain in {"after": self.time, "count": np.ones(len(self), np.intp)}.items():
@@ -75,7 +77,12 @@ class Lifetimes(Checked):
             if self.is_grouped
             else size
         ]
-        parts += [f"{count @ self.failed} failed"]
+        modes = (
+            listing(f"{n} by {mode}" for mode, n in self.failures_by_mode.items())
+            if self.failures_by_mode
+            else ""
+        )
+        parts += [f"{count @ self.failed} failed" + (f" ({modes})" if modes else "")]
         parts += [f"{count @ which} {kind}" for kind, which in kinds.items() if which.any()]
         ages = f"at {self.time.min():.6g} to {self.time.max():.6g} {self.time_name}"
         groups = [f"in {self.groups.describe()}"] if self.groups else []
@@ -94,6 +101,34 @@ class Lifetimes(Checked):
         index = self.groups.index
         return {label: self.keep(index == i) for i, label in enumerate(self.groups.labels)}
 
+    def by_mode(self) -> dict[str, Lifetimes]:
+        """Return each mode's lives, in which failures by the others are censored.
+
+        One that came between inspections is censored half way, which is an approximation.
+
+        Returns
+        -------
+        dict of Lifetimes
+            By the mode's label.
+        """
+        if self.modes is None:
+            raise ValueError("These lives have no modes of failure. Read them with mode=.")
+        lives = {}
+        for label in self.failures_by_mode:
+            failed = self.failed & (self.modes.index == self.modes.labels.index(label))
+            time = np.where(failed, self.time, (self.after + self.time) / 2)
+            after = np.where(failed, self.after, time)
+            lives[label] = replace(self, time=time, failed=failed, after=after)
+        return lives
+
+    @property
+    def failures_by_mode(self) -> dict[str, int]:
+        """How many units failed by each mode that has any."""
+        if self.modes is None:
+            return {}
+        counts = np.bincount(self.modes.index[self.failed], self.count[self.failed])
+        return {self.modes.labels[i]: int(counts[i]) for i in np.flatnonzero(counts)}
+
     def to_frame(self) -> pd.DataFrame:
         """Return the lives as a table.
 
@@ -102,7 +137,7 @@ class Lifetimes(Checked):
         DataFrame
             A row for each unit: its id and time as they were named, ``failed`` and ``entry``; and
             where the data have them, ``after``, ``count``, the time in gaps as ``unwatched``, and
-            its group.
+            its group and its mode.
         """
         columns = [(self.unit_name, self.units), (self.time_name, self.time)]
         columns += [("failed", self.failed), ("entry", self.entry), *self._optional.items()]
@@ -111,6 +146,8 @@ class Lifetimes(Checked):
             columns.append(("unwatched", np.bincount(self.gap_unit, lengths, len(self))))
         if self.groups is not None:
             columns.append((self.groups.name, self.groups.of_units))
+        if self.modes is not None:
+            columns.append((self.modes.name, self.modes.of_units))
         names, values = zip(*columns, strict=True)
         return pd.DataFrame(dict(enumerate(values))).set_axis(list(names), axis=1)
 
@@ -122,7 +159,8 @@ class Lifetimes(Checked):
     @property
     def is_working(self) -> Mask:
         """Which units are still at risk."""
-        return ~self.failed & (
+        has_ended = self.failed if self.modes is None else self.modes.index >= 0
+        return ~has_ended & (
             np.arange(len(self)) < (len(self) if self.in_service is None else self.in_service)
         )
 
@@ -147,6 +185,7 @@ class Lifetimes(Checked):
             gaps=self.gaps[has_gap],
             in_service=None if self.in_service is None else int(keep[: self.in_service].sum()),
             groups=self.groups and self.groups.take(np.flatnonzero(keep)),
+            modes=self.modes and self.modes.take(keep),
             starts=None if self.starts is None else self.starts[keep],
         )
 
@@ -156,6 +195,7 @@ class Lifetimes(Checked):
         failed = self.failed & (self.time <= ages)
         after = np.minimum(self.after, time)
         cut = replace(self, time=np.where(failed, time, after), failed=failed, after=after)
+        cut = replace(cut, modes=self.modes and self.modes.only_of(self.time <= ages))
         return cut.keep(self.entry < cut.time)
 
     def content(self) -> xr.Dataset:
@@ -170,6 +210,8 @@ class Lifetimes(Checked):
             lives.attrs["in_service"] = self.in_service
         if self.groups is not None:
             lives = self.groups.added_to(lives)
+        if self.modes is not None:
+            lives = self.modes.added_to(lives)
         if not len(self.gaps):
             return lives
         return lives.assign(gap_unit=("gap", self.gap_unit), gaps=(("gap", "end"), self.gaps))
@@ -191,6 +233,7 @@ class Lifetimes(Checked):
             **gaps,
             in_service=int(saved.attrs["in_service"]) if "in_service" in saved.attrs else None,
             groups=Groups.from_dataset(saved),
+            modes=Modes.from_dataset(saved),
             **cls.saved_extras(saved),
         )
 

@@ -31,7 +31,7 @@ class BootstrapLife(LifeDistribution):
             observed=point.observed,
             source=point.source,
         )
-        self._point, self._replicates, self._bias_corrected = point, replicates, bias_corrected
+        self.point, self._replicates, self.bias_corrected = point, replicates, bias_corrected
 
     @property
     def has_replicates(self) -> bool:
@@ -46,19 +46,19 @@ class BootstrapLife(LifeDistribution):
         mean: bool = False,
     ) -> pd.DataFrame:
         """Take the estimate from the point, and the interval from the replicates."""
-        point = DrawsTable.of(draws_of(self._point), index, level, mean)
+        point = DrawsTable.of(draws_of(self.point), index, level, mean)
         replicates = None
         if self._replicates is not None:
             replicates = DrawsTable.of(draws_of(self._replicates), index, level, mean)
-        return bootstrap_table(point, replicates, self._bias_corrected)
+        return bootstrap_table(point, replicates, self.bias_corrected)
 
     def with_uncertainty(self) -> LifeDistribution:
         """Return the replicates' distribution, if there is a bootstrap."""
-        return self._replicates or self._point
+        return self._replicates or self.point
 
     def reliabilities_at(self, age: float) -> Floats:
         """Return each replicate's share of units that survive an age."""
-        point = self._point.reliabilities_at(age)
+        point = self.point.reliabilities_at(age)
         return point[:0] if self._replicates is None else self._replicates.reliabilities_at(age)
 
     def reliability_error(self, times: ArrayLike) -> pd.DataFrame:
@@ -82,7 +82,7 @@ class BootstrapLife(LifeDistribution):
         >>> list(classical.failure_time(4).reliability_error([1.0, 1.5]))
         ['estimate', 'bias', 'se']
         """
-        table = self._point.reliability(times)[["estimate"]]
+        table = self.point.reliability(times)[["estimate"]]
         if self._replicates is None:
             return table.assign(bias=np.nan, se=np.nan)
         ages = queries("times", times)

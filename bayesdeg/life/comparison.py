@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdeg.errors import DataWarning, ExtrapolationWarning, listing, warn
+from bayesdeg.errors import DataWarning, ExtrapolationWarning, collecting_warnings, listing, warn
 from bayesdeg.life.bootstrap import BootstrapLife
 from bayesdeg.life.distribution import LifeDistribution
+from bayesdeg.life.systems import JOINT, joint_draws
 from bayesdeg.numerics.arrays import Floats
 from bayesdeg.numerics.intervals import interval_table, shares
 from bayesdeg.numerics.seeds import stream
@@ -37,8 +38,8 @@ def compare_lives(
 ) -> LifeRatios:
     """Compare a quantile of each life with that of the first.
 
-    Lives from one fit are compared draw by draw, so what they share cancels. Those from separate
-    fits are taken as independent, which needs separate data.
+    Lives from one fit are compared draw by draw, so what they share cancels, in systems too. Those
+    from separate fits are taken as independent, which needs separate data.
 
     Parameters
     ----------
@@ -87,6 +88,17 @@ def compare_lives(
     return ratios
 
 
+def gains_without(
+    life_of: Callable[..., LifeDistribution], modes: list[str], p: ArrayLike, level: float
+) -> LifeRatios:
+    """Compare the life without each mode of failure with that under all. It takes ``mode=``."""
+    lives = {"all modes": life_of(mode=None)}
+    with collecting_warnings():  # the first has given them
+        for mode in modes:
+            lives[f"without {mode}"] = life_of(mode=[one for one in modes if one != mode])
+    return compare_lives(lives, p, level)
+
+
 def _compare(
     name: Any,
     life: LifeDistribution,
@@ -96,7 +108,11 @@ def _compare(
     level: float,
 ) -> pd.DataFrame:
     own = life.with_uncertainty().invert(asked)
-    if life.source is None or life.source != first.source or len(own) != len(base):
+    pair = life.with_uncertainty(), first.with_uncertainty()
+    if any(one.source == JOINT for one in pair):  # a system may hold the other's fit
+        own = own[joint_draws(pair[0])]
+        base = base[joint_draws(pair[1])]
+    elif life.source is None or life.source != first.source or len(own) != len(base):
         # Separate fits may share a seed, which would make their draws alike by position.
         rng = stream(0, "pairs")
         own, base = (one[rng.permutation(_PAIRS) * len(one) // _PAIRS] for one in (own, base))

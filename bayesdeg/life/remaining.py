@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy, deepcopy
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -23,6 +23,7 @@ from bayesdeg.errors import (
     warn,
 )
 from bayesdeg.life.calendar import Calendar, Chances
+from bayesdeg.life.competing import cumulative_incidence
 from bayesdeg.life.counts import count_distribution, count_quantile, grouped_distribution
 from bayesdeg.life.decisions import (
     Costs,
@@ -99,14 +100,22 @@ class RemainingLife(Shown):
         # Takes ``draws``, and gives the life of a unit in a failed one's place, if that is known.
         renewal: Callable[..., LifeDistribution] | None = None,
         calendar: Calendar | None = None,  # all the above count from the last records even so
+        modes: Mapping[str, Chances] | None = None,  # the chances if each mode acted alone
     ) -> None:
         self.calendar = calendar = calendar or Calendar(ages)
         last_ages = ages
+        alone = list((modes or {}).values())
+        self._by_mode: dict[str, Chances] = {
+            mode: partial(cumulative_incidence, alone, i) for i, mode in enumerate(modes or {})
+        }
         if calendar.elapsed.any():
             ages = ages + calendar.elapsed
             horizon = calendar.horizon_left(horizon)
             lives = lives() if callable(lives) else lives
             chances = chances and partial(calendar.later_chances, chances)
+            self._by_mode = {
+                k: partial(calendar.later_chances, v) for k, v in self._by_mode.items()
+            }
         self.renewal = renewal
         self._exact_chances = chances
         self._counts = counts
@@ -350,6 +359,39 @@ class RemainingLife(Shown):
         columns = {"expected": chances @ table.index.to_numpy(dtype=float)}
         columns |= {"lower": count_quantile(chances, low), "upper": count_quantile(chances, high)}
         return pd.DataFrame(columns, index=table.columns)
+
+    def failure_count_by_mode(
+        self,
+        horizons: ArrayLike,
+        level: float = 0.95,
+        *,
+        per_period: bool = False,
+        warranty: float | None = None,
+    ) -> pd.DataFrame:
+        """Return how many surviving units fail by each mode, before any other strikes.
+
+        Parameters
+        ----------
+        horizons, level, per_period, warranty
+            As for ``failure_count``.
+
+        Returns
+        -------
+        DataFrame
+            By mode and horizon, as for ``failure_count``. The expected counts add up to that one's.
+        """
+        if not self._by_mode:
+            raise ValueError("Counts by mode need a fit of lives that were read with mode=.")
+        if np.isinf(queries("horizons", horizons)).any():
+            raise ValueError("Counts by mode need finite horizons.")
+        tables = {}
+        for mode, chances in self._by_mode.items():
+            own = copy(self)
+            own._exact_chances = chances
+            tables[mode] = own.failure_count(
+                horizons, level, per_period=per_period, warranty=warranty
+            )
+        return pd.concat(tables, names=["mode"])
 
     def count_distribution(
         self,

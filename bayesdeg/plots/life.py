@@ -18,6 +18,7 @@ from bayesdeg.plots.style import (
     log_ages,
     percent,
     plain,
+    unit_colour,
 )
 from bayesdeg.words import probability
 
@@ -144,16 +145,23 @@ _TICKS = np.array([1e-5, 1e-4, 1e-3, 0.003, 0.01, 0.03, 0.1, 0.2, 0.5, 0.8, 0.99
 
 
 def plot_probability_paper(
-    band: pd.DataFrame, points: pd.Series, distribution: str, level: float, ax: Axes | None
+    lines: dict[str, tuple[pd.DataFrame, pd.Series]],
+    distribution: str,
+    level: float,
+    ax: Axes | None,
 ) -> Axes:
-    """Draw a CDF and estimated points on the axes that make the distribution a straight line."""
+    """Draw each mode's CDF and estimated points, on axes that make the distribution straight."""
 
     def height(shares: np.ndarray) -> np.ndarray:
         return FAMILIES[distribution].inverse(np.log1p(-np.clip(shares, 1e-9, 1 - 1e-9)))
 
-    ax = axes(ax, str(band.index.name), f"share failed, on the {distribution.title()} scale")
-    draw_band(ax, band.apply(height), MAIN, band_label("estimate", band, level))
-    ax.plot(points.index, height(points.to_numpy()), "o", color=NEUTRAL, ms=3, label=points.name)
+    name = next(iter(lines.values()))[0].index.name
+    ax = axes(ax, str(name), f"share failed, on the {distribution.title()} scale")
+    for place, (mode, (band, points)) in enumerate(lines.items()):
+        line, dots = [unit_colour(place)] * 2 if mode else (MAIN, NEUTRAL)
+        draw_band(ax, band.apply(height), line, band_label(plain(mode) or "estimate", band, level))
+        label = points.name if place == len(lines) - 1 else None
+        ax.plot(points.index, height(points.to_numpy()), "o", color=dots, ms=3, label=label)
     limits = ax.get_ylim()
     ax.set_yticks(height(_TICKS), [percent(tick) for tick in _TICKS])
     ax.set_ylim(limits)

@@ -18,6 +18,7 @@ from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Record
 from bayesdeg.core.sampling import SamplerOptions, solve
 from bayesdeg.data import Lifetimes, Signals
+from bayesdeg.errors import DataError
 from bayesdeg.models.exposure import CumulativeExposureModel
 from bayesdeg.signals import trials
 from bayesdeg.signals.fit import AGE, SignalFit
@@ -67,6 +68,11 @@ class SignalModel(Model[SignalFit, ClassicalFit]):
         """Take the signals and the lives."""
         monitored = Monitored.of(signals, lifetimes)
         refuse_groups(lifetimes, "SignalModel", "CumulativeExposureModel")
+        if len(lifetimes.failures_by_mode) > 1:
+            raise DataError(
+                "SignalModel has no modes of failure, and will not ignore them. Read the lives "
+                "without mode= to forecast any failure, or use CumulativeExposureModel."
+            )
         return monitored
 
     def problem(self, data: Monitored, use_likelihood: bool) -> Problem:

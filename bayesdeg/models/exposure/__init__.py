@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -13,10 +13,12 @@ from bayesdeg.core.model import Model, check_effects
 from bayesdeg.core.parameters import LIFE, Parameter, PriorTable
 from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Record
+from bayesdeg.core.sampling import SamplerOptions
 from bayesdeg.data import Covariates, Lifetimes
 from bayesdeg.data.histories import Starts, starts_of
 from bayesdeg.errors import DataError, check_choice, check_data
 from bayesdeg.life.families import FAMILIES
+from bayesdeg.models.exposure import modes
 from bayesdeg.models.exposure.classical_fit import ClassicalExposureFit
 from bayesdeg.models.exposure.fit import ExposureFit, covariates_of
 from bayesdeg.models.exposure.law import ExposureLaw
@@ -51,7 +53,8 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
     ``fit(lifetimes, covariates=None, starts=None)`` takes the lives; each unit's history from age
     0, or one calendar series; and a dict of each unit's calendar time at age 0, for a calendar
     series or a seasonal future. Covariates that were read with the lives need not be given again.
-    ``fit_classical`` is maximum likelihood.
+    ``fit_classical`` is maximum likelihood. Lives that were read with ``mode=`` get a distribution
+    and effects for each mode of failure.
 
     Parameters
     ----------
@@ -62,7 +65,8 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
         exponent). By default every covariate is used, linear.
     priors : dict, optional
         As for ``FrailtyModel``. "beta" sets every covariate's prior, and "beta[load]" one.
-        "life" takes a ``bayesdeg.priors.Life``, in place of "scale".
+        "life" takes a ``bayesdeg.priors.Life``, in place of "scale". With modes, "sigma" sets
+        every mode's, and "sigma[wear]" or "beta[wear, load]" one.
 
     Examples
     --------
@@ -87,8 +91,13 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
         super().__post_init__()
 
     def parameters(self) -> dict[str, Parameter]:
-        """Return the parameters that take a prior."""
-        return _PARAMETERS
+        """Return the parameters that take a prior. With modes, each has one for every mode."""
+        return {name: replace(one, vector=True) for name, one in _PARAMETERS.items()}
+
+    @property
+    def prior_table(self) -> PriorTable:
+        """The parameters of one mode, with the user's priors."""
+        return replace(super().prior_table, parameters=_PARAMETERS)
 
     def facts(self, *data: Any, **keywords: Any) -> dict[str, Any]:
         """Add the distribution and the forms of the effects."""
@@ -117,10 +126,18 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
             raise DataError("The model has effects, so give covariates as well as lifetimes.")
         if covariates is not None:
             covariates.doubt_temperature_units(self.effects)
-        return self._exposed(lifetimes, covariates, starts_of(lifetimes, covariates, starts))
+        lives = self._exposed(lifetimes, covariates, starts_of(lifetimes, covariates, starts))
+        modes.check_prior_names(self.priors, modes.competing(lifetimes), list(lives.effects))
+        return lives
 
     def problem(self, lives: ExposedLives, use_likelihood: bool) -> Problem:
         """Prepare the lives for exposure.stan."""
+        if each := self._by_mode(lives):  # no one run serves them, but their priors can be read
+            if use_likelihood:
+                _refuse_one_run()
+            problems = {mode: model.problem(own, False) for mode, (model, own) in each.items()}
+            priors = modes.joined_priors({mode: one.priors for mode, one in problems.items()})
+            return replace(next(iter(problems.values())), priors=priors, start=_refuse_one_run)
         posed = ExposureProblem(
             lives, self._priors_for(lives.lifetimes), use_likelihood, self.priors.get(LIFE)
         )
@@ -128,16 +145,49 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
 
     def estimate(self, lives: ExposedLives) -> Estimated:
         """Maximise the exact likelihood."""
-        return maximum_likelihood(lives)
+        found = {}
+        for mode, (_, own) in self._by_mode(lives).items():
+            with modes.naming(mode):
+                found[mode] = maximum_likelihood(own)
+        return modes.joined_estimate(found, lives.context) if found else maximum_likelihood(lives)
+
+    def run(self, data: ExposedLives, options: SamplerOptions) -> Record:
+        """Sample the posterior, for one mode of failure at a time."""
+        records = {}
+        for place, (mode, (model, own)) in enumerate(self._by_mode(data).items()):
+            with modes.naming(mode):
+                records[mode] = model.run(
+                    own, options | {"seed": modes.mode_seed(options["seed"], place)}
+                )
+        if not records:
+            return super().run(data, options)
+        return modes.joined_record(records, data.context, options["seed"])
+
+    def of_mode(self, mode: str, effects: list[str]) -> CumulativeExposureModel:
+        """Return this model with the priors of one mode."""
+        return replace(self, priors=modes.priors_of_mode(self.priors, mode, effects))
 
     def law(self, record: Record) -> ExposureLaw:
         """Return the draws of the distribution and of the effects."""
+        if "mode" in record.posterior.dims:
+            raise AttributeError("Each mode of failure has a law of its own: see fit.modes.")
         return ExposureLaw.of(record, self.lives_of(record))
 
     def lives_of(self, record: Record) -> ExposedLives:
         """Return the data that a fit was made from."""
         lifetimes = Lifetimes.from_dataset(record.data["lifetimes"])
         return self._exposed(lifetimes, record.covariates, record.starts)
+
+    def _by_mode(
+        self, lives: ExposedLives
+    ) -> dict[str, tuple[CumulativeExposureModel, ExposedLives]]:
+        """Return each mode's model and data, if several compete."""
+        if not modes.competing(lives.lifetimes):
+            return {}
+        return {
+            mode: (self.of_mode(mode, list(lives.effects)), replace(lives, lifetimes=own))
+            for mode, own in lives.lifetimes.by_mode().items()
+        }
 
     def _priors_for(self, lifetimes: Lifetimes) -> PriorTable:
         """Widen the default prior of the scale if that lies far beyond the failures.
@@ -160,3 +210,9 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
         every = dict.fromkeys(() if covariates is None else covariates.names, "linear")
         effects = every if self.effects is None else dict(self.effects)
         return ExposedLives(self.distribution, effects, lifetimes, covariates, starts)
+
+
+def _refuse_one_run(*_: Any) -> NoReturn:
+    raise ValueError(
+        "Each mode of failure has a run of its own, so ask this of one of lifetimes.by_mode()."
+    )

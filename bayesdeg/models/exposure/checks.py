@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 from scipy.special import chdtrc, logsumexp, xlogy
 
@@ -16,6 +18,41 @@ _FEWEST = 4  # failures in a stage
 _CHANCE = 0.002
 _SHAPES = np.geomspace(0.1, 10, 200)  # that are tried for a group, over the common one
 _OFF = 1.3  # ratio of the failures in a stage to those expected
+_UNKNOWN = r"\?+|unk|(unknown|undetermined|unidentified|unclassified|masked)\b.*"
+_WIDE = 0.7  # cumulative hazard between inspections, at which a mode's rate is about 4% off
+
+
+def mode_checks(lifetimes: Lifetimes, within: Floats, is_classical: bool) -> list[Check]:
+    """Check what fitting each mode apart rests on.
+
+    ``within`` is each unit's cumulative hazard between its last two inspections.
+    """
+    checks = []
+    for mode, count in lifetimes.failures_by_mode.items():
+        if re.fullmatch(_UNKNOWN, mode.lower()):
+            finding = (
+                f"The {counted(count, 'failure')} of mode {mode!r} are fitted as a mode of their "
+                "own. If they belong to the others, those modes' lives come out too long."
+            )
+            remedy = (
+                "The whole unit's life allows for them. To bound a mode's, refit with them as its."
+            )
+            checks.append(Check("modes", finding, remedy))
+        if is_classical and count < 3:
+            finding = f"Mode {mode!r} has {counted(count, 'failure')}, too few for its estimates and their intervals to hold."
+            checks.append(
+                Check("modes", finding, "Merge it with a like mode, or use fit, with priors.")
+            )
+    if lifetimes.is_inspected.any():
+        finding = (
+            "As an approximation, a unit that failed between inspections was at risk of the other "
+            "modes until half way."
+        )
+        if np.average(within, weights=lifetimes.count * lifetimes.failed) < _WIDE:
+            return [*checks, Check("modes", finding)]
+        finding += " The inspections are so far apart that this may bias the lives."
+        checks.append(Check("modes", finding, "Compare with a fit of lives read without mode=."))
+    return checks
 
 
 def failures_check(lifetimes: Lifetimes) -> Check:

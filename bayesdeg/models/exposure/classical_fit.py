@@ -51,6 +51,7 @@ class ClassicalExposureFit(ClassicalFit):
 
     failure_time = same_as(ExposureFit.failure_time)
     residuals = same_as(ExposureFit.residuals)
+    mode_gains = same_as(ExposureFit.mode_gains)
     plot = same_as(ExposureFit.plot)
     plot_predictive = same_as(ExposureFit.plot_predictive)
     plot_residuals = same_as(ExposureFit.plot_residuals)
@@ -59,6 +60,11 @@ class ClassicalExposureFit(ClassicalFit):
     def covariates(self) -> Covariates:
         """The records that were fitted, if there were any."""
         return fitted_covariates(self.record)
+
+    @property
+    def modes(self) -> dict[str, ClassicalExposureFit]:
+        """Each mode's own fit, if several compete."""
+        return {mode: ClassicalExposureFit(fit) for mode, fit in self.point.modes.items()}
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from bayesdeg.conditions.covariates import (
     Conditions,
@@ -32,11 +33,14 @@ from bayesdeg.data import Covariates, Lifetimes
 from bayesdeg.data.histories import Histories, Starts
 from bayesdeg.errors import DataError, check_data, counted, listing
 from bayesdeg.life import LifeDistribution, RemainingLife
+from bayesdeg.life.comparison import gains_without
+from bayesdeg.life.competing import any_mode
 from bayesdeg.life.residuals import deviance_residuals, nelson_aalen
 from bayesdeg.life.turnbull import turnbull
-from bayesdeg.models.exposure.checks import failures_check, group_checks, hazard_check
-from bayesdeg.models.exposure.law import ExposureLaw, Survivors, fleet_lives, population_cdf
+from bayesdeg.models.exposure.checks import failures_check, group_checks, hazard_check, mode_checks
+from bayesdeg.models.exposure.law import ExposureLaw, Survivors, first_failures, population_cdf
 from bayesdeg.models.exposure.likelihood import ExposedLives
+from bayesdeg.models.exposure.modes import APART, chosen_modes, competing, record_of_mode
 from bayesdeg.numerics.arrays import Floats, Ints, chunks, spaced
 from bayesdeg.numerics.intervals import DrawsTable, interval_table
 from bayesdeg.numerics.transforms import stress_scale
@@ -46,6 +50,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _GOES_ON = "The log rate is taken to go on as a straight line."
+_INDEPENDENT = "The modes of failure are taken to be independent, which the data cannot test."
+_WITH_MODE = ", with the mode of failure"
 _CELLS = 1_000_000  # draws x units, up to which a forecast uses more than 1,000 draws
 _CHECK_DRAWS = 200  # for residuals and expected counts
 
@@ -65,6 +71,19 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         """The records that were fitted, if there were any."""
         return fitted_covariates(self.record)
 
+    @cached_property
+    def modes(self) -> dict[str, ExposureFit]:
+        """Each mode's own fit, with the others as censoring, if several compete."""
+        if not competing(self.data):
+            return {}
+        effects = list(self._lives.effects)
+        return {
+            mode: ExposureFit(
+                self.model.of_mode(mode, effects), record_of_mode(self.record, mode, own, effects)
+            )
+            for mode, own in self.data.by_mode().items()
+        }
+
     @with_bootstrap
     def failure_time(
         self,
@@ -73,6 +92,7 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         start: Start = None,
         shared: bool = False,
         group: object = None,
+        mode: object = None,
         horizon: float | None = None,
         draws: int | None = None,
         simulations: int = 200,
@@ -85,6 +105,8 @@ class ExposureFit(Fit[Any, ExposureLaw]):
             As for the general path model.
         group : str, optional
             For a fit with groups: the units'. With five or more, the default is a new group.
+        mode : str or list of str, optional
+            For a fit with modes of failure: the life if only these acted. By default all do.
         horizon : float, optional
             Lives beyond this count as infinite. Steady conditions need none; otherwise the default
             is ten times the longest fitted age.
@@ -97,27 +119,48 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         """
         if draws is None and any(not records.fixed for records in records_in(future)):
             draws = 1000
-        law = self.law.take(self.record.pick(draws))
+        laws = [fit.law.take(self.record.pick(draws)) for fit in self._fits(mode)]
         grouping = self._lives.grouping
         words = ""
         if (place := group_place(grouping, self.data, group)) is not None and grouping:
-            law = replace(law, groups=np.array([place]))
+            laws = [replace(law, groups=np.array([place])) for law in laws]
             words = grouping.words(place)
         origin = self._conditions.new_units(start, simulations, future)
-        coming = self._conditions.future(future, origin, len(law), shared, population=True)
+        coming = self._conditions.future(future, origin, len(laws[0]), shared, population=True)
         coming, notes = self._look_ahead(coming, horizon, 10)
-        cdf = population_cdf(law, coming, self._duration, self.record.streams("population"))
+        cdf = population_cdf(laws, coming, self._duration, self.record.streams("population"))
         if not coming.steady:
             notes += coming.note_end(1 - cdf(np.array([[coming.horizon]])).mean())
         return LifeDistribution(
             cdf,
             scale=self._duration,
             time_name=self.data.time_name,
-            failure=f"failure{words}",
+            failure=f"{self._failure(mode)}{words}",
             horizon=coming.horizon,
-            notes=notes,
+            notes=notes + [_INDEPENDENT] * bool(self.modes),
             source=self.record.fingerprint,
         )
+
+    def mode_gains(
+        self, p: ArrayLike = (0.1, 0.5), level: float = 0.95, **keywords: Any
+    ) -> pd.DataFrame:
+        """Return how many times longer life would be without each mode of failure.
+
+        Parameters
+        ----------
+        p, level
+            As for ``compare_lives``.
+        **keywords
+            Those of ``failure_time``, such as ``future`` and ``group``.
+
+        Returns
+        -------
+        DataFrame
+            The table of ``compare_lives``, by the mode removed. Its ``plot()`` draws it.
+        """
+        if not self.modes:
+            raise ValueError("This needs two or more modes of failure. Read the lives with mode=.")
+        return gains_without(partial(self.failure_time, **keywords), list(self.modes), p, level)
 
     def remaining_life(
         self,
@@ -128,6 +171,7 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         starts: Starts | None = None,
         shared: bool | None = None,
         as_of: object = None,
+        mode: object = None,
         horizon: float | None = None,
         draws: int | None = None,
         executor: Executor | None = None,
@@ -146,6 +190,8 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         as_of : date or float, optional
             Count from this date, and not from each unit's last record. The time between carries
             its risk. For data without dates it is a number, on the clock of their times.
+        mode : str or list of str, optional
+            For a fit with modes of failure: the forecast if only these acted from now on.
         horizon : float, optional
             Remaining lives beyond this count as infinite. Steady conditions need none; otherwise
             the default is three times the longest fitted age.
@@ -173,29 +219,37 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         calendar = calendar_of(working, as_of, starts=origin.start)
         coming, notes = self._look_ahead(coming, from_last_records(calendar, horizon), 3)
         notes += note_groups(self.data, working)
-        survivors = Survivors(self._law_of(working, draws), coming, self.record.streams)
+        notes += [_INDEPENDENT] * bool(self.modes)
+        labels = chosen_modes(self.data, mode)
+        keys = [(label,) for label in labels] if self.modes else [()]
+        survivors = [
+            Survivors(law, coming, self.record.streams, key)
+            for law, key in zip(self._laws_of(working, draws, mode), keys, strict=True)
+        ]
+        chances = [one.chances for one in survivors]
         # Counts need no lives, so those wait until they are asked for, if nothing here needs them.
-        ages_at_failure: Any = partial(fleet_lives, survivors, executor)
+        ages_at_failure: Any = partial(first_failures, survivors, executor)
         if executor is not None or coming.ending is not None:
             ages_at_failure = ages_at_failure()
             notes += coming.note_end(np.isinf(ages_at_failure).mean())
         groups = working.groups.labels if working.groups and self._lives.grouping else [None]
         renewal = None
         if self._conditions.is_one_condition(future) and len(groups) == 1:
-            renewal = partial(self.failure_time, future=future, group=groups[0])
+            renewal = partial(self.failure_time, future=future, group=groups[0], mode=mode)
         return RemainingLife(
             ages_at_failure,
             units=working.units,
             ages=ages,
             horizon=coming.horizon,
             time_name=lives.time_name,
-            failure="failure",
+            failure=self._failure(mode),
             rng=self.record.streams("survival"),
             notes=notes + cut,
-            chances=survivors.chances,
+            chances=partial(any_mode, chances),
             counts=working.count if working.is_grouped else None,
             renewal=renewal,
             calendar=calendar,
+            modes=dict(zip(labels, chances, strict=False)),
         )
 
     def residuals(self) -> pd.DataFrame:
@@ -210,10 +264,10 @@ class ExposureFit(Fit[Any, ExposureLaw]):
             between inspections has the hazard that is expected then. Groups have their ``count``.
         """
         data = self.data
-        law = self._law_of(data, _CHECK_DRAWS)
-        hazard = self._hazard_run(law, data.after)
+        laws = self._laws_of(data, _CHECK_DRAWS)
+        hazard = self._hazard_run(laws, data.after)
         if data.is_inspected.any():  # add the mean of an exponential that ends within the interval
-            within = np.clip(self._hazard_run(law, data.time) - hazard, 1e-9, 500)
+            within = np.clip(self._hazard_run(laws, data.time) - hazard, 1e-9, 500)
             hazard = hazard + data.is_inspected * (1 - within / np.expm1(within))
         hazard = np.median(hazard, axis=0)
         columns = {"unit": list(data.units), "time": data.time, "failed": data.failed}
@@ -224,7 +278,8 @@ class ExposureFit(Fit[Any, ExposureLaw]):
     def plot(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Draw a probability plot against exposure, with Kaplan-Meier's or Turnbull's points.
 
-        Exposure is the time in average conditions that would age a unit as much.
+        Exposure is the time in average conditions that would age a unit as much. Each mode of
+        failure has its own line and points.
 
         Parameters
         ----------
@@ -238,6 +293,12 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         """
         from bayesdeg.plots.life import plot_probability_paper
 
+        fits = self.modes or {"": self}
+        lines = {mode: fit._paper(level) for mode, fit in fits.items()}
+        return plot_probability_paper(lines, self.model.distribution, level, ax)
+
+    def _paper(self, level: float) -> tuple[pd.DataFrame, pd.Series]:
+        """Return a probability plot's band and points."""
         data = self.data
         beta = np.median(self.law.beta, axis=0, keepdims=True)
         law = self._law_of(data, None)
@@ -261,8 +322,7 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         # The points are of units that lived to the first entry. The fit supplies the share lost.
         lost = self._band(np.array([entry.min()]), level)["estimate"].item() if entry.min() else 0.0
         points = pd.Series(lost + (1 - lost) * shares, times, name=name)
-        band = self._band(grid, level)
-        return plot_probability_paper(band, points, self.model.distribution, level, ax)
+        return self._band(grid, level), points
 
     def plot_predictive(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Draw the observed failures by age over those that the model expects.
@@ -282,13 +342,13 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         from bayesdeg.plots.life import plot_observed_failures
 
         data = self.data
-        law = self._law_of(data, _CHECK_DRAWS)
+        laws = self._laws_of(data, _CHECK_DRAWS)
         ages = np.linspace(0, self._duration, 26)
         if data.is_inspected.any():  # failures are known only then, and count as at risk half way
             ages = np.unique(np.r_[0, data.time[data.failed], self._duration])
             ages = ages[spaced(len(ages), 26)]
         ends = (data.after + data.time) / 2
-        hazards = [self._hazard_run(law, np.minimum(age, ends)) @ data.count for age in ages]
+        hazards = [self._hazard_run(laws, np.minimum(age, ends)) @ data.count for age in ages]
         expected = np.clip(np.transpose(hazards) - hazards[0][:, None], 0, 1e9)
         counts = self.record.streams("counts").poisson(np.tile(expected, (20, 1))).astype(float)
         index = pd.Index(ages, name=data.time_name)
@@ -325,10 +385,10 @@ class ExposureFit(Fit[Any, ExposureLaw]):
             if name in data.content()
         }
         return Observations(
-            "group of units" if data.is_grouped else "unit",
+            ("group of units" if data.is_grouped else "unit") + _WITH_MODE * bool(self.modes),
             xr.DataArray(data.time.copy(), coords),
             xr.Dataset({name: ("unit", values) for name, values in columns.items()}, coords),
-            partial(self._law_of(data, None).replicate, self._lives.histories, data.entry),
+            partial(_replicate, self._laws_of(data, None), self._lives.histories, data.entry),
             self._log_likelihood,
         )
 
@@ -348,6 +408,8 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         dict
             For a model's ``priors``.
         """
+        if self.modes:
+            raise ValueError(f"Each mode has its own: see fit.modes[mode].as_priors(). {APART}")
         priors = super().as_priors(widen)
         law = self.law
         others = np.hstack([law.sigma, law.beta])
@@ -382,11 +444,33 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         if self.record.prior_only:
             return []
         data = self.data
+        if self.modes:
+            laws = self._laws_of(data, 20)
+            within = self._hazard_run(laws, data.time) - self._hazard_run(laws, data.after)
+            return mode_checks(data, np.median(within, axis=0), self.record.classical) + [
+                replace(check, finding=f"Mode {mode!r}: {check.finding}")
+                for mode, fit in self.modes.items()
+                for check in fit.quick_checks()
+            ]
         checks = [] if self.record.classical else [failures_check(data)]
         if data.is_inspected.any():  # such a failure's hazard is not known
             return checks
-        hazard = np.median(self._hazard_run(self._law_of(data, 20), data.time), axis=0)
+        hazard = np.median(self._hazard_run(self._laws_of(data, 20), data.time), axis=0)
         return [*checks, hazard_check(data, hazard), *group_checks(data, hazard)]
+
+    def _fits(self, mode: object = None) -> list[ExposureFit]:
+        """Return the fits of the modes that a user asks about, or this one if none compete."""
+        labels = chosen_modes(self.data, mode)
+        return [self.modes[label] for label in labels] if self.modes else [self]
+
+    def _failure(self, mode: object) -> str:
+        labels = chosen_modes(self.data, mode)
+        return "failure" if mode is None else f"failure by {' or '.join(labels)}"
+
+    def _laws_of(
+        self, units: Lifetimes, draws: int | None, mode: object = None
+    ) -> list[ExposureLaw]:
+        return [fit._law_of(units, draws) for fit in self._fits(mode)]
 
     def _law_of(self, units: Lifetimes, draws: int | None) -> ExposureLaw:
         """Return the law of these units, each in its group."""
@@ -402,14 +486,14 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         if not data.is_grouped:
             return groups
         row = np.repeat(np.arange(len(data)), data.count)
-        law = self._law_of(data, None).of_units(row)
+        laws = [law.of_units(row) for law in self._laws_of(data, None)]
         units = {"unit": np.arange(len(row))}
         conditions = groups.conditions.drop_vars("count").assign(group=groups.observed["unit"])
         return Observations(
-            "unit",
+            "unit" + _WITH_MODE * bool(self.modes),
             groups.observed[row].assign_coords(units),
             conditions.isel(unit=row).assign_coords(units),
-            lambda rng: law.replicate(self._lives.histories.take(row), data.entry[row], rng),
+            lambda rng: _replicate(laws, self._lives.histories.take(row), data.entry[row], rng),
             lambda: (self._log_likelihood() / data.count)[:, row],
         )
 
@@ -421,14 +505,14 @@ class ExposureFit(Fit[Any, ExposureLaw]):
     @property
     def definitions(self) -> dict[str, Any]:
         """The settings that bear on what a parameter means, with the effects spelled out."""
-        return super().definitions | {"effects": dict(self.law.effects)}
+        return super().definitions | {"effects": dict(self._lives.effects)}
 
     def describe(self) -> list[str]:
         """Say how many lives and records were fitted, and how good any shortcut was."""
         lines = [self.data.describe(), *describe_groups(self.data)]
-        if self.law.effects:
+        if self._lives.effects:
             lines.append(
-                f"{counted(len(self.covariates), 'record')} of {listing(self.law.effects)}"
+                f"{counted(len(self.covariates), 'record')} of {listing(self._lives.effects)}"
             )
         if "shortcut_error" in self.record.run:
             error = self.record.run["shortcut_error"]
@@ -491,21 +575,27 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         cdf = self.law.share_failed(1 / self.law.scale, exposure)
         return DrawsTable.of(cdf, pd.Index(exposure, name=name), level)
 
-    def _hazard_run(self, law: ExposureLaw, ages: Floats) -> Floats:
+    def _hazard_run(self, laws: list[ExposureLaw], ages: Floats) -> Floats:
         """Return the fitted units' cumulative hazards while watched, up to these: (draw, unit)."""
         data, histories = self.data, self._lives.histories
 
         def between(law: ExposureLaw, own: Histories, first: Floats, last: Floats) -> Floats:
             return np.subtract(*(law.log_survival(law.exposure(own, age)) for age in (first, last)))
 
-        hazard = between(law, histories, data.entry, np.maximum(ages, data.entry))
-        if len(data.gaps):
-            left, back = np.minimum(data.gaps, ages[data.gap_unit, None]).T
-            unseen = between(law.of_units(data.gap_unit), histories.take(data.gap_unit), left, back)
-            np.subtract.at(hazard.T, data.gap_unit, unseen.T)
+        hazard = np.zeros((len(laws[0]), len(data)))
+        left, back = np.minimum(data.gaps, ages[data.gap_unit, None]).T
+        for law in laws:
+            hazard += between(law, histories, data.entry, np.maximum(ages, data.entry))
+            if len(data.gaps):
+                unseen = between(
+                    law.of_units(data.gap_unit), histories.take(data.gap_unit), left, back
+                )
+                np.subtract.at(hazard.T, data.gap_unit, unseen.T)
         return hazard
 
     def _log_likelihood(self) -> Floats:
+        if self.modes:
+            return reduce(np.add, (fit._log_likelihood() for fit in self.modes.values()))
         lives = self._lives
         law = self.law
         mu = self.record.column("mu")
@@ -515,6 +605,13 @@ class ExposureFit(Fit[Any, ExposureLaw]):
             terms = lives.likelihood.terms(mu[part], law.sigma[part], beta[part])
             np.add.at(total[part].T, lives.spell_unit, terms.T)
         return total
+
+
+def _replicate(
+    laws: list[ExposureLaw], histories: Histories, entry: Floats, rng: np.random.Generator
+) -> Floats:
+    """Simulate each unit's life until the first of the modes strikes."""
+    return reduce(np.minimum, (law.replicate(histories, entry, rng) for law in laws))
 
 
 def covariates_of(lifetimes: Lifetimes, given: Covariates | None) -> Covariates | None:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from bayesdeg.conditions.futures import Future
 from bayesdeg.core.fleet import by_pieces, unit_pieces
 from bayesdeg.core.record import Record
 from bayesdeg.data.histories import Histories
+from bayesdeg.life.competing import either
 from bayesdeg.life.crossing import follow_to_crossing, time_grid
 from bayesdeg.life.distribution import Cdf
 from bayesdeg.life.families import Family
@@ -170,6 +172,7 @@ class Survivors:
     law: ExposureLaw
     future: Future
     streams: Streams
+    mode: tuple[str, ...] = ()  # if several compete: they meet one future, but fail independently
 
     def part(self, units: slice) -> Survivors:
         """Keep a run of units."""
@@ -187,7 +190,9 @@ class Survivors:
         horizon = self.future.horizon
         if not self.future.steady:
             grid = np.r_[time_grid(horizon / 4, horizon)[:-1:3], horizon]
-        left = stratified(self.streams("lives", origin.units[0]), len(self.law), len(origin))
+        left = stratified(
+            self.streams("lives", origin.units[0], *self.mode), len(self.law), len(origin)
+        )
         for part, law, so_far, gains in self._pieces(grid, np.inf):
             needed = np.maximum(law.fatal(so_far, left[part]) - so_far, 1e-12 * so_far + 1e-300)
             if self.future.steady:
@@ -217,7 +222,12 @@ def _chance(law: ExposureLaw, so_far: Floats, log_survival: Floats, gain: Floats
     return -np.expm1(np.minimum(law.log_survival(so_far + gain) - log_survival, 0))
 
 
-def fleet_lives(survivors: Survivors, executor: Executor | None) -> Floats:
+def first_failures(modes: Sequence[Survivors], executor: Executor | None) -> Floats:
+    """Draw the ages at which the first of the modes strikes: (draw, unit)."""
+    return reduce(np.minimum, (_fleet_lives(one, executor) for one in modes))
+
+
+def _fleet_lives(survivors: Survivors, executor: Executor | None) -> Floats:
     """Draw the ages at failure, for some units at a time: (draw, unit)."""
     lives = np.empty((len(survivors.law), len(survivors.future.origin)))
     parts = unit_pieces(*lives.shape[::-1])
@@ -227,23 +237,35 @@ def fleet_lives(survivors: Survivors, executor: Executor | None) -> Floats:
 
 
 def population_cdf(
-    law: ExposureLaw, future: Future, duration: float, rng: np.random.Generator
+    laws: Sequence[ExposureLaw], future: Future, duration: float, rng: np.random.Generator
 ) -> Cdf:
-    """Return each draw's CDF for new units. In steady conditions it needs no grid."""
+    """Return each draw's CDF for new units, under these modes. Steady conditions need no grid."""
+
+    def gains(draws: Ints, times: Floats, rng: np.random.Generator) -> Iterator[tuple[Floats, ...]]:
+        """Yield each mode's exposure by each time. A unit's modes all meet the same future."""
+        rngs = [rng, *(deepcopy(rng) for _ in laws[1:])]
+        each = [law.gains(future, draws, times, own) for law, own in zip(laws, rngs, strict=True)]
+        return zip(*each, strict=True)
+
     if future.steady:
-        speed = next(law.gains(future, np.arange(len(law)), np.ones(1), rng))[:, :1]
-        return partial(law.share_failed, speed)
+        speeds = next(gains(np.arange(len(laws[0])), np.ones(1), rng))
+        return partial(_steady_cdf, laws, [speed[:, :1] for speed in speeds])
     # The grid is finest over a few characteristic lives in these conditions, and towards age 0.
     horizon = future.horizon
     times = np.geomspace(1e-6, 1, 50) * min(duration, horizon)
-    few = spaced(len(law), 5)
-    spent = [np.median(gain) for gain in law.gains(future, few, times, rng)]
+    few = spaced(len(laws[0]), 5)
+    spent = [max(map(np.median, each)) for each in gains(few, times, rng)]
     grid = time_grid(float(np.interp(4, spent, times)), horizon)
     grid = np.union1d(grid, grid[1] * np.geomspace(1e-3, 8, 40))
 
     def shares(draws: Ints, rng: np.random.Generator) -> Iterator[Floats]:
-        thinned = law.take(draws)
-        for gain in law.gains(future, draws, grid, rng):
-            yield -np.expm1(thinned.log_survival(gain)).mean(axis=1)
+        thinned = [law.take(draws) for law in laws]
+        for each in gains(draws, grid, rng):
+            yield -np.expm1(sum(map(ExposureLaw.log_survival, thinned, each))).mean(axis=1)
 
     return tabulate(future, grid, shares, rng)
+
+
+def _steady_cdf(laws: Sequence[ExposureLaw], speeds: Sequence[Floats], times: Floats) -> Floats:
+    pairs = zip(laws, speeds, strict=True)
+    return reduce(either, (law.share_failed(speed, times) for law, speed in pairs))
