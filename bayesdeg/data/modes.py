@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from bayesdeg.data.events import name_modes
 from bayesdeg.data.tables.ids import number_units
 from bayesdeg.data.tables.table import Table
-from bayesdeg.errors import DataError, listing
 from bayesdeg.numerics.arrays import Ints, Mask
 
 
@@ -68,9 +67,6 @@ def read_modes(
     if not failed.any():
         return None
     labels, place = number_units(table.labels(column)[last[failed]])
-    folded = [label.casefold() for label in labels]
-    if alike := [repr(one) for one in labels if folded.count(one.casefold()) > 1]:
-        raise DataError(f"Column {column!r} holds {listing(alike)}. Spell each mode in one way.")
     index = np.full(len(last), -1, np.intp)
     index[failed] = place
     return Modes(str(column), labels, index)

@@ -96,7 +96,9 @@ def gains_without(
     with collecting_warnings():  # the first has given them
         for mode in modes:
             lives[f"without {mode}"] = life_of(mode=[one for one in modes if one != mode])
-    return compare_lives(lives, p, level)
+    gains = compare_lives(lives, p, level)
+    del gains["p_longer"]  # it is longer in every draw
+    return gains
 
 
 def _compare(

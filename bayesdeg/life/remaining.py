@@ -386,7 +386,7 @@ class RemainingLife(Shown):
             raise ValueError("Counts by mode need finite horizons.")
         tables = {}
         for mode, chances in self._by_mode.items():
-            own = copy(self)
+            own: RemainingLife = copy(self)
             own._exact_chances = chances
             tables[mode] = own.failure_count(
                 horizons, level, per_period=per_period, warranty=warranty

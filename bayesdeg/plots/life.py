@@ -87,7 +87,7 @@ def plot_ratios(table: pd.DataFrame, reference: object, level: float, ax: Axes |
     if names.nlevels > 1:
         names = names.map(lambda row: f"{row[0]}, B{100 * row[1]:g}")
     ax.set_yticks(rows, [plain(str(name)) for name in names])
-    if table["p_longer"].notna().all():
+    if "p_longer" in table and table["p_longer"].notna().all():
         right = ax.secondary_yaxis("right")
         right.set_ticks(rows, [probability(chance) for chance in table["p_longer"]])
         right.set_ylabel("probability that it is longer")
@@ -163,6 +163,9 @@ def plot_probability_paper(
         label = points.name if place == len(lines) - 1 else None
         ax.plot(points.index, height(points.to_numpy()), "o", color=dots, ms=3, label=label)
     limits = ax.get_ylim()
+    if len(lines) > 1:  # a steep mode's band would dwarf the points
+        lowest = min(points.min() for _, points in lines.values())
+        limits = max(limits[0], height(np.array([lowest / 10]))[0]), limits[1]
     ax.set_yticks(height(_TICKS), [percent(tick) for tick in _TICKS])
     ax.set_ylim(limits)
     log_ages(ax)

@@ -38,7 +38,7 @@ def failure_modes(
     alone = medians.droplevel("p").assign(failures=pd.Series(failures)).rename_axis("mode")
     tables = [
         ReportTable("The median life if each mode acted alone", alone),
-        ReportTable("Life without each mode, over life now", gains.drop(columns="p_longer")),
+        ReportTable("Life without each mode, over life now", gains),
     ]
     if remaining is not None:
         period = float(f"{min(question.fit.data.time.max() / 4, remaining.horizon / 1.05):.2g}")

@@ -19,7 +19,7 @@ _CHANCE = 0.002
 _SHAPES = np.geomspace(0.1, 10, 200)  # that are tried for a group, over the common one
 _OFF = 1.3  # ratio of the failures in a stage to those expected
 _UNKNOWN = r"\?+|unk|(unknown|undetermined|unidentified|unclassified|masked)\b.*"
-_WIDE = 0.7  # cumulative hazard between inspections, at which a mode's rate is about 4% off
+_WIDE = 0.5  # cumulative hazard between inspections, at which estimates can be 5% off
 
 
 def mode_checks(lifetimes: Lifetimes, within: Floats, is_classical: bool) -> list[Check]:
@@ -31,15 +31,18 @@ def mode_checks(lifetimes: Lifetimes, within: Floats, is_classical: bool) -> lis
     for mode, count in lifetimes.failures_by_mode.items():
         if re.fullmatch(_UNKNOWN, mode.lower()):
             finding = (
-                f"The {counted(count, 'failure')} of mode {mode!r} are fitted as a mode of their "
-                "own. If they belong to the others, those modes' lives come out too long."
+                f"{mode!r}, with {counted(count, 'failure')}, is fitted as a mode of its own. If "
+                "those belong to the other modes, their lives come out too long."
             )
             remedy = (
                 "The whole unit's life allows for them. To bound a mode's, refit with them as its."
             )
             checks.append(Check("modes", finding, remedy))
         if is_classical and count < 3:
-            finding = f"Mode {mode!r} has {counted(count, 'failure')}, too few for its estimates and their intervals to hold."
+            finding = (
+                f"Mode {mode!r} has {counted(count, 'failure')}, too few for its estimates and "
+                "their intervals to hold."
+            )
             checks.append(
                 Check("modes", finding, "Merge it with a like mode, or use fit, with priors.")
             )

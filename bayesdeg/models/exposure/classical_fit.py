@@ -51,7 +51,6 @@ class ClassicalExposureFit(ClassicalFit):
 
     failure_time = same_as(ExposureFit.failure_time)
     residuals = same_as(ExposureFit.residuals)
-    mode_gains = same_as(ExposureFit.mode_gains)
     plot = same_as(ExposureFit.plot)
     plot_predictive = same_as(ExposureFit.plot_predictive)
     plot_residuals = same_as(ExposureFit.plot_residuals)
@@ -85,6 +84,11 @@ class ClassicalExposureFit(ClassicalFit):
         calibrated = self._calibrated
         remaining = (calibrated or self.point).remaining_life(*args, **keywords)
         return remaining.with_method("plug-in" if calibrated is None else "calibrated", self.notes)
+
+    @wraps(ExposureFit.mode_gains)
+    def mode_gains(self, *args: Any, **keywords: Any) -> Any:
+        """Do as the Bayesian fit does, with the bootstrap's intervals."""
+        return self.point.mode_gains(*args, **keywords)
 
     @cached_property
     def _calibrated(self) -> ExposureFit | None:

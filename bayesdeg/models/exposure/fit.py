@@ -156,7 +156,8 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         Returns
         -------
         DataFrame
-            The table of ``compare_lives``, by the mode removed. Its ``plot()`` draws it.
+            By the mode removed, and by ``p`` if there are several: the ratio's ``estimate``,
+            ``lower`` and ``upper``. Its ``plot()`` draws it.
         """
         if not self.modes:
             raise ValueError("This needs two or more modes of failure. Read the lives with mode=.")
@@ -294,7 +295,7 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         from bayesdeg.plots.life import plot_probability_paper
 
         fits = self.modes or {"": self}
-        lines = {mode: fit._paper(level) for mode, fit in fits.items()}
+        lines = {mode: ExposureFit._paper(fit, level) for mode, fit in fits.items()}
         return plot_probability_paper(lines, self.model.distribution, level, ax)
 
     def _paper(self, level: float) -> tuple[pd.DataFrame, pd.Series]:
@@ -470,7 +471,7 @@ class ExposureFit(Fit[Any, ExposureLaw]):
     def _laws_of(
         self, units: Lifetimes, draws: int | None, mode: object = None
     ) -> list[ExposureLaw]:
-        return [fit._law_of(units, draws) for fit in self._fits(mode)]
+        return [ExposureFit._law_of(fit, units, draws) for fit in self._fits(mode)]
 
     def _law_of(self, units: Lifetimes, draws: int | None) -> ExposureLaw:
         """Return the law of these units, each in its group."""
@@ -595,7 +596,7 @@ class ExposureFit(Fit[Any, ExposureLaw]):
 
     def _log_likelihood(self) -> Floats:
         if self.modes:
-            return reduce(np.add, (fit._log_likelihood() for fit in self.modes.values()))
+            return reduce(np.add, map(ExposureFit._log_likelihood, self.modes.values()))
         lives = self._lives
         law = self.law
         mu = self.record.column("mu")

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdeg.classical import NoEstimate
 from bayesdeg.core.classical import Estimated, Stacked
 from bayesdeg.core.parameters import LIFE
 from bayesdeg.core.record import Context, Record
@@ -60,7 +61,7 @@ def naming(mode: str) -> Iterator[None]:
     """Say which mode's data are at fault."""
     try:
         yield
-    except DataError as error:
+    except (DataError, NoEstimate) as error:
         raise type(error)(f"Mode {mode!r}: {error}") from None
 
 
