@@ -61,6 +61,11 @@ class ClassicalExposureFit(ClassicalFit):
         return fitted_covariates(self.record)
 
     @property
+    def modes(self) -> dict[str, ClassicalExposureFit]:
+        """Each mode's own fit, if several compete."""
+        return {mode: ClassicalExposureFit(fit) for mode, fit in self.point.modes.items()}
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """Cautions about the fit's prediction intervals, which its printout repeats."""
         if self._calibrated is None:
@@ -79,6 +84,11 @@ class ClassicalExposureFit(ClassicalFit):
         calibrated = self._calibrated
         remaining = (calibrated or self.point).remaining_life(*args, **keywords)
         return remaining.with_method("plug-in" if calibrated is None else "calibrated", self.notes)
+
+    @wraps(ExposureFit.mode_gains)
+    def mode_gains(self, *args: Any, **keywords: Any) -> Any:
+        """Do as the Bayesian fit does, with the bootstrap's intervals."""
+        return self.point.mode_gains(*args, **keywords)
 
     @cached_property
     def _calibrated(self) -> ExposureFit | None:
