@@ -38,6 +38,6 @@ nav:
   - tutorial.md
   - other-tools.md
   - Models: [auto.md, state-space.md, frailty.md, fpca.md, parametric.md, process.md, signals.md, general-path.md, covariates.md, exposure.md, addt.md]
-  - Using them: [data.md, stress.md, groups.md, calendar.md, shelf-life.md, planning.md, results.md, checks.md, decisions.md, priors.md, warnings.md, evaluation.md, classical.md, command-line.md]
+  - Using them: [data.md, stress.md, groups.md, calendar.md, shelf-life.md, failure-modes.md, planning.md, results.md, checks.md, decisions.md, priors.md, warnings.md, evaluation.md, classical.md, command-line.md]
   - Evidence: [validation.md, performance.md]
   - Reference: [engines.md, saving.md, glossary.md, api.md, architecture.md]

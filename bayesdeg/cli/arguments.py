@@ -62,6 +62,9 @@ FLAGS: dict[str, dict[str, Any]] = {
         action=_OneOrSeveral,
     ),
     "group": _flag("the column of each unit's lot, supplier, site or design", action=_OneOrSeveral),
+    "mode": _flag("the column of each failure's mode"),
+    "only_mode": _flag("the life if only these modes of failure acted", nargs="+", metavar="NAME"),
+    "by_mode": _switch("what removing each mode would gain; with --horizons, each mode's count"),
     "reset": _flag("the column that changes at each repair, or a file of the repairs"),
     "time": _flag("the column of ages or dates"),
     "value": _flag("the column of measurements; with no --unit either, a wide table"),
@@ -242,6 +245,7 @@ PREDICTING = [
     "enter",
     "lower",
     "upper",
+    "only_mode",
     "as_of",
     "due",
     "horizon",
@@ -381,7 +385,7 @@ MODELS = {
         "CumulativeExposureModel",
         "lifetimes, with or without usage histories",
         "read_lifetimes",
-        [*_LIVES, "start", "end", "group", "table_covariates", "stress_unit"],
+        [*_LIVES, "start", "end", "group", "mode", "table_covariates", "stress_unit"],
         ["distribution", "effects"],
         "lives.csv --unit id --time weeks --event failed --covariates usage.csv --effects "
         "load=linear",
@@ -512,7 +516,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add(predict, ["workers", "scheduler"], "large fleets")
     _add(
         predict,
-        ["times", "quantiles", "horizons", "compare", "steps"],
+        ["times", "quantiles", "horizons", "compare", "by_mode", "steps"],
         "other answers than the default",
     )
     report = _command(

@@ -10,6 +10,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from multiprocessing import active_children, get_context
 from pathlib import Path
@@ -19,17 +20,23 @@ import pandas as pd
 
 import bayesdeg
 from bayesdeg.cli.arguments import PRESENTING, SAMPLING
-from bayesdeg.cli.inputs import check_output, future, given, model_and_data, question
+from bayesdeg.cli.inputs import (
+    check_output,
+    future,
+    given,
+    model_and_data,
+    question,
+    read_plan_file,
+)
 from bayesdeg.core.model import load
 from bayesdeg.core.questions import Question
 from bayesdeg.core.record import is_netcdf
 from bayesdeg.data import read_paths
-from bayesdeg.data.tables.source import read_cells
 from bayesdeg.engine import ENGINES, choose_engine
 from bayesdeg.engine.cmdstan_engine import failed_build
 from bayesdeg.errors import check_count
 from bayesdeg.files import cache_folder, replacing
-from bayesdeg.life.comparison import compare_lives
+from bayesdeg.life.comparison import compare_lives, gains_without
 from bayesdeg.version import __version__
 
 _SUFFIXES = (".csv", ".json", ".parquet")
@@ -57,8 +64,8 @@ def export(arguments: Namespace) -> None:
     model, data, conditions = model_and_data(arguments)
     texts = {program: model.stan_code(), beside: json.dumps(model.stan_data(data, **conditions))}
     for file, text in texts.items():
-        with replacing(file) as partial:
-            partial.write_text(text, encoding="utf-8")
+        with replacing(file) as unfinished:
+            unfinished.write_text(text, encoding="utf-8")
     print(f"Wrote {program} and {beside}", file=sys.stderr)
 
 
@@ -75,6 +82,9 @@ def predict(arguments: Namespace) -> None:
         )
     if arguments.replace and not arguments.horizons:
         raise ValueError("--replace is for counts of failures, so give --horizons.")
+    others = set(given(arguments, [*answers, "replace"])) - {"horizons", "quantiles"}
+    if arguments.by_mode and others:
+        raise ValueError("--by-mode goes alone, or with --quantiles or --horizons.")
     fit = load(arguments.fit)
     keywords = question(arguments, fit)
     spread = given(arguments, ["workers", "scheduler"])
@@ -117,6 +127,8 @@ def _answer(asked: Question, arguments: Namespace) -> pd.DataFrame:
     level, wanted = arguments.level, asked.decisions
     if arguments.compare is not None:
         return compare_lives(_compared(asked, arguments), arguments.quantiles or 0.5, level)
+    if arguments.by_mode:
+        return _by_mode(asked, arguments)
     if wanted.within is not None:
         return asked.ask("remaining_life").due(wanted.within, level)
     if arguments.times:
@@ -135,6 +147,16 @@ def _answer(asked: Question, arguments: Namespace) -> pd.DataFrame:
         row = {"reliability": share, "assurance": asked.ask("failure_time").assurance(age, share)}
         return pd.DataFrame(row, pd.Index([age], name="age"))
     return asked.fit.main_table(asked)
+
+
+def _by_mode(asked: Question, arguments: Namespace) -> pd.DataFrame:
+    modes = list(getattr(asked.fit.data, "failures_by_mode", {}))
+    if len(modes) < 2 or arguments.only_mode:
+        raise ValueError("--by-mode needs a fit with several modes of failure, and no --only-mode.")
+    if arguments.horizons:
+        return asked.ask("remaining_life").failure_count_by_mode(arguments.horizons, asked.level)
+    life_of = partial(asked.ask, "failure_time")
+    return gains_without(life_of, modes, arguments.quantiles or [0.1, 0.5], asked.level)
 
 
 def _compared(asked: Question, arguments: Namespace) -> dict[str, Any]:
@@ -172,7 +194,7 @@ def plan(arguments: Namespace) -> None:
         )
     fit = load(arguments.fit)
     goal = given(arguments, ["threshold", "stress", "p", "level", "combine"])
-    plans = {file: read_cells(file, ["count"], {}, "named").cells for file in arguments.plans}
+    plans = {file: read_plan_file(file) for file in arguments.plans}
     if search := given(arguments, ["units", "duration", "highest", "middle", "readings"]):
         if not {"units", "duration", "highest"} <= set(search) or "stress" not in goal:
             raise ValueError("The best plan needs --stress, --units, --duration and --highest.")
@@ -245,8 +267,8 @@ def demo(arguments: Namespace) -> None:
     fit.plot(_FAILURE_INCHES, ax=left).set_title("Crack growth", loc="left")
     life.plot("reliability", ax=middle).set_title("A new specimen", loc="left")
     remaining.plot(ax=right).set_title("Specimens under test", loc="left")
-    with replacing(output) as partial:
-        figure.savefig(partial, format=partial.suffix[1:], dpi=110)
+    with replacing(output) as unfinished:
+        figure.savefig(unfinished, format=unfinished.suffix[1:], dpi=110)
     fit.report(page, _FAILURE_INCHES, title="Fatigue cracks of Lu and Meeker (1993)")
     print(f"\nWrote {output} and {page}")
 
@@ -276,8 +298,8 @@ def _write_table(table: pd.DataFrame, output: str | None) -> None:
     """Write to a file, whole or not at all, or as CSV to standard output."""
     flat = table.reset_index(allow_duplicates=True)
     if output and output.lower().endswith(".parquet"):
-        with replacing(output) as partial:
-            flat.rename(columns=str).to_parquet(partial, index=False)
+        with replacing(output) as unfinished:
+            flat.rename(columns=str).to_parquet(unfinished, index=False)
         print(f"Wrote {output}", file=sys.stderr)
         return
     if output and output.lower().endswith(".json"):
@@ -290,8 +312,8 @@ def _write_table(table: pd.DataFrame, output: str | None) -> None:
     if output is None:
         sys.stdout.write(text)
         return
-    with replacing(output) as partial:
-        partial.write_text(text, encoding="utf-8")
+    with replacing(output) as unfinished:
+        unfinished.write_text(text, encoding="utf-8")
     print(f"Wrote {output}", file=sys.stderr)
 
 

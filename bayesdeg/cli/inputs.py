@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import bayesdeg
 from bayesdeg import priors
@@ -148,6 +149,17 @@ def _lifetimes(arguments: Namespace) -> Lifetimes:
     return read_lifetimes(arguments.lifetimes, **keywords, **options)
 
 
+def read_plan_file(file: str) -> pd.DataFrame:
+    """Read a table of numbers, which may also name units."""
+    table = Table(file, ["count"], {})
+    return pd.DataFrame(
+        {
+            name: table.labels(name) if name == "unit" else table.numbers(name)
+            for name in table.names
+        }
+    )
+
+
 def _acceleration(words: list[str] | None) -> dict[str, Any]:
     """Turn one form, or several NAME=FORM, into a model's setting."""
     if words is None:
@@ -163,7 +175,8 @@ def question(arguments: Namespace, fit: Any) -> dict[str, Any]:
     """Return the keywords of a saved fit's predictions. Files have the columns that were fitted."""
     keywords = given(arguments, ["threshold", "horizon", "stress", "repeat", "life", "rating"])
     keywords |= given(arguments, [*DECIDING, "group", "as_of", "lower", "upper"]) | {
-        "within": arguments.due
+        "within": arguments.due,
+        "mode": arguments.only_mode,
     }
     records = getattr(fit, "covariates", None)
     if arguments.units:

@@ -260,7 +260,7 @@ def _oldest_version(record: Record) -> int:
         {"program", "conflicts"} & set(one.run)
         or {"formula", "plain_population"} & set(one.constants.attrs)
         or any(
-            {"unit_group", "censoring"} & set(data) or "in_service" in data.attrs
+            {"unit_group", "unit_mode", "censoring"} & set(data) or "in_service" in data.attrs
             for data in one.data.values()
         )
         or (one.covariates is not None and one.covariates.temperatures)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,25 +16,10 @@ from bayesdeg.numerics.seeds import resolve_seed
 from bayesdeg.planning.experiment import Experiment, Goal, expected
 from bayesdeg.planning.plan import Plan
 from bayesdeg.planning.simulation import Simulation
+from bayesdeg.planning.table import PlanComparison
 from bayesdeg.planning.values import planning_values
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _UNIDENTIFIED = "It cannot estimate this life. Add a level of stress, a time or unaged units."
-
-
-class PlanComparison(pd.DataFrame):
-    """The table of ``compare_plans``, which can draw itself."""
-
-    _metadata = ["plans"]  # noqa: RUF012
-    plans: dict[Any, pd.DataFrame]
-
-    def plot(self, *, ax: Axes | None = None) -> Axes:
-        """Draw each plan's precision, and any probability of demonstrating the target."""
-        from bayesdeg.plots.planning import plot_plans
-
-        return plot_plans(self, ax)
 
 
 def compare_plans(

@@ -29,6 +29,8 @@ def experiment_of(fit: Any, goal: Goal, most: int = _DRAWS) -> Experiment:
     check_level(goal.p, "p")
     if getattr(point.data, "groups", None) is not None:
         raise ValueError("Planning takes a fit without groups. Fit the group that will be tested.")
+    if len(getattr(point.data, "failures_by_mode", {})) > 1:
+        raise ValueError("Planning takes one mode of failure. Give one of fit.modes.")
     draws = point.record.pick(1 if point.record.classical else most)
     if isinstance(point.law, ExposureLaw):
         if goal.threshold is not None:

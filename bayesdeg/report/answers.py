@@ -14,6 +14,7 @@ from bayesdeg.core.questions import Decisions, Question
 from bayesdeg.errors import collecting_warnings, counted, listing
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.comparison import compare_lives
+from bayesdeg.report.modes import failure_modes
 from bayesdeg.report.planning import next_test
 from bayesdeg.words import number, probability, ranged
 
@@ -30,8 +31,10 @@ def answers(contents: ReportContents, question: Question) -> tuple[list[str], li
     parts = []
     if contents.life is not None:
         parts.append(_new_unit(contents.life, contents.life_figures, level, shown.times))
+        parts.append(failure_modes(question, contents.remaining))
     if contents.groups:
-        parts.append(_groups(contents.groups, level))
+        has_modes = len(getattr(question.fit.data, "failures_by_mode", {})) > 1
+        parts.append(_groups(contents.groups, level, has_modes))
     if contents.remaining is not None and (contents.remaining.as_of or asked.within is not None):
         parts.append(_work_list(contents.remaining, level, asked))
     elif contents.remaining is not None:
@@ -66,10 +69,9 @@ def _new_unit(
     unit = _unit_of(life.time_name)
     sentences = [f"A unit fails when {life.failure}."]
     if life.failure.startswith("failure"):
-        group = life.failure.removeprefix("failure")
-        sentences = (
-            [f"These lives are{group}."] if group.startswith(" for ") else sentences[: bool(group)]
-        )
+        which = life.failure.removeprefix("failure").strip()
+        which = which if which.startswith("for ") else which and f"until failure {which}"
+        sentences = [f"These lives are {which}."] if which else []
     sentences += [
         f"One new unit in ten fails by {ranged(table.loc[0.1], unit, level)}. This is the B10 "
         "life.",
@@ -91,7 +93,9 @@ def _new_unit(
     return sentences, [section]
 
 
-def _groups(lives: dict[str, LifeDistribution], level: float) -> tuple[list[str], list[Section]]:
+def _groups(
+    lives: dict[str, LifeDistribution], level: float, has_modes: bool
+) -> tuple[list[str], list[Section]]:
     medians = pd.concat({name: life.quantile(0.5, level) for name, life in lives.items()})
     ratios = compare_lives(lives, level=level)
     first = next(iter(lives))
@@ -108,7 +112,11 @@ def _groups(lives: dict[str, LifeDistribution], level: float) -> tuple[list[str]
     unit = _unit_of(lives[first].time_name)
     section = Section(
         "The groups compared",
-        ["The groups differ only in speed, so every other quantile has the median's ratio."],
+        [
+            "Each mode has its own effects of the groups, so other quantiles have other ratios."
+            if has_modes
+            else "The groups differ only in speed, so every other quantile has the median's ratio."
+        ],
         [(f"Each group's median life over that of {first}.", ratios.plot)],
         [
             ReportTable(f"Median life in {unit}", medians.droplevel("p").rename_axis("group")),

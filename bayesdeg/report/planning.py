@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bayesdeg.core.contents import ReportTable, Section
-from bayesdeg.planning.comparison import PlanComparison
+from bayesdeg.planning.table import PlanComparison
 from bayesdeg.words import number, probability
 
 

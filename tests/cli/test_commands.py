@@ -276,3 +276,24 @@ def test_plans(run):
     np.testing.assert_allclose(pd.read_csv("out.csv")["precision"], expected)
     assert "<h2>The next test</h2>" in Path("page.html").read_text(encoding="utf-8")
     assert "needs --stress, --units" in run(f"plan fit.nc {goal} --units 60")[2]
+
+
+def test_modes_of_failure(run):
+    rng = np.random.default_rng(0)
+    ages = pd.DataFrame({"surge": 600 * rng.weibull(0.7, 60), "wear": 340 * rng.weibull(4, 60)})
+    ages["censored"] = 300
+    pd.DataFrame({"hours": ages.min(axis=1), "how": ages.idxmin(axis=1)}).to_csv("lives.csv")
+    assert run("fit exposure lives.csv --time hours --mode how --seed 1 -o fit.nc")[0] == 0
+    fit = bd.load("fit.nc")
+    expected = {
+        "--by-mode": fit.mode_gains()["estimate"],
+        "--by-mode --horizons 50": fit.remaining_life().failure_count_by_mode(50)["expected"],
+        "--only-mode wear --quantiles 0.1": fit.failure_time(mode="wear").quantile(0.1)["estimate"],
+    }
+    for flags, column in expected.items():
+        assert run(f"predict fit.nc {flags} -o out.csv")[0] == 0
+        np.testing.assert_allclose(pd.read_csv("out.csv")[column.name], column)
+    assert "goes alone" in run("predict fit.nc --by-mode --times 5")[2]
+    assert "one of fit.modes" in run("plan fit.nc --stress 1 --units 9 --duration 9 --highest 2")[2]
+    assert run("report fit.nc -o page.html")[0] == 0
+    assert "B10 life gains most without surge" in Path("page.html").read_text(encoding="utf-8")
