@@ -34,10 +34,9 @@ plugins:
               - "!^(bounds|slices|ages|positions|keep.*|levels|fixed|on_calendar|step|since)$"
               - "!^(only|beginnings|with_facts_of|describe_units|current|groups|in_service|is_working|calendar|has_replicates|is_exact|censoring|needs_trend|takes_censored|stress_schedule|series_of|stresses|batch|censored_at)$"
 nav:
-  - Choosing a model: index.md
-  - tutorial.md
-  - other-tools.md
+  - Start: [index.md, tutorial.md, other-tools.md, data.md]
+  - Questions: [results.md, stress.md, groups.md, calendar.md, decisions.md, shelf-life.md, failure-modes.md, planning.md]
+  - Trusting the answer: [checks.md, warnings.md, priors.md, evaluation.md, classical.md]
   - Models: [auto.md, state-space.md, frailty.md, fpca.md, parametric.md, process.md, signals.md, general-path.md, covariates.md, exposure.md, addt.md]
-  - Using them: [data.md, stress.md, groups.md, calendar.md, shelf-life.md, failure-modes.md, planning.md, results.md, checks.md, decisions.md, priors.md, warnings.md, evaluation.md, classical.md, command-line.md]
   - Evidence: [validation.md, performance.md]
-  - Reference: [engines.md, saving.md, glossary.md, api.md, architecture.md]
+  - Reference: [command-line.md, engines.md, saving.md, glossary.md, api.md, architecture.md]
