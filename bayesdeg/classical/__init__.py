@@ -2,14 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from functools import partial
+
 import numpy as np
-from scipy.optimize import nnls
+from numpy.typing import ArrayLike
+from scipy.optimize import minimize, nnls
 
 from bayesdeg.numerics.arrays import Floats, Mask
 
 
 class NoEstimate(ValueError):
     """An estimator has no answer for these data."""
+
+
+def least(
+    loss: Callable[[Floats], float],
+    start: ArrayLike,
+    bounds: Sequence[tuple[float, float]],
+    tol: float | None = None,
+) -> Floats:
+    """Minimise a negative log likelihood within bounds.
+
+    After a poor step, L-BFGS-B can report convergence on a steep slope. So it starts afresh from
+    its answer, until that gains nothing.
+    """
+    search = partial(minimize, loss, method="L-BFGS-B", bounds=bounds, tol=tol)
+    found = search(start)
+    while (again := search(found.x)).fun < found.fun - 1e-3:
+        found = again
+    return found.x
 
 
 def constrained(design: Floats, response: Floats, free: Mask) -> Floats:

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import minimize, minimize_scalar
+from scipy.optimize import minimize_scalar
 
-from bayesdeg.classical import NoEstimate, constrained, estimated, reflate
+from bayesdeg.classical import NoEstimate, constrained, estimated, least, reflate
 from bayesdeg.numerics.arrays import Floats, Ints, group_sums
 
 
@@ -87,15 +87,7 @@ class AgingLikelihood:
             grid = [np.r_[beta, np.zeros(self.n_shape), 0.2] for beta in np.linspace(-4, 12, 33)]
             start = max(grid, key=lambda x: joint(x).log_likelihood)
         bounds = [(-30, 30)] + [(-12, 8)] * self.n_shape + [(0, 0.999)]
-        fit = joint(
-            minimize(
-                lambda x: -joint(x).log_likelihood,
-                start,
-                method="L-BFGS-B",
-                bounds=bounds,
-                tol=1e-12,
-            ).x
-        )
+        fit = joint(least(lambda x: -joint(x).log_likelihood, start, bounds, tol=1e-12))
         if abs(fit.point[0]) >= 30 or (
             len(fit.coefficients) > 1 and not fit.coefficients[1:].any()
         ):

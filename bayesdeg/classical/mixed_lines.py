@@ -6,9 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import minimize
 
-from bayesdeg.classical import constrained, reflate
+from bayesdeg.classical import constrained, least, reflate
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, compress, group_index, group_products
 
 
@@ -76,9 +75,7 @@ class MixedLines:
         if not len(start):
             return solve(start)
         bounds = [(-14, 14)] * int(places.sum()) + [(-7, 1.5)] * self.n_shape
-        return solve(
-            minimize(lambda x: -solve(x).log_likelihood, start, method="L-BFGS-B", bounds=bounds).x
-        )
+        return solve(least(lambda x: -solve(x).log_likelihood, start, bounds))
 
     def is_determined(self, fit: MixedEstimate) -> bool:
         """Say whether the readings tell all the coefficients apart."""

@@ -67,7 +67,9 @@ def test_a_general_path_in_kelvin(tmp_path):
     for own in FROM_KELVIN:
         heated = table.assign(x=in_unit(280 + table["UV"], own))
         records = bd.read_covariates(heated, unit=unit, time=time, columns="x", stress_unit=own)
-        model.fit_classical(test.paths, records).save(tmp_path / "fit.nc")
+        fit = model.fit_classical(test.paths, records)
+        assert fit.summary()["estimate"]["sd_slope"] < 0.01  # a search that stalls leaves it at 1.4
+        fit.save(tmp_path / "fit.nc")
         life = bd.load(tmp_path / "fit.nc").failure_time(-0.4, future={"x": in_unit(310, own)})
         medians.append(life.quantile(0.5)["estimate"].item())
     assert medians[1:] == pytest.approx([medians[0]] * 2, rel=0.01)
