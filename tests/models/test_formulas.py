@@ -146,7 +146,9 @@ def test_built_in_paths_written_out(name, text, settings):
         bd.ParametricPathModel(name, transform=transform).fit(cracks(), **QUIET),
         bd.ParametricPathModel(text, transform=transform, **settings).fit(cracks(), **QUIET),
     ]
-    np.testing.assert_allclose(*(f.failure_time(1.6).quantile([0.1, 0.5]) for f in fits), rtol=0.02)
+    built_in, written = (fit.failure_time(1.6).quantile([0.1, 0.5]) for fit in fits)
+    np.testing.assert_allclose(built_in["estimate"], written["estimate"], rtol=0.02)
+    np.testing.assert_allclose(built_in, written, rtol=0.05)  # the draws fix the ends less well
     left = [fit.remaining_life(1.6).summary().loc["15":, "median"] for fit in fits]
     np.testing.assert_allclose(*left, rtol=0.03, atol=0.001)
 

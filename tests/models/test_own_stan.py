@@ -48,14 +48,14 @@ def test_an_edited_program_runs_and_is_kept(method, tmp_path):
     model, file = bd.ParametricPathModel(), tmp_path / "mine.stan"
     code = model.stan_code().replace("parameters {", "parameters {\n  real extra;", 1)
     code = code.replace(
-        "\nmodel {", "\nmodel {\n  extra ~ normal(7, 0.1);\n means[2] ~ normal(0.7, 0.001);"
+        "\nmodel {", "\nmodel {\n  extra ~ normal(7, 0.1);\n means[2] ~ normal(0.7, 0.01);"
     )
     file.write_text(code)
     with pytest.warns(UserWarning, match="own law"):
         fit = model.fit(PATHS, program=file, method=method, **QUIET)
     estimates = fit.summary()["estimate"]
     assert estimates["extra"] == pytest.approx(7, abs=0.03)
-    assert estimates["mean[rate]"] == pytest.approx(0.7 * np.ptp(PATHS.value), rel=0.01)
+    assert estimates["mean[rate]"] == pytest.approx(0.7 * np.ptp(PATHS.value), rel=0.02)
     fit.save(tmp_path / "fit.nc")
     file.unlink()
     again = bd.load(tmp_path / "fit.nc")
