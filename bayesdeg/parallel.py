@@ -39,6 +39,7 @@ def run_tasks(
     *,
     total: int | None = None,  # of the tasks; if it is given, they are made only when needed
     delay: float = 0.0,  # seconds before a bar appears
+    in_threads: bool = False,  # if there is no executor
 ) -> Iterator[_Result]:
     """Yield results in the tasks' order. Each task carries its own seed, so workers do not matter.
 
@@ -49,10 +50,12 @@ def run_tasks(
     if total is None:
         tasks = list(tasks)
         total = len(tasks)
+    if executor is not None:
+        results = _on(executor, function, tasks, _AHEAD)
+    else:
+        results = threaded(function, tasks) if in_threads and total > 1 else map(function, tasks)
     with progress_bar(progress, total, delay=delay) as bar:
-        for result in (
-            map(function, tasks) if executor is None else _on(executor, function, tasks, _AHEAD)
-        ):
+        for result in results:
             bar.update()
             yield result
 

@@ -12,6 +12,9 @@
  * Unless every path starts at exactly 0, a unit's first reading is normal, with the mean and
  * variance of a start ~ normal(initial_level, sd_initial) plus the change since.
  *
+ * Large data take the shortcuts of functions/process_shortcuts.stan: a unit's increments may arrive
+ * as their sum, and the units' rates may be integrated out.
+ *
  * Under stress, t is equivalent time on the stress clock.
  *
  * The data arrive scaled: times end at 1, and levels rise from about 0 over a range of 1.
@@ -21,6 +24,7 @@ functions {
   #include functions/spread_prior.stan
   #include functions/pooling.stan
   #include functions/stress_clock.stan
+  #include functions/process_shortcuts.stan
 
   /**
    * The log probability that standard gammas are all at most x. Far in the lower tail gamma_lcdf
@@ -96,13 +100,25 @@ data {
   array[n_legs > 0 ? N : 0] int<lower=1> since_leg;
   array[n_legs > 0 ? n_first : 0] int<lower=1> start_leg;
 
-  // Each unit's whole change, and between which times. This only sets the sampler's coordinates.
-  vector<lower=0>[n_units] total;
+  // Each unit's whole change, and between which times.
+  vector[n_units] total;
   vector<lower=0>[n_units] begin;
   vector<lower=0>[n_units] end;
+  vector<lower=0, upper=1>[n_units] is_watched;    // 0 for a unit with no increment
+
+  // The shortcuts; see process_shortcuts.stan.
+  int<lower=0> n_summed;                           // increments that sums hide; 0 if there are none
+  real scatter;
+  int<lower=0> n_stretches;
+  vector<lower=0>[n_stretches] stretches;
+  vector[n_stretches] stretch_counts;
+  int<lower=0> n_nodes;                            // 0 unless the rates are integrated out
+  matrix[n_nodes, 2] rule;
 }
 transformed data {
   int free_start = n_first > 0;
+  int n_rates = random_rate && !n_nodes ? n_units : 0;   // that are sampled
+  vector[n_units] rise = fmax(total, 0);
   vector[N] log_since = log(since + 1e-300);
   vector[N] log_time = log(time);
   vector[n_first] log_first = log(first_time + 1e-300);
@@ -114,7 +130,7 @@ parameters {
   real log_dispersion;                             // log(sigma) - p log(rate) / 2
   vector[has_power] log_power;
   vector<lower=0>[random_rate] sd_log_rate;
-  vector[random_rate * n_units] raw;               // about standard normal
+  vector[n_rates] raw;                             // about standard normal
   vector[free_start] start_raw;
   vector<lower=min_sigma>[free_start] sd_initial;
   vector[n_stress] shift_raw;                      // about standard normal
@@ -128,21 +144,24 @@ transformed parameters {
   real rate = exp(log_rate);
   real sigma = min_sigma + exp(log_dispersion + p * log_rate / 2);
   real power = exp(sum(log_power));
-  vector[n_units] log_speed = zeros_vector(n_units);   // log(rate[i] / rate)
+  vector[n_units] log_speed = zeros_vector(n_units);   // log(rate[i] / rate), or a guess at it
   real log_jacobian = 0;
   vector[free_start] initial_level;
   vector[n_first] elapsed;                         // on the clock, at the first readings
   if (random_rate) {
     // Alone, a unit's log speed would be about `own`, with a variance of sigma^2 / weight.
     vector[n_units] clock = exp(power * (log_end + haste)) - exp(power * (log_begin + haste));
-    vector[n_units] own = log((total + 1e-10) ./ clock) - log_rate;
-    vector[n_units] weight = use_likelihood * square(total) ./ clock .* exp(-p * own);
+    vector[n_units] own = log((rise + 1e-10) ./ clock) - log_rate;
+    vector[n_units] weight = use_likelihood * square(rise) ./ clock .* exp(-p * own);
     if (p > 0) {                                   // a slow unit is not thereby a precise one
       weight = fmin(weight, use_likelihood * square(rate) * clock * 3);
     }
     vector[n_units] spread = pooled_sd(weight, sigma, sd_log_rate[1]);
-    log_speed = pooled_mean(weight .* own, spread, sigma) + spread .* raw;
-    log_jacobian += sum(log(spread));
+    log_speed = pooled_mean(weight .* own, spread, sigma);
+    if (n_rates) {
+      log_speed += spread .* raw;
+      log_jacobian += sum(log(spread));
+    }
   }
   if (free_start) {
     // Given the rest the initial level is normal, so it is standardised exactly.
@@ -170,13 +189,14 @@ model {
   target += pooled_groups(pilot_beta + shift, n_pooled, sd_group_floor);
   target += spread_prior(sd_initial, prior_sd_initial);
   target += normal_lpdf(initial_level | prior_initial_level[1], prior_initial_level[2]);
-  if (random_rate) {
+  if (n_rates) {
     target += normal_lpdf(log_speed | 0, sd_log_rate[1]);
   }
 
   if (use_likelihood) {
-    vector[n_units] unit_rate = rate * exp(log_speed);
-    vector[n_units] unit_variance = square(sigma) * exp(p * log_speed);
+    vector[n_units] sampled = n_nodes ? zeros_vector(n_units) : log_speed;
+    vector[n_units] unit_rate = rate * exp(sampled);
+    vector[n_units] unit_variance = square(sigma) * exp(p * sampled);
     vector[N] clock = time - since;
     if (n_legs) {
       vector[n_legs + 1] stretch = log_stretches(leg, leg_stress, first_leg, shift);
@@ -207,7 +227,14 @@ model {
         target += inverse_gaussian_below(resolution, tail(mu, still), tail(lambda, still));
       }
     }
-    if (free_start) {
+    if (n_summed) {
+      target += given_sums(p, sigma / rate ^ (p / 2.0), scatter, n_summed, stretches, stretch_counts);
+    }
+    if (n_nodes) {
+      target += integrate_speeds(p, rate, sigma, sd_log_rate[1], log_speed, total,
+                                 is_watched .* (exp(power * log_end) - exp(power * log_begin)),
+                                 first_level - sum(initial_level), elapsed, sum(sd_initial), rule);
+    } else if (free_start) {
       first_level ~ normal(initial_level[1] + unit_rate .* elapsed,
                            sqrt(square(sd_initial[1]) + unit_variance .* elapsed));
     }

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from itertools import compress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,9 +19,17 @@ from bayesdeg.core.sampling import SamplerOptions
 from bayesdeg.data import Paths
 from bayesdeg.errors import DataError, DataWarning, collecting_warnings
 from bayesdeg.numerics.arrays import Floats, spaced
-from bayesdeg.parallel import progress_bar, run_tasks, threaded
+from bayesdeg.parallel import run_tasks
 from bayesdeg.paths.model import PathModel
-from bayesdeg.paths.trials import DRAWS, FAILURES, Trial, held_out, plan_trials, run_trial
+from bayesdeg.paths.trials import (
+    DRAWS,
+    FAILURES,
+    FROM_BIRTH,
+    Trial,
+    held_out,
+    plan_trials,
+    run_trial,
+)
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
@@ -28,6 +37,8 @@ _Result = TypeVar("_Result")
 _FULL_RUN = 4000  # draws; a shorter run was the user's choice, and may fail its checks for that
 _FLEET = 300  # units, from which a fit by NUTS takes minutes if it struggles
 _STRUGGLING = 50  # leapfrog steps for a draw, in the trials
+_FEW = 3  # candidates, all of which get every trial
+_BEHIND = 1.5  # times the best score
 
 
 @dataclass
@@ -36,12 +47,17 @@ class Candidate:
 
     label: str
     model: PathModel
-    forecasts: list[Floats | str]  # by trial: its ages, or why it has none
-    steps: float = 0.0  # of NUTS for a draw, on average over the trials
+    forecasts: dict[int, Any] = field(default_factory=dict)  # by trial: its ages, or why not
+    steps: list[float] = field(default_factory=list)  # of NUTS for a draw, in each trial
     reason: str = ""  # why it is out
     record: Record | None = None
     diagnostics: str = ""
     cautions: str = ""
+
+    def forecasts_in(self, trials: Iterable[int]) -> list[Floats]:
+        """Return its forecasts in these trials, or none unless it has made them all."""
+        own: list[Any] = [self.forecasts.get(i) for i in trials]
+        return own if all(isinstance(one, np.ndarray) for one in own) else []
 
 
 @dataclass(frozen=True)
@@ -61,25 +77,41 @@ def select(
     options: SamplerOptions,
     executor: Executor | None,
 ) -> Selection:
-    """Run every trial of every model, and then the full fits."""
-    run = partial(_run_all, executor=executor, shown=options["progress"])
-    candidates = [Candidate(label, model, []) for label, model in models.items()]
+    """Run the trials, and then the full fits."""
+
+    def run(work: Callable[[_Task], _Result], tasks: list[_Task], doing: str) -> Iterator[_Result]:
+        activity = f"{doing} candidates" if options["progress"] else None
+        return run_tasks(work, tasks, executor, activity, in_threads=True)
+
+    def try_out(numbers: Iterable[int]) -> None:
+        running = [one for one in candidates if not one.reason]
+        due = [(one, i) for i in numbers for one in running if i not in one.forecasts]
+        tasks = [(one.model, trials[i]) for one, i in due]
+        results = run(partial(_try, options), tasks, "Trying")
+        for (one, i), (result, steps) in zip(due, results, strict=True):
+            one.forecasts[i] = result
+            one.steps.append(steps)
+
+    candidates = [Candidate(label, model) for label, model in models.items()]
     for one in candidates:
         one.reason = _refusal(one.model, paths)
-    trials = plan_trials(paths, sign)
-    fit = partial(_fit, paths, options)
-    tasks = [(one, trial) for one in candidates if not one.reason for trial in trials]
-    results = run(partial(_try, options), [(one.model, trial) for one, trial in tasks], "Trying")
-    for (one, _), (result, steps) in zip(tasks, results, strict=True):
-        one.forecasts.append(result)
-        one.steps += steps / len(trials)
-    trials = _keep_shared(trials, [one for one in candidates if not one.reason])
+    trials = dict(enumerate(plan_trials(paths, sign)))
+    try_out(_first_of_each_kind(trials))
+    laggards = _drop_laggards(candidates, trials)
+    try_out(trials)
+    trials = _keep_shared(trials, candidates)
 
     is_fleet = len(paths.units) >= _FLEET
     if is_fleet:
         slow = "Its sampler struggled in the trials, so it would take too long on this many units."
-        _rule_out(candidates, lambda one: one.steps > _STRUGGLING, slow)
+        _rule_out(candidates, lambda one: sum(one.steps) > _STRUGGLING * len(one.steps), slow)
+    fit = partial(_fit, paths, options)
     while True:
+        if laggards and all(one.reason for one in candidates):
+            while laggards:  # they are all that is left
+                laggards.pop().reason = ""
+            try_out(trials)
+            trials = _keep_shared(trials, candidates)
         weights = _weigh(candidates, trials)
         due = [c for c, weight in zip(candidates, weights, strict=True) if weight and not c.record]
         if not due:
@@ -92,8 +124,32 @@ def select(
 
     rows = {c.label: _row(c, weight, trials) for c, weight in zip(candidates, weights, strict=True)}
     table = pd.DataFrame.from_dict(rows, orient="index")
-    mixed = [_mixed(candidates, weights, i) for i in range(len(trials))]
-    return Selection(candidates, weights, table, held_out(trials, mixed))
+    mixed = [_mixed(candidates, weights, i) for i in trials]
+    return Selection(candidates, weights, table, held_out([*trials.values()], mixed))
+
+
+def _first_of_each_kind(trials: dict[int, Trial]) -> list[int]:
+    return sorted({trial.kind: i for i, trial in reversed(trials.items())}.values())
+
+
+def _drop_laggards(candidates: list[Candidate], trials: dict[int, Trial]) -> list[Candidate]:
+    """Rule out those that scored far worse than the best so far, and add nothing to a mixture."""
+    first = {i: trials[i] for i in _first_of_each_kind(trials)}
+    running = [one for one in candidates if one.forecasts_in(first)]
+    if len(running) <= _FEW or len(first) == len(trials):
+        return []
+    scores = pd.DataFrame(
+        held_out([*first.values()], one.forecasts_in(first))["score"] for one in running
+    ).drop(columns=FROM_BIRTH, errors="ignore")
+    ratios = (scores / scores.min().clip(1e-9)).mean(axis=1)
+    laggards = []
+    for one, ratio, weight in zip(running, ratios, _stacked(running, first), strict=True):
+        if ratio > _BEHIND and not weight and not one.model.allows_shape_change:
+            one.reason = (
+                f"In the first trials it scored {ratio:.1f} times the best, so had no more."
+            )
+            laggards.append(one)
+    return laggards
 
 
 def _rule_out(candidates: list[Candidate], test: Callable[[Candidate], bool], reason: str) -> None:
@@ -102,22 +158,6 @@ def _rule_out(candidates: list[Candidate], test: Callable[[Candidate], bool], re
     if not all(map(test, running)):
         for one in filter(test, running):
             one.reason = reason
-
-
-def _run_all(
-    work: Callable[[_Task], _Result],
-    tasks: list[_Task],
-    activity: str,
-    executor: Executor | None,
-    shown: bool,
-) -> Iterator[_Result]:
-    results: Iterable[_Result] = (
-        threaded(work, tasks) if executor is None else run_tasks(work, tasks, executor)
-    )
-    with progress_bar(f"{activity} candidates" if shown else None, len(tasks)) as bar:
-        for result in results:
-            bar.update()
-            yield result
 
 
 def _refusal(model: PathModel, paths: Paths) -> str:
@@ -154,37 +194,40 @@ def _fit(paths: Paths, options: SamplerOptions, model: Any) -> tuple[Record | No
     return fit.record, str(fit.diagnostics), doubts, reason
 
 
-def _keep_shared(trials: list[Trial], candidates: list[Candidate]) -> list[Trial]:
+def _keep_shared(trials: dict[int, Trial], candidates: list[Candidate]) -> dict[int, Trial]:
     """Keep the trials that at least half could run, and rule out the candidates that could not.
 
     If there is no such trial, those that the most could run will do.
     """
-    ran = np.array([[not isinstance(one, str) for one in c.forecasts] for c in candidates], float)
+    running = [one for one in candidates if not one.reason]
+    ran = np.array([[bool(one.forecasts_in([i])) for i in trials] for one in running], float)
     shares = ran.mean(axis=0) if ran.size else np.zeros(0)
-    kept = np.flatnonzero((shares > 0) & (shares >= min(0.5, shares.max(initial=0))))
-    for one in candidates:
-        one.forecasts = [one.forecasts[i] for i in kept]
-        failures = [result for result in one.forecasts if isinstance(result, str)]
+    is_kept = (shares > 0) & (shares >= min(0.5, shares.max(initial=0)))
+    kept = dict(compress(trials.items(), is_kept))
+    for one in running:
+        failures = [one.forecasts[i] for i in kept if isinstance(one.forecasts[i], str)]
         if failures:
             one.reason = f"It could not be tried on part of the data. {failures[0]}"
-    return [trials[i] for i in kept]
+    return kept
 
 
-def _weigh(candidates: list[Candidate], trials: list[Trial]) -> Floats:
+def _weigh(candidates: list[Candidate], trials: dict[int, Trial]) -> Floats:
     is_in = np.array([not one.reason for one in candidates])
     if not is_in.any():  # an unsound posterior, with its warning, is better than none
         is_in = np.array([one.record is not None for one in candidates])
     if not is_in.any():
         reasons = " ".join(f"{one.label}: {one.reason}" for one in candidates)
         raise DataError(f"No candidate can fit these readings. {reasons}")
-    running: list[Any] = [one for one, counts in zip(candidates, is_in, strict=True) if counts]
-    is_anchor = np.array([one.model.allows_shape_change for one in running])
     weights = np.zeros(len(candidates))
-    if trials:
-        weights[is_in] = stack(trials, [one.forecasts for one in running], is_anchor)
-    else:
-        weights[is_in] = is_anchor if is_anchor.any() else 1.0
+    weights[is_in] = _stacked(list(compress(candidates, is_in)), trials)
     return weights / weights.sum()
+
+
+def _stacked(running: list[Candidate], trials: dict[int, Trial]) -> Floats:
+    is_anchor = np.array([one.model.allows_shape_change for one in running])
+    if not trials:
+        return np.where(is_anchor.any(), is_anchor, 1.0)
+    return stack([*trials.values()], [one.forecasts_in(trials) for one in running], is_anchor)
 
 
 def _mixed(candidates: Sequence[Any], weights: Floats, trial: int) -> Floats:
@@ -199,10 +242,10 @@ def _mixed(candidates: Sequence[Any], weights: Floats, trial: int) -> Floats:
     )
 
 
-def _row(candidate: Any, weight: float, trials: list[Trial]) -> dict[str, Any]:
+def _row(candidate: Any, weight: float, trials: dict[int, Trial]) -> dict[str, Any]:
     scores = pd.Series(np.nan, ["score", "coverage"])
-    if candidate.forecasts and not any(isinstance(one, str) for one in candidate.forecasts):
-        scores = held_out(trials, candidate.forecasts)[scores.index].mean()
+    if forecasts := candidate.forecasts_in(trials):
+        scores = held_out([*trials.values()], forecasts)[scores.index].mean()
     unfitted = "" if candidate.reason else "not fitted in full"
     return {
         "weight": weight,

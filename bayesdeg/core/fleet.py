@@ -52,5 +52,7 @@ def by_pieces(
 ) -> Iterator[tuple[slice, _Result]]:
     """Work through the pieces, making each only when it is needed. Long work shows progress."""
     pieces = map(piece, parts)
-    results = run_tasks(work, pieces, executor, "Predicting", total=len(parts), delay=_PATIENCE)
+    results = run_tasks(
+        work, pieces, executor, "Predicting", total=len(parts), delay=_PATIENCE, in_threads=True
+    )
     return ((part, result) for result, part in zip(results, parts, strict=True))

@@ -128,7 +128,7 @@ class Model(ABC, Generic[_Fit, _Classical]):
         method : {"nuts", "laplace"}
             "laplace" is a quick approximation, corrected by importance sampling. It says how good
             it is in ``fit.diagnostics.pareto_k``. The default is "nuts", except for
-            ``StateSpaceModel``.
+            ``StateSpaceModel``, and for ``ProcessModel`` on a fleet.
         seed : int, optional
             Fixes the draws and every prediction from them.
         chains, draws, warmup : int

@@ -6,17 +6,21 @@ import importlib
 import json
 import sys
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from bayesdeg.numerics.arrays import Floats
-from bayesdeg.parallel import stop_if_abandoned
+from bayesdeg.parallel import stop_if_abandoned, threaded
 
-_LARGE = 2_000_000  # characters of data
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
+
+_SIZABLE, _LARGE = 25_000, 2_000_000  # characters of data
+_MANY = 500  # points
 _IMPORT_LOCK = threading.Lock()
 _DLL_LOCK = threading.Lock()
 _THREAD = threading.local()
@@ -98,6 +102,18 @@ class Density:
 
     def log_density(self, points: Floats) -> Floats:
         """Evaluate each point, with the Jacobian and up to a constant."""
+        if len(points) < _MANY:
+            return self._log_density(points)
+        return np.concatenate(self.side_by_side(self._log_density, np.array_split(points, 12)))
+
+    def side_by_side(
+        self, work: Callable[[_Task], _Result], tasks: Sequence[_Task]
+    ) -> list[_Result]:
+        """Do work that evaluates this density, in threads if each evaluation takes long enough."""
+        is_worthwhile = len(self.source["data"]) > _SIZABLE and import_stanli().thread_safe()
+        return list((threaded if is_worthwhile else map)(work, tasks))
+
+    def _log_density(self, points: Floats) -> Floats:
         stop_if_abandoned()
         heights = np.full(len(points), -np.inf)
         for i, point in enumerate(np.ascontiguousarray(points)):

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax
@@ -33,6 +34,7 @@ _GOOD_K = 0.6
 _BEARABLE_K = 1.4  # of a rugged posterior; above it the proposal is matched again
 _BEND = 1.5  # standard deviations, over which a skewed coordinate's slope changes
 _BROAD, _COOLINGS = 0.5, 40  # the first sd of an annealed proposal, and its steps
+_LEVEL, _LEVEL_STEPS = 0.05, 15  # a gain in log density, over so many steps, that ends a climb
 _MOST_DIMENSIONS = 1500
 
 
@@ -177,7 +179,10 @@ def _over_rugged(
     It climbs from every start. Where a few weights would dwarf the rest they are capped, which
     leaves the draws between the proposal and the posterior. The Pareto k is that before capping.
     """
-    climbed = [_first_proposal(density, start[None], rng) for start in starts]
+    climbed = density.side_by_side(
+        lambda one: _first_proposal(density, one[0][None], one[1], is_rugged=True),
+        list(zip(starts, rng.spawn(len(starts)), strict=True)),
+    )
     proposal = max(climbed, key=lambda one: density.log_density(one.centre[None])[0])
     with suppress(np.linalg.LinAlgError):
         proposal = _over_one_sd(density, proposal)
@@ -303,7 +308,9 @@ def smoothed_weights(log_ratios: Floats) -> tuple[Floats, float]:
     return weights / weights.sum(), float(shape)
 
 
-def _first_proposal(density: Density, starts: Floats, rng: np.random.Generator) -> Proposal:
+def _first_proposal(
+    density: Density, starts: Floats, rng: np.random.Generator, is_rugged: bool = False
+) -> Proposal:
     """Return the t at the mode. If the mode is a spike, as in a funnel, stay at the best start."""
     starts = np.vstack([starts, starts.mean(axis=0)])
     start = starts[density.log_density(starts).argmax()]
@@ -318,11 +325,12 @@ def _first_proposal(density: Density, starts: Floats, rng: np.random.Generator) 
     plain = Proposal(start, unit, np.zeros(size), np.eye(size), freedom=6 + size)
 
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-        return max(plain, _at_mode(density, plain), key=lambda one: _merit(density, one, rng))
+        climbed = _at_mode(density, plain, is_rugged)
+        return max(plain, climbed, key=lambda one: _merit(density, one, rng))
     return plain
 
 
-def _at_mode(density: Density, plain: Proposal) -> Proposal:
+def _at_mode(density: Density, plain: Proposal, is_rugged: bool) -> Proposal:
     """Climb from a proposal's centre, and give it the curvature at the top."""
     from scipy.optimize import minimize
 
@@ -332,7 +340,17 @@ def _at_mode(density: Density, plain: Proposal) -> Proposal:
         height, gradient = density.with_gradient(start + unit * move)
         return min(-height, 1e100), -unit * gradient
 
-    found = minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options={"ftol": 1e-11})
+    losses = []
+
+    def stop_if_level(intermediate_result: Any) -> None:  # kinks keep a climb from converging
+        losses.append(intermediate_result.fun)
+        if is_rugged and len(losses) > _LEVEL_STEPS and losses[-_LEVEL_STEPS] - losses[-1] < _LEVEL:
+            raise StopIteration
+
+    options = {"ftol": 1e-11, "maxcor": 60 if is_rugged else 10}
+    found = minimize(
+        loss, 0 * start, jac=True, method="L-BFGS-B", options=options, callback=stop_if_level
+    )
     mode = start + unit * found.x
     moves = 1e-3 * np.diag(unit)
     curvature = (density.gradients(mode - moves) - density.gradients(mode + moves)) * unit / 2e-3

@@ -30,7 +30,7 @@ from bayesdeg.life.threshold import ThresholdLike
 from bayesdeg.numerics.arrays import Floats, spaced
 from bayesdeg.numerics.intervals import interval_table
 from bayesdeg.paths.evidence import describe_held_out, describe_reach
-from bayesdeg.paths.forecast import Forecaster, PathSettings, finite_ages
+from bayesdeg.paths.forecast import SHOWN_AGES, Forecaster, PathSettings, finite_ages
 from bayesdeg.paths.law import PathLaw, UnitPaths
 from bayesdeg.paths.model_checks import held_out_check
 from bayesdeg.paths.outliers import series_of
@@ -303,7 +303,7 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
         from bayesdeg.plots.paths import plot_fitted
 
         forecaster = self.forecaster
-        ages = np.linspace(0, self.data.ages, 60, axis=1)
+        ages = np.linspace(0, self.data.ages, SHOWN_AGES, axis=1)
         bands = forecaster.level_table(forecaster.shown_paths, ages, level)
         line = self._threshold_line(threshold, forecaster.duration)
         return plot_fitted(self.data.to_frame(), bands, line, level, ax)
@@ -555,7 +555,7 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
         """Add draws of the units' true paths, each as far as it was read, and a new unit's life."""
         from bayesdeg.plots.checks import draw_implied_life, draw_sample_paths
 
-        ages = np.outer(self.data.ages, np.linspace(0, 1, 60))
+        ages = np.outer(self.data.ages, np.linspace(0, 1, SHOWN_AGES))
         each = -(-_SAMPLE_PATHS // len(ages))
         curves = []
         for unit, levels in enumerate(self.forecaster.shown_paths.levels(ages, None)):

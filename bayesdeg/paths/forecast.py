@@ -56,6 +56,9 @@ from bayesdeg.paths.trials import representatives
 
 _Result = TypeVar("_Result")
 
+SHOWN_AGES = 60  # of each path in a plot
+
+_SHOWN_LEVELS, _FEWEST_SHOWN = 10_000_000, 400  # for a plot, over all draws; and its fewest draws
 _LATE = 0.2  # of the longest record: readings that begin after it do not show the start
 _EARLY = 0.02  # of it: first readings up to then stand for the start
 _CHECKED_UNITS, _CHECKED_READINGS = 1000, 200  # in the comparison of lives, and of each unit
@@ -160,7 +163,11 @@ class Forecaster(Rates):
     @cached_property
     def shown_paths(self) -> UnitPaths:
         """The same for plots and residuals, which can do with fewer draws if the units are many."""
-        draws = self.draws_for(None, None, 4 * len(self.data.units))[0]
+        units = len(self.data.units)
+        draws = min(
+            self.draws_for(None, None, 4 * units)[0],
+            max(_SHOWN_LEVELS // (len(self.data) + SHOWN_AGES * units), _FEWEST_SHOWN),
+        )
         if draws == self.record.count:
             return self.fitted_paths
         readings = self.readings(self.data, self.histories)

@@ -79,6 +79,23 @@ class RisingSeries:
         """Each series' last level."""
         return self.level[self.bounds[1:] - 1]
 
+    def averaged(self, most: int, intact: int = 0) -> tuple[RisingSeries, Floats]:
+        """Average neighbours until no series is longer than ``most``, and count each mean's terms.
+
+        The last ``intact`` levels of each stay as they are.
+        """
+        series = group_index(self.bounds)
+        counts = np.diff(self.bounds)
+        kept = np.minimum(counts, most)
+        bounds = np.r_[0, np.cumsum(kept)]
+        position = np.arange(len(series)) - self.bounds[series]
+        early = position * (kept - intact)[series] // np.maximum(counts - intact, 1)[series]
+        late = position - (counts - kept)[series]
+        block = bounds[series] + np.where(position < (counts - intact)[series], early, late)
+        sizes = np.bincount(block).astype(float)
+        time, level = (np.bincount(block, one) / sizes for one in (self.time, self.level))
+        return RisingSeries(bounds, time, level), sizes
+
     def monotone(self) -> Floats:
         """Return the nearest levels that never fall within a series."""
         from scipy.optimize import isotonic_regression

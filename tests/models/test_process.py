@@ -5,9 +5,10 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import bayesdeg as bd
+from bayesdeg.models.process import shortcuts
 from bayesdeg.models.process.increments import PROCESSES
 from tests.conftest import QUIET, allow_autocorrelation, thorough
 from tests.examples import (
@@ -20,6 +21,7 @@ from tests.examples import (
     problem_of,
     process_paths,
     published,
+    stan_point,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
@@ -347,3 +349,65 @@ def test_a_last_reading_that_repeats_in_precise_data_can_be_fitted(process):
     assert (
         bd.ProcessModel(process).fit(paths_of(*table.to_numpy().T.tolist()), **QUIET).diagnostics.ok
     )
+
+
+def fleet(process, **settings):
+    """Ragged records that start late and apart. One unit has a single reading."""
+    paths = process_paths(process, units=40, sd_start=0.05, **settings)
+    ends = np.random.default_rng(0).choice([0.55, 0.75, 1.0], 40)
+    ends[0] = 0.45
+    return paths.keep((paths.time > 0.35) & (paths.time <= ends[paths.unit_index]))
+
+
+@each_process
+def test_summing_the_increments_changes_no_likelihood(process, monkeypatch):
+    model, paths = bd.ProcessModel(process), fleet(process)
+    whole = problem_of(model, paths)
+    monkeypatch.setattr(shortcuts, "MANY_INCREMENTS", 1)
+    summed = problem_of(model, paths)
+    assert summed.stan_data["N"] == 39 < whole.stan_data["N"]
+    heights = [[stan_point(one, seed)[1] for seed in range(4)] for one in (whole, summed)]
+    np.testing.assert_allclose(*np.diff(heights), atol=1e-6)
+
+
+@each_process
+@pytest.mark.parametrize("sd_log_rate", [0.02, 0.3, 0.8])
+def test_a_fleets_rates_are_integrated_out(process, sd_log_rate, monkeypatch):
+    monkeypatch.setattr(shortcuts, "MANY_UNITS", 1)
+    paths = fleet(process, sd_log_rate=sd_log_rate)
+    problem = problem_of(bd.ProcessModel(process, "power"), paths)
+    z = np.linspace(-9, 9, 4001)[:, None]
+    span = np.ptp(paths.value)
+
+    def expected(point, values):
+        labelled = problem.label({name: np.array([[value]]) for name, value in values.items()})
+        p = {name: draws.item() for name, (_, draws) in labelled.items()}
+        speed = np.exp(p["sd_log_rate"] * z)
+        total = 0.0
+        for rows in paths.slices:
+            time, level = paths.time[rows], paths.value[rows]
+            mean = p["rate"] * speed * np.diff(time ** p["power"], prepend=0)
+            variance = p["sigma"] ** 2 * speed ** (VARIANCE_POWER[process] - 1) * mean / p["rate"]
+            sd = np.sqrt(p["sd_initial"] ** 2 + variance[:, 0])
+            terms = stats.norm.logpdf(level[0], p["initial_level"] + mean[:, 0], sd)
+            terms += changes(process, mean[:, 1:], variance[:, 1:]).logpdf(np.diff(level)).sum(1)
+            total += special.logsumexp(terms - z[:, 0] ** 2 / 2)
+        # The initial level is standardised by the likelihood, and in the prior it is not.
+        variance = p["sigma"] ** 2 * np.exp(VARIANCE_POWER[process] * values["log_speed"])
+        precision = np.sum(span**2 / (p["sd_initial"] ** 2 + variance * values["elapsed"])) + 1
+        prior = stats.norm.logpdf(values["initial_level"]) - stats.norm.logpdf(point["start_raw"])
+        return total + prior.item() - np.log(precision) / 2
+
+    np.testing.assert_allclose(*likelihood_changes(problem, expected), atol=0.02)
+
+
+@pytest.mark.slow
+def test_a_fleet_has_the_posterior_that_sampling_its_rates_gives(monkeypatch):
+    paths = fleet("wiener")
+    sampled = bd.ProcessModel().fit(paths, **QUIET).summary()
+    monkeypatch.setattr(shortcuts, "MANY_UNITS", 1)
+    fit = bd.ProcessModel().fit(paths, **QUIET)
+    integrated = fit.summary()
+    assert list(integrated.index) == list(sampled.index)
+    assert ((integrated["estimate"] - sampled["estimate"]).abs() < 0.2 * sampled["sd"]).all()
+    np.testing.assert_allclose(integrated["sd"], sampled["sd"], rtol=0.15)

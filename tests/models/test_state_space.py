@@ -10,6 +10,7 @@ from scipy import stats
 import bayesdeg as bd
 from bayesdeg.models.state_space import filter as kalman
 from bayesdeg.models.state_space.filter import Clock, Shape
+from bayesdeg.models.state_space.simulation import Simulation
 from bayesdeg.paths.scaling import MIN_SIGMA
 from tests.conftest import QUIET
 from tests.examples import PROBLEMS, changed, likelihood_changes, lines, paths_of, problem_of
@@ -29,7 +30,7 @@ SMALL = {
 
 
 def clock_of(values, slopes, knots, draws=1):
-    columns = {name: np.full((draws, 1), np.sum(values.get(name, 0.0))) for name in NAMES}
+    columns = {name: np.full(draws, np.sum(values.get(name, 0.0))) for name in NAMES}
     return Clock(Shape(np.asarray(knots), np.tile(slopes, (draws, 1))), **columns)
 
 
@@ -59,8 +60,10 @@ def test_stan_and_python_have_the_same_filter(example):
 
     def expected(point, values):
         clock = clock_of(point, values["slope"], data["knots"])
-        steps = list(clock.filter(data["gap"], data["level"], is_read))
-        error, variance = (np.vstack([getattr(s, k) for s in steps]) for k in ("error", "variance"))
+        steps = list(clock.filter(data["gap"], data["level"], data["is_read"]))
+        error, variance = (
+            np.hstack([getattr(s, k) for s in steps]).T for k in ("error", "variance")
+        )
         scale = np.sqrt(variance * (1 - 2 / kalman.TAILS))
         return stats.t.logpdf(error, kalman.TAILS, scale=scale)[is_read].sum()
 
@@ -79,17 +82,17 @@ def test_filter_and_smoother_equal_the_normal_posterior_where_that_is_exact(monk
     assert density == pytest.approx(stats.multivariate_normal.logpdf(level, time, noisy), abs=0.03)
     states, sd = clock.smooth(steps)
     gain = prior @ np.linalg.inv(noisy)
-    np.testing.assert_allclose(states[:2, 0, 1:].sum(0), time + gain @ (level - time), atol=2e-4)
-    np.testing.assert_allclose(sd[0, 1:], np.diag(prior - gain @ prior) ** 0.5, rtol=0.01)
+    np.testing.assert_allclose(states[:2, 0, 1:, 0].sum(0), time + gain @ (level - time), atol=2e-4)
+    np.testing.assert_allclose(sd[0, 1:, 0], np.diag(prior - gain @ prior) ** 0.5, rtol=0.01)
 
 
 def test_simulated_paths_spread_as_the_model_says():
     rng, time, draws = np.random.default_rng(0), np.array([0.2, 0.6, 1.0]), 4000
     clock = clock_of(SMALL, [1.0, 1.0], [0.0, 1.0], draws)
-    normals = rng.standard_normal((3, draws, 1))
-    state = kalman.draw_state(*clock.at_birth(1), np.ones((draws, 1)), normals)
-    blocks = clock.onwards(state, lambda count: rng.standard_normal((count, draws)))
-    times, levels = np.concatenate([next(blocks) for _ in range(3)], axis=2)
+    normals = rng.standard_normal((3, 1, draws))
+    state = kalman.draw_state(*clock.at_birth(1), np.ones((1, draws)), normals)
+    blocks = iter(Simulation(clock, state, [rng]))
+    times, levels = np.concatenate([next(blocks) for _ in range(6)], axis=1).swapaxes(1, 2)
     levels = np.array([np.interp(time, *one) for one in zip(times, levels, strict=True)])
     np.testing.assert_allclose(np.cov(levels.T), covariance_of_levels(time), rtol=0.08)
 

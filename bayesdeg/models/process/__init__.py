@@ -13,9 +13,12 @@ from bayesdeg.classical.weighted_likelihood import LikelihoodEstimate as Likelih
 from bayesdeg.classical.weighted_likelihood import WeightedLikelihood as WeightedLikelihood
 from bayesdeg.conditions.futures import Future as Future
 from bayesdeg.core.classical import Estimated, Stacked
+from bayesdeg.core.diagnostics import MAX_PARETO_K
+from bayesdeg.core.fleet import unit_pieces
 from bayesdeg.core.parameters import ABSENT_SPREAD, Parameter, Scale
 from bayesdeg.core.problem import Problem
 from bayesdeg.core.record import Context, Record
+from bayesdeg.core.sampling import SamplerOptions, solve
 from bayesdeg.data import Paths
 from bayesdeg.errors import (
     DataError,
@@ -37,6 +40,7 @@ from bayesdeg.models.process.increments import PROCESSES
 from bayesdeg.models.process.increments import Increments as Increments
 from bayesdeg.models.process.law import ProcessLaw
 from bayesdeg.models.process.likelihood import ProcessLikelihood, from_free
+from bayesdeg.models.process.shortcuts import with_shortcuts
 from bayesdeg.models.process.steps import Steps
 from bayesdeg.numerics.arrays import (
     Floats,
@@ -53,7 +57,9 @@ from bayesdeg.numerics.grids import zoom as zoom
 from bayesdeg.numerics.seeds import Streams as Streams
 from bayesdeg.numerics.seeds import stratified as stratified
 from bayesdeg.numerics.transforms import TRANSFORMS
+from bayesdeg.parallel import threaded
 from bayesdeg.paths.fit import ClassicalPathFit, PathFit
+from bayesdeg.paths.forecast import Forecaster
 from bayesdeg.paths.law import MOST_DRAWS as MOST_DRAWS
 from bayesdeg.paths.law import ForecastWindow as ForecastWindow
 from bayesdeg.paths.law import PathLaw as PathLaw
@@ -149,9 +155,15 @@ class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
         drop_known_start(priors, self.priors, paths, scaling, ["initial_level", "sd_initial"])
         guess = steps.guess(PROCESSES[self.process].power)
         units = len(paths.units)
+        is_plain = use_likelihood and not clock.beta.size
         stan_data: dict[str, Any] = {
             "p": PROCESSES[self.process].power,
-            **steps.stan_data(),
+            **with_shortcuts(
+                steps,
+                PROCESSES[self.process].power,
+                may_sum=is_plain and self.time_scale == "linear",
+                may_integrate=is_plain and self.random_rate,
+            ),
             "random_rate": int(self.random_rate),
             "has_power": int(self.time_scale == "power"),
             "use_likelihood": int(use_likelihood),
@@ -160,6 +172,7 @@ class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
             "prior_sd_log_rate": ABSENT_SPREAD,
             **stan_priors,
         }
+        samples_rates = self.random_rate and not stan_data["n_nodes"]
 
         def start(rng: np.random.Generator) -> dict[str, Any]:
             log_rate, log_sigma, log_power, *jitter = rng.uniform(-0.2, 0.2, 5)
@@ -171,14 +184,14 @@ class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
                 "log_dispersion": log_sigma - stan_data["p"] * log_rate / 2,
                 "log_power": [log_power] if self.time_scale == "power" else [],
                 "sd_log_rate": [sd_log_rate] if self.random_rate else [],
-                "raw": rng.uniform(-1, 1, units if self.random_rate else 0),
+                "raw": rng.uniform(-1, 1, units if samples_rates else 0),
                 "start_raw": [] if scaling.exact_start else rng.uniform(-1, 1, 1),
                 "sd_initial": [] if scaling.exact_start else [sd_initial],
             }
 
         # With a few units the spreads between them have long tails, which need small steps.
-        label = partial(self._label, scaling)
         accept = 0.95 if units > 5 else 0.99
+        label = partial(self._label, scaling, has_rates=samples_rates)
         problem = Problem("process", stan_data, start, label, context, priors, target_accept=accept)
         unit = stan_data["unit"] - 1
         legs = clock.stan_data(
@@ -187,6 +200,16 @@ class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
             start_leg=(steps.unit[steps.is_first], stan_data["first_time"]),
         )
         return clock.posed(problem, **legs)
+
+    def run(self, data: Paths, options: SamplerOptions) -> Record:
+        """Sample. A fleet leaves few parameters, nearly normal, so Laplace is tried first."""
+        problem = self.problem(data, use_likelihood=True)
+        if not problem.stan_data["n_nodes"]:
+            return solve(problem, options)
+        record = solve(problem, options | {"method": options["method"] or "laplace"})
+        if options["method"] is None and record.run["pareto_k"] > MAX_PARETO_K:
+            record = solve(problem, options)
+        return self._with_rates(record, data)
 
     def estimate(self, paths: Paths) -> Estimated:
         """Maximise the likelihood, with the units' rates integrated out."""
@@ -236,6 +259,19 @@ class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
         if record.constants["exact_start"]:
             start = sign * record.draws("initial_level")[0]
         self._check(units, sign * units.levels(TRANSFORMS[self.transform]), start)
+
+    def _with_rates(self, record: Record, data: Paths) -> Record:
+        """Draw the rates that the program integrated out."""
+        law = self.clock_law(record)
+        readings = Forecaster(self, record, law, data).readings(data)
+        pieces = map(readings.part, unit_pieces(len(data.units), len(law)))
+        rates = np.hstack(
+            list(threaded(lambda one: law.condition(one, record.streams).rates, pieces))
+        )
+        rate = record.posterior["rate"]
+        coords = {**rate.coords, "unit": list(data.units)}
+        drawn = xr.DataArray(rates.reshape(*rate.shape, -1), coords, (*rate.dims, "unit"))
+        return replace(record, posterior=record.posterior.assign(unit_rate=drawn))
 
     def _check(self, paths: Paths, level: Floats, start: float | None) -> None:
         """Name the readings that repeat a time, or that go back in a monotone process."""
@@ -295,10 +331,12 @@ class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
         context = Context({"unit": list(paths.units)}, constants, {"paths": paths.to_dataset()})
         return replace(clock, scaling=scaling), Steps.of(readings, start, resolution), context
 
-    def _label(self, scaling: Scaling, draws: dict[str, Floats]) -> Labelled:
+    def _label(
+        self, scaling: Scaling, draws: dict[str, Floats], has_rates: bool = False
+    ) -> Labelled:
         known_start = {"initial_level": np.zeros_like(draws["rate"])}
         labelled = self.prior_table.label(_scales(scaling), known_start | draws)
-        if self.random_rate and "log_speed" in draws:
+        if has_rates:
             labelled["unit_rate"] = (
                 ("unit",),
                 labelled["rate"][1][..., None] * np.exp(draws["log_speed"]),

@@ -132,7 +132,8 @@ class Steps:
             "n_first": int(self.is_first.sum()),
             "first_time": self.until[self.is_first],
             "first_level": self.change[self.is_first],
-            "total": np.maximum(self.sums(change), 0.0),
+            "total": self.sums(change),
             "begin": begin,
             "end": begin + np.where(watched > 0, watched, 1.0),
+            "is_watched": (watched > 0).astype(float),
         }

@@ -1,18 +1,18 @@
-"""The wandering clock's mathematics: filtering readings, smoothing them, and simulating onwards.
+"""The wandering clock's mathematics: filtering readings, and smoothing them.
 
 Everything is scaled as state_space.stan has it, whose filter this repeats. A state's first axis is
-the base, the clock and the log speed. Its others are the draw and the unit.
+the base, the clock and the log speed. Its others are the unit and the draw.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 
-from bayesdeg.numerics.arrays import Floats, Ints, Mask
+from bayesdeg.numerics.arrays import Floats, Ints
 from bayesdeg.paths.scaling import MIN_SIGMA
 
 BASE, CLOCK, SPEED = range(3)
@@ -21,12 +21,7 @@ PATIENCE = 16.0  # a squared standard error well above this, plus the one before
 FIRST_SURPRISE = 36.0  # stands in for the one before a first reading
 
 _EARLY_PASSES = 3  # for each of a unit's first three readings, which can move its speed far
-_FASTEST = 12.0  # log speed; it only keeps absurd readings from overflowing
-_WANDERS_FOR = 2.0  # of further clock, after which a forecast holds the speed
-# A forecast's steps of the clock, in blocks. They grow, so that near and far lives are as exact.
-_STEPS = (0.004 * 1.06 ** np.arange(240)).reshape(-1, 24)
-
-Normals = Callable[[int], Floats]  # gives this many standard normals for each draw: (count, draw)
+FASTEST = 12.0  # log speed; it only keeps absurd readings from overflowing
 
 
 def passes(step: int) -> int:
@@ -42,40 +37,55 @@ class Shape:
     slopes: Floats  # (draw, knot)
 
     def __call__(self, clock: Floats) -> tuple[Floats, Floats]:
-        """Return the rise and the slope at (draw, point)."""
-        piece = np.maximum(np.searchsorted(self.knots, clock) - 1, 0)
-        past = clock - self.knots[piece]
-        piece += len(self.knots) * np.arange(len(self.slopes))[:, None]
-        rise, slope, curvature = (table.take(piece) for table in self._tables)
-        gain = curvature * np.maximum(past, 0)
-        return rise + past * (slope + gain / 2), slope + gain
+        """Return the rise and the slope at (..., draw)."""
+        constant, linear, quadratic = self._coefficients(clock, np.arange(len(self.slopes)))
+        quadratic *= clock
+        linear += quadratic
+        return constant + clock * linear, linear + quadratic
+
+    def rise(self, clock: Floats, draws: Ints) -> Floats:
+        """Return the rise alone, where the last axis has these draws."""
+        constant, linear, quadratic = self._coefficients(clock, draws)
+        return constant + clock * (linear + clock * quadratic)
+
+    def _coefficients(self, clock: Floats, draws: Ints) -> Iterator[Floats]:
+        # To count the few knots within the clocks' range is quicker than to search for each.
+        ends = np.fmin.reduce(clock, axis=None), np.fmax.reduce(clock, axis=None)
+        first, last = np.searchsorted(self.knots, ends)
+        is_past = np.less.outer(self.knots[first:last].astype(clock.dtype), clock)
+        piece = is_past.sum(axis=0, dtype=np.uint8) + (first + (len(self.knots) + 1) * draws)
+        return (table.take(piece, mode="clip") for table in self._polynomials)
 
     @cached_property
-    def _tables(self) -> tuple[Floats, Floats, Floats]:
+    def _polynomials(self) -> Floats:
+        """The three coefficients of each draw's pieces, of which the first lies before clock 0."""
         widths = np.diff(self.knots)
         zeros = np.zeros((len(self.slopes), 1))
         rises = np.cumsum(widths * (self.slopes[:, 1:] + self.slopes[:, :-1]) / 2, axis=1)
-        curvatures = np.diff(self.slopes) / widths
-        return np.c_[zeros, rises].ravel(), self.slopes.ravel(), np.c_[curvatures, zeros].ravel()
+        start = np.r_[0, self.knots]
+        slope = np.c_[self.slopes[:, :1], self.slopes]
+        quadratic = np.c_[zeros, np.diff(self.slopes) / widths / 2, zeros]
+        constant = np.c_[zeros, zeros, rises] - start * (slope - start * quadratic)
+        return np.reshape([constant, slope - 2 * start * quadratic, quadratic], (3, -1))
 
 
 @dataclass(frozen=True)
 class Step:
     """What is known after one reading, and how the reading was taken in."""
 
-    mean: Floats  # (3, draw, unit)
-    covariance: Floats  # (3, 3, draw, unit)
+    mean: Floats  # (3, unit, draw)
+    covariance: Floats  # (3, 3, unit, draw)
     elapsed: Floats  # on the clock, since the reading before
     slope: Floats  # of the shape
     error: Floats  # of predicting the reading from those before it
     variance: Floats  # of that error
     weight: Floats  # 1 / variance, and less for a reading that is doubted
-    gain: Floats  # (3, draw, unit)
+    gain: Floats  # (3, unit, draw)
 
 
 @dataclass(frozen=True)
 class Clock:
-    """Draws of the model. Each number is a column, (draw, 1), and named as in Stan."""
+    """Draws of the model. Each number is (draw,), and named as in Stan."""
 
     shape: Shape
     initial_level: Floats
@@ -98,7 +108,7 @@ class Clock:
 
     def at_birth(self, units: int) -> tuple[Floats, Floats]:
         """Return the mean and the covariance of the state at age 0."""
-        mean = np.zeros((3, len(self.sigma), units))
+        mean = np.zeros((3, units, len(self.sigma)))
         covariance = np.zeros((3, *mean.shape))
         mean[BASE], mean[SPEED] = self.initial_level, self.mean_log_speed
         covariance[BASE, BASE] = self.sd_initial**2
@@ -107,30 +117,36 @@ class Clock:
         covariance[BASE, SPEED] = covariance[SPEED, BASE] = joint
         return mean, covariance
 
-    def filter(self, gaps: Floats, levels: Floats, is_read: Mask) -> Iterator[Step]:
-        """Take in readings, laid out as (position, unit), with their times since the one before."""
+    def filter(self, gaps: Floats, levels: Floats, sizes: Floats) -> Iterator[Step]:
+        """Take in levels, laid out as (position, unit), with their times since the one before.
+
+        Each is the mean of ``sizes`` readings, which is 0 past a unit's last.
+        """
         mean, covariance = self.at_birth(gaps.shape[1])
         surprise: Floats | float = FIRST_SURPRISE
-        for position, (gap, level, counts) in enumerate(zip(gaps, levels, is_read, strict=True)):
-            stage = _stage(mean[CLOCK])
-            noise = self.sigma**2 * np.exp(self.noise_growth * stage) + MIN_SIGMA**2
+        columns = zip(gaps[..., None], levels[..., None], sizes[..., None], strict=True)
+        for position, (gap, level, size) in enumerate(columns):
+            stage = stage_of(mean[CLOCK])
+            noise = self.sigma**2 * np.exp(self.noise_growth * stage) / size.clip(1) + MIN_SIGMA**2
+            jitter = np.exp(self.step_growth * stage)
+            wander = self.sd_speed_steps**2 * np.exp(self.wander_growth * stage)
             # The step is linearised about a speed and a clock, which each pass improves.
             speed = mean[SPEED]
             clock = mean[CLOCK] + gap * np.exp(mean[SPEED])
             for _ in range(passes(position)):
                 elapsed = gap * np.exp(speed)
                 ahead = mean.copy()
-                spread = self._spread(covariance, elapsed, stage)
+                spread = self._spread(covariance, elapsed, jitter, wander)
                 ahead[CLOCK] += elapsed * (1 + mean[SPEED] - speed)
                 rise, slope = self.shape(clock)
                 joint = spread[BASE] + slope * spread[CLOCK]
                 variance = joint[BASE] + slope * joint[CLOCK] + noise
                 error = level - ahead[BASE] - rise - slope * (ahead[CLOCK] - clock)
                 squared = error**2 / variance
-                weight = counts / variance / np.sqrt(1 + (squared / (PATIENCE + surprise)) ** 2)
+                weight = (size > 0) / variance / np.sqrt(1 + (squared / (PATIENCE + surprise)) ** 2)
                 gain = weight * joint
                 ahead += gain * error
-                speed = np.clip(speed + np.arcsinh(ahead[SPEED] - speed), -_FASTEST, _FASTEST)
+                speed = np.clip(speed + np.arcsinh(ahead[SPEED] - speed), -FASTEST, FASTEST)
                 clock = ahead[CLOCK]
             ahead[SPEED] = speed
             mean = ahead
@@ -139,12 +155,12 @@ class Clock:
             yield Step(mean, covariance, elapsed, slope, error, variance, weight, gain)
 
     def smooth(self, steps: list[Step]) -> tuple[Floats, Floats]:
-        """Return one unit's states given all its readings, and the sd of its level.
+        """Return the units' states given all their readings, and the sd of their levels.
 
-        They are (3, draw, time) and (draw, time), at age 0 and at each reading. This is the
-        smoother of Bryson and Frazier, which inverts no matrix.
+        They are (3, unit, time, draw) and (unit, time, draw), at age 0 and at each reading. This is
+        the smoother of Bryson and Frazier, which inverts no matrix.
         """
-        birth, spread = self.at_birth(1)
+        birth, spread = self.at_birth(len(steps[0].error))
         score, information = np.zeros_like(birth), np.zeros_like(spread)  # from later readings
         means, variances = [], []
 
@@ -165,45 +181,19 @@ class Clock:
             information[SPEED] += step.elapsed * information[CLOCK]
             information[:, SPEED] += step.elapsed * information[:, CLOCK]
         note(birth, spread, 0.0)
-        return np.concatenate(means[::-1], axis=2), np.sqrt(np.hstack(variances[::-1]).clip(0))
+        return np.stack(means[::-1], axis=2), np.sqrt(np.stack(variances[::-1], axis=1).clip(0))
 
-    def onwards(self, state: Floats, normals: Normals) -> Iterator[tuple[Floats, Floats]]:
-        """Simulate from a state (3, draw, 1), and yield blocks of further times and levels.
-
-        Each is (draw, step), and begins where the block before ended.
-        """
-        base, clock, speed = state
-        time = np.zeros_like(base)
-        done = 0.0
-
-        def walk(start: Floats, changes: Floats) -> Floats:
-            return np.cumsum(np.hstack([start[:, -1:], changes]), axis=1)
-
-        for steps in _STEPS:
-            shocks = normals(3 * len(steps)).reshape(3, len(steps), -1).swapaxes(1, 2)
-            shocks = shocks * np.sqrt(steps)
-            further = done + np.cumsum(steps) - steps
-            stage = _stage(state[CLOCK] + further)
-            jitter = np.exp(self.step_growth * stage / 2)
-            growth = np.exp(self.wander_growth * stage / 2)
-            wander = self.sd_speed_steps * growth * (further < _WANDERS_FOR)
-            base = walk(base, self.sd_level_steps * jitter * shocks[BASE])
-            clock = walk(clock, steps + self.sd_clock_steps * jitter * shocks[CLOCK])
-            speed = walk(speed, wander * shocks[SPEED]).clip(-_FASTEST, _FASTEST)
-            time = walk(time, steps * np.exp(-(speed[:, 1:] + speed[:, :-1]) / 2))
-            done += steps.sum()
-            yield time, base + self.shape(clock)[0]
-
-    def steps_variance(self, clock: Floats) -> Floats:
+    def steps_variance(self, clock: Floats, slope: Floats) -> Floats:
         """Return the variance that a stretch of 1 of the clock adds to the level, at this clock."""
-        variance = self.sd_level_steps**2 + (self.shape(clock)[1] * self.sd_clock_steps) ** 2
-        return variance * np.exp(self.step_growth * _stage(clock))
+        variance = self.sd_level_steps**2 + (slope * self.sd_clock_steps) ** 2
+        return variance * np.exp(self.step_growth * stage_of(clock))
 
-    def _spread(self, covariance: Floats, elapsed: Floats, stage: Floats) -> Floats:
+    def _spread(
+        self, covariance: Floats, elapsed: Floats, jitter: Floats, wander: Floats
+    ) -> Floats:
         """Carry a covariance over a stretch of the clock."""
         spread = covariance.copy()
-        jitter = np.exp(self.step_growth * stage)
-        step = self.sd_speed_steps**2 * np.exp(self.wander_growth * stage) * elapsed
+        step = wander * elapsed
         spread[CLOCK] += elapsed * spread[SPEED]
         spread[:, CLOCK] += elapsed * spread[:, SPEED]
         spread[BASE, BASE] += self.sd_level_steps**2 * jitter * elapsed
@@ -229,7 +219,7 @@ def draw_state(mean: Floats, covariance: Floats, slope: Floats, normals: Floats)
     return state
 
 
-def _stage(clock: Floats) -> Floats:
+def stage_of(clock: Floats) -> Floats:
     """Run from -1 at the start to 1 at the last knot."""
     return 2 * clock.clip(0, 1) - 1
 

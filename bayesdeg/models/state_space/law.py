@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,10 +24,15 @@ from bayesdeg.models.state_space.filter import (
     draw_state,
 )
 from bayesdeg.models.state_space.problem import FLAT
+from bayesdeg.models.state_space.simulation import Simulation
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks, side_by_side, spaced
 from bayesdeg.numerics.seeds import Streams, stratified
 from bayesdeg.paths.law import ForecastWindow, PathLaw, Readings, UnitPaths
+from bayesdeg.paths.outliers import RisingSeries
 
+MOST_FILTERED = 200  # readings of one unit, for its state; a longer record's past is averaged
+
+_INTACT = 50  # of its last readings
 _LATER_KNOTS = np.geomspace(1, 30, 25)[1:]
 _SLOWEST_TREND = -0.5  # a shape is not trusted to flatten faster than a square root does
 _STEEPER, _FLATTER = 1.0, 0.35  # sd of a change in the slope's power of time, on either side
@@ -45,8 +50,8 @@ def continued(shape: Shape, rng: np.random.Generator) -> Shape:
     """
     count = len(shape.slopes)
     window = np.linspace(0.5, 1, 9)
-    steepness = np.arcsinh(shape(np.tile(window, (count, 1)))[1].clip(0) / FLAT)
-    trend = np.polyfit(np.log(window), steepness.T, 1)[0].clip(_SLOWEST_TREND)[:, None]
+    steepness = np.arcsinh(shape(window[:, None].repeat(count, axis=1))[1].clip(0) / FLAT)
+    trend = np.polyfit(np.log(window), steepness, 1)[0].clip(_SLOWEST_TREND)[:, None]
     bend, change = ndtri(stratified(rng, count, 2)).T[..., None]
     # A bend of 0 continues a power of time, and 1 an exponential. Paris's law needs about 2.
     bend = np.tanh(trend.clip(0) / 0.3) * (1.7 + 0.7 * bend)
@@ -82,18 +87,28 @@ class ClockLaw(PathLaw):
         changes = ("sd_initial", "sigma", "sd_level_steps")
         plain = ["correlation", "mean_log_speed", "sd_log_speed", "sd_clock_steps"]
         plain += ["sd_speed_steps", "noise_growth", "step_growth", "wander_growth"]
+
+        def drawn(name: str, absent: float = 0.0) -> Floats:
+            return record.column(name, absent=absent)[:, 0]
+
         clock = Clock(
             continued(shape, record.streams("continuation")),
-            initial_level=sign * (record.column("initial_level", absent=origin) - origin) / span,
-            **{name: record.column(name, absent=0.0) / span for name in changes},
-            **{name: record.column(name, absent=0.0) for name in plain},
+            initial_level=sign * (drawn("initial_level", origin) - origin) / span,
+            **{name: drawn(name) / span for name in changes},
+            **{name: drawn(name) for name in plain},
         )
         return cls(clock, sign * origin, span, time_scale)
 
     @property
     def initial_level(self) -> Floats:
         """The mean level at age 0."""
-        return self.unscaled(self.clock.initial_level[:, 0])
+        return self.unscaled(self.clock.initial_level)
+
+    @cached_property
+    def greatest_noise(self) -> float:
+        """The mean of sigma, at that end of the clock where it is larger."""
+        clock = self.clock
+        return self.span * float(np.mean(clock.sigma * np.exp(np.abs(clock.noise_growth) / 2)))
 
     @property
     def can_recross(self) -> bool:
@@ -113,8 +128,8 @@ class ClockLaw(PathLaw):
         draws = spaced(len(self), 40)
         grid = time_grid(self.time_scale, 30 * self.time_scale)
         clock = self.clock.take(draws)
-        rise = clock.shape(np.exp(clock.mean_log_speed) * grid / self.time_scale)[0]
-        gap = self.unscaled(clock.initial_level + rise) - threshold.take(draws).levels(grid)
+        rise = clock.shape(np.exp(clock.mean_log_speed) * grid[:, None] / self.time_scale)[0]
+        gap = self.unscaled(clock.initial_level + rise).T - threshold.take(draws).levels(grid)
         return float(first_crossing(grid, np.median(gap, axis=0)))
 
     def life_cdf(self, threshold: Threshold, window: ForecastWindow, streams: Streams) -> Cdf:
@@ -151,6 +166,7 @@ class ClockPaths(UnitPaths):
     readings: Readings
     streams: Streams
     common_random_numbers: bool = False
+    _last_smoothed: dict[int, tuple[Floats, Floats]] = field(default_factory=dict, init=False)
 
     def levels(self, ages: Floats, future: Future | None) -> Iterator[Floats]:
         """Yield each unit's path at its ages."""
@@ -165,20 +181,25 @@ class ClockPaths(UnitPaths):
 
     def failure_ages(self, threshold: Threshold, window: ForecastWindow) -> Floats:
         """Return the age at the first crossing."""
-        lives = np.empty((len(self.law), len(self.readings.units)))
-        for unit, age in enumerate(self.readings.ages):
-            limit = threshold.of_units(slice(unit, unit + 1))
-            lives[:, unit] = self._past_crossing(unit, limit)
-            waiting = np.isinf(lives[:, unit])
-            if not waiting.any():
-                continue
-            if limit.fixed is None:
-                ages = limit.refine(age + window.grid)
-                later = first_crossing(ages, self._future(unit, ages) - limit.at(ages, slice(None)))
-            else:
-                later = age + self._time_to(unit, limit.at_start, window.horizon)
-            lives[waiting, unit] = later[waiting]
-        return lives
+        law, now = self.law, self.readings.ages
+        limits = [threshold.of_units(slice(unit, unit + 1)) for unit in range(len(now))]
+        lives = np.array([self._past_crossing(*each) for each in enumerate(limits)])
+        waiting = np.flatnonzero(np.isinf(lives).any(axis=1))
+        later = np.full(lives.shape, np.inf)
+        if threshold.fixed is None:
+            for unit in waiting:
+                ages = limits[unit].refine(now[unit] + window.grid)
+                gap = self._future(unit, ages) - limits[unit].at(ages, slice(None))
+                later[unit] = first_crossing(ages, gap)
+        else:
+            for part in self._pieces(len(waiting)):
+                units = waiting[part]
+                levels = np.ones((len(law), len(units))) * threshold.of_units(units).at_start
+                times = self._simulation(units).time_to(
+                    law.scaled(levels.T.ravel()), window.horizon / law.time_scale
+                )
+                later[units] = now[units, None] + law.time_scale * times.reshape(len(units), -1)
+        return np.where(np.isinf(lives), later, lives).T
 
     def residuals(self) -> tuple[Floats, Floats]:
         """Return each reading's prediction from those before it, and the standard error."""
@@ -201,116 +222,134 @@ class ClockPaths(UnitPaths):
 
     def is_atypical(self) -> Mask:
         """Mark the units of whose readings most were a surprise."""
-        return self._present[2]
+        return self._present[1]
 
-    def _filter(self, units: slice) -> Iterator[tuple[Mask, Step]]:
-        readings = self.readings.measured.part(units)
-        law = self.law
-        is_read, times, levels = side_by_side(
-            readings.bounds, readings.time / law.time_scale, law.scaled(readings.level)
-        )
-        gaps = np.diff(times, axis=0, prepend=0) * is_read
-        return zip(is_read, law.clock.filter(gaps, levels, is_read), strict=True)
-
-    @property
-    def _pieces(self) -> Iterator[slice]:
-        return chunks(len(self.readings.units), 200 * len(self.law))
+    def _pieces(self, units: int) -> Iterator[slice]:
+        """Split this many units, so that work arrays stay in the cache."""
+        return chunks(units, 400 * len(self.law))
 
     @cached_property
-    def _present(self) -> tuple[Floats, Floats, Mask]:
-        """Each unit's state (3, draw, unit), its level's standard error, and if it is atypical."""
-        clock, names = self.law.clock, self.readings.units
-        normals = np.stack([self._normals(self.streams("unit", name), 3) for name in names], axis=2)
-        states = np.empty(normals.shape)
-        surprises = np.zeros(len(names))
-        for units in self._pieces:
+    def _records(self) -> tuple[RisingSeries, Floats]:
+        """The readings from which states are found, and how many each is the mean of.
+
+        A state depends little on the detail of long ago, so a long record's past is averaged.
+        """
+        readings = self.readings.measured
+        is_kept = np.full(len(readings.time), True)
+        for unit in np.flatnonzero(np.diff(readings.bounds) > MOST_FILTERED):
+            time, level = readings.of(unit)
+            is_outlier = RisingSeries(np.array([0, len(time)]), time, level).outliers()
+            is_kept[readings.rows(unit)][:-_INTACT] = ~is_outlier[:-_INTACT]
+        bounds = np.r_[0, np.cumsum(is_kept)][readings.bounds]
+        series = RisingSeries(bounds, readings.time[is_kept], readings.level[is_kept])
+        return series.averaged(MOST_FILTERED, _INTACT)
+
+    def _filter(
+        self, series: RisingSeries, sizes: Floats, units: slice
+    ) -> Iterator[tuple[Mask, Step]]:
+        law = self.law
+        bounds = series.bounds[units.start : units.stop + 1]
+        rows = slice(bounds[0], bounds[-1])
+        is_read, times, levels, sizes = side_by_side(
+            bounds, series.time[rows] / law.time_scale, law.scaled(series.level[rows]), sizes[rows]
+        )
+        gaps = np.diff(times, axis=0, prepend=0) * is_read
+        return zip(is_read, law.clock.filter(gaps, levels, sizes), strict=True)
+
+    @cached_property
+    def _present(self) -> tuple[Floats, Mask]:
+        """Each unit's state (3, unit, draw), and whether it is atypical."""
+        clock = self.law.clock
+        states = np.empty(self._normals.shape)
+        surprises = np.zeros(len(self.readings.units))
+        for units in self._pieces(len(surprises)):
             mean, covariance = clock.at_birth(units.stop - units.start)
-            for is_read, step in self._filter(units):
+            for is_read, step in self._filter(*self._records, units):
                 mean, covariance = step.mean, step.covariance
-                missed = np.mean(step.error**2 > _ATYPICAL**2 * step.variance, axis=0)
+                missed = np.mean(step.error**2 > _ATYPICAL**2 * step.variance, axis=1)
                 surprises[units] += is_read * (missed - 0.5)
             slope = clock.shape(mean[CLOCK])[1]
-            states[..., units] = draw_state(mean, covariance, slope, normals[..., units])
-        return states, normals[0], surprises > 0
+            states[:, units] = draw_state(mean, covariance, slope, self._normals[:, units])
+        return states, surprises > 0
 
     @cached_property
     def _predictions(self) -> Floats:
         """Each reading's error and its variance: (2, draw, reading)."""
-        bounds = self.readings.measured.bounds
-        table = np.empty((2, len(self.law), bounds[-1]))
-        for units in self._pieces:
-            for position, (is_read, step) in enumerate(self._filter(units)):
-                rows = bounds[units][is_read] + position
-                table[..., rows] = step.error[:, is_read], step.variance[:, is_read]
-        return table
+        readings = self.readings.measured
+        series = RisingSeries(readings.bounds, readings.time, readings.level)
+        sizes = np.ones(len(readings.time))
+        table = np.empty((2, len(sizes), len(self.law)))
+        for units in self._pieces(len(readings.units)):
+            for position, (is_read, step) in enumerate(self._filter(series, sizes, units)):
+                rows = readings.bounds[units][is_read] + position
+                table[:, rows] = step.error[is_read], step.variance[is_read]
+        return table.swapaxes(1, 2)
 
-    def _normals(self, rng: np.random.Generator, count: int) -> Floats:
-        normals = rng.standard_normal((count, 1 if self.common_random_numbers else len(self.law)))
-        return np.broadcast_to(normals, (count, len(self.law)))
+    @cached_property
+    def _normals(self) -> Floats:
+        """The standard errors of the present states, the level's first: (3, unit, draw)."""
+        shape = 3, 1 if self.common_random_numbers else len(self.law)
+        each = [self.streams("unit", name).standard_normal(shape) for name in self.readings.units]
+        return np.broadcast_to(np.stack(each, axis=1), (3, len(each), len(self.law)))
+
+    def _record_times(self, unit: int) -> Floats:
+        series = self._records[0]
+        return np.r_[0, series.time[series.bounds[unit] : series.bounds[unit + 1]]]
+
+    def _smoothed(self, unit: int) -> tuple[Floats, Floats]:
+        """Return a unit's part of ``Clock.smooth``, whose work on the next units is kept."""
+        if unit not in self._last_smoothed:
+            count = next(self._pieces(len(self.readings.units) - unit)).stop
+            steps = self._filter(*self._records, slice(unit, unit + count))
+            states, sd = self.law.clock.smooth([step for _, step in steps])
+            self._last_smoothed.clear()
+            self._last_smoothed.update({unit + i: (states[:, i], sd[i]) for i in range(count)})
+        return self._last_smoothed[unit]
 
     def _past(self, unit: int, ages: Floats) -> Floats:
         """Return the levels at ages up to the last reading: (draw, age)."""
         clock = self.law.clock
-        time = np.r_[0, self.readings.measured.of(unit)[0]]
-        steps = [step for _, step in self._filter(slice(unit, unit + 1))][: len(time) - 1]
-        states, sd = clock.smooth(steps)
+        time = self._record_times(unit)
+        states, sd = self._smoothed(unit)
         place = np.interp(ages, time, np.arange(len(time)))
         left = np.floor(place).astype(int)
         right = np.ceil(place).astype(int)
-        share = place - left
-        elapsed = np.abs(states[CLOCK][:, right] - states[CLOCK][:, left])
+        share = (place - left)[:, None]
+        elapsed = np.abs(states[CLOCK, right] - states[CLOCK, left])
         base, reading, sd = (
-            one[:, left] * (1 - share) + one[:, right] * share
+            one[left] * (1 - share) + one[right] * share
             for one in (states[BASE], states[CLOCK], sd)
         )
-        rise = clock.shape(reading)[0]
-        bridge = clock.steps_variance(reading) * elapsed * share * (1 - share)  # a Brownian one
+        rise, slope = clock.shape(reading)
+        bridge = clock.steps_variance(reading, slope) * elapsed * share * (1 - share)  # Brownian
         sd = np.sqrt(sd**2 + bridge)
-        return self.law.unscaled(base + rise + sd * self._present[1][:, [unit]])
+        return self.law.unscaled(base + rise + sd * self._normals[0, unit]).T
 
     def _past_crossing(self, unit: int, limit: Threshold) -> Floats:
         """Return the age at which each draw has crossed already, or else infinity."""
         time, level = self.readings.of(unit)
-        ages = limit.refine(np.union1d(0, time))
+        ages = limit.refine(np.union1d(time[-1:], self._record_times(unit)))
         limits = limit.at(ages, slice(None))
-        clock = self.law.clock
-        noise = self.law.span * np.mean(clock.sigma * np.exp(np.abs(clock.noise_growth) / 2))
-        if level.max() + 6 * noise < limits.min():
+        if level.max() + 6 * self.law.greatest_noise < limits.min():
             return np.full(len(self.law), np.inf)
         return first_crossing(ages, self._past(unit, ages) - limits)
 
-    def _onwards(self, unit: int) -> Iterator[tuple[Floats, Floats]]:
-        """Yield blocks of the times after the last reading, and of the levels then."""
-        rng = self.streams("future", self.readings.units[unit])
-        state = self._present[0][..., [unit]]
-        for time, level in self.law.clock.onwards(state, lambda count: self._normals(rng, count)):
-            yield self.law.time_scale * time, self.law.unscaled(level)
+    def _simulation(self, units: Ints) -> Simulation:
+        generators = [self.streams("future", self.readings.units[unit]) for unit in units]
+        states = self._present[0][:, units]
+        return Simulation(self.law.clock, states, generators, self.common_random_numbers)
 
     def _future(self, unit: int, ages: Floats) -> Floats:
         """Return the levels at ages from the last reading on: (draw, age)."""
-        further = ages - self.readings.ages[unit]
+        further = (ages - self.readings.ages[unit]) / self.law.time_scale
         blocks = []
-        for block in self._onwards(unit):
+        for block in self._simulation(np.array([unit])):
             blocks.append(block)
-            if block[0][:, -1].min() >= further.max():
+            if block[0][-1].min() >= further.max():
                 break
-        times, levels = np.concatenate(blocks, axis=2)
-        return np.array([np.interp(further, *one) for one in zip(times, levels, strict=True)])
-
-    def _time_to(self, unit: int, limit: Floats, horizon: float) -> Floats:
-        """Return the further time to a fixed limit."""
-        found = np.full(len(self.law), np.inf)
-        draws = np.arange(len(self.law))
-        for time, level in self._onwards(unit):
-            place = first_crossing(np.arange(time.shape[1], dtype=float), level - limit)
-            fresh = draws[np.isinf(found) & np.isfinite(place)]
-            step = np.minimum(place[fresh].astype(int), time.shape[1] - 2)
-            before = time[fresh, step]
-            after = time[fresh, step + 1]
-            found[fresh] = before + (place[fresh] - step) * (after - before)
-            if (np.isfinite(found) | (time[:, -1] > horizon)).all():
-                break
-        return np.where(found > horizon, np.inf, found)
+        times, levels = np.ascontiguousarray(np.concatenate(blocks, axis=1).swapaxes(1, 2))
+        each = zip(times, levels, strict=True)
+        return self.law.unscaled(np.array([np.interp(further, *one) for one in each]))
 
 
 def _t_scale(variance: Floats) -> Floats:

@@ -55,7 +55,7 @@ class ShapePilot:
     @property
     def rise(self) -> float:
         """The range of the shape, unless that is lost in the noise."""
-        heights = self.shape(np.linspace(0, 1, 50)[None])[0]
+        heights = self.shape(np.linspace(0, 1, 50))[0]
         return max(float(np.ptp(heights)), 2 * self.noise, 1e-3)
 
 
@@ -91,8 +91,8 @@ def _alternate(unit: Ints, time: Floats, level: Floats, units: int, stiffness: f
         time_scale = float(np.quantile((ends * np.exp(log_speeds))[ends > 0], _WITHIN_KNOTS))
         clock = time * np.exp(log_speeds[unit]) / time_scale
         knots = _place_knots(clock)
-        basis = Shape(knots, np.eye(_KNOTS))(clock[None].repeat(_KNOTS, axis=0))[0]
-        table = within(np.c_[np.ones(len(time)), basis.T, level])
+        basis = Shape(knots, np.eye(_KNOTS))(clock[:, None].repeat(_KNOTS, axis=1))[0]
+        table = within(np.c_[np.ones(len(time)), basis, level])
         design, target = table[:, :-1], table[:, -1]
         penalty = (stiffness * variance * len(time) / units + 1e-6) * roughness.T @ roughness
         start, *slopes = solved = np.linalg.solve(design.T @ design + penalty, design.T @ target)
@@ -102,9 +102,7 @@ def _alternate(unit: Ints, time: Floats, level: Floats, units: int, stiffness: f
         )
 
         tried = np.outer(time / time_scale, np.exp(_LOG_SPEEDS))
-        errors = within(
-            level[:, None] - start - pilot.shape(tried.reshape(1, -1))[0].reshape(tried.shape)
-        )
+        errors = within(level[:, None] - start - pilot.shape(tried)[0])
         squares = np.transpose([np.bincount(unit, one**2, units) for one in errors.T])
         # Neighbouring errors are alike, so a unit's readings count as three.
         loss = 3 * squares / (variance * counts[:, None]) + _LOG_SPEEDS**2
@@ -133,19 +131,6 @@ def slope_precision() -> Floats:
     mean = np.full((1, _KNOTS), 1 / _KNOTS)
     rows = np.vstack([changes / _CHANGE, bends / _BEND, mean / 2])
     return rows.T @ rows
-
-
-def _averaged(series: RisingSeries) -> tuple[RisingSeries, Floats]:
-    """Average neighbours until no unit has too many readings, and say how many each mean has."""
-    counts = np.diff(series.bounds)
-    unit = group_index(series.bounds)
-    position = np.arange(len(unit)) - series.bounds[unit]
-    kept = np.minimum(counts, MOST_STEPS)
-    bounds = np.r_[0, np.cumsum(kept)]
-    block = bounds[unit] + position * kept[unit] // counts[unit]
-    sizes = np.bincount(block).astype(float)
-    time, level = (np.bincount(block, one) / sizes for one in (series.time, series.level))
-    return RisingSeries(bounds, time, level), sizes
 
 
 def _blocks(counts: Ints) -> dict[str, Any]:
@@ -185,7 +170,7 @@ def state_space_problem(clock: PilotClock, table: PriorTable, use_likelihood: bo
         bounds = np.searchsorted(paths.unit_index[keep], np.arange(units + 1))
         return RisingSeries(bounds, time[keep], rounded(level[keep]))
 
-    sound = _averaged(series(is_sound, time, scaling.rising))[0]
+    sound = series(is_sound, time, scaling.rising).averaged(MOST_STEPS)[0]
     pilot = pilot_or_plain(
         partial(fit_pilot, group_index(sound.bounds), sound.time, sound.level, units),
         partial(_plain_pilot, units),
@@ -195,7 +180,7 @@ def state_space_problem(clock: PilotClock, table: PriorTable, use_likelihood: bo
     )
     is_noisy = noisy_readings(paths, scaling.exact_start)
     measured = series(is_noisy, rounded(time / pilot.time_scale), scaling.rising)
-    fitted, sizes = _averaged(measured)
+    fitted, sizes = measured.averaged(MOST_STEPS)
     is_read, times, levels, shares = side_by_side(
         fitted.bounds, fitted.time, fitted.level, 1 / sizes
     )
