@@ -33,7 +33,10 @@ from bayesdeg.paths.fit import ClassicalPathFit
 from bayesdeg.paths.model import PathModel, StressModel
 from bayesdeg.paths.population import like_fitted_units
 from bayesdeg.paths.stress.clock import PilotClock
+from bayesdeg.paths.trials import sample_of
 from bayesdeg.version import __version__
+
+MOST_UNITS = 500  # from which the candidates learn; a larger fleet is sampled
 
 _CANDIDATES: tuple[PathModel, ...] = (
     StateSpaceModel(),
@@ -55,6 +58,7 @@ class AutoModel(StressModel[AutoFit, ClassicalPathFit]):
     ``fit(paths)`` takes the readings of at least three units, and needs no threshold and no
     failures. It also takes ``executor``, which runs the candidates; the results do not depend on
     it. The sampler's options are for the candidates that earn a weight. There is no classical fit.
+    Of over 500 units the candidates learn from a sample, and the printout says so.
 
     Parameters
     ----------
@@ -111,7 +115,8 @@ class AutoModel(StressModel[AutoFit, ClassicalPathFit]):
         self, paths: Paths, options: SamplerOptions, *, executor: Executor | None = None
     ) -> Record:
         """Try, weigh and fit the candidates."""
-        clock = self.pilot_clock(paths, "any", may_turn=True)  # which checks any stresses
+        sample = sample_of(paths, MOST_UNITS)
+        clock = self.pilot_clock(sample, "any", may_turn=True)  # which checks any stresses
         scaling = clock.scaling
         direction = "increasing" if scaling.sign > 0 else "decreasing"
         models: dict[str, PathModel] = {}
@@ -128,8 +133,11 @@ class AutoModel(StressModel[AutoFit, ClassicalPathFit]):
                 models[label] = replace(model, direction=direction, acceleration=self.acceleration)
         # Unless one is named, the engine is that which has no programs to compile.
         options = options | {"engine": choose_engine(options["engine"], "laplace").name}
-        selection = select(models, paths, scaling.sign, options, executor)
-        return _record(selection, paths, clock, options)
+        selection = select(models, paths, sample, scaling.sign, options, executor)
+        record = _record(selection, paths, clock, options)
+        if sample is paths:
+            return record
+        return replace(record, run=record.run | {"sample_units": len(sample.units)})
 
     def law(self, record: Record) -> MixtureLaw:
         """Return the members' laws, each with its share of the draws."""
@@ -144,7 +152,7 @@ class AutoModel(StressModel[AutoFit, ClassicalPathFit]):
                 scale = Rescaling(shared, TRANSFORMS[model.transform], sign)
                 law = like_fitted_units(model.law(own), model, own)
                 parts.append(Part(member, law.take(own_draw[rows]), scale, rows))
-        return MixtureLaw(tuple(parts))
+        return MixtureLaw(tuple(parts), is_from_sample="sample_units" in record.run)
 
     def members(self, record: Record) -> dict[str, tuple[PathModel, Record]]:
         """Return the candidates that have a weight, with their records."""

@@ -48,6 +48,16 @@ class AutoFit(MixtureFit, PathFit):
             self.model, self.record, self.law, self.data, members=members, held_out=self.held_out
         )
 
+    def describe(self) -> list[str]:
+        """Say also if the candidates learnt from a sample."""
+        if "sample_units" not in self.record.run:
+            return super().describe()
+        sample = (
+            f"The models were learnt from a sample of {self.record.run['sample_units']} units, "
+            "from the slowest to the fastest. Every unit is forecast from its own readings"
+        )
+        return [*super().describe(), sample]
+
     def arviz_draws(self) -> dict[str, xr.Dataset]:
         """Return what all members have: each unit's true level at its last reading."""
         record = self.record

@@ -82,6 +82,7 @@ class MixtureLaw(PathLaw):
     """Laws that each have some of the draws."""
 
     parts: tuple[Part, ...]
+    is_from_sample: bool = False  # the members have seen only some of the fitted units
 
     @property
     def point(self) -> str:
@@ -115,7 +116,7 @@ class MixtureLaw(PathLaw):
             if rows.size:
                 law = part.law.take(np.searchsorted(part.rows, draws[rows]))
                 parts.append(replace(part, law=law, rows=rows))
-        return MixtureLaw(tuple(parts))
+        return replace(self, parts=tuple(parts))
 
     def only(self, members: Iterable[int]) -> MixtureLaw:
         """Keep these members, and repeat their draws to make up the number."""
@@ -128,10 +129,14 @@ class MixtureLaw(PathLaw):
 
     def fitted_paths(self, readings: Readings, streams: Streams) -> MixturePaths:
         """Gather each member's paths of the fitted units."""
+        if self.is_from_sample:
+            return self.condition(readings, streams)
         return self._paths(readings, lambda law, own: law.fitted_paths(own, streams))
 
     def of_fitted(self, units: slice) -> MixtureLaw:
         """Keep a run of the fitted units in each member."""
+        if self.is_from_sample:
+            return self
         return MixtureLaw(tuple(replace(p, law=p.law.of_fitted(units)) for p in self.parts))
 
     def typical_life(self, threshold: Threshold, future: Future) -> float:

@@ -73,6 +73,7 @@ class Selection:
 def select(
     models: dict[str, PathModel],
     paths: Paths,
+    sample: Paths,  # of those, to learn from
     sign: int,
     options: SamplerOptions,
     executor: Executor | None,
@@ -95,7 +96,7 @@ def select(
     candidates = [Candidate(label, model) for label, model in models.items()]
     for one in candidates:
         one.reason = _refusal(one.model, paths)
-    trials = dict(enumerate(plan_trials(paths, sign)))
+    trials = dict(enumerate(plan_trials(sample, sign)))
     try_out(_first_of_each_kind(trials))
     laggards = _drop_laggards(candidates, trials)
     try_out(trials)
@@ -105,10 +106,11 @@ def select(
     if is_fleet:
         slow = "Its sampler struggled in the trials, so it would take too long on this many units."
         _rule_out(candidates, lambda one: sum(one.steps) > _STRUGGLING * len(one.steps), slow)
-    fit = partial(_fit, paths, options)
+    fit = partial(_fit, sample, options)
+    has_failed = False
     while True:
-        if laggards and all(one.reason for one in candidates):
-            while laggards:  # they are all that is left
+        if laggards and (all(one.reason for one in candidates) or (has_failed and not is_fleet)):
+            while laggards:  # the best may be gone
                 laggards.pop().reason = ""
             try_out(trials)
             trials = _keep_shared(trials, candidates)
@@ -118,7 +120,8 @@ def select(
             break
         for one, fitted in zip(due, run(fit, [one.model for one in due], "Fitting"), strict=True):
             one.record, one.diagnostics, one.cautions, one.reason = fitted
-        if is_fleet and any(one.reason for one in due):
+        has_failed = any(one.reason for one in due)
+        if is_fleet and has_failed:
             late = "On this many units, no other is fitted in place of one that failed."
             _rule_out(candidates, lambda one: one.record is None, late)
 

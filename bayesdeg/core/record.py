@@ -257,7 +257,7 @@ def is_netcdf(path: PathLike) -> bool:
 def _oldest_version(record: Record) -> int:
     """Return the first version whose loader would pass nothing over, and misread nothing."""
     if any(
-        {"program", "conflicts"} & set(one.run)
+        {"program", "conflicts", "sample_units"} & set(one.run)
         or {"formula", "plain_population"} & set(one.constants.attrs)
         or any(
             {"unit_group", "unit_mode", "censoring"} & set(data) or "in_service" in data.attrs

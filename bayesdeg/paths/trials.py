@@ -178,17 +178,38 @@ def representatives(paths: Paths, most_units: int, most_readings: int) -> Paths:
 
     The result does not depend on the units' names or their order.
     """
-    firsts = paths.bounds[:-1]
-    lasts = paths.bounds[1:] - 1
-    rates = (paths.value[lasts] - paths.value[firsts]) / paths.ages.clip(1e-300)
-    keys = [paths.value[firsts], paths.ages, rates, _peers(paths)]
-    count = min(len(firsts), most_units)
-    units = np.lexsort(keys)[((np.arange(count) + 0.5) * len(firsts) / count).astype(np.intp)]
+    units = _evenly(_by_speed(paths), most_units)
     chosen = paths.beginnings(units, np.diff(paths.bounds)[units])
     keep = np.full(len(chosen), False)
     for first, size in zip(chosen.bounds, np.diff(chosen.bounds), strict=False):
         keep[first + spaced(size, most_readings)] = True
-    return replace(chosen, units=tuple(map(str, range(count)))).keep(keep)
+    return replace(chosen, units=tuple(map(str, range(len(units))))).keep(keep)
+
+
+def sample_of(paths: Paths, size: int) -> Paths:
+    """Keep about this many such units, whole, and at least a few of each group and stress level."""
+    if len(paths.units) <= size:
+        return paths
+    order = _by_speed(paths)
+    units = _evenly(order, size)
+    for kinds in [stress_groups(paths), *([] if paths.groups is None else [paths.groups.index])]:
+        counts = np.bincount(kinds[units], minlength=kinds.max() + 1)
+        for kind in np.flatnonzero(counts < _FOLDS)[: size // 2]:
+            units = np.r_[units, _evenly(order[kinds[order] == kind], _FOLDS)]
+    units = np.unique(units)
+    return paths.beginnings(units, np.diff(paths.bounds)[units])
+
+
+def _by_speed(paths: Paths) -> Ints:
+    """Order the units from the slowest to the fastest, among their peers."""
+    firsts = paths.value[paths.bounds[:-1]]
+    rates = (paths.value[paths.bounds[1:] - 1] - firsts) / paths.ages.clip(1e-300)
+    return np.lexsort([firsts, paths.ages, rates, _peers(paths)])
+
+
+def _evenly(units: Ints, most: int) -> Ints:
+    count = min(len(units), most)
+    return units[((np.arange(count) + 0.5) * len(units) / count).astype(np.intp)]
 
 
 class _Case(NamedTuple):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -10,6 +11,7 @@ import pandas as pd
 import pytest
 
 import bayesdeg as bd
+import bayesdeg.auto
 from bayesdeg.auto import selection
 from bayesdeg.auto.weights import stack
 from bayesdeg.paths.trials import held_out, plan_trials
@@ -169,3 +171,55 @@ def test_a_fleet_is_spared_a_candidate_whose_sampler_struggles(monkeypatch):
     fit = bd.AutoModel([bd.FrailtyModel(), bd.StateSpaceModel()]).fit(paths, **QUIET)
     assert list(fit.members) == ["StateSpaceModel()"]
     assert "struggled" in fit.candidates.at["FrailtyModel()", "note"]
+
+
+@pytest.mark.slow
+def test_candidates_far_behind_have_no_more_trials_until_a_better_one_fails(monkeypatch):
+    paths = bd.datasets.simulate_frailty("convex", units=12, seed=1).paths
+    models = [bd.FrailtyModel(), bd.ParametricPathModel("power")]
+    models += [bd.ParametricPathModel("linear"), bd.ProcessModel()]
+    brief = QUIET | {"draws": 300, "method": "laplace"}
+    with warnings.catch_warnings(action="ignore"):
+        table = bd.AutoModel(models).fit(paths, **brief).candidates
+    assert "first trials" in table.at["ProcessModel()", "note"]
+    assert table.at["FrailtyModel()", "weight"] > 0
+
+    fit_in_full = selection._fit
+
+    def failing(paths, options, model):
+        if isinstance(model, bd.ProcessModel):
+            return fit_in_full(paths, options, model)
+        return None, "", "", "Its fit failed."
+
+    monkeypatch.setattr(selection, "_fit", failing)
+    with warnings.catch_warnings(action="ignore"):
+        assert list(bd.AutoModel(models).fit(paths, **brief).members) == ["ProcessModel()"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
+def test_a_fleet_learnt_from_a_sample_forecasts_every_unit(monkeypatch, tmp_path):
+    """With stress and a small group, so that the sample's own reference stress differs."""
+    rng, time = np.random.default_rng(0), np.arange(1, 9) / 8
+    celsius = np.repeat([40, 60, 80], 40)
+    lot = np.where(np.arange(120) % 40 == 0, "rare", "usual")
+    rate = np.exp(0.02 * (celsius - 60) + 0.7 * (lot == "rare") + rng.normal(0, 0.1, 120))
+    wear = np.outer(rate, time) + rng.normal(0, 0.01, (120, 8))
+    table = pd.DataFrame({"unit": np.arange(120), "celsius": celsius, "lot": lot})
+    table = table.loc[table.index.repeat(8)].assign(time=np.tile(time, 120), wear=wear.ravel())
+    paths = bd.read_paths(
+        table, unit="unit", time="time", value="wear", stress="celsius", group="lot"
+    )
+    monkeypatch.setattr(bayesdeg.auto, "MOST_UNITS", 18)
+    model = bd.AutoModel([bd.ParametricPathModel("linear")], acceleration="exponential")
+    with warnings.catch_warnings(action="ignore"):
+        model.fit(paths, **QUIET, draws=300).save(tmp_path / "fit.nc")
+    fit = bd.load(tmp_path / "fit.nc")
+    (member,) = fit.members.values()
+    assert f"a sample of {len(member.data.units)} units" in repr(fit)
+    assert 18 < len(member.data.units) <= 21
+    assert member.data.groups.labels == ("rare", "usual")
+    lives = fit.remaining_life(5).summary()
+    np.testing.assert_allclose(lives["median"] + 1, 5 / rate, rtol=0.05)
+    life = fit.failure_time(5, stress=50, group="usual").quantile(0.5)["estimate"].item()
+    assert life == pytest.approx(5 * np.exp(0.2), rel=0.05)

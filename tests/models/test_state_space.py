@@ -1,6 +1,7 @@
 """The wandering clock: its filter against Stan and against brute force, and its forecasts."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import stats
 
 import bayesdeg as bd
 from bayesdeg.models.state_space import filter as kalman
+from bayesdeg.models.state_space import law
 from bayesdeg.models.state_space.filter import Clock, Shape
 from bayesdeg.models.state_space.simulation import Simulation
 from bayesdeg.paths.scaling import MIN_SIGMA
@@ -165,3 +167,35 @@ def test_long_records_are_averaged_and_keep_their_noise():
     )
     assert "averaged into 50" in repr(fit)
     assert fit.summary().at["sigma", "estimate"] == pytest.approx(0.03, rel=0.2)
+
+
+def test_averaging_a_long_past_hardly_changes_a_forecast(fitted, monkeypatch):
+    fit = fitted("state-space")
+    one = fit.data.select(fit.data.units[0])
+    time = np.linspace(0.001, 0.8, 1000)
+    noise = np.random.default_rng(0).normal(0, fit.summary().at["sigma", "estimate"], 1000)
+    level = fit.predict_level(time, one, draws=50)["estimate"].to_numpy() + noise
+    level[[300, 600, 604]] += 50
+    unit = paths_of(["long"] * 1000, time, level)
+    with warnings.catch_warnings(action="ignore"):
+        averaged = fit.remaining_life(5, unit).quantile([0.1, 0.5, 0.9])
+        monkeypatch.setattr(law, "MOST_FILTERED", 1000)
+        exact = fit.remaining_life(5, unit).quantile([0.1, 0.5, 0.9])
+    assert not averaged.equals(exact)
+    np.testing.assert_allclose(averaged, exact, atol=0.05 * np.ptp(exact.to_numpy()))
+
+
+def test_a_simulated_path_is_the_same_however_others_end():
+    clock = clock_of(SMALL, [1.0, 2.0], [0.0, 1.0], draws=200)
+
+    def simulation(seeds):
+        generators = [np.random.default_rng(seed) for seed in seeds]
+        return Simulation(clock, np.zeros((3, len(seeds), 200)), generators)
+
+    limits = np.linspace(0.01, 9, 200)
+    alone = simulation([1]).time_to(limits, 100)
+    together = simulation([0, 1]).time_to(np.r_[limits[::-1] / 9, limits], 100)
+    np.testing.assert_allclose(together[200:], alone, rtol=1e-5)
+    times, levels = np.concatenate(list(simulation([1])), axis=1).swapaxes(1, 2)
+    reached = [np.interp(*each) for each in zip(alone, times, levels, strict=True)]
+    np.testing.assert_allclose(reached, limits, rtol=1e-4)
