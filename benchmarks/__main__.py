@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import os
 import platform
 import re
@@ -11,18 +10,17 @@ import sys
 from collections.abc import Iterable
 from importlib.metadata import version
 from pathlib import Path
-from statistics import geometric_mean
 
 import pandas as pd
 
 from benchmarks import work
-from benchmarks.baseline import baseline
-from benchmarks.measure import measure
+from benchmarks.large import large
+from benchmarks.measure import Row, measure
 
 _ROOT = Path(__file__).parents[1]
 
 
-def _table(rows: Iterable[work.Row]) -> str:
+def _table(rows: Iterable[Row]) -> str:
     cells = []
     for row in rows:
         cells.append(
@@ -44,24 +42,21 @@ def _startup(*arguments: str) -> float:
     ).seconds
 
 
-def write(commit: str) -> None:
-    """Fill the page's template, with this commit as the baseline."""
+def write() -> None:
+    """Fill the page's template."""
     unit = work.yardstick().seconds
-    with baseline(commit) as before:
-        posteriors = list(work.posteriors(unit, before))
-        tables = {"posteriors": _table(posteriors), "heavy": _table(work.heavy(before))}
+    tables = {"posteriors": _table(work.posteriors(unit)), "heavy": _table(work.heavy())}
     tables |= {"engines": _table(work.engines()), "batches": _table(work.batches())}
     tables |= {"automatic": _table(work.automatic(unit)), "stressed": _table(work.stressed())}
     tables["monitored"] = _table(work.monitored(unit))
+    tables["large"] = _table(large(unit))
     tables["fleets"] = _table(work.fleets(unit))
     libraries = ", ".join(f"{name} {version(name)}" for name in ("stanli", "numpy", "surpyval"))
     template = (_ROOT / "benchmarks" / "page.md").read_text(encoding="utf-8")
     page = template.format(
         hardware=f"{os.cpu_count()} cores of {_processor()}, {platform.system()}",
         versions=f"Python {platform.python_version()}, {libraries}",
-        commit=commit,
         yardstick=unit,
-        gain=geometric_mean(row["Gain"] for row in posteriors),
         imported=_startup("-c", "import bayesdeg"),
         helped=_startup("-m", "bayesdeg", "--help"),
         **tables,
@@ -70,6 +65,4 @@ def write(commit: str) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", default="73104c1", help="the commit to compare with")
-    write(parser.parse_args().against)
+    write()

@@ -1,4 +1,4 @@
-"""Time fits and forecasts of the published data. This also runs on an earlier release."""
+"""Time fits and forecasts of the published data."""
 
 from __future__ import annotations
 
@@ -43,8 +43,8 @@ def _survivors() -> Callable[[], Any]:
     return lambda: fit.remaining_life(future=usage, horizon=50).failure_count(range(1, 51))
 
 
-# Each prepares a call, and says how many times to make it.
-HEAVY: dict[str, tuple[Callable[[], Callable[[], Any]], int]] = {
-    "Coatings' CDF: 1,000 draws x 200 simulated paths": (_coatings, 1),
-    "Product 2: counts of 1,731 survivors over 50 simulated steps": (_survivors, 1),
+# Each prepares a call.
+HEAVY: dict[str, Callable[[], Callable[[], Any]]] = {
+    "Coatings' CDF: 1,000 draws x 200 simulated paths": _coatings,
+    "Product 2: counts of 1,731 survivors over 50 simulated steps": _survivors,
 }

@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 
 import psutil
 
+Row = dict[str, Any]
+
 
 class Cost(NamedTuple):
     """The median seconds, the peak megabytes above the start, and the last result."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -19,11 +19,9 @@ import bayesdeg as bd
 from bayesdeg.datasets import load
 from bayesdeg.engine import ENGINES
 from benchmarks.fits import HEAVY, POSTERIORS, QUIET, fitting
-from benchmarks.measure import Cost, measure
+from benchmarks.measure import Cost, Row, measure
 from validation import data
 from validation.signals import turbofans
-
-Row = dict[str, Any]
 
 
 def yardstick() -> Cost:
@@ -39,16 +37,14 @@ def yardstick() -> Cost:
     )
 
 
-def posteriors(unit: float, before: Callable[[str], float]) -> Iterator[Row]:
-    """Fit each published set by NUTS, now and before, and by the Laplace approximation."""
+def posteriors(unit: float) -> Iterator[Row]:
+    """Fit each published set by NUTS and by the Laplace approximation."""
     for name in POSTERIORS:
-        earlier, exact = before(name), measure(fitting(name))
+        exact = measure(fitting(name))
         quick = measure(fitting(name, method="laplace"))
         yield {
             "Posterior": name,
-            "Before, s": earlier,
             "NUTS, s": exact.seconds,
-            "Gain": earlier / exact.seconds,
             "ESS": round(exact.result.diagnostics.min_ess),
             "MB": round(exact.megabytes),
             "Laplace, s": quick.seconds,
@@ -133,17 +129,11 @@ def engines() -> Iterator[Row]:
     yield {"The cracks": "1,000 bootstrap replicates", "Seconds": measure(call, 1).seconds}
 
 
-def heavy(before: Callable[[str], float]) -> Iterator[Row]:
-    """Predict under simulated covariates, now and before."""
-    for name, (prepare, repeats) in HEAVY.items():
-        earlier, cost = before(name), measure(prepare(), repeats)
-        yield {
-            "Work": name,
-            "Before, s": earlier,
-            "Now, s": cost.seconds,
-            "Gain": earlier / cost.seconds,
-            "MB": round(cost.megabytes),
-        }
+def heavy() -> Iterator[Row]:
+    """Predict under simulated covariates."""
+    for name, prepare in HEAVY.items():
+        cost = measure(prepare(), 1)
+        yield {"Work": name, "Seconds": cost.seconds, "MB": round(cost.megabytes)}
 
 
 def _signals(units: int, until: float, readings: int = 20) -> bd.Paths:

@@ -256,6 +256,7 @@ CASES = {
     "SignalModel-2": {"questions": {}, "names": {"times": []}},  # its own file has its answers
     "groups-repairs-3": {"questions": {}, "names": {"times": []}},
     "exposure-groups-3": {"questions": {}, "names": {"times": []}},
+    "auto-sample-3": {"questions": {}, "names": {"times": []}},
     "censored-3": {"questions": {}, "names": {"times": []}},
     "exposure-modes-3": {"questions": {}, "names": {"times": []}},
     "formula-3": {"questions": {}, "names": {"times": []}},

@@ -54,7 +54,7 @@ def test_loaded_fit_predicts_identically_in_a_process_with_no_engine(offset_fit,
     "stem",
     [f"{flags.name}-{1 if name in TWO_WAY else 2}" for name, flags in MODELS.items()]
     + ["frailty-stress-2", "exposure-inspected-2", "formula-3", "frailty-priors-3"]
-    + ["groups-repairs-3", "exposure-groups-3", "exposure-modes-3", "censored-3"],
+    + ["groups-repairs-3", "exposure-groups-3", "exposure-modes-3", "censored-3", "auto-sample-3"],
 )
 @pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
 def test_posterior_of_every_model_opens_whole(stem):

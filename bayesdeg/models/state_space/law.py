@@ -187,7 +187,7 @@ class ClockPaths(UnitPaths):
         waiting = np.flatnonzero(np.isinf(lives).any(axis=1))
         later = np.full(lives.shape, np.inf)
         if threshold.fixed is None:
-            for unit in waiting:
+            for unit in waiting.tolist():
                 ages = limits[unit].refine(now[unit] + window.grid)
                 gap = self._future(unit, ages) - limits[unit].at(ages, slice(None))
                 later[unit] = first_crossing(ages, gap)
@@ -236,7 +236,7 @@ class ClockPaths(UnitPaths):
         """
         readings = self.readings.measured
         is_kept = np.full(len(readings.time), True)
-        for unit in np.flatnonzero(np.diff(readings.bounds) > MOST_FILTERED):
+        for unit in np.flatnonzero(np.diff(readings.bounds) > MOST_FILTERED).tolist():
             time, level = readings.of(unit)
             is_outlier = RisingSeries(np.array([0, len(time)]), time, level).outliers()
             is_kept[readings.rows(unit)][:-_INTACT] = ~is_outlier[:-_INTACT]
