@@ -135,8 +135,6 @@ class MixtureLaw(PathLaw):
 
     def of_fitted(self, units: slice) -> MixtureLaw:
         """Keep a run of the fitted units in each member."""
-        if self.is_from_sample:
-            return self
         return MixtureLaw(tuple(replace(p, law=p.law.of_fitted(units)) for p in self.parts))
 
     def typical_life(self, threshold: Threshold, future: Future) -> float:

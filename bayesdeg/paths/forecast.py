@@ -484,7 +484,7 @@ class Forecaster(Rates):
         law = self.thinned(draws)
         asked = self.asked(units)
         readings = self.readings(asked, future.origin.past)
-        is_new = units is not None
+        is_new = units is not None or "sample_units" in self.record.run
         if is_new:
             self.model.check_units(asked, self.record)
         parts = unit_pieces(len(asked.units), len(law) * max(width // 10, 1))
@@ -498,8 +498,9 @@ class Forecaster(Rates):
             atypical += odd
             yield part, result
         if atypical and not self.record.prior_only:
+            kind = "unit" if units is None else "new unit"
             warn(
-                f"The readings of {counted(len(atypical), 'new unit')} ({listing(atypical)}) are "
+                f"The readings of {counted(len(atypical), kind)} ({listing(atypical)}) are "
                 "unlike any that the model expects, so treat their predictions with caution. "
                 "Check that times and values are in the same units as the fitted data.",
                 DataWarning,
@@ -615,8 +616,8 @@ def _note_past(units: Paths, is_past: Mask, lives: Floats) -> list[str]:
         return []
     return [
         f"The last reading of {counted(len(doubtful), 'unit')} ({listing(doubtful)}) is past the "
-        "threshold, but the fit allows that this is noise; p_failed says how likely the unit is to "
-        "have failed. Measure it again."
+        "threshold, but the fit allows that this is noise, and gives the chance that the unit has "
+        "failed. Measure it again."
     ]
 
 

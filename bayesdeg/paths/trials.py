@@ -196,6 +196,8 @@ def sample_of(paths: Paths, size: int) -> Paths:
         counts = np.bincount(kinds[units], minlength=kinds.max() + 1)
         for kind in np.flatnonzero(counts < _FOLDS)[: size // 2]:
             units = np.r_[units, _evenly(order[kinds[order] == kind], _FOLDS)]
+    if (starts := np.flatnonzero(paths.time == 0)).size:  # or the start might pass for exact
+        units = np.r_[units, paths.unit_index[starts[np.argsort(paths.value[starts])[[0, -1]]]]]
     units = np.unique(units)
     return paths.beginnings(units, np.diff(paths.bounds)[units])
 

@@ -26,7 +26,7 @@ from bayesdeg.core.questions import Question
 from bayesdeg.errors import check_level, collecting_warnings, listing, warn
 from bayesdeg.files import PathLike, replacing
 from bayesdeg.report.answers import answers
-from bayesdeg.report.audience import chosen, relabelled, without_code
+from bayesdeg.report.audience import HEADINGS, chosen, relabelled, without_code
 from bayesdeg.report.basis import Basis, basis_of
 from bayesdeg.words import number, supported
 
@@ -211,7 +211,7 @@ def _cells(table: ReportTable, label: Label) -> dict[str, Any]:
     words = [dtype.kind not in "iufb" for dtype in flat.dtypes]
     return {
         "caption": label(caption),
-        "header": list(map(label, names)),
+        "header": [label(HEADINGS.get(name, name) if table.index else name) for name in names],
         "rows": rows,
         "words": words,
     }

@@ -14,6 +14,7 @@ from bayesdeg.core.questions import Decisions, Question
 from bayesdeg.errors import collecting_warnings, counted, listing
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.comparison import compare_lives
+from bayesdeg.report.audience import time_unit
 from bayesdeg.report.modes import failure_modes
 from bayesdeg.report.planning import next_test
 from bayesdeg.words import number, probability, ranged
@@ -58,15 +59,11 @@ def answers(contents: ReportContents, question: Question) -> tuple[list[str], li
     return sentences, [section for _, own in parts for section in own] + contents.sections
 
 
-def _unit_of(time_name: str) -> str:
-    return "time units" if time_name.lower() in ("time", "age", "t") else time_name
-
-
 def _new_unit(
     life: LifeDistribution, more: list[Figure], level: float, times: Any
 ) -> tuple[list[str], list[Section]]:
     table = life.quantile(SHARES, level)
-    unit = _unit_of(life.time_name)
+    unit = time_unit(life.time_name)
     sentences = [f"A unit fails when {life.failure}."]
     if life.failure.startswith("failure"):
         which = life.failure.removeprefix("failure").strip()
@@ -81,7 +78,7 @@ def _new_unit(
         "Failure-time distribution",
         ["The band shows how well the data determine the curve."],
         [("The share of new units failed by each age.", partial(life.plot, level=level)), *more],
-        [ReportTable(f"The age in {unit} by which a share p has failed", table)],
+        [ReportTable(f"The age in {unit} by which each share has failed", table)],
     )
     if times is not None:
         working = life.reliability(times, level).round(5)
@@ -109,7 +106,7 @@ def _groups(
         )
         for name, row in shown.iterrows()
     ]
-    unit = _unit_of(lives[first].time_name)
+    unit = time_unit(lives[first].time_name)
     section = Section(
         "The groups compared",
         [
@@ -148,7 +145,7 @@ def _work_list(
     known = int(remaining.failed.sum())
     count = remaining.failure_count(period, level, replace=asked.replace).iloc[0]
     since = remaining.as_of or "their last records"
-    span = f"{number(period)} {_unit_of(remaining.time_name)} of {since}"
+    span = f"{number(period)} {time_unit(remaining.time_name)} of {since}"
     shown = f" For {known:,} the readings show it." if known else ""
     sentences = [
         f"Of the {counted(counts.sum(), 'unit')}, {counts[is_overdue].sum():,} have probably "
@@ -184,7 +181,7 @@ def _in_service(
     remaining: RemainingLife, level: float, replace: Any, horizons: Any
 ) -> tuple[list[str], list[Section]]:
     table = remaining.summary(level)
-    unit = _unit_of(remaining.time_name)
+    unit = time_unit(remaining.time_name)
     alive = table[~remaining.failed]
     sentences = []
     if failed := len(table) - len(alive):
@@ -198,12 +195,15 @@ def _in_service(
     periods = [_period(remaining, alive, table["age"].max())] if horizons is None else horizons
     counts = remaining.failure_count(periods, level, replace=replace)
     period = counts.index.max()
-    risks = remaining.cdf(period).iloc[:, 0][alive.index]
+    # Units that will probably fail within the period go by how soon, as in the plot.
+    risks = remaining.cdf(period).iloc[:, 0][alive.index].clip(upper=0.5)
     alive = (
         alive.assign(risk=risks)
         .sort_values(["risk", "median"], ascending=[False, True])
         .drop(columns="risk")
+        .round({"p_failed": 3, "p_beyond": 3})
     )
+    unused = [name for name in ("p_failed", "p_beyond") if not alive[name].any()]
     working = alive["count"].sum() if "count" in alive else len(alive)
     sentences += [
         f"Most at risk: {listing(alive.index[:3])}. Unit {alive.index[0]} has a remaining life "
@@ -228,7 +228,7 @@ def _in_service(
         [
             ReportTable(
                 f"Remaining {unit} of the working units, most at risk first",
-                alive.round({"p_failed": 3, "p_beyond": 3}),
+                alive.drop(columns=unused),
                 most=25,
             )
         ],
@@ -238,7 +238,7 @@ def _in_service(
 
 def _assurance(life: LifeDistribution, age: float, share: float) -> tuple[list[str], list[Section]]:
     chance = life.assurance(age, share)
-    target = f"{100 * share:g}% of units survive {number(age, 6)} {_unit_of(life.time_name)}"
+    target = f"{100 * share:g}% of units survive {number(age, 6)} {time_unit(life.time_name)}"
     if np.isnan(chance):
         return [f"Without a bootstrap nothing shows how surely {target}."], []
     figure = ("How surely each target is met.", partial(life.plot_assurance, age, share))
@@ -251,7 +251,7 @@ def _replacement(
 ) -> tuple[list[str], list[Section]]:
     with collecting_warnings():  # that it never pays is the answer here, and no doubt
         row = life.replacement(**costs, level=level).iloc[0]
-    unit = _unit_of(life.time_name)
+    unit = time_unit(life.time_name)
     sentence = "Replacing units at a fixed age never pays: run them to failure."
     if np.isfinite(row["age"]):
         sentence = (
@@ -276,7 +276,7 @@ def _maintenance(
     remaining: RemainingLife, asked: dict[str, Any]
 ) -> tuple[list[str], list[Section]]:
     table = remaining.maintenance(**asked)[~remaining.failed]
-    unit = _unit_of(remaining.time_name)
+    unit = time_unit(remaining.time_name)
     if table.isna().any(axis=None):
         return ["The risks that matter for a maintenance plan are too small for the draws."], []
     table, due = table.sort_values(["replace_in", "inspect_in"]), table["inspect_in"]

@@ -14,7 +14,7 @@ import bayesdeg as bd
 import bayesdeg.auto
 from bayesdeg.auto import selection
 from bayesdeg.auto.weights import stack
-from bayesdeg.paths.trials import held_out, plan_trials
+from bayesdeg.paths.trials import held_out, plan_trials, sample_of
 from tests.conftest import QUIET
 from tests.examples import lines, paths_of, process_paths
 
@@ -223,3 +223,12 @@ def test_a_fleet_learnt_from_a_sample_forecasts_every_unit(monkeypatch, tmp_path
     np.testing.assert_allclose(lives["median"] + 1, 5 / rate, rtol=0.05)
     life = fit.failure_time(5, stress=50, group="usual").quantile(0.5)["estimate"].item()
     assert life == pytest.approx(5 * np.exp(0.2), rel=0.05)
+
+
+def test_a_sample_has_an_exact_start_only_if_the_fleet_has():
+    level = np.outer(np.linspace(1, 2, 100), [0, 1, 2])
+    level[37] += 3
+    paths = paths_of(np.repeat(np.arange(100), 3), np.tile([0, 1, 2], 100), level.ravel())
+    sample = sample_of(paths, 10)
+    assert len(sample.units) <= 12
+    assert set(sample.value[sample.time == 0]) == {0, 3}

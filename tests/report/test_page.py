@@ -8,6 +8,7 @@ import pytest
 import bayesdeg as bd
 from bayesdeg.cli.arguments import MODELS
 from bayesdeg.errors import collecting_warnings
+from bayesdeg.report.audience import relabelled, time_unit
 from bayesdeg.words import supported
 from tests.conftest import QUIET, TWO_WAY
 from tests.examples import lines
@@ -121,3 +122,11 @@ def test_a_qualification_report_that_can_be_sent(tmp_path):
     assert "The data as read" not in page
     with pytest.raises(ValueError, match="no section 'Remaining life'"):
         text(sections=["Remaining life"])
+
+
+@pytest.mark.parametrize(
+    ("column", "unit"), [("cycle_number", "cycles"), ("Day", "days"), ("km", "km")]
+)
+def test_times_are_counted_in_the_plural_or_in_the_readers_words(column, unit):
+    assert time_unit(column) == unit
+    assert relabelled(f"380 {unit}", {column: "trips"}) == "380 trips"
