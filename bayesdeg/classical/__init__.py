@@ -25,13 +25,19 @@ def least(
     """Minimise a negative log likelihood within bounds.
 
     After a poor step, L-BFGS-B can report convergence on a steep slope. So it starts afresh from
-    its answer, until that gains nothing.
+    its answer, until that gains nothing. Far out, rounding can swamp fine differences, so it also
+    tries coarse ones.
     """
     search = partial(minimize, loss, method="L-BFGS-B", bounds=bounds, tol=tol)
     found = search(start)
-    while (again := search(found.x)).fun < found.fun - 1e-3:
-        found = again
-    return found.x
+    while True:
+        for step in (1e-8, 1e-3):
+            again = search(found.x, options={"eps": step})
+            if again.fun < found.fun - 1e-3:
+                found = again
+                break
+        else:
+            return found.x
 
 
 def constrained(design: Floats, response: Floats, free: Mask) -> Floats:
