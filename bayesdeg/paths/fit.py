@@ -303,8 +303,7 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
         from bayesdeg.plots.paths import plot_fitted
 
         forecaster = self.forecaster
-        ages = np.linspace(0, self.data.ages, SHOWN_AGES, axis=1)
-        bands = forecaster.level_table(forecaster.shown_paths, ages, level)
+        bands = forecaster.bands(level)
         line = self._threshold_line(threshold, forecaster.duration)
         return plot_fitted(self.data.to_frame(), bands, line, level, ax)
 

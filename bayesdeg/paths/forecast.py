@@ -163,12 +163,16 @@ class Forecaster(Rates):
     @cached_property
     def shown_paths(self) -> UnitPaths:
         """The same for plots and residuals, which can do with fewer draws if the units are many."""
-        units = len(self.data.units)
-        draws = min(
-            self.draws_for(None, None, 4 * units)[0],
-            max(_SHOWN_LEVELS // (len(self.data) + SHOWN_AGES * units), _FEWEST_SHOWN),
-        )
-        if draws == self.record.count:
+        return self._fitted_paths_with(self.draws_for(None, None, 4 * len(self.data.units))[0])
+
+    def bands(self, level: float) -> pd.DataFrame:
+        """Summarise the fitted paths for a plot. The more there are, the fewer draws will do."""
+        ages = np.linspace(0, self.data.ages, SHOWN_AGES, axis=1)
+        draws = max(_SHOWN_LEVELS // (len(self.data) + ages.size), _FEWEST_SHOWN)
+        return self.level_table(self._fitted_paths_with(draws), ages, level)
+
+    def _fitted_paths_with(self, draws: int) -> UnitPaths:
+        if draws >= self.record.count:
             return self.fitted_paths
         readings = self.readings(self.data, self.histories)
         return self.thinned(draws).fitted_paths(readings, self.record.streams)
