@@ -1,6 +1,6 @@
 """Simulate units onwards from their states.
 
-Single precision halves the time, and its error is far below that of the steps.
+It is in single precision, whose error is far below that of the steps.
 """
 
 from __future__ import annotations
@@ -99,7 +99,7 @@ class Simulation:
             for rng, own in zip(self._generators, each, strict=True)
             if own.size
         ]
-        # Box and Muller's method, which here takes a third of the time of ``standard_normal``.
+        # Box and Muller's method, so that only the paths that go on pay for their normals.
         first, second = np.split(np.concatenate(uniforms, axis=2), 2, axis=1)
         radius = np.sqrt(-2 * np.log(1 - first))
         angle = 2 * np.pi * second
@@ -107,7 +107,7 @@ class Simulation:
 
 
 def _walk(start: Floats, changes: Floats) -> Floats:
-    """Add changes up along the first axis, for which ``cumsum`` is many times slower."""
+    """Add changes up along the first axis, a whole row at a time."""
     walk = np.empty((len(changes) + 1, len(start)), np.float32)
     walk[0] = start
     for step, change in enumerate(changes):
