@@ -82,7 +82,7 @@ class MixtureLaw(PathLaw):
     """Laws that each have some of the draws."""
 
     parts: tuple[Part, ...]
-    is_from_sample: bool = False  # the members have seen only some of the fitted units
+    is_from_sample: bool = False
 
     @property
     def point(self) -> str:

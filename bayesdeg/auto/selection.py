@@ -79,56 +79,87 @@ def select(
     executor: Executor | None,
 ) -> Selection:
     """Run the trials, and then the full fits."""
-
-    def run(work: Callable[[_Task], _Result], tasks: list[_Task], doing: str) -> Iterator[_Result]:
-        activity = f"{doing} candidates" if options["progress"] else None
-        return run_tasks(work, tasks, executor, activity, in_threads=True)
-
-    def try_out(numbers: Iterable[int]) -> None:
-        running = [one for one in candidates if not one.reason]
-        due = [(one, i) for i in numbers for one in running if i not in one.forecasts]
-        tasks = [(one.model, trials[i]) for one, i in due]
-        results = run(partial(_try, options), tasks, "Trying")
-        for (one, i), (result, steps) in zip(due, results, strict=True):
-            one.forecasts[i] = result
-            one.steps.append(steps)
-
     candidates = [Candidate(label, model) for label, model in models.items()]
     for one in candidates:
         one.reason = _refusal(one.model, paths)
     trials = dict(enumerate(plan_trials(sample, sign)))
-    try_out(_first_of_each_kind(trials))
-    laggards = _drop_laggards(candidates, trials)
-    try_out(trials)
-    trials = _keep_shared(trials, candidates)
-
     is_fleet = len(paths.units) >= _FLEET
-    if is_fleet:
-        slow = "Its sampler struggled in the trials, so it would take too long on this many units."
-        _rule_out(candidates, lambda one: sum(one.steps) > _STRUGGLING * len(one.steps), slow)
-    fit = partial(_fit, sample, options)
-    has_failed = False
-    while True:
-        if laggards and (all(one.reason for one in candidates) or (has_failed and not is_fleet)):
-            while laggards:  # the best may be gone
-                laggards.pop().reason = ""
-            try_out(trials)
-            trials = _keep_shared(trials, candidates)
-        weights = _weigh(candidates, trials)
-        due = [c for c, weight in zip(candidates, weights, strict=True) if weight and not c.record]
-        if not due:
-            break
-        for one, fitted in zip(due, run(fit, [one.model for one in due], "Fitting"), strict=True):
-            one.record, one.diagnostics, one.cautions, one.reason = fitted
-        has_failed = any(one.reason for one in due)
-        if is_fleet and has_failed:
-            late = "On this many units, no other is fitted in place of one that failed."
-            _rule_out(candidates, lambda one: one.record is None, late)
+    contest = _Contest(candidates, trials, sample, is_fleet, options, executor)
+    laggards = contest.run_trials()
+    weights = contest.fit_weighted(laggards)
 
+    trials = contest.trials
     rows = {c.label: _row(c, weight, trials) for c, weight in zip(candidates, weights, strict=True)}
     table = pd.DataFrame.from_dict(rows, orient="index")
     mixed = [_mixed(candidates, weights, i) for i in trials]
     return Selection(candidates, weights, table, held_out([*trials.values()], mixed))
+
+
+@dataclass
+class _Contest:
+    """The candidates, and the trials by which they are still judged."""
+
+    candidates: list[Candidate]
+    trials: dict[int, Trial]
+    sample: Paths
+    is_fleet: bool
+    options: SamplerOptions
+    executor: Executor | None
+
+    def run_trials(self) -> list[Candidate]:
+        """Try the candidates, and return those that fell behind in the first trials."""
+        self._try_out(_first_of_each_kind(self.trials))
+        laggards = _drop_laggards(self.candidates, self.trials)
+        self._finish_trials()
+        if self.is_fleet:
+            _rule_out(
+                self.candidates,
+                lambda one: sum(one.steps) > _STRUGGLING * len(one.steps),
+                "Its sampler struggled in the trials, so it would take too long on this many "
+                "units.",
+            )
+        return laggards
+
+    def fit_weighted(self, laggards: list[Candidate]) -> Floats:
+        """Fit those that earn a weight, weigh again if one fails, and return the weights."""
+        has_failed = False
+        while True:
+            are_all_out = all(one.reason for one in self.candidates)
+            if laggards and (are_all_out or (has_failed and not self.is_fleet)):
+                while laggards:  # the best may be gone
+                    laggards.pop().reason = ""
+                self._finish_trials()
+            weights = _weigh(self.candidates, self.trials)
+            due = [one for one in compress(self.candidates, weights) if not one.record]
+            if not due:
+                return weights
+            fit = partial(_fit, self.sample, self.options)
+            results = self._run(fit, [one.model for one in due], "Fitting")
+            for one, fitted in zip(due, results, strict=True):
+                one.record, one.diagnostics, one.cautions, one.reason = fitted
+            has_failed = any(one.reason for one in due)
+            if self.is_fleet and has_failed:
+                late = "On this many units, no other is fitted in place of one that failed."
+                _rule_out(self.candidates, lambda one: one.record is None, late)
+
+    def _finish_trials(self) -> None:
+        self._try_out(self.trials)
+        self.trials = _keep_shared(self.trials, self.candidates)
+
+    def _try_out(self, numbers: Iterable[int]) -> None:
+        running = [one for one in self.candidates if not one.reason]
+        due = [(one, i) for i in numbers for one in running if i not in one.forecasts]
+        tasks = [(one.model, self.trials[i]) for one, i in due]
+        results = self._run(partial(_try, self.options), tasks, "Trying")
+        for (one, i), (result, steps) in zip(due, results, strict=True):
+            one.forecasts[i] = result
+            one.steps.append(steps)
+
+    def _run(
+        self, work: Callable[[_Task], _Result], tasks: list[_Task], doing: str
+    ) -> Iterator[_Result]:
+        activity = f"{doing} candidates" if self.options["progress"] else None
+        return run_tasks(work, tasks, self.executor, activity, in_threads=True)
 
 
 def _first_of_each_kind(trials: dict[int, Trial]) -> list[int]:

@@ -231,8 +231,7 @@ class Model(ABC, Generic[_Fit, _Classical]):
         self.stan_code()
         checked = self.check(*data, **options)
         with one_blas_thread():
-            problem = self._applicable(*data, **options).problem(checked, True)
-            problem = problem if problem.approximation is None else problem.approximation.exact()
+            problem = self._applicable(*data, **options).problem(checked, True).in_full()
         return {name: np.asarray(value).tolist() for name, value in problem.stan_data.items()}
 
     # What a model supplies.

@@ -38,6 +38,14 @@ class Problem:
     approximation: Approximation | None = None
     is_nonsmooth: bool = False  # NUTS is slow on it, so the default is Laplace with capped weights
     text: str | None = None  # in place of the program's file
+    # If the data are reduced in a way that is right only for the model's own likelihood.
+    unreduced: Callable[[], Problem] | None = None
+
+    def in_full(self) -> Problem:
+        """Return the problem without shortcuts, as a program that a user edits must get it."""
+        if self.approximation is not None:
+            return self.approximation.exact()
+        return self if self.unreduced is None else self.unreduced()
 
     @property
     def code(self) -> str:

@@ -64,6 +64,8 @@ def check_options(given: SamplerOptions) -> SamplerOptions:
 
 def solve(problem: Problem, options: SamplerOptions) -> Record:
     """Sample, with options that ``check_options`` returned, and again if a shortcut fails."""
+    if options["program"] is not None:
+        return _sample(edited(problem.in_full(), options["program"]), options)
     record = _sample(problem, options)
     if problem.approximation is None:
         return record
@@ -74,8 +76,6 @@ def solve(problem: Problem, options: SamplerOptions) -> Record:
 
 
 def _sample(problem: Problem, options: SamplerOptions) -> Record:
-    if options["program"] is not None:
-        problem = edited(problem, options["program"])
     seed = resolve_seed(options["seed"])
     chains = int(options["chains"])
     job = Job(

@@ -49,6 +49,11 @@ def ranges(first: Ints, last: Ints) -> Ints:
     return np.arange(counts.sum()) + np.repeat(first - (np.cumsum(counts) - counts), counts)
 
 
+def kept_bounds(bounds: Ints, keep: Mask) -> Ints:
+    """Return the groups' bounds among the kept rows. A group that loses all keeps its place."""
+    return np.r_[0, np.cumsum(keep)][bounds]
+
+
 def group_index(bounds: Ints) -> Ints:
     """Return each row's group, where group i has the rows from bounds[i] up to bounds[i + 1]."""
     return np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))

@@ -30,7 +30,8 @@ from bayesdeg.life.threshold import ThresholdLike
 from bayesdeg.numerics.arrays import Floats, spaced
 from bayesdeg.numerics.intervals import interval_table
 from bayesdeg.paths.evidence import describe_held_out, describe_reach
-from bayesdeg.paths.forecast import SHOWN_AGES, Forecaster, PathSettings, finite_ages
+from bayesdeg.paths.fitted import SHOWN_AGES, PathSettings
+from bayesdeg.paths.forecast import Forecaster, finite_ages
 from bayesdeg.paths.law import PathLaw, UnitPaths
 from bayesdeg.paths.model_checks import held_out_check
 from bayesdeg.paths.outliers import series_of

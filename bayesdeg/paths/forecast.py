@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import ClassVar, Protocol, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,17 +17,11 @@ from bayesdeg.conditions.groups import note_groups
 from bayesdeg.conditions.stress import StressFuture
 from bayesdeg.core.calendar import calendar_of, from_last_records
 from bayesdeg.core.checks import Check, conflict_checks, start_checks, warn_of
-from bayesdeg.core.fit import Settings
-from bayesdeg.core.fleet import affordable, by_pieces, unit_pieces
-from bayesdeg.core.record import Record
+from bayesdeg.core.fleet import by_pieces, unit_pieces
 from bayesdeg.data import Paths
-from bayesdeg.data.checked import refuse_censored
-from bayesdeg.data.histories import Histories
 from bayesdeg.errors import (
     Caution,
-    DataError,
     DataWarning,
-    check_data,
     collecting_warnings,
     counted,
     extrapolating,
@@ -37,180 +31,41 @@ from bayesdeg.errors import (
 from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.crossing import default_horizon, time_grid
 from bayesdeg.life.remaining import CLEARLY_FAILED
-from bayesdeg.life.threshold import Threshold, ThresholdLike, read_threshold
+from bayesdeg.life.threshold import Threshold, ThresholdLike
 from bayesdeg.life.turnbull import kaplan_meier
 from bayesdeg.numerics.arrays import Floats, Mask, spaced
-from bayesdeg.numerics.intervals import interval_table, quantiles, queries
+from bayesdeg.numerics.intervals import quantiles, queries
 from bayesdeg.numerics.seeds import Streams
-from bayesdeg.numerics.transforms import TRANSFORMS, Transform
 from bayesdeg.parallel import one_blas_thread
 from bayesdeg.paths import model_checks
 from bayesdeg.paths.first_passage import life_cdf
-from bayesdeg.paths.law import MOST_DRAWS, ForecastWindow, PathLaw, Readings, UnitPaths
+from bayesdeg.paths.fitted import FittedLaw
+from bayesdeg.paths.law import ForecastWindow, PathLaw, Readings, UnitPaths
 from bayesdeg.paths.life_checks import FittedLives
 from bayesdeg.paths.outliers import outlier_check, series_of
 from bayesdeg.paths.reading_checks import check_readings
 from bayesdeg.paths.scaling import find_sign
-from bayesdeg.paths.stress.rates import Rates
 from bayesdeg.paths.trials import representatives
 
 _Result = TypeVar("_Result")
 
-SHOWN_AGES = 60  # of each path in a plot
-
-_SHOWN_LEVELS, _FEWEST_SHOWN = 10_000_000, 400  # for a plot, over all draws; and its fewest draws
 _LATE = 0.2  # of the longest record: readings that begin after it do not show the start
-_EARLY = 0.02  # of it: first readings up to then stand for the start
 _CHECKED_UNITS, _CHECKED_READINGS = 1000, 200  # in the comparison of lives, and of each unit
 _CHECK_DRAWS = 100
 
 
-class PathSettings(Settings, Protocol):
-    """What a fit of readings asks of its ``PathModel``."""
-
-    extrapolation: ClassVar[str]
-    conditioned: ClassVar[bool]
-    has_exact_readings: ClassVar[bool]
-    takes_censored: ClassVar[bool]
-
-    @property
-    def transform(self) -> str | None:
-        """The scale on which the readings are fitted."""
-
-    @property
-    def direction(self) -> str | None:
-        """The way that the user says the readings go."""
-
-    @property
-    def needs_trend(self) -> bool:
-        """Whether the fit itself rests on a direction."""
-
-    def check_units(self, units: Paths, record: Record) -> None:
-        """Refuse new units that a fit cannot predict from."""
-
-    def autocorrelation_advice(self) -> str:
-        """Name the remedy for autocorrelated residuals."""
-
-    def remarks(self, paths: Paths) -> list[str]:
-        """Say what else a printout should tell."""
-
-
 @dataclass(frozen=True)
-class Forecaster(Rates):
-    """A law with the readings that it was fitted to.
+class Forecaster(FittedLaw):
+    """Answers questions from a fitted law, with the warnings that they call for.
 
-    In its methods ``units`` is None for the fitted ones, and ``draws`` None for the default. A
-    ``future`` that has covariates belongs to the units asked about, and holds their histories.
+    A ``future`` that has covariates belongs to the units asked about, and holds their histories.
     """
 
-    model: PathSettings
-    record: Record
-    law: PathLaw
-    data: Paths
-    histories: Histories | None = None  # of the fitted units
     notes: tuple[str, ...] = ()  # that every answer carries
-
-    @property
-    def sign(self) -> int:
-        """1 if the measured value rises, and -1 if it falls."""
-        return int(self.record.constants["sign"])
-
-    @property
-    def transform(self) -> Transform:
-        """The scale on which the value is modelled."""
-        return TRANSFORMS[self.model.transform]
-
-    @property
-    def duration(self) -> float:
-        """The longest fitted record."""
-        return float(self.data.time.max())
-
-    def values(self, levels: Floats) -> Floats:
-        """Turn a law's rising levels into measured values."""
-        return self.transform.inverse(self.sign * levels)
-
-    def is_measured(self, units: Paths) -> Mask:
-        """Mark the readings that are measurements, and not an exactly known start."""
-        if not self.record.constants.get("exact_start", 0):
-            return np.full(len(units), True)
-        return (units.time > 0) | (units.value != self.data.value[self.data.time == 0][0])
-
-    def rising(self, units: Paths) -> Floats:
-        """Return the readings as a law's levels."""
-        return self.sign * units.levels(self.transform)
-
-    def readings(self, units: Paths, histories: Histories | None = None) -> Readings:
-        """Put readings on the law's scale."""
-        level = self.rising(units)
-        measured = self.is_measured(units)
-        if self.acceleration is None and units.stress is not None:
-            raise DataError(
-                f"These units have a stress ({listing(units.stress.names)}), but the fit knows "
-                "none. Fit readings with stress=, or read these without it."
-            )
-        stress = self.on_axes(units, level)
-        arrays = units.bounds, units.time, level, measured, units.ages
-        if not self.model.takes_censored:
-            refuse_censored(units, "This fit", "That of a ParametricPathModel can.")
-        side = None if units.censoring is None else self.sign * units.censoring
-        return Readings(units.units, *arrays, self.sign, histories, stress, side)
-
-    @cached_property
-    def fitted_paths(self) -> UnitPaths:
-        """The fitted units' paths, for every draw."""
-        return self.law.fitted_paths(self.readings(self.data, self.histories), self.record.streams)
-
-    @cached_property
-    def shown_paths(self) -> UnitPaths:
-        """The same for plots and residuals, which can do with fewer draws if the units are many."""
-        return self._fitted_paths_with(self.draws_for(None, None, 4 * len(self.data.units))[0])
-
-    def bands(self, level: float) -> pd.DataFrame:
-        """Summarise the fitted paths for a plot. The more there are, the fewer draws will do."""
-        ages = np.linspace(0, self.data.ages, SHOWN_AGES, axis=1)
-        draws = max(_SHOWN_LEVELS // (len(self.data) + ages.size), _FEWEST_SHOWN)
-        return self.level_table(self._fitted_paths_with(draws), ages, level)
-
-    def _fitted_paths_with(self, draws: int) -> UnitPaths:
-        if draws >= self.record.count:
-            return self.fitted_paths
-        readings = self.readings(self.data, self.histories)
-        return self.thinned(draws).fitted_paths(readings, self.record.streams)
-
-    def threshold(self, given: ThresholdLike, draws: int | None = None) -> Threshold:
-        """Check a user's threshold, and return it for at most this many draws."""
-        initial = self.sign * self.law.initial_level
-        whole = read_threshold(given, self.transform, self.sign, initial, has_starts=True)
-        if self.record.constants.get("exact_start", 0):
-            whole = replace(whole, own_share=None)
-        elif isinstance(given, str):
-            whole = self._from_first_readings(whole)
-        return whole.take(self.record.pick(draws))
-
-    def _from_first_readings(self, share: Threshold) -> Threshold:
-        """Take a share of the first readings, if it names them or they come soon after age 0.
-
-        No reading shows what a path does before the first, and a flexible one may do much.
-        """
-        firsts = self.data.bounds[:-1]
-        latest = np.inf if share.is_of_first_reading else _EARLY * self.duration
-        if not (0 < np.median(self.data.time[firsts]) <= latest or share.is_of_first_reading):
-            return share
-        first = self.transform.forward(self.data.value[firsts]).mean()
-        lead = self.transform.inverse(first) / self.values(self.law.initial_level)[:, None]
-        assert share.fixed is not None
-        return replace(share, fixed=share.fixed * lead, lead=lead, latest_start=latest)
-
-    def thinned(self, draws: int | None) -> PathLaw:
-        """Return the law with at most this many draws."""
-        picked = self.record.pick(draws)
-        if len(picked) == self.record.count:
-            return self.law
-        return self._law_for_new_units if draws == MOST_DRAWS else self.law.take(picked)
 
     def observed_lives(self, given: ThresholdLike, units: Paths) -> Floats:
         """Return the age at which each unit's readings first cross the threshold."""
-        gap = self._seen_gaps(self.threshold(given), units)
+        gap = self.seen_gaps(self.threshold(given), units)
         lives = units.crossings(gap)
         return np.where(lives.failed, lives.time, np.inf)
 
@@ -233,7 +88,7 @@ class Forecaster(Rates):
         observed = None
         group = StressFuture.of(future, 0).group if self.acceleration is None else None
         if (is_plain or group) and not self.record.prior_only:
-            lives = self.data.crossings(self._seen_gaps(self.threshold(given), self.data))
+            lives = self.data.crossings(self.seen_gaps(self.threshold(given), self.data))
             lives = lives.by_group()[group] if group else lives
             ages, shares = kaplan_meier(lives.time, lives.failed)
             observed = pd.Series(shares, ages)
@@ -306,7 +161,7 @@ class Forecaster(Rates):
         notes += self._note_domain(float(late.mean()) if late.size else 0.0, units)
         notes += self._note_threshold(threshold, np.minimum(medians, asked.ages + window.horizon))
         notes += self.note_readings(units)
-        is_past = self._seen_gaps(threshold, asked)[asked.bounds[1:] - 1] > 0
+        is_past = self.seen_gaps(threshold, asked)[asked.bounds[1:] - 1] > 0
         return RemainingLife(
             lives,
             units=asked.units,
@@ -372,17 +227,6 @@ class Forecaster(Rates):
         pieces = self._by_pieces(table, units, draws, future, None, len(ages))
         return pd.concat(one for _, one in pieces)
 
-    def level_table(
-        self, paths: UnitPaths, ages: Floats, level: float, future: Future | None = None
-    ) -> pd.DataFrame:
-        """Summarise paths at (unit, age), by unit and time."""
-        each = zip(paths.readings.units, ages, paths.levels(ages, future), strict=True)
-        tables = {
-            unit: interval_table(self.values(levels), pd.Index(own), level)
-            for unit, own, levels in each
-        }
-        return pd.concat(tables, names=["unit", self.data.time_name])
-
     def warn_of_levels(self, table: pd.DataFrame, ages: Floats, units: Paths | None) -> None:
         """Warn if a table of ``levels`` leans on extrapolation."""
         early = ages.min() < self.data.time.min() and self._starts_late
@@ -419,7 +263,7 @@ class Forecaster(Rates):
         if given is None or (self.beta is not None and callable(given)):
             return self._stand_in_checks
         units = self._lives.units
-        reached = units.crossings(self._seen_gaps(self.threshold(given), units)).failed.mean()
+        reached = units.crossings(self.seen_gaps(self.threshold(given), units)).failed.mean()
         checks = [self._life_check("life", given, life)] if reached or life else []
         return checks + (self._stand_in_checks if reached < 0.5 else [])
 
@@ -456,24 +300,8 @@ class Forecaster(Rates):
             with collecting_warnings():
                 life = self._life(given, None, _CHECK_DRAWS, self.reference_future())
         return self._lives.check(
-            name, life, self._seen_gaps(self.threshold(given), self._lives.units)
+            name, life, self.seen_gaps(self.threshold(given), self._lives.units)
         )
-
-    def draws_for(
-        self, units: Paths | None, draws: int | None, each: int, what: str = "units"
-    ) -> tuple[int, list[str]]:
-        """Settle the number of draws, if each takes this many numbers, and note any cut."""
-        count = self.record.count
-        return affordable(draws, count if units is None else MOST_DRAWS, count, each, what)
-
-    def asked(self, units: Paths | None) -> Paths:
-        """Return the units that a prediction is for."""
-        return (self.data if units is None else check_data("units", units, Paths)).current()
-
-    @cached_property
-    def _law_for_new_units(self) -> PathLaw:
-        """The default draws for new units, kept since a law may build tables on first use."""
-        return self.law.take(self.record.pick(MOST_DRAWS))
 
     def _by_pieces(
         self,
@@ -488,7 +316,7 @@ class Forecaster(Rates):
         law = self.thinned(draws)
         asked = self.asked(units)
         readings = self.readings(asked, future.origin.past)
-        is_new = units is not None or "sample_units" in self.record.run
+        is_new = units is not None or law.is_from_sample
         if is_new:
             self.model.check_units(asked, self.record)
         parts = unit_pieces(len(asked.units), len(law) * max(width // 10, 1))
@@ -574,13 +402,6 @@ class Forecaster(Rates):
         paths = law.fitted_paths(readings, self.record.streams)
         starts = np.hstack(list(paths.levels(np.zeros((len(self.data.units), 1)), None)))
         return bool((starts == starts[:, :1]).all())
-
-    def _seen_gaps(self, threshold: Threshold, units: Paths) -> Floats:
-        """Return each reading less its limit. A unit's first stands for its own start."""
-        level = self.rising(units)
-        if threshold.own_share is not None:
-            threshold = threshold.from_starts(level[None, units.bounds[units.unit_index]])
-        return level - np.median(threshold.levels(units.time), axis=0)
 
     def _note_levels(self, levels: Floats) -> list[str]:
         """Warn if over 5% of these rising levels lie beyond all readings."""

@@ -19,7 +19,7 @@ from bayesdeg.data.histories import Histories
 from bayesdeg.data.stress import Stresses
 from bayesdeg.life.distribution import Cdf
 from bayesdeg.life.threshold import Threshold
-from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks, group_index
+from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks, group_index, kept_bounds
 from bayesdeg.numerics.seeds import Streams
 
 MOST_DRAWS = 1000  # for predictions that cost a grid for every draw
@@ -41,9 +41,8 @@ class Readings:
     sign: int  # 1 if the measured value rises, and -1 if it falls
     histories: Histories | None = None  # the units' covariates, for a model that has any
     stress: Stresses | None = None  # on the acceleration's axis, for a law that has one
-    side: Ints | None = (
-        None  # if any level is only a limit: 1 if the truth is above it, -1 if below
-    )
+    # If any level is only a limit: 1 where the truth is above it, and -1 where it is below.
+    side: Ints | None = None
 
     @classmethod
     def unread(cls, count: int) -> Readings:
@@ -76,7 +75,7 @@ class Readings:
     def _only(self, keep: Mask) -> Readings:
         return replace(
             self,
-            bounds=np.r_[0, np.cumsum(keep)][self.bounds],
+            bounds=kept_bounds(self.bounds, keep),
             time=self.time[keep],
             level=self.level[keep],
             is_measured=self.is_measured[keep],
@@ -182,6 +181,8 @@ class UnitPaths(ABC):
 
 class PathLaw(ABC):
     """Draws of the distribution of paths."""
+
+    is_from_sample: bool = False  # it has seen only some of the fitted units, so all count as new
 
     @property
     def point(self) -> str:

@@ -27,7 +27,8 @@ from bayesdeg.life.threshold import Threshold
 from bayesdeg.numerics.arrays import Floats, Ints, spaced
 from bayesdeg.numerics.seeds import Streams, stratified
 from bayesdeg.paths.first_passage import life_cdf
-from bayesdeg.paths.forecast import Forecaster, PathSettings
+from bayesdeg.paths.fitted import PathSettings
+from bayesdeg.paths.forecast import Forecaster
 from bayesdeg.paths.law import PLAIN_POPULATION, ForecastWindow, PathLaw, Readings, UnitPaths
 from bayesdeg.paths.stress.law import StressedLaw
 from bayesdeg.paths.trials import representatives

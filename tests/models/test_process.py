@@ -411,3 +411,18 @@ def test_a_fleet_has_the_posterior_that_sampling_its_rates_gives(monkeypatch):
     assert list(integrated.index) == list(sampled.index)
     assert ((integrated["estimate"] - sampled["estimate"]).abs() < 0.2 * sampled["sd"]).all()
     np.testing.assert_allclose(integrated["sd"], sampled["sd"], rtol=0.15)
+
+
+@pytest.mark.slow
+def test_an_edited_program_gets_every_increment(monkeypatch, tmp_path):
+    model = bd.ProcessModel()
+    paths = fleet("wiener")
+    whole = model.stan_data(paths)
+    monkeypatch.setattr(shortcuts, "MANY_INCREMENTS", 1)
+    monkeypatch.setattr(shortcuts, "MANY_UNITS", 1)
+    assert model.stan_data(paths) == whole
+    program = tmp_path / "mine.stan"
+    program.write_text(model.stan_code() + "generated quantities { real increments = N; }")
+    fit = model.fit(paths, program=program, **QUIET)
+    assert set(fit.record.draws("increments")) == {len(paths) - len(paths.units)}
+    assert "unit_rate" in fit.record.posterior

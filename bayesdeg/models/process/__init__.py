@@ -149,13 +149,18 @@ class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
 
     def problem(self, paths: Paths, use_likelihood: bool) -> Problem:
         """Prepare the increments for process.stan."""
+        problem = self._problem(paths, use_likelihood, may_shorten=use_likelihood)
+        unreduced = partial(self._problem, paths, use_likelihood, may_shorten=False)
+        return replace(problem, unreduced=unreduced)
+
+    def _problem(self, paths: Paths, use_likelihood: bool, may_shorten: bool) -> Problem:
         clock, steps, context = self._scale(paths)
         scaling = clock.scaling
         priors, stan_priors = self.prior_table.choose(_scales(scaling))
         drop_known_start(priors, self.priors, paths, scaling, ["initial_level", "sd_initial"])
         guess = steps.guess(PROCESSES[self.process].power)
         units = len(paths.units)
-        is_plain = use_likelihood and not clock.beta.size
+        is_plain = may_shorten and not clock.beta.size
         stan_data: dict[str, Any] = {
             "p": PROCESSES[self.process].power,
             **with_shortcuts(
@@ -204,7 +209,7 @@ class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
     def run(self, data: Paths, options: SamplerOptions) -> Record:
         """Sample. A fleet leaves few parameters, nearly normal, so Laplace is tried first."""
         problem = self.problem(data, use_likelihood=True)
-        if not problem.stan_data["n_nodes"]:
+        if not problem.stan_data["n_nodes"] or options["program"] is not None:
             return solve(problem, options)
         record = solve(problem, options | {"method": options["method"] or "laplace"})
         if options["method"] is None and record.run["pareto_k"] > MAX_PARETO_K:

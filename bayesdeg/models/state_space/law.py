@@ -25,7 +25,7 @@ from bayesdeg.models.state_space.filter import (
 )
 from bayesdeg.models.state_space.problem import FLAT
 from bayesdeg.models.state_space.simulation import Simulation
-from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks, side_by_side, spaced
+from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks, kept_bounds, side_by_side, spaced
 from bayesdeg.numerics.seeds import Streams, stratified
 from bayesdeg.paths.law import ForecastWindow, PathLaw, Readings, UnitPaths
 from bayesdeg.paths.outliers import RisingSeries
@@ -240,7 +240,7 @@ class ClockPaths(UnitPaths):
             time, level = readings.of(unit)
             is_outlier = RisingSeries(np.array([0, len(time)]), time, level).outliers()
             is_kept[readings.rows(unit)][:-_INTACT] = ~is_outlier[:-_INTACT]
-        bounds = np.r_[0, np.cumsum(is_kept)][readings.bounds]
+        bounds = kept_bounds(readings.bounds, is_kept)
         series = RisingSeries(bounds, readings.time[is_kept], readings.level[is_kept])
         return series.averaged(MOST_FILTERED, _INTACT)
 

@@ -22,7 +22,15 @@ from bayesdeg.core.record import Context, Record
 from bayesdeg.data import Paths
 from bayesdeg.data.stress import Stresses
 from bayesdeg.errors import DataError
-from bayesdeg.numerics.arrays import Floats, Ints, Labelled, group_index, rounded, search_within
+from bayesdeg.numerics.arrays import (
+    Floats,
+    Ints,
+    Labelled,
+    group_index,
+    kept_bounds,
+    rounded,
+    search_within,
+)
 from bayesdeg.paths.model_checks import pilot_effects
 from bayesdeg.paths.outliers import series_of
 from bayesdeg.paths.scaling import Scaling, early_level, noisy_readings
@@ -257,7 +265,7 @@ def _estimate(
     grouping = Grouping.of(paths)
     test = StressTest(
         replace(stress, end=rounded(stress.end / scaling.duration)),
-        np.r_[0, np.cumsum(keep)][paths.bounds],
+        kept_bounds(paths.bounds, keep),
         rounded(paths.time[keep] / scaling.duration),
         rounded(scaling.rising[keep]),
         not scaling.exact_start,

@@ -26,7 +26,7 @@ from bayesdeg.paths.stress.new_groups import group_speeds
 
 
 class Rates(ABC):
-    """The part of a ``Forecaster`` that knows what sets each unit's rate of ageing."""
+    """The part of a ``FittedLaw`` that knows what sets each unit's rate of ageing."""
 
     record: Record
     law: PathLaw
