@@ -79,9 +79,10 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    """Put a number before a noun, as in "1 unit" and "2 units"."""
-    plural = "es" if noun.endswith(("s", "ch")) else "s"
-    return f"{number} {noun}{'' if number == 1 else plural}"
+    """Put a number before a noun, as in "1 unit" and "2 failures at age zero"."""
+    head, *rest = re.split(r"(?= (?:after|at|in|that|to|with|within|without) )", noun, maxsplit=1)
+    plural = "es" if head.endswith(("s", "ch")) else "s"
+    return f"{number} {head}{'' if number == 1 else plural}{''.join(rest)}"
 
 
 def rows_named(rows: Iterable[object]) -> str:

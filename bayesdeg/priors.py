@@ -129,7 +129,8 @@ class Life:
         return LogNormal(math.sqrt(self.low * self.high), math.log(self.high / self.low) / width)
 
     def __str__(self) -> str:
-        return f"{self.name} of {self.low:.4g} to {self.high:.4g}, {self.probability:.0%} sure"
+        sure = f"{100 * self.probability:g}% sure"
+        return f"{self.name} of {self.low:.4g} to {self.high:.4g}, {sure}"
 
 
 Prior = Normal | LogNormal

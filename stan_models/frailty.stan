@@ -113,7 +113,7 @@ parameters {
 }
 transformed parameters {
   vector[n_stress] shift = shift_scale .* shift_raw;   // of beta from the pilot's
-  vector[n_units] haste = zeros_vector(n_units);   // of each unit's log clock, by the shift
+  vector[n_units] haste = zeros_vector(n_units);   // what the shift adds to its log acceleration
   if (n_stress) {
     haste = unit_stress * shift;
   }

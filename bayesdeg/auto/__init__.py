@@ -128,9 +128,7 @@ class AutoModel(StressModel[AutoFit, ClassicalPathFit]):
                 )
             label = model.describe()  # candidates may differ in their priors alone
             label += f" #{len(models) + 1}" if label in models else ""
-            models[label] = replace(model, direction=direction)
-            if isinstance(model, StressModel):
-                models[label] = replace(model, direction=direction, acceleration=self.acceleration)
+            models[label] = self._as_fitted(model, direction)
         # Unless one is named, the engine is that which has no programs to compile.
         options = options | {"engine": choose_engine(options["engine"], "laplace").name}
         selection = select(models, paths, sample, scaling.sign, options, executor)
@@ -160,6 +158,7 @@ class AutoModel(StressModel[AutoFit, ClassicalPathFit]):
         for saved, own in zip(record.run["members"], record.members, strict=True):
             # The defaults may change between releases, so a fit keeps those that it used.
             model = self.candidates[saved["position"]] if self.candidates else _decoded(saved)
+            model = self._as_fitted(model, saved["settings"]["direction"])
             members[saved["label"]] = model, own
         return members
 
@@ -183,6 +182,11 @@ class AutoModel(StressModel[AutoFit, ClassicalPathFit]):
         saved = settings["candidates"]
         candidates = None if saved is None else [_decoded(one) for one in saved]
         return super().decode({**settings, "candidates": candidates})
+
+    def _as_fitted(self, candidate: PathModel, direction: str | None) -> PathModel:
+        if isinstance(candidate, StressModel):
+            return replace(candidate, direction=direction, acceleration=self.acceleration)
+        return replace(candidate, direction=direction)
 
     def _models(self, paths: Paths) -> Iterable[PathModel]:
         if self.candidates is not None:

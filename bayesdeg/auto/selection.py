@@ -26,6 +26,7 @@ from bayesdeg.paths.trials import (
     FAILURES,
     FROM_BIRTH,
     Trial,
+    as_tried,
     held_out,
     plan_trials,
     run_trial,
@@ -149,7 +150,7 @@ class _Contest:
     def _try_out(self, numbers: Iterable[int]) -> None:
         running = [one for one in self.candidates if not one.reason]
         due = [(one, i) for i in numbers for one in running if i not in one.forecasts]
-        tasks = [(one.model, self.trials[i]) for one, i in due]
+        tasks = [(as_tried(one.model, self.sample), self.trials[i]) for one, i in due]
         results = self._run(partial(_try, self.options), tasks, "Trying")
         for (one, i), (result, steps) in zip(due, results, strict=True):
             one.forecasts[i] = result
@@ -258,10 +259,12 @@ def _weigh(candidates: list[Candidate], trials: dict[int, Trial]) -> Floats:
 
 
 def _stacked(running: list[Candidate], trials: dict[int, Trial]) -> Floats:
-    is_anchor = np.array([one.model.allows_shape_change for one in running])
+    allows_shape_change = np.array([one.model.allows_shape_change for one in running])
     if not trials:
-        return np.where(is_anchor.any(), is_anchor, 1.0)
-    return stack([*trials.values()], [one.forecasts_in(trials) for one in running], is_anchor)
+        return np.where(allows_shape_change.any(), allows_shape_change, 1.0)
+    return stack(
+        [*trials.values()], [one.forecasts_in(trials) for one in running], allows_shape_change
+    )
 
 
 def _mixed(candidates: Sequence[Any], weights: Floats, trial: int) -> Floats:

@@ -19,16 +19,16 @@ _QUANTILES = (np.arange(25) + 0.5) / 25
 
 
 def stack(
-    trials: Sequence[Trial], forecasts: Sequence[Sequence[Floats]], is_anchor: Mask
+    trials: Sequence[Trial], forecasts: Sequence[Sequence[Floats]], allows_shape_change: Mask
 ) -> Floats:
     """Return the weights that minimise the mixture's CRPS, from forecasts by candidate and trial.
 
     The CRPS of a mixture is ``w @ miss - w @ apart @ w / 2``. Each kind of case is scaled by
     its best score. The cases of one test are few and alike, so the weights are drawn towards a
-    first guess, and part goes to the anchors whatever the cases say: they cannot show a surprise
-    that is still to come.
+    first guess, and part goes to the candidates that allow a change of shape whatever the cases
+    say, since no case can show a change that is still to come.
     """
-    count = len(is_anchor)
+    count = len(allows_shape_change)
     miss = np.zeros(count)
     apart = np.zeros((count, count))
     kinds = np.hstack([trial.kinds for trial in trials])
@@ -42,17 +42,17 @@ def stack(
         miss = miss + own_miss / scale
         apart = apart + own_apart / scale
 
-    guess = log_weights = np.log(np.where(is_anchor, 3.0, 1.0))
+    guess = log_weights = np.log(np.where(allows_shape_change, 3.0, 1.0))
     for _ in range(500):  # mirror descent
         slope = miss - apart @ softmax(log_weights)
         log_weights = (log_weights + 0.3 * (_CAUTION * guess - slope)) / (1 + 0.3 * _CAUTION)
     weights = softmax(log_weights)
     weights[weights < min(_SMALLEST, weights.max())] = 0
     weights /= weights.sum()
-    if is_anchor.any():
-        anchored = is_anchor * weights
+    if allows_shape_change.any():
+        anchored = allows_shape_change * weights
         if not anchored.any():
-            anchored[np.where(is_anchor, log_weights, -np.inf).argmax()] = 1
+            anchored[np.where(allows_shape_change, log_weights, -np.inf).argmax()] = 1
         weights = (1 - _ANCHORED) * weights + _ANCHORED * anchored / anchored.sum()
     coverage = np.array([held_out(trials, own)["coverage"].mean() for own in forecasts])
     return _limit_the_poor(weights, coverage < _POOR, log_weights)

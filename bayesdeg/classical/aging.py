@@ -65,7 +65,7 @@ class AgingLikelihood:
                 / max(freedom, 1),
                 1e-20,
             )
-            volume = (
+            log_det = (
                 np.log(counts * variance).sum()
                 + (total - len(counts)) * np.log1p(-rho)
                 + np.linalg.slogdet(used.T @ used)[1]
@@ -75,7 +75,7 @@ class AgingLikelihood:
                 coefficients,
                 float(scale**0.5),
                 rho,
-                float(-(volume + freedom * (np.log(2 * np.pi * scale) + 1)) / 2),
+                float(-(log_det + freedom * (np.log(2 * np.pi * scale) + 1)) / 2),
                 bool(correlated),
                 int(is_estimated.sum()),
             )

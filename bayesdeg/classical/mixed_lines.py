@@ -65,8 +65,8 @@ class MixedLines:
             variance = max(
                 np.sum((rows[:, -1] - design @ coefficients) ** 2) / len(self.time), 1e-20
             )
-            volume = np.log(np.diagonal(factor, axis1=1, axis2=2)).sum()
-            value = -volume - len(self.time) * (np.log(2 * np.pi * variance) + 1) / 2
+            half_log_det = np.log(np.diagonal(factor, axis1=1, axis2=2)).sum()
+            value = -half_log_det - len(self.time) * (np.log(2 * np.pi * variance) + 1) / 2
             return MixedEstimate(
                 coefficients, shape, ratio * variance**0.5, variance**0.5, float(value), point
             )

@@ -79,13 +79,15 @@ FLAGS: dict[str, dict[str, Any]] = {
         metavar="VALUE",
     ),
     "codes": _pairs(
-        "what values of --event mean: failed, censored, left or interval", "VALUE=WORD"
+        "what values of --event mean: failed, censored, left or interval; write a negative one as "
+        "--codes=-1=left",
+        "VALUE=WORD",
     ),
     "end": _flag("when observation ended, for survivors with a blank --time"),
     "table_covariates": _flag("covariates in the table of lives itself", nargs="+", metavar="NAME"),
     "stress": _flag("the column of stresses"),
     "stress_unit": _flag(
-        "of a temperature; default: by its name, or celsius",
+        "of a temperature; default: by its name, or celsius (addt: celsius)",
         choices=["celsius", "kelvin", "fahrenheit", "other"],
     ),
     "columns": _flag(
@@ -236,6 +238,7 @@ PREDICTING = [
     "threshold",
     "level",
     "units",
+    "reset",
     "end",
     "covariates",
     "starts",

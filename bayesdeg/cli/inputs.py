@@ -18,11 +18,12 @@ from bayesdeg.cli.arguments import DECIDING, MODELS, READING
 from bayesdeg.core.parameters import stem_of
 from bayesdeg.core.record import is_netcdf
 from bayesdeg.data import Covariates, Lifetimes, Paths, read_covariates, read_lifetimes
+from bayesdeg.data.indicators import LABEL
 from bayesdeg.data.stress import Stresses
 from bayesdeg.data.tables.cells import Provenance
 from bayesdeg.data.tables.ids import id_columns
 from bayesdeg.data.tables.table import Table
-from bayesdeg.errors import DataError, listing
+from bayesdeg.errors import DataError, DataWarning, listing, warn
 
 
 def given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
@@ -67,8 +68,8 @@ def model_and_data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any]]:
     temperature = {"stress_unit": columns.pop("stress_unit")} if is_elsewhere else {}
     if flags.reader == "read_lifetimes" and not arguments.covariates:
         # With no file of covariates, those that have effects are in the table itself.
-        names = [*columns.get("table_covariates", []), *settings.get("effects", [])]
-        columns["table_covariates"] = list(dict.fromkeys(names)) or None
+        names = _covariate_names(columns.get("table_covariates"), settings.get("effects"))
+        columns["table_covariates"] = names or None
     if "table_covariates" in columns:
         columns["covariates"] = columns.pop("table_covariates")
     model = getattr(bayesdeg, flags.name)(**settings)
@@ -79,7 +80,7 @@ def model_and_data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any]]:
         return model, data, {}
     conditions = _starts(arguments, data)
     if arguments.covariates:
-        names = list(dict.fromkeys([*(arguments.covariate_columns or []), *(model.effects or [])]))
+        names = _covariate_names(arguments.covariate_columns, model.effects)
         if not names:
             raise ValueError("Name the covariates with --effects or --covariate-columns.")
         own = {
@@ -93,6 +94,13 @@ def model_and_data(arguments: Namespace) -> tuple[Any, Any, dict[str, Any]]:
     elif inspect.signature(model.fit).parameters["covariates"].default is not None:
         raise ValueError(f"The {arguments.model.replace('-', ' ')} model needs --covariates.")
     return model, data, conditions
+
+
+def _covariate_names(listed: list[str] | None, effects: Iterable[str] | None) -> list[str]:
+    """Return the columns to read. An effect may be of one label of a listed column of text."""
+    listed = listed or []
+    others = [name for name in effects or [] if name.partition(LABEL)[0] not in listed]
+    return list(dict.fromkeys([*listed, *others]))
 
 
 def _priors(arguments: Namespace) -> dict[str, Any]:
@@ -186,8 +194,12 @@ def question(arguments: Namespace, fit: Any) -> dict[str, Any]:
         if reader not in ("read_paths", "read_lifetimes", "read_signals"):
             raise ValueError(f"A fit of {type(fit.model).__name__} takes no --units.")
         options = given(arguments, [*READING, "end"])
+        if reader == "read_paths":
+            options |= _repairs(arguments, fit.data)
         reader = getattr(bayesdeg, reader)
         keywords["units"] = _read_like(reader, arguments.units, fit.data.provenance, options)
+    if arguments.reset and not isinstance(keywords.get("units"), Paths):
+        raise ValueError("--reset tells when the readings of --units were renewed, so give those.")
     if arguments.covariates:
         if records is None:
             raise ValueError("This fit has no covariates, so it takes no --covariates.")
@@ -199,6 +211,18 @@ def question(arguments: Namespace, fit: Any) -> dict[str, Any]:
     if isinstance(getattr(fit.data, "stress", None), Stresses):
         return keywords | _starts(arguments, fit.data) | _stress(arguments, fit.data)
     return keywords | _starts(arguments, fit.data) | future(arguments, records)
+
+
+def _repairs(arguments: Namespace, fitted: Paths) -> dict[str, Any]:
+    """Return the keyword ``reset`` for new units. A fit keeps its column, but not its file."""
+    had_file = fitted.in_service is not None and "reset" not in fitted.provenance.columns
+    if had_file and not arguments.reset:
+        warn(
+            "The fitted units had a table of repairs, and these are read as never repaired. If "
+            "any was, give --reset.",
+            DataWarning,
+        )
+    return given(arguments, ["reset"])
 
 
 def future(arguments: Namespace, records: Covariates | None) -> dict[str, Any]:
@@ -269,7 +293,8 @@ def _starts(arguments: Namespace, data: Any) -> dict[str, Any]:
     if not arguments.starts:
         return {}
     unit = data.provenance.columns.get("unit") or getattr(data, "unit_name", "unit")
-    table = Table(arguments.starts, [*id_columns(unit), "start"], _side_options(arguments))  # type: ignore[arg-type]
+    options: Any = {"time_unit": data.provenance.time_unit} | _side_options(arguments)
+    table = Table(arguments.starts, [*id_columns(unit), "start"], options)
     every = np.full(len(table.rows), True)
     ids = table.ids(unit, every).tolist()
     times = table.times("start", every)

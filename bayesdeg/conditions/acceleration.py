@@ -36,7 +36,7 @@ FORMS = ["arrhenius", "power", "exponential"]
 Forms = str | Mapping[str, str] | None
 
 _MILDER, _HARSHER = 1.75, 0.5  # tested ranges beyond the test, from which a stress is far outside
-_TANGLED = 0.97  # multiple correlation of one stress with the others
+_COLLINEAR = 0.97  # multiple correlation of one stress with the others
 
 
 @dataclass(frozen=True)
@@ -161,6 +161,16 @@ class Acceleration:
             "the stress's unit too."
         )
 
+    def note_far_index(self, index: float, others: Any, tested: Floats, leeway: float) -> None:
+        """Warn if a thermal index, or a stress that it is for, lies far outside the tested ones."""
+        column = self.forms.index("arrhenius")
+        stress = self.table(others if isinstance(others, Mapping) else {}).to_numpy(copy=True)[:1]
+        is_found = (
+            -ZERO_CELSIUS + 1 < to_celsius(np.array(index), self.temperatures[column]) < np.inf
+        )
+        stress[0, column] = index if is_found else self.reference[column]
+        self.note_far(stress, tested, leeway)
+
     def thermal_index(
         self,
         beta: Floats,  # (draw, column)
@@ -236,7 +246,7 @@ def _check_design(names: tuple[str, ...], spells: Floats, axis: Floats) -> None:
     least = min(np.linalg.eigvalsh(np.corrcoef(one.T))[0] for one in (axis, spells))
     if least < 1e-6:
         raise DataError(f"{both} are confounded: they only ever change together. {remedy}")
-    if np.diag(np.linalg.inv(np.corrcoef(axis.T))).max() > 1 / (1 - _TANGLED**2):
+    if np.diag(np.linalg.inv(np.corrcoef(axis.T))).max() > 1 / (1 - _COLLINEAR**2):
         warn(
             f"{both} are nearly confounded, so their separate effects rest on the assumed forms "
             f"and the priors. {remedy}",

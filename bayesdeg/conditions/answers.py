@@ -175,10 +175,12 @@ class AccelerationAnswers(ABC):
             One row: ``estimate`` (the median), ``lower`` and ``upper``.
             With a ``rating``, ``p_above`` is the probability that the index exceeds it.
         """
-        acceleration, _ = self.stress_law()
+        acceleration, levels = self.stress_law()
         wanted = pd.Index([life], name=self.data.time_name)
         lives, beta = self.median_lives(threshold, draws, group)
-        return acceleration.thermal_index(beta, lives, wanted, rating, level, stress)
+        table = acceleration.thermal_index(beta, lives, wanted, rating, level, stress)
+        acceleration.note_far_index(table["estimate"].item(), stress, levels, self.stress_leeway)
+        return table
 
     def plot_life(
         self,

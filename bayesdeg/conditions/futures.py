@@ -405,7 +405,7 @@ class Simulated(Future):
         stop: Floats | float = np.inf,
     ) -> Iterator[Floats]:
         """Yield the integral of the rate up to each time."""
-        # Simulating weather costs more than its effects, so a population's draws take it in fours.
+        # Simulating weather costs more than its effects, so several draws share each series.
         sharing = _SHARING if self.noise == "common" and len(draws) >= 10 * _SHARING else 1
         wanted = len(draws)
         draws = draws[::sharing]
@@ -451,18 +451,18 @@ class Simulated(Future):
         count = len(self.origin)
         if self.noise == "independent":
 
-            def opposed(_: int) -> Floats:  # pairs of draws, for half the work
+            def antithetic_draws(_: int) -> Floats:  # pairs of draws, for half the work
                 half = rng.standard_normal(((len(draws) + 1) // 2, width, count))
                 return np.concatenate([half, -half])[: len(draws)]
 
-            return opposed
+            return antithetic_draws
         if self.noise == "common":  # in opposite pairs, which cancel most of their noise
 
-            def paired(_: int) -> Floats:
+            def antithetic_units(_: int) -> Floats:
                 half = rng.standard_normal((1, width, (count + 1) // 2))
                 return np.concatenate([half, -half], axis=2)[..., :count]
 
-            return paired
+            return antithetic_units
         # One long series of shocks, which each unit enters at its own place on the calendar.
         steps = self._steps(self.horizon)
         offsets = np.r_[0, np.cumsum(np.minimum(np.diff(self.days), steps))].astype(int)

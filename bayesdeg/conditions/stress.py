@@ -122,13 +122,13 @@ class StressFuture(Steady):
         return list(self.notes)
 
     def note_overrun(self, share_after: Callable[[float], float]) -> list[str]:
-        """Warn if lives outlast the schedule."""
+        """Warn if lives, or the ages asked about, outlast the schedule."""
         schedules = self.own.values() or [self.shared]
         end = float(min(np.inf if one.repeats else one.end[-1] for one in schedules))
         if np.isinf(end) or (later := share_after(end)) < 0.01:
             return []
         note = (
-            f"The schedule of stress ends at {end:g}, before {later:.0%} of the failures, so "
+            f"The schedule of stress ends at {end:g}, before {later:.0%} of the answer, so "
             "its last stress is taken to go on. Extend it, or give repeat=True for a duty cycle."
         )
         warn(note, ExtrapolationWarning)
@@ -203,6 +203,8 @@ def _schedules(
     """Return all the stresses in a user's records, and each series of them as a schedule."""
     if given.provenance.zoned is not None or given.time.min() < 0:
         raise DataError("A schedule of stress goes by age, so give it ages from 0 and not dates.")
+    fitted_units = zip(acceleration.names, acceleration.temperatures, strict=True)
+    given.check_temperature_units(dict(fitted_units))
     columns: dict[str, Any] = dict(zip(given.names, given.values.T, strict=True))
     stress = acceleration.table(columns).to_numpy()
     schedules = []

@@ -128,10 +128,10 @@ def mixing_table(record: Record) -> pd.DataFrame:
     """Return each parameter's ``ess`` and ``r_hat``. Weighted draws have no chains to compare."""
     names, draws = record.elements
     if record.approximate:
-        heights = record.sample_stats["lp"].values.ravel()
-        firsts = np.flatnonzero(np.diff(heights, prepend=np.nan))  # copies lie side by side
-        distinct = draws.reshape(len(heights), -1)[firsts]
-        ess = weighted_ess(distinct, np.diff(firsts, append=len(heights)))
+        log_densities = record.sample_stats["lp"].values.ravel()
+        firsts = np.flatnonzero(np.diff(log_densities, prepend=np.nan))  # copies lie side by side
+        distinct = draws.reshape(len(log_densities), -1)[firsts]
+        ess = weighted_ess(distinct, np.diff(firsts, append=len(log_densities)))
         return pd.DataFrame({"ess": ess, "r_hat": np.nan}, index=names)
     ess, r_hat = mixing(draws)
     return pd.DataFrame({"ess": ess, "r_hat": r_hat}, index=names)

@@ -231,7 +231,7 @@ class Model(ABC, Generic[_Fit, _Classical]):
         self.stan_code()
         checked = self.check(*data, **options)
         with one_blas_thread():
-            problem = self._applicable(*data, **options).problem(checked, True).in_full()
+            problem = self.applicable_to(*data, **options).problem(checked, True).in_full()
         return {name: np.asarray(value).tolist() for name, value in problem.stan_data.items()}
 
     # What a model supplies.
@@ -320,7 +320,7 @@ class Model(ABC, Generic[_Fit, _Classical]):
         settings = check_options(cast(SamplerOptions, options))  # before any pilot fit
         if settings["program"] is not None:
             self.stan_code()
-        model = self._applicable(*data, **named)
+        model = self.applicable_to(*data, **named)
 
         def sample(settings: SamplerOptions) -> Record:
             if use_likelihood:
@@ -341,7 +341,7 @@ class Model(ABC, Generic[_Fit, _Classical]):
         fit.warn_of_faults()
         return fit
 
-    def _applicable(self, *data: Any, **keywords: Any) -> Self:
+    def applicable_to(self, *data: Any, **keywords: Any) -> Self:
         """Return this model, without any carried priors that do not suit these data."""
         if all(getattr(prior, "basis", None) is None for prior in self.priors.values()):
             return self

@@ -1,4 +1,4 @@
-"""What the four kinds of checked data share."""
+"""What all kinds of checked data share."""
 
 from __future__ import annotations
 

@@ -13,13 +13,13 @@ import pandas as pd
 import xarray as xr
 
 from bayesdeg.data.checked import Checked
-from bayesdeg.data.indicators import LABEL, covariate_columns
+from bayesdeg.data.indicators import LABEL, baselines_of, covariate_columns
 from bayesdeg.data.stress import StressUnit, covariate_temperatures, doubt_temperatures, named_unit
 from bayesdeg.data.tables.ids import beside_ids, id_name, listed_columns, number_units
 from bayesdeg.data.tables.options import ReadOptions
 from bayesdeg.data.tables.source import Source
 from bayesdeg.data.tables.table import COUNTS, Table
-from bayesdeg.errors import DataError, counted, listing
+from bayesdeg.errors import DataError, counted, listing, units_named
 from bayesdeg.numerics.arrays import Floats, Ints
 
 
@@ -52,6 +52,7 @@ class Covariates(Checked):
     unit_name: str
     time_name: str
     temperatures: Mapping[str, str] = field(default_factory=dict)
+    baselines: Mapping[str, str] = field(default_factory=dict)  # by column of text
 
     def __len__(self) -> int:
         return len(self.time)
@@ -144,9 +145,20 @@ class Covariates(Checked):
                 f"The fit has no effect of {listing(unseen)}: its covariates are "
                 f"{listing(map(repr, fitted.names))}. Give those as columns of 1 and 0."
             )
+        for name, label in self.baselines.items():
+            if name + LABEL in labelled and fitted.baselines.get(name, label) != label:
+                raise DataError(
+                    f"The indicators of {name!r} are against {label!r} here, and were against "
+                    f"{fitted.baselines[name]!r} in the fit. If the fit has seen every label, give "
+                    f"{listing(map(repr, fitted.names))} as columns of 1 and 0."
+                )
+        self.check_temperature_units({n: fitted.temperatures.get(n) for n in fitted.names})
+
+    def check_temperature_units(self, fitted: Mapping[str, str | None]) -> None:
+        """Refuse a temperature said to be in another unit than a fit has, by default Celsius."""
         for name, unit in self.temperatures.items():
-            own = fitted.temperatures.get(name, "celsius")
-            if name in fitted.names and unit not in (own, named_unit(name)):
+            own = fitted.get(name) or "celsius"
+            if name in fitted and unit not in (own, named_unit(name)):
                 raise DataError(f"{name!r} is in {unit}, but was fitted in {own}. Convert it.")
 
     def series_of(self, units: Sequence[str]) -> Ints:
@@ -157,8 +169,8 @@ class Covariates(Checked):
         if (series < 0).any():
             missing = np.array(units)[series < 0]
             raise DataError(
-                f"The covariates have no history for {counted(len(missing), 'unit')} "
-                f"({listing(missing)}). They cover {listing(self.units)}. Add the records, or "
+                f"The covariates have no history for {units_named(missing)}. "
+                f"They cover {listing(self.units)}. Add the records, or "
                 "leave these units out."
             )
         return series
@@ -174,6 +186,11 @@ class Covariates(Checked):
             attrs={"unit_name": self.unit_name, "time_name": self.time_name} | units,
         )
 
+    def to_dataset(self) -> xr.Dataset:
+        """Lay the data out for saving."""
+        baselines = {"baselines": json.dumps(self.baselines)} if self.baselines else {}
+        return super().to_dataset().assign_attrs(baselines)
+
     @classmethod
     def from_dataset(cls, saved: xr.Dataset) -> Covariates:
         """Undo ``to_dataset``."""
@@ -186,6 +203,7 @@ class Covariates(Checked):
             saved.attrs["unit_name"],
             saved.attrs["time_name"],
             json.loads(saved.attrs.get("temperatures", "{}")),
+            json.loads(saved.attrs.get("baselines", "{}")),
             **cls.saved_extras(saved),
         )
 
@@ -280,5 +298,6 @@ def read_covariates(
         unit_name,
         "time" if time is None else table.time_name(time),
         covariate_temperatures(table, names, found, stress_unit),
+        baselines_of(table, names),
         provenance=table.provenance(unit=unit, time=time, columns=names),
     )

@@ -59,7 +59,11 @@ _GIVE_CODES = "Give codes=, a dict from each value to 'failed', 'censored', 'lef
 
 
 def read_events(
-    table: Table, column: Hashable, failed: object, codes: Mapping[Any, str] | None
+    table: Table,
+    column: Hashable,
+    failed: object,
+    codes: Mapping[Any, str] | None,
+    holds_modes: bool = False,
 ) -> Ints:
     """Return each row's ``Event``. ``failed`` and ``codes`` are what the user says values mean."""
     index, cells = table.distinct(column)
@@ -67,7 +71,7 @@ def read_events(
     coded = _as_coded(codes)
     found = set(words) - coded.keys()
     if failed is not None:
-        meanings = _as_told(column, failed, found)
+        meanings = _as_told(column, failed, found, holds_modes or _names_modes(column))
     elif coded:  # the other words keep their meanings, but numbers and answers do not
         meanings = {word: event for word, event in _EVENTS.items() if len(word) > 1}
     elif _are_modes(column, found):
@@ -188,21 +192,32 @@ def _word(cell: object) -> str:
     return re.sub(r"(?<=\w)[ _-]censor(ed|ing)$", "", text) if text[:1] in "lri" else text
 
 
-def _as_told(column: Hashable, failed: object, found: set[str]) -> dict[str, Event]:
+def _as_told(
+    column: Hashable, failed: object, found: set[str], holds_modes: bool
+) -> dict[str, Event]:
     several = isinstance(failed, Iterable) and not isinstance(failed, str)
     told = {_word(one) for one in (failed if several else [failed])}  # type: ignore[attr-defined]
-    told |= {word for word in found for one in told if _ANSWERS.get(word, 2) == _ANSWERS.get(one)}
+    answers = {k: yes for k, yes in _ANSWERS.items() if k != "f" or not _may_f_be_failed(found)}
+    told |= {word for word in found for one in told if answers.get(word, 2) == answers.get(one)}
     if len(found) > 1 and not told & found:
         raise DataError(
             f"failed={failed!r} is not in column {column!r}, which holds "
             f"{listing(map(repr, sorted(found)), 12)}."
         )
     inspected = {"left": Event.FAILED_BEFORE, "interval": Event.FAILED_BETWEEN}
+    if holds_modes:  # one may be named "left"
+        inspected = {word: event for word, event in inspected.items() if word not in told}
     _doubt_survivors(column, found - told - {"", *inspected}, told)
     has_survivors = bool(found - told - {""})
     is_blank_clear = not has_survivors or (_names_modes(column) and not found & _EVENTS.keys())
     known = found if is_blank_clear and found != {""} else found - {""}
     return {word: Event(word in told) for word in known} | inspected
+
+
+def _may_f_be_failed(found: set[str]) -> bool:
+    """Say whether an F stands beside another word for no, and none for yes, as in F and N."""
+    answers = [_ANSWERS[word] for word in found if word in _ANSWERS]
+    return "f" in found and len(answers) > 1 and not any(answers)
 
 
 def _doubt_survivors(column: Hashable, survivors: set[str], told: set[str]) -> None:
@@ -282,8 +297,8 @@ def _meaning_of_yes(column: Hashable, found: set[str]) -> bool:
     says = _name_says(column)
     name = str(column).lower()
     ask = f"Column {column!r} holds {listing(map(repr, sorted(found)))}, and"
-    if found == {"f"}:
-        raise DataError(f"{ask} that may be for failed or for false. Give failed=.")
+    if found == {"f"} or _may_f_be_failed(found):
+        raise DataError(f"{ask} 'f' may be for failed or for false. Give failed=.")
     if says is not None:
         return says
     if found & {"y", "n", "t", "f"}:

@@ -38,16 +38,24 @@ def covariate_columns(table: Table, names: Sequence[Hashable]) -> dict[str, Floa
     columns: dict[str, Floats] = {}
     for name in names:
         table.fill_down(name)
-        is_labelled = table.is_text(name) and not all(
-            is_empty(cell) or str(cell).strip().lower() in SWITCHES
-            for cell in table.distinct(name)[1]
-        )
-        if is_labelled:
+        if _is_labelled(table, name):
             columns |= _contrasts(table, name)
         else:
             _refuse_numbered_labels(table, name)
             columns[str(name)] = table.numbers(name, switches=True)
     return columns
+
+
+def baselines_of(table: Table, names: Sequence[Hashable]) -> dict[str, str]:
+    """Return the label that has no indicator, for each covariate of text that has several."""
+    labels = {str(n): number_units(table.labels(n))[0] for n in names if _is_labelled(table, n)}
+    return {name: own[0] for name, own in labels.items() if len(own) > 1}
+
+
+def _is_labelled(table: Table, name: Hashable) -> bool:
+    return table.is_text(name) and not all(
+        is_empty(cell) or str(cell).strip().lower() in SWITCHES for cell in table.distinct(name)[1]
+    )
 
 
 def _refuse_numbered_labels(table: Table, name: Hashable) -> None:

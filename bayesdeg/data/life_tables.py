@@ -18,7 +18,7 @@ from bayesdeg.data.events import (
     read_events,
 )
 from bayesdeg.data.groups import GroupLike, group_columns, read_groups
-from bayesdeg.data.indicators import covariate_columns
+from bayesdeg.data.indicators import baselines_of, covariate_columns
 from bayesdeg.data.lifetimes import Lifetimes
 from bayesdeg.data.modes import read_modes
 from bayesdeg.data.stress import StressUnit, covariate_temperatures
@@ -134,7 +134,7 @@ def read_lifetimes(
     if event is not None and event == mode and failed is None and not codes:
         events = events_of_modes(table, event)
     elif event is not None:
-        events = read_events(table, event, failed, codes)
+        events = read_events(table, event, failed, codes, holds_modes=event == mode)
     if is_complete:
         events = all_failed(table, is_confirmed=failed is not None)
     times, afters, has_failed = _ages(table, time, after, events, starts, end)
@@ -160,7 +160,7 @@ def read_lifetimes(
         _check_spells(table, id_name(unit), entry, rows, is_last, entries, times, has_failed)
         for column, own in [(count, counts), (start, starts)]:
             if own is not None:
-                differs = _marked(table, rows[:-1][~is_last[:-1] & (np.diff(own[rows]) != 0)])
+                differs = table.marked(rows[:-1][~is_last[:-1] & (np.diff(own[rows]) != 0)])
                 table.refuse(column, differs, "change within a unit", "Make its rows agree.")
     first = rows[np.roll(is_last, 1)]
     last = rows[is_last]
@@ -198,7 +198,8 @@ def read_lifetimes(
     if not names:
         return lives
     values = {name: own[rows] for name, own in values.items()}
-    return _with_covariates(lives, names, index, times[rows], values, temperatures)
+    baselines = baselines_of(table, names)
+    return _with_covariates(lives, names, index, times[rows], values, temperatures, baselines)
 
 
 def _maybe_ages(table: Table, column: Hashable, starts: Floats | None) -> Floats:
@@ -267,10 +268,6 @@ def _counts(table: Table, column: Hashable | None) -> Ints:
     return counts.astype(np.intp)
 
 
-def _marked(table: Table, rows: Ints) -> Mask:
-    return np.bincount(rows, minlength=len(table.rows)) > 0
-
-
 def _check_spells(
     table: Table,
     unit: Hashable,
@@ -289,13 +286,13 @@ def _check_spells(
             "Give each unit one row, or entry= if its rows are spells of observation, or unit= "
             "more columns if they are of other units."
         )
-        table.refuse(unit, _marked(table, np.r_[earlier, later]), "repeated id", remedy)
+        table.refuse(unit, table.marked(np.r_[earlier, later]), "repeated id", remedy)
     overlaps = entries[later] < times[earlier] * (1 - 1e-12)
     remedy = "A unit's rows must be spells that do not overlap."
-    bad = _marked(table, np.r_[earlier[overlaps], later[overlaps]])
+    bad = table.marked(np.r_[earlier[overlaps], later[overlaps]])
     table.refuse(unit, bad, "repeated id", remedy)
     remedy = "A unit fails once, in its last row. Give a repaired or replaced one a new id."
-    table.refuse(unit, _marked(table, later[has_failed[earlier]]), "row after a failure", remedy)
+    table.refuse(unit, table.marked(later[has_failed[earlier]]), "row after a failure", remedy)
 
 
 def _with_covariates(
@@ -305,6 +302,7 @@ def _with_covariates(
     times: Floats,
     values: dict[str, Floats],
     temperatures: dict[str, str],
+    baselines: dict[str, str],
 ) -> Lifetimes:
     """Make a history of the rows. With one row for each unit, the values are fixed for life."""
     is_fixed = len(unit) == len(lives)
@@ -320,6 +318,7 @@ def _with_covariates(
         lives.unit_name,
         "time" if is_fixed else lives.time_name,
         temperatures,
+        baselines,
         provenance=Provenance(roles | {"columns": names}, how.time_unit, has_gaps=not is_fixed),
     )
     if not is_fixed and (len(lives.gaps) or lives.entry.any()):

@@ -54,7 +54,7 @@ def read_modes(
     table: Table, column: Hashable, last: Ints, has_failed: Mask, is_event: bool
 ) -> Modes | None:
     """Read the mode in each unit's ``last`` row. ``is_event`` if the column told who failed."""
-    is_last = np.bincount(last, minlength=len(has_failed)) > 0
+    is_last = table.marked(last)
     is_named, is_clear = name_modes(table, column)
     remedy = (
         "Fill it in. If it was never found, write 'unknown', which is fitted as a mode of its own."

@@ -171,10 +171,11 @@ def read_paths(
     roles: dict[str, Any] = {"unit": unit, "time": time, "value": value}
     roles["start"] = start if isinstance(start, str) else None
     roles |= {"columns": chosen} if has_columns and unit is not None else {}
-    spells = None
+    steps = None
     if stresses:
-        spells = read_stresses(table, stresses, stress_unit, row, index, times)
-        temperatures = dict(zip(spells.names, spells.temperatures, strict=True))
+        steps = read_stresses(table, stresses, stress_unit, row, index, times)
+        _doubt_skipped_steps(cells, kept[(np.diff(steps.bounds) > 1)[index]])
+        temperatures = dict(zip(steps.names, steps.temperatures, strict=True))
         roles |= {"stress": stresses, "stress_unit": temperatures}
     elif stress_unit != "auto":
         raise DataError("stress_unit needs stress=, the column that it describes.")
@@ -190,7 +191,7 @@ def read_paths(
     extras["censoring"] = cells.censoring[kept]
     is_wide = unit is None and not is_listed
     return Paths(
-        units, *arrays, *cells.names, table.rows[row], is_wide, spells, groups, current, **extras
+        units, *arrays, *cells.names, table.rows[row], is_wide, steps, groups, current, **extras
     )
 
 
@@ -432,6 +433,19 @@ def _filled(cells: _Cells) -> Ints:
             DataWarning,
         )
     return np.flatnonzero(kept)
+
+
+def _doubt_skipped_steps(cells: _Cells, stepped: Ints) -> None:
+    """Warn of empty readings of units whose stress changes. ``stepped`` are their other cells."""
+    is_skipped = np.isnan(cells.values) & np.isin(cells.ids, np.unique(cells.ids[stepped]))
+    if is_skipped.any():
+        warn(
+            "The stress beside an empty reading is skipped with it "
+            f"({rows_named(cells.table.rows[cells.row[is_skipped]])}), and the next reading's is "
+            "taken to have held instead. If the stress changed there, that step comes too early: "
+            "see paths.stress_schedule(), and supply the reading or leave the unit out.",
+            DataWarning,
+        )
 
 
 def doubt_repeats(unit: Ints, times: Floats, rows: NDArray[Any], column: str) -> None:

@@ -19,7 +19,8 @@ from bayesdeg.data.groups import Groups
 from bayesdeg.data.lifetimes import Lifetimes
 from bayesdeg.data.repeated import Repeated
 from bayesdeg.data.stress import Stresses
-from bayesdeg.errors import DataError, counted, listing
+from bayesdeg.data.tables.cells import Provenance
+from bayesdeg.errors import DataError, DataWarning, counted, listing, units_named, warn
 from bayesdeg.numerics.arrays import Floats, Ints, Mask, group_index, ranges
 from bayesdeg.numerics.transforms import Transform
 from bayesdeg.words import THRESHOLD_FORMS, read_share
@@ -134,7 +135,7 @@ class Paths(Repeated):
         Returns
         -------
         Lifetimes
-            With each unit's group, but not its stress.
+            With each unit's group and start, but not its stress.
 
         Examples
         --------
@@ -146,7 +147,20 @@ class Paths(Repeated):
         firsts = self.value[self.bounds[:-1]]
         limits = _limits(threshold, self.time, firsts[self.unit_index], float(firsts.mean()))
         gap = self.value - limits
-        return self.crossings(gap if np.median(gap[self.bounds[:-1]]) < 0 else -gap)
+        sign = 1 if np.median(gap[self.bounds[:-1]]) < 0 else -1
+        lives = self.crossings(sign * gap)
+        if self.censoring is not None:
+            # Such a limit lies on one side of the threshold, and the truth may lie on the other.
+            is_unclear = (self.censoring * gap < 0) & (self.time <= lives.time[self.unit_index])
+            if is_unclear.any():
+                warn(
+                    f"Some readings of {units_named(dict.fromkeys(self.ids[is_unclear]))} are only "
+                    "limits of detection, which do not show if the threshold was passed. They are "
+                    "taken as exact, so fit the readings with ParametricPathModel instead.",
+                    DataWarning,
+                )
+        calendar = Provenance(time_unit=self.provenance.time_unit, zoned=self.provenance.zoned)
+        return replace(lives, starts=self.starts, provenance=calendar)
 
     def crossings(self, gap: Floats) -> Lifetimes:
         """Return when each unit's ``gap``, which has a value for each reading, first reaches 0."""

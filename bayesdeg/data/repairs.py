@@ -69,7 +69,7 @@ def read_spells(
     is_head = is_first | (stage != np.roll(stage, 1))
     table.refuse(
         column,
-        np.isin(np.arange(len(table.rows)), row[order][~is_first & (stage < np.roll(stage, 1))]),
+        table.marked(row[order][~is_first & (stage < np.roll(stage, 1))]),
         "return to an earlier value",
         "It must take a new value at each repair, as a running count does. If the times start "
         f"again at each, give unit={[*id_columns(columns[0]), column]!r} in place of reset=.",
@@ -122,7 +122,12 @@ def _reset_values(table: Table, column: Hashable, row: Ints, unit: Ints, moments
     Readings before and after a repair may share their date, so that alone cannot order them.
     """
     table.fill_down(column)
-    value = number_units(table.labels(column)[row])[1]
+    labels = table.labels(column)[row]
+    is_blank = labels == ""
+    first_filled = pd.Series(moments).mask(is_blank).groupby(unit).transform("min").to_numpy()
+    remedy = "A blank can only mean that a unit has not been repaired yet. Fill these in."
+    table.refuse(column, table.marked(row[is_blank & (moments > first_filled)]), "blank", remedy)
+    value = number_units(labels)[1]
     seen = pd.Series(moments).groupby([unit, value])
     keys = [unit, seen.transform("min"), seen.transform("max"), value]
     return np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
@@ -135,7 +140,7 @@ def _repairs(
     unit, time = columns
     if isinstance(reset, Mapping | pd.Series):
         pairs = [
-            (key, one) for key, times in reset.items() for one in np.atleast_1d(times).tolist()
+            (key, one) for key, times in reset.items() for one in pd.Series(np.atleast_1d(times))
         ]
         unit, reset = "unit", pd.DataFrame(pairs, columns=["unit", "repair"])
     if isinstance(reset, pd.DataFrame) and reset.empty:

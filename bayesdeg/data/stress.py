@@ -21,8 +21,8 @@ StressUnit = str | Mapping[Hashable, str | None] | None
 
 # Words of a column's name that give its unit, in the order in which they are tried.
 _WORDS = {
-    "kelvin": r"kelvins?|(deg|temp|t) ?k|^k",
-    "fahrenheit": r"fahrenheit|(deg|temp|t) ?f|^f",
+    "kelvin": r"kelvins?|(deg|temp|t|oven)( in)? ?k|^k$|^k (temp|oven)",
+    "fahrenheit": r"fahrenheit|(deg|temp|t|oven)( in)? ?f|^f$|^f (temp|oven)",
     "celsius": r"celsius|centigrade|(deg|temp|t) ?c|^c$|temp|temperatur\w*|oven|^t$",
     None: (
         r"v|[km]v|volt\w*|a|ma|amp\w*|current|rh|hum\w*|load|grams?|g|kg|n|kn|weight|force|[kmg]?pa"
@@ -73,6 +73,10 @@ class Stresses:
         """Integrate the spells' rates (spell, ...) from age 0, for pairs of a unit and an age."""
         spell = search_within(self.end, self.bounds, unit, ages)
         return StepIntegral(rates.T, self.start, self.end).within(self.bounds[unit], spell, ages).T
+
+    def equivalent_ages(self, beta: Floats, unit: Ints, ages: Floats) -> Floats:
+        """Return the ages at the reference stress that do as much harm as these units' ages."""
+        return self.integral(np.exp(self.values @ beta), unit, ages)
 
     def take(self, units: Ints, ages: Floats) -> Stresses:
         """Keep these units, and forget what came after these ages."""
@@ -132,8 +136,8 @@ def read_stresses(
     is_first = np.diff(unit, prepend=-1) > 0
     has_aged = time > np.where(is_first, 0.0, np.roll(time, 1))
     counts = has_aged | (is_first & (np.bincount(unit, has_aged)[unit] == 0))
-    needed = np.isin(np.arange(len(table.rows)), row[counts])
-    is_read = needed | np.isin(np.arange(len(table.rows)), row[time > 0])
+    needed = table.marked(row[counts])
+    is_read = needed | table.marked(row[time > 0])
     temperatures = _temperatures(columns, given)
     values = []
     for column, temperature in zip(columns, temperatures, strict=True):

@@ -79,7 +79,7 @@ class Density:
             self._model = import_stanli().bridgestan_model(**self.source, name=program)
 
     @property
-    def is_dear(self) -> bool:
+    def is_expensive(self) -> bool:
         """Whether the data are so large that a density takes about a millisecond or more."""
         return len(self.source["data"]) > _LARGE
 
@@ -104,9 +104,9 @@ class Density:
         """Evaluate each point, with the Jacobian and up to a constant."""
         if len(points) < _MANY:
             return self._log_density(points)
-        return np.concatenate(self.side_by_side(self._log_density, np.array_split(points, 12)))
+        return np.concatenate(self.map_in_threads(self._log_density, np.array_split(points, 12)))
 
-    def side_by_side(
+    def map_in_threads(
         self, work: Callable[[_Task], _Result], tasks: Sequence[_Task]
     ) -> list[_Result]:
         """Do work that evaluates this density, in threads if each evaluation takes long enough."""
@@ -115,13 +115,13 @@ class Density:
 
     def _log_density(self, points: Floats) -> Floats:
         stop_if_abandoned()
-        heights = np.full(len(points), -np.inf)
+        log_densities = np.full(len(points), -np.inf)
         for i, point in enumerate(np.ascontiguousarray(points)):
             try:
-                heights[i] = self._model.log_density(point)
+                log_densities[i] = self._model.log_density(point)
             except RuntimeError:
                 continue
-        return np.where(np.isfinite(heights), heights, -np.inf)
+        return np.where(np.isfinite(log_densities), log_densities, -np.inf)
 
     def with_gradient(self, point: Floats) -> tuple[float, Floats]:
         """Return one point's log density and its gradient, which is 0 where there is none."""

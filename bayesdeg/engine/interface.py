@@ -132,7 +132,7 @@ class Engine(Protocol):
         """Run NUTS, or raise an EngineError."""
 
     def approximate(self, job: Job, progress: Progress) -> Draws:
-        """Do so with the Laplace approximation instead."""
+        """Draw from the Laplace approximation, or raise an EngineError."""
 
 
 _INCLUDE = re.compile(r"^[ \t]*#include (\S+)[ \t]*$", re.MULTILINE)
@@ -156,7 +156,7 @@ def program_text(name: str) -> str:
 
 
 def read_program(file: Path) -> str:
-    """Do so for any file. An include is sought beside it, and then among our own."""
+    """Return a file's program, with includes from beside it, or else from among our own."""
 
     def included(match: re.Match[str]) -> str:
         beside = file.parent / match[1]

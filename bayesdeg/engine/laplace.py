@@ -152,7 +152,7 @@ def _over_smooth(
     """Match a proposal to the posterior, and draw until the weights suffice or hope is lost."""
     proposal = _first_proposal(density, starts, rng)
     # Large data make each density dear, but the posterior nearly normal: try the mode's own t.
-    if density.is_dear:
+    if density.is_expensive:
         sample = _weighted(proposal, log_density, _DEAR_TRIALS, 1, rng)
         if sample.suffices:
             return sample
@@ -174,12 +174,12 @@ def _over_rugged(
     wanted: int,
     rng: np.random.Generator,
 ) -> _Sample:
-    """Do so for a density with kinks and lesser modes, in a time that the draws wanted bound.
+    """Importance-sample a density with kinks and lesser modes, at a cost bounded by the draws.
 
     It climbs from every start. Where a few weights would dwarf the rest they are capped, which
     leaves the draws between the proposal and the posterior. The Pareto k is that before capping.
     """
-    climbed = density.side_by_side(
+    climbed = density.map_in_threads(
         lambda one: _first_proposal(density, one[0][None], one[1], is_rugged=True),
         list(zip(starts, rng.spawn(len(starts)), strict=True)),
     )
@@ -191,7 +191,9 @@ def _over_rugged(
         trial = _weighted(proposal, density.log_density, _TRIALS, 1, rng)
         if trial.effective < _FEWEST and not done:
             annealed = _annealed(density, proposal, rng)
-            if _merit(density, annealed, rng) > _merit(density, proposal, rng) + len(starts[0]):
+            if _log_mass(density, annealed, rng) > _log_mass(density, proposal, rng) + len(
+                starts[0]
+            ):
                 return _tempered(annealed, log_density, max(wanted, _TRIALS), rng)
         proposal = proposal.matched(trial.points, _capped(trial.weights, _TRIALS / 15))
     is_brief = wanted < _TRIALS
@@ -235,14 +237,14 @@ def _tempered(
     return sample
 
 
-def _merit(density: Density, proposal: Proposal, rng: np.random.Generator) -> float:
+def _log_mass(density: Density, proposal: Proposal, rng: np.random.Generator) -> float:
     """Return about the log of the mass that a proposal holds."""
-    volume = np.log(proposal.scale * np.diag(proposal.root)).sum()
-    return float(np.median(density.log_density(proposal.draw(21, rng)[0])) + volume)
+    half_log_det = np.log(proposal.scale * np.diag(proposal.root)).sum()
+    return float(np.median(density.log_density(proposal.draw(21, rng)[0])) + half_log_det)
 
 
 def _capped(weights: Floats, effective: float) -> Floats:
-    """Lower the heaviest weights to a common cap, until the effective number is as given."""
+    """Truncate the importance weights at a common cap, so that the effective number is as given."""
     order = np.sort(weights[weights > 1e-150])[::-1]
     capped = np.arange(len(order))
     total, squares = (capped * one + np.cumsum(one[::-1])[::-1] for one in (order, order**2))
@@ -326,7 +328,7 @@ def _first_proposal(
 
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         climbed = _at_mode(density, plain, is_rugged)
-        return max(plain, climbed, key=lambda one: _merit(density, one, rng))
+        return max(plain, climbed, key=lambda one: _log_mass(density, one, rng))
     return plain
 
 

@@ -26,8 +26,8 @@ from bayesdeg.errors import (
     check_level,
     check_positive,
     collecting_warnings,
-    counted,
     listing,
+    units_named,
     warn,
 )
 from bayesdeg.evaluate.scores import Backtest, forecast_rows
@@ -39,7 +39,7 @@ from bayesdeg.numerics.scores import censoring_times
 from bayesdeg.numerics.seeds import resolve_seed, stream
 from bayesdeg.parallel import run_tasks
 from bayesdeg.paths.model import PathModel
-from bayesdeg.paths.trials import stress_groups
+from bayesdeg.paths.trials import stress_levels
 from bayesdeg.signals import SignalModel
 
 _AT = (0.2, 0.5, 0.7, 0.9)
@@ -258,7 +258,7 @@ def _check_cuts(at: Any, ages: Any) -> Floats:
 
 
 def _stress_met(paths: Paths | Signals) -> dict[str, Any]:
-    """Return the keyword that sends held-out units on under the stress that they did meet."""
+    """Return the held-out units' actual schedule of stress, as the keyword of their future."""
     if isinstance(paths, Signals) or paths.stress is None or not paths.stress.is_stepped:
         return {}
     return {"stress": paths.stress_schedule()}
@@ -339,8 +339,8 @@ def _run_fold(fold: _Fold) -> tuple[pd.DataFrame, list[Caution]]:
                 remaining = fold.forecast(fit, held_out.keep(early))
                 own_ends = ends
                 if fold.conditions:  # nothing is forecast past the end of the covariates' future
-                    reach = remaining.summary()["age"] + remaining.horizon
-                    own_ends = ends[reach.index].clip(upper=reach, axis=1)
+                    last_age = remaining.summary()["age"] + remaining.horizon
+                    own_ends = ends[last_age.index].clip(upper=last_age, axis=1)
                 working = cut if fold.by_age else None
                 rows = forecast_rows(remaining, known, own_ends, working, fold.level)
                 tables[cut] = tables[cut].join(rows)
@@ -352,7 +352,7 @@ def _record_ends(paths: Paths | Signals, lives: Floats, until: Floats) -> pd.Dat
     is_censored = np.isinf(lives)
     ages = np.where(is_censored, until, lives)
     last = _FURTHEST * max(ages.max(), until.max())
-    groups = stress_groups(paths) if isinstance(paths, Paths) else np.zeros(len(ages), np.intp)
+    groups = stress_levels(paths) if isinstance(paths, Paths) else np.zeros(len(ages), np.intp)
     ends = censoring_times(ages, is_censored, groups, last)
     return pd.DataFrame(ends, columns=list(paths.units))
 
@@ -402,6 +402,6 @@ def _report_unscored(result: Backtest, is_due: pd.Series) -> None:
     ]:
         if len(names):
             warn(
-                f"{counted(len(names), 'unit')} ({listing(names)}) {why} and went unscored.",
+                f"{units_named(names)} {why} and went unscored.",
                 DataWarning,
             )

@@ -208,7 +208,7 @@ def _brownian_crossing(
     adding_up = np.tri(len(times), len(variance), -1, np.float32)  # quicker than cumsum
     half = rng.standard_normal((len(variance), (count + 1) // 2), np.float32)
     half = adding_up * np.sqrt(variance, dtype=np.float32) @ half
-    walk = np.hstack([half, -half])[:, :count]  # opposite pairs are as good, and half the work
+    walk = np.hstack([half, -half])[:, :count]  # antithetic: as good, and half the work
     path = np.empty(walk.shape, np.float32)
     with np.errstate(over="ignore"):
         np.divide(gaps.T, sd, out=path, casting="same_kind")

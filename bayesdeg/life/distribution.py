@@ -179,7 +179,8 @@ class LifeDistribution(Shown):
         """Return the age by which one new unit has a given chance of having failed.
 
         That chance allows for all that is not known. ``quantile`` estimates a fact about the
-        population instead, so with few data its low quantiles lie later than these.
+        population instead, so with few data its low quantiles lie later than these. A classical
+        fit gives the plug-in quantile.
 
         Parameters
         ----------
@@ -236,7 +237,8 @@ class LifeDistribution(Shown):
     ) -> pd.DataFrame:
         """Return the age at which to replace units, for the least long-run cost per unit of time.
 
-        The cost is averaged over the posterior, so the age allows for what is not known.
+        The cost is averaged over the posterior, so the age allows for what is not known. A
+        classical fit's age is that of its estimate.
 
         Parameters
         ----------

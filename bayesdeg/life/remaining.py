@@ -124,6 +124,7 @@ class RemainingLife(Shown):
         self.horizon = horizon
         self.notes = tuple(notes)
         self._lives, self._rng = lives, rng
+        self._made: list[Floats] = []  # ``samples``, which copies share: it overwrites the lives
         self._renewal_rng = rng.spawn(1)[0]  # only copies are used, so that answers repeat
         self._p_failed = np.zeros(len(ages)) if callable(lives) else np.mean(lives <= ages, axis=0)
         self.failed = self._p_failed > CLEARLY_FAILED
@@ -146,6 +147,11 @@ class RemainingLife(Shown):
     @cached_property
     def samples(self) -> Floats:
         """Draws of the remaining lives, given survival: (draw, unit)."""
+        if not self._made:
+            self._made.append(self._given_survival())
+        return self._made[0]
+
+    def _given_survival(self) -> Floats:
         left = self._lives() if callable(self._lives) else self._lives
         left -= self._ages
         left[left > self.horizon] = np.inf
@@ -189,7 +195,7 @@ class RemainingLife(Shown):
         Parameters
         ----------
         times : float or list of float
-            Times from each unit's last record.
+            Times from each unit's last record, or from ``as_of``.
 
         Returns
         -------
@@ -254,7 +260,7 @@ class RemainingLife(Shown):
         Parameters
         ----------
         times : float or list of float
-            Times from each unit's last record.
+            Times from each unit's last record, or from ``as_of``.
 
         Returns
         -------
@@ -475,10 +481,10 @@ class RemainingLife(Shown):
         Returns
         -------
         DataFrame
-            By unit, from its last record: ``replace_in``, which makes its whole service cheapest
-            per unit of time, and ``inspect_in``, the latest inspection within the ``risk``. Both
-            are 0 for a failed unit. ``replace_in`` is infinite where it is best run to failure.
-            Ask again after each inspection.
+            By unit, from its last record or ``as_of``: ``replace_in``, which makes its whole
+            service cheapest per unit of time, and ``inspect_in``, the latest inspection within the
+            ``risk``. Both are 0 for a failed unit. ``replace_in`` is infinite where it is best run
+            to failure. Ask again after each inspection.
 
         Warns
         -----
@@ -535,7 +541,8 @@ class RemainingLife(Shown):
         from bayesdeg.plots.decisions import plot_maintenance
 
         table = self.maintenance(planned_cost=planned_cost, failure_cost=failure_cost, risk=risk)
-        return plot_maintenance(table[self._is_shown], self.time_name, risk, most, ax)
+        label = f"{self.time_name} from {self.as_of or 'the last record'}"
+        return plot_maintenance(table[self._is_shown], label, risk, most, ax)
 
     def plot_forecast(
         self,
@@ -679,8 +686,8 @@ class RemainingLife(Shown):
         if not isinstance(life, LifeDistribution):
             raise ValueError(
                 "replace must be the life of a new unit, from fit.failure_time. True will do only "
-                "if that follows from this prediction: with a fixed threshold, and steady "
-                "conditions that all units share."
+                "if that follows from this prediction: with a fixed threshold, and one "
+                "group and steady conditions that all units share."
             )
         if self._counts is None:
             left = self._unconditional()
@@ -703,7 +710,7 @@ class RemainingLife(Shown):
         return np.hstack(plans)
 
     def _plan_from_chances(self, costs: Costs, risk: float) -> Floats:
-        """Do so from each draw's distribution. Cost rates are averaged, as for a new unit."""
+        """Plan from each draw's distribution. Cost rates are averaged, as for a new unit."""
         last = self.horizon
         if np.isinf(last) or np.isfinite(self.samples).all():
             last = self.samples[np.isfinite(self.samples)].max(initial=1e-300)

@@ -11,9 +11,9 @@ from bayesdeg.numerics.arrays import Floats, Ints, Mask
 
 def deviance_residuals(hazard: Floats, failed: Mask) -> Floats:
     """Return residuals that are large for an early failure, and negative for a long life."""
-    surprise = failed - hazard
-    deviance = -2 * (surprise + failed * np.log(np.maximum(hazard, 1e-300)))
-    return np.sign(surprise) * np.sqrt(np.maximum(deviance, 0))
+    martingale = failed - hazard
+    deviance = -2 * (martingale + failed * np.log(np.maximum(hazard, 1e-300)))
+    return np.sign(martingale) * np.sqrt(np.maximum(deviance, 0))
 
 
 def nelson_aalen(hazard: Floats, failed: Mask, count: Ints) -> pd.Series:

@@ -106,7 +106,7 @@ def group_products(left: Floats, right: Floats, bounds: Ints) -> Floats:
     return np.stack([group_sums(column[:, None] * right, bounds) for column in left.T], axis=1)
 
 
-def side_by_side(bounds: Ints, *columns: Floats) -> tuple[Any, ...]:
+def padded(bounds: Ints, *columns: Floats) -> tuple[Any, ...]:
     """Lay groups out as (position, group), padded with 0. A mask of what is there comes first."""
     counts = np.diff(bounds)
     is_there = np.arange(max(counts.max(), 1))[:, None] < counts

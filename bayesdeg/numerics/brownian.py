@@ -50,7 +50,7 @@ class Noise:
     def whiten(
         self, columns: Floats, time: Floats, unit: Ints, counts: Ints | int = 1
     ) -> tuple[Floats, float]:
-        """Make the rows of (reading, column) independent, and return the log of their volume.
+        """Make the rows of (reading, column) independent. Return half the log determinant too.
 
         Differences within a unit have a tridiagonal covariance, so this costs O(readings). A row
         may be the mean of ``counts`` readings.
@@ -70,13 +70,13 @@ class Noise:
         Returns the units' expected weights and the negative log likelihood.
         """
         unit = group_index(bounds)
-        white, volume = self.whiten(columns, time, unit)
+        white, half_log_det = self.whiten(columns, time, unit)
         sums = group_products(white[:, :-1], white, bounds)
         precision = sums[:, :, :-1] + np.eye(sums.shape[1])
         weights = np.linalg.solve(precision, sums[:, :, -1:])[..., 0]
         misfit = np.sum((white[:, -1] - np.sum(white[:, :-1] * weights[unit], axis=1)) ** 2)
         penalty = np.sum(weights**2) + np.linalg.slogdet(precision)[1].sum()
-        return weights, volume + float(misfit + penalty) / 2
+        return weights, half_log_det + float(misfit + penalty) / 2
 
     def motion(self, rest: Floats, time: Floats, unit: Ints) -> Floats:
         """Return the part of these residuals that is expected to be motion and not white noise."""

@@ -34,7 +34,9 @@ def describe_held_out(table: pd.DataFrame) -> list[str]:
     return sentences
 
 
-def describe_reach(forecaster: Forecaster, given: ThresholdLike, life: LifeDistribution) -> str:
+def describe_extrapolation(
+    forecaster: Forecaster, given: ThresholdLike, life: LifeDistribution
+) -> str:
     """Say how far the threshold and the median life lie beyond the readings."""
     data = forecaster.data
     median = life.quantile(0.5)["estimate"].item()

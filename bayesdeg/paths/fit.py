@@ -29,7 +29,7 @@ from bayesdeg.life import LifeDistribution, RemainingLife
 from bayesdeg.life.threshold import ThresholdLike
 from bayesdeg.numerics.arrays import Floats, spaced
 from bayesdeg.numerics.intervals import interval_table
-from bayesdeg.paths.evidence import describe_held_out, describe_reach
+from bayesdeg.paths.evidence import describe_extrapolation, describe_held_out
 from bayesdeg.paths.fitted import SHOWN_AGES, PathSettings
 from bayesdeg.paths.forecast import Forecaster, finite_ages
 from bayesdeg.paths.law import PathLaw, UnitPaths
@@ -64,15 +64,20 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
     def held_out(self) -> pd.DataFrame:
         """How the model forecasts readings of these units that it has not seen.
 
-        It is found on first use, from five brief fits. ``across units`` holds out some units' later
-        readings, ``from birth`` forecasts those units unread, and ``forward in time`` holds out the
-        later readings of all; ``across stress`` hides the mildest level of an accelerated test.
+        It is found on first use, from up to six brief fits. ``across units`` holds out some units'
+        later readings, ``from birth`` forecasts those units unread, and ``forward in time`` holds
+        out the later readings of all; ``across stress`` hides the mildest level of an accelerated
+        test.
+
         Each row has the number of ``cases``, the ``coverage`` of 90% intervals for the age at which
         a unit reaches a further level, the ``median_error`` as a share of that age, and the mean
-        CRPS (``score``) in the log of that age. The table is empty for a prior, a classical fit or
-        a model with covariates, and if the readings are too few.
+        CRPS (``score``) in the log of that age. The table is empty for a prior, a classical fit, a
+        model with covariates, a belief about life or an edited program, and if the readings are
+        too few.
         """
         if self.record.prior_only or self.record.classical or self.model.conditioned:
+            return held_out([], [])
+        if LIFE in self.model.priors or self.program is not None:  # the trials would leave it out
             return held_out([], [])
         model = replace(cast(Any, self.model), direction=self.direction)
         options: SamplerOptions = {"seed": self.seed, "engine": "stanli"}
@@ -232,6 +237,7 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
         ages = finite_ages(times)
         future = self.forecaster.future(stress, repeat, self.forecaster.asked(units))
         table = self.forecaster.levels(ages, units, level, draws, future)
+        future.note_overrun(lambda end: float(np.mean(ages > end)))
         self.forecaster.warn_of_levels(table, ages, units)
         return table
 
@@ -512,7 +518,7 @@ class PathFit(Fit[PathSettings, PathLaw], StressAnswers):
         figures = stressed.figures or self.figures(question.level)
         evidence = describe_held_out(self.held_out)
         if not self.record.prior_only:
-            evidence.append(describe_reach(self.forecaster, question.threshold(), life))
+            evidence.append(describe_extrapolation(self.forecaster, question.threshold(), life))
         return ReportContents(
             [("The measurements and the fitted paths.", plot), *figures],
             life=life,

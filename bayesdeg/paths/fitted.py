@@ -32,7 +32,7 @@ SHOWN_AGES = 60  # of each path in a plot
 
 _SHOWN_LEVELS = 10_000_000  # in a plot, over all draws
 _FEWEST_SHOWN = 400  # draws in a plot
-_EARLY = 0.02  # of the longest record: first readings up to then stand for the start
+EARLY = 0.02  # of the longest record: first readings up to then stand for the start
 
 
 class PathSettings(Settings, Protocol):
@@ -161,7 +161,7 @@ class FittedLaw(Rates):
         No reading shows what a path does before the first, and a flexible one may do much.
         """
         firsts = self.data.bounds[:-1]
-        latest = np.inf if share.is_of_first_reading else _EARLY * self.duration
+        latest = np.inf if share.is_of_first_reading else EARLY * self.duration
         if not (0 < np.median(self.data.time[firsts]) <= latest or share.is_of_first_reading):
             return share
         first = self.transform.forward(self.data.value[firsts]).mean()
@@ -185,7 +185,10 @@ class FittedLaw(Rates):
 
     def asked(self, units: Paths | None) -> Paths:
         """Return the units that a prediction is for."""
-        return (self.data if units is None else check_data("units", units, Paths)).current()
+        if units is None:
+            return self.data.current()
+        self.data.provenance.check_time_unit(check_data("units", units, Paths).provenance)
+        return units.current()
 
     @cached_property
     def _law_for_new_units(self) -> PathLaw:

@@ -26,6 +26,7 @@ from bayesdeg.errors import (
     counted,
     extrapolating,
     listing,
+    units_named,
     warn,
 )
 from bayesdeg.life import LifeDistribution, RemainingLife
@@ -39,7 +40,7 @@ from bayesdeg.numerics.seeds import Streams
 from bayesdeg.parallel import one_blas_thread
 from bayesdeg.paths import model_checks
 from bayesdeg.paths.first_passage import life_cdf
-from bayesdeg.paths.fitted import FittedLaw
+from bayesdeg.paths.fitted import EARLY, FittedLaw
 from bayesdeg.paths.law import ForecastWindow, PathLaw, Readings, UnitPaths
 from bayesdeg.paths.life_checks import FittedLives
 from bayesdeg.paths.outliers import outlier_check, series_of
@@ -114,6 +115,7 @@ class Forecaster(FittedLaw):
         notes += future.note_overrun(
             lambda age: 1 - cdf(np.array([[age]])).mean() if age < window.horizon else 0.0
         )
+        notes += self._note_first_readings(threshold)
         crossings = np.zeros(1)
         if threshold.fixed is None:
             coarse = window.grid[spaced(len(window.grid), 60)]
@@ -276,7 +278,9 @@ class Forecaster(FittedLaw):
             return checks
         names = () if self.acceleration is None else self.acceleration.names
         if self.beta is not None and names:
-            checks += model_checks.stress_checks(self.record, names, self.beta[:, : len(names)])
+            assert self.data.stress is not None
+            beta = self.beta[:, : len(names)]
+            checks += model_checks.stress_checks(self.record, self.data.stress, beta)
         if self.beta is not None and self.grouping is not None:
             effects = self.beta[:, len(names) :][:, : len(self.grouping.labels)]
             checks += model_checks.group_checks(self.record, self.grouping, effects)
@@ -370,10 +374,24 @@ class Forecaster(FittedLaw):
     def _starts_late(self) -> bool:
         return bool(self.data.time.min() > _LATE * self.duration)
 
+    def _note_first_readings(self, threshold: Threshold) -> list[str]:
+        """Warn if a new unit's first reading would already show its speed."""
+        first = np.median(self.data.time[self.data.bounds[:-1]])
+        if not threshold.is_of_first_reading or first <= EARLY * self.duration:
+            return []
+        note = (
+            f"The first readings come at about {first:.4g} {self.data.time_name}. A new unit's is "
+            "predicted from its start, and not from its speed, so its life is spread too widely. "
+            "Give the threshold in the measured units. Remaining lives are not affected."
+        )
+        warn(note, DataWarning)
+        return [note]
+
     def _note_threshold(self, threshold: Threshold, crossings: Floats) -> list[str]:
         """Warn if the threshold is a share of an unseen level, or is met beyond all readings."""
         notes = []
-        if isinstance(threshold.given, str) and self._starts_late and not self.record.prior_only:
+        is_of_start = isinstance(threshold.given, str) and not threshold.is_of_first_reading
+        if is_of_start and self._starts_late and not self.record.prior_only:
             notes = extrapolating(
                 f"the readings begin at {self.data.time.min():g} {self.data.time_name}, so none "
                 f"shows the initial level behind {threshold.given}. Give the threshold in the "
@@ -422,7 +440,7 @@ class Forecaster(FittedLaw):
             early = (units.time < first - 0.05 * last) & self.is_measured(units)
             names = list(dict.fromkeys(units.ids[early | (units.time > last)]))
             if names:
-                cases.append(f"{counted(len(names), 'unit')} ({listing(names)}) had readings")
+                cases.append(f"{units_named(names)} had readings")
         if share_outside > 0.05:
             cases.append(f"{share_outside:.0%} of the answer lies")
         if not cases:
@@ -440,7 +458,7 @@ def _note_past(units: Paths, is_past: Mask, lives: Floats) -> list[str]:
     if not doubtful.size:
         return []
     return [
-        f"The last reading of {counted(len(doubtful), 'unit')} ({listing(doubtful)}) is past the "
+        f"The last reading of {units_named(doubtful)} is past the "
         "threshold, but the fit allows that this is noise, and gives the chance that the unit has "
         "failed. Measure it again."
     ]

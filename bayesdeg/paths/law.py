@@ -69,7 +69,7 @@ class Readings:
 
     @property
     def exact(self) -> Readings:
-        """Likewise those that are not censored."""
+        """The readings that are not censored. A unit keeps its place even if it has none."""
         return self if self.side is None else replace(self._only(self.side == 0), side=None)
 
     def _only(self, keep: Mask) -> Readings:

@@ -64,7 +64,7 @@ class FittedLives:
         is_stopped = (units.ages < units.ages.max()) & (gap[lasts] > _NEAR * gap[units.bounds[:-1]])
         stress = self.readings.stress
         if stress is not None and self.beta is not None:
-            clock = stress.integral(np.exp(stress.values @ self.beta), units.unit_index, units.time)
+            clock = stress.equivalent_ages(self.beta, units.unit_index, units.time)
             units = replace(units, time=clock, stress=None)
         yield units.crossings(gap)
         yield units.crossings(gap + series.monotone() - series.level)

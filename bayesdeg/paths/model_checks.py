@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ import pandas as pd
 from bayesdeg.conditions.groups import Grouping
 from bayesdeg.core.checks import Check
 from bayesdeg.core.record import Record
+from bayesdeg.data.stress import Stresses
 from bayesdeg.numerics.arrays import Floats, Ints
 
 _AUTOCORRELATED = 0.3  # correlation of neighbouring residuals, from which the model is doubted
@@ -18,6 +18,7 @@ _NOISY = -0.2  # that of a process's steps; pure noise gives -0.5
 _FEWEST_PAIRS = 20
 _OFF_BETA = 0.2  # share of the pilot's
 _CLEAR = 3.0  # standard errors
+_NO_PILOT = "This was not checked, as the pilot fit failed."
 _POOR = 0.7  # coverage of 90% intervals
 
 
@@ -76,16 +77,22 @@ def group_checks(record: Record, grouping: Grouping, effects: Floats) -> list[Ch
             "Something else, such as the gauge's noise, has set that speed."
         )
         checks.append(Check("group speeds", finding, "Use another model, such as AutoModel()."))
+    if "group_doubts" not in record.constants.attrs:
+        return checks or [Check("groups", _NO_PILOT)]
     return checks or [Check("groups", "The groups show no difference but in speed.")]
 
 
-def stress_checks(record: Record, names: Sequence[str], beta: Floats) -> list[Check]:
+def stress_checks(record: Record, stress: Stresses, beta: Floats) -> list[Check]:
     """Repeat what the pilot fit found, and set the posterior's beta (draw, column) beside its."""
     doubts = json.loads(record.constants.attrs.get("stress_doubts", "[]"))
     checks = [Check("acceleration law", *_split_doubt(doubt)) for doubt in doubts]
-    checks = checks or [
-        Check("acceleration law", "The stress levels follow the law and one shape.")
-    ]
+    names = stress.names
+    passed = "The stress levels follow the law and one shape."
+    if "stress_doubts" not in record.constants.attrs:
+        passed = _NO_PILOT
+    elif len(stress.levels) <= len(names) + 1:
+        passed = "The stress levels follow one shape. They are too few to test the law."
+    checks = checks or [Check("acceleration law", passed)]
     pilot = record.constants["pilot_beta"].values
     found = np.median(beta, axis=0)
     allowed = np.maximum(_OFF_BETA * np.abs(pilot), _CLEAR * beta.std(axis=0))
@@ -111,8 +118,8 @@ def held_out_check(table: pd.DataFrame) -> Check:
     coverage = table["coverage"].mean()
     worst = table["coverage"].idxmin()
     finding = (
-        f"On readings hidden from the fit, 90% intervals held in {coverage:.0%} of the cases, and "
-        f"{worst} in {table.at[worst, 'coverage']:.0%}."
+        f"On readings hidden from the fit, 90% intervals held in {coverage:.0%} of the cases on "
+        f"average over the trials, and {worst} in {table.at[worst, 'coverage']:.0%}."
     )
     if coverage >= _POOR and table.at[worst, "coverage"] >= _POOR / 2:
         return Check("held out", finding)

@@ -172,7 +172,7 @@ def _new_scores(scores: Floats, rng: np.random.Generator) -> Floats:
     draws, count = scores.shape
     mean, spread = _mean_and_spread(scores, rng)
     weights = rng.dirichlet(np.r_[np.ones(count), _FORM_UNITS], draws)
-    bandwidth = rng.choice(_BANDWIDTHS, (draws, 1), p=_bandwidth_odds(scores))
+    bandwidth = rng.choice(_BANDWIDTHS, (draws, 1), p=_bandwidth_chances(scores))
     # The centres move in, so that the kernels add no variance. The weights carry the centres' share
     # of the uncertainty, and the normal's posterior carries the kernels' share.
     seen = scores.mean(axis=1, keepdims=True)
@@ -186,7 +186,7 @@ def _new_scores(scores: Floats, rng: np.random.Generator) -> Floats:
     return table
 
 
-def _bandwidth_odds(scores: Floats) -> Floats:
+def _bandwidth_chances(scores: Floats) -> Floats:
     """Weigh the bandwidths by how well the other units' scores predict each one's."""
     some = scores[spaced(len(scores), 20)]
     some = (some - some.mean(axis=1, keepdims=True)) / some.std(axis=1, keepdims=True).clip(1e-9)

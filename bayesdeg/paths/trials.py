@@ -116,6 +116,12 @@ def plan_trials(paths: Paths, sign: int) -> list[Trial]:
     return trials
 
 
+def as_tried(model: Any, paths: Paths) -> Any:
+    """Leave out the carried priors that a fit of all these readings would. That fit warns of it."""
+    with collecting_warnings():
+        return model.applicable_to(paths)
+
+
 def run_trial(model: Any, trial: Trial, options: SamplerOptions) -> tuple[Floats, float]:
     """Fit briefly. Return draws of each case's age (draw, case), and NUTS's mean steps a draw."""
     brief: SamplerOptions = {"chains": 2, "draws": DRAWS // 2, "warmup": 80, "progress": False}
@@ -163,6 +169,7 @@ def held_out(trials: Sequence[Trial], forecasts: Sequence[Floats]) -> pd.DataFra
 
 def try_model(model: Any, paths: Paths, sign: int, options: SamplerOptions) -> pd.DataFrame:
     """Return ``held_out`` for those of the trials that one model can run."""
+    model = as_tried(model, paths)
 
     def attempt(trial: Trial) -> tuple[Trial, Floats] | None:
         with suppress(*FAILURES):
@@ -192,7 +199,7 @@ def sample_of(paths: Paths, size: int) -> Paths:
         return paths
     order = _by_speed(paths)
     units = _evenly(order, size)
-    for kinds in [stress_groups(paths), *([] if paths.groups is None else [paths.groups.index])]:
+    for kinds in [stress_levels(paths), *([] if paths.groups is None else [paths.groups.index])]:
         counts = np.bincount(kinds[units], minlength=kinds.max() + 1)
         for kind in np.flatnonzero(counts < _FOLDS)[: size // 2]:
             units = np.r_[units, _evenly(order[kinds[order] == kind], _FOLDS)]
@@ -262,14 +269,14 @@ def _cases_at(paths: Paths, sign: int, cut: float | None, share: float) -> list[
 
 def _peers(paths: Paths) -> Ints:
     """Class the units by stress, and by group too if that leaves a few in every class."""
-    level = stress_groups(paths)
+    level = stress_levels(paths)
     if paths.groups is None:
         return level
     both = np.unique(np.c_[level, paths.groups.index], axis=0, return_inverse=True)[1]
     return both if np.bincount(both).min() >= _FOLDS else level
 
 
-def stress_groups(paths: Paths) -> Ints:
+def stress_levels(paths: Paths) -> Ints:
     """Group the units that end at one stress, if that leaves at least two in every group."""
     if paths.stress is not None:
         level = np.unique(paths.stress.last, axis=0, return_inverse=True)[1]
@@ -280,7 +287,7 @@ def stress_groups(paths: Paths) -> Ints:
 
 def _mildest(paths: Paths, sign: int) -> Mask:
     """Mark the units at the level that moved slowest, if the others can show the law alone."""
-    level = stress_groups(paths)
+    level = stress_levels(paths)
     stress = paths.stress
     if stress is None or stress.is_stepped or level.max() <= len(stress.names):
         return np.full(len(level), False)

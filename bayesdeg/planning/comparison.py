@@ -46,7 +46,8 @@ def compare_plans(
     plans : dict of DataFrame
         By name: the data's columns of time and stress, and a ``count`` of units. In a life test
         the time is when the test ends. Repeated readings have a row for each reading; rows with
-        one stress, or with one label in a column ``unit``, are of the same units.
+        one stress, or with one label in a column ``unit``, are of the same units. A row's stress
+        holds since the reading before.
     threshold : float or str, optional
         The level of failure. A life test has none.
     stress : float or dict, optional

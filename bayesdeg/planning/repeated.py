@@ -118,7 +118,12 @@ class RepeatedTest(Experiment):
         refuse(table, self.time_name, np.isinf(time), "a finite age")
         keys = [UNIT] if UNIT in table else list(self.stress_names)
         for key in keys:
-            refuse(table, key, table[key].isna(), "a value, to say which units are read")
+            refuse(
+                table,
+                key,
+                table[key].isna(),
+                "a value, even at time 0, to say which units are read",
+            )
         cohort = table.groupby(keys).ngroup().to_numpy() if keys else np.zeros(len(table), int)
         counts = table[COUNT].groupby(cohort).max().to_numpy()
         same = f"one value for all readings of the same units; a column {UNIT!r} tells sets apart"

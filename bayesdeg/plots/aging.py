@@ -43,7 +43,7 @@ def plot_by_stress(
 
 
 def plot_residuals(test: pd.DataFrame, table: pd.DataFrame, ax: Axes | None) -> Axes:
-    """Draw the last column of the table against the one before it."""
+    """Draw the residuals against the fitted values."""
     ax = axes(ax, f"fitted {test.columns[2]}", "residual, in standard deviations")
     ax.axhspan(-2, 2, color=NEUTRAL, alpha=0.08, lw=0)
     ax.axhline(0, color=NEUTRAL, lw=0.8)

@@ -35,13 +35,13 @@ def plot_assurance(chances: pd.Series, target: float, when: str, ax: Axes | None
 
 
 def plot_maintenance(
-    table: pd.DataFrame, time_name: str, risk: float, most: int, ax: Axes | None
+    table: pd.DataFrame, label: str, risk: float, most: int, ax: Axes | None
 ) -> Axes:
     """Draw when to inspect and to replace the most urgent units."""
     check_count("most", most, 1)
     shown = table.loc[table.min(axis=1).sort_values(kind="stable").index[:most]]
     shown, rows = shown.replace(np.inf, np.nan), np.arange(len(shown))
-    ax = axes(ax, f"{time_name} from the last record", "unit", max(2.6, 1.2 + 0.2 * len(shown)))
+    ax = axes(ax, label, "unit", max(2.6, 1.2 + 0.2 * len(shown)))
     ax.hlines(rows, 0, shown.max(axis=1), color=NEUTRAL, lw=0.5)
     ax.plot(shown["replace_in"], rows, "o", color=ALERT, label="replace")
     ax.plot(

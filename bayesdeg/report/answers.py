@@ -28,6 +28,8 @@ def answers(contents: ReportContents, question: Question) -> tuple[list[str], li
     asked = question.decisions
     shown = question.presentation
     if shown.purpose == "qualification":
+        if asked.within is not None:
+            raise ValueError("A qualification report has no work list. Give purpose='fleet'.")
         contents = replace(contents, remaining=None)
     parts = []
     if contents.life is not None:
@@ -37,7 +39,7 @@ def answers(contents: ReportContents, question: Question) -> tuple[list[str], li
         has_modes = len(getattr(question.fit.data, "failures_by_mode", {})) > 1
         parts.append(_groups(contents.groups, level, has_modes))
     if contents.remaining is not None and (contents.remaining.as_of or asked.within is not None):
-        parts.append(_work_list(contents.remaining, level, asked))
+        parts.append(_work_list(contents.remaining, level, asked, shown.horizons))
     elif contents.remaining is not None:
         parts.append(_in_service(contents.remaining, level, asked.replace, shown.horizons))
     elif asked.within is not None:
@@ -132,7 +134,7 @@ def _period(remaining: RemainingLife, alive: pd.DataFrame, oldest: float) -> flo
 
 
 def _work_list(
-    remaining: RemainingLife, level: float, asked: Decisions
+    remaining: RemainingLife, level: float, asked: Decisions, horizons: Any
 ) -> tuple[list[str], list[Section]]:
     within = asked.within
     if within is None:
@@ -153,6 +155,13 @@ def _work_list(
         f"Expect {ranged(count, 'failures', level, 'expected')} that no record has shown yet, "
         f"within {span}" + (", counting those of replacements." if asked.replace else "."),
     ]
+    if horizons is not None:
+        further = remaining.failure_count(horizons, level, replace=asked.replace)
+        sentences += [
+            f"Within {number(time)} {time_unit(remaining.time_name)}, expect "
+            f"{ranged(row, 'failures', level, 'expected')}."
+            for time, row in further.iterrows()
+        ]
     if len(coming := table[~is_overdue]):
         sentences.append(f"Next in line: {listing(coming.index[:3])}.")
     table = table.round({"p_due": 2, "p_failed": 2})

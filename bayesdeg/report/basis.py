@@ -115,12 +115,13 @@ def _priors_section(fit: Any, influence: pd.Series) -> Section:
 
 
 def _diagnostics_section(fit: Any, level: float) -> Section:
-    wanted = "no divergence, R-hat at most 1.01 and an effective sample size (ESS) of at least 400"
+    ess = f"an effective sample size (ESS) of at least {checks.MIN_ESS}"
+    wanted = f"no divergence, R-hat at most {checks.MAX_R_HAT} and {ess}"
     if fit.record.approximate:
         rough = f" ({checks.MAX_ROUGH_K} for a rough but usable one)" * fit.diagnostics.capped
         wanted = (
-            f"a Pareto k, which measures the approximation's misfit, of at most 0.7{rough}, and an "
-            "effective sample size (ESS) of at least 400"
+            f"a Pareto k, which measures the approximation's misfit, of at most "
+            f"{checks.MAX_PARETO_K}{rough}, and {ess}"
         )
     about = f"There should be {wanted}. The result is {fit.diagnostics}."
     if fit.diagnostics.is_rough:

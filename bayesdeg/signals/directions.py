@@ -96,7 +96,9 @@ def _noise(tracks: Tracks, basis: Floats, level: Floats) -> tuple[float, float]:
     columns = np.column_stack([basis, level])
     found = []
     for ratio in _WANDER:
-        white, volume = Noise(1.0, ratio).whiten(columns, tracks.time, tracks.unit, tracks.count)
+        white, half_log_det = Noise(1.0, ratio).whiten(
+            columns, tracks.time, tracks.unit, tracks.count
+        )
         sums = group_products(white[:, :-1], white, tracks.bounds)
         variance = 0.1 / (1 + ratio**2)
         for _ in range(4):
@@ -108,7 +110,7 @@ def _noise(tracks: Tracks, basis: Floats, level: Floats) -> tuple[float, float]:
             freedom = len(white) - np.trace(solved[:, :, :-1], axis1=1, axis2=2).sum()
             used, variance = variance, (misfit + 1e-4) / (freedom + 1)
         loss = (
-            2 * volume
+            2 * half_log_det
             + (len(white) - len(tracks) * len(POWERS)) * np.log(used)
             + np.linalg.slogdet(precision)[1].sum()
             + misfit / used

@@ -91,6 +91,10 @@ class Monitored:
         place = pd.Index(lives.units).get_indexer(pd.Index(signals.units))
         unread = np.setdiff1d(np.arange(len(lives)), place)
         at = np.searchsorted(place[signals.unit_index], unread)
+        starts = None
+        if signals.starts is not None:
+            starts = np.full(len(lives), np.nan) if lives.starts is None else lives.starts.copy()
+            starts[place] = signals.starts
         every = replace(
             signals,
             units=lives.units,
@@ -98,7 +102,7 @@ class Monitored:
             time=np.insert(signals.time, at, 0.0),
             values=np.insert(signals.values, at, np.nan, axis=0),
             conditions=np.insert(signals.conditions, at, signals.conditions[0], axis=0),
-            starts=None,
+            starts=None if starts is None or np.isnan(starts).any() else starts,
         )
         return every.keep(~lives.failed[every.unit_index])
 

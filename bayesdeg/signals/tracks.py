@@ -92,7 +92,7 @@ class Tracks:
         return (ordered[every, (counts - 1) // 2] + ordered[every, counts // 2]) / 2
 
     def initial(self, rows: Ints) -> Floats:
-        """Return it over the units' first such while, as far as that had passed by these steps."""
+        """Return ``recent`` at the start of each unit's record, from no later step than these."""
         is_early = self.age < self.age[self.bounds[self.unit]] + _RECENT * STEP
         lasts = self.bounds[:-1] + np.bincount(self.unit, is_early).astype(np.intp) - 1
         return self.recent(np.minimum(rows, lasts[self.unit[rows]]))

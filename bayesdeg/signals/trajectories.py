@@ -69,8 +69,8 @@ class TrajectoryLaw(LifeLaw):
         )
         precision = information[:, :, None] + self.precision.T[..., None, None]
         root, solved = factorise(precision[:, :, None], pull + score[:, None, None])
-        volume = np.log(np.diagonal(root)).sum(axis=-1)
-        likelihood = np.sum(solved**2 - centre * pull, axis=0) / 2 - volume
+        half_log_det = np.log(np.diagonal(root)).sum(axis=-1)
+        likelihood = np.sum(solved**2 - centre * pull, axis=0) / 2 - half_log_det
         middle, sd = (x.T[..., None, None] for x in (self.log_life, self.sd_log_life))
         prior = -(((np.log(life) - middle) / sd) ** 2) / 2 - np.log(sd * life)
         return (
@@ -98,7 +98,6 @@ def in_shares_of_life(states: Floats, life: Floats) -> tuple[Floats, Floats]:
 class TrajectoryPilot:
     """A point estimate, and what it says of the fitted units."""
 
-    fleet: Fleet
     law: TrajectoryLaw
     states: Floats  # at each unit's last step
     kinds: Floats  # (kind, unit): the probability of each
@@ -149,7 +148,7 @@ def pilot(fleet: Fleet, directions: Directions, kinds: int) -> TrajectoryPilot:
     weights = expect(law)[0]
     by_kind = np.add.reduceat(weights, bounds[:-1], axis=1)
     log_lives = np.add.reduceat(weights.sum(axis=0) * np.log(life), bounds[:-1])
-    return TrajectoryPilot(fleet, law, states, by_kind, log_lives, usual)
+    return TrajectoryPilot(law, states, by_kind, log_lives, usual)
 
 
 def _at_ends(size: int) -> Floats:

@@ -1,6 +1,7 @@
 import json
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from matplotlib.image import imread
 import bayesdeg as bd
 from bayesdeg.cli import main
 from bayesdeg.cli.arguments import build_parser
-from bayesdeg.cli.inputs import model_and_data
+from bayesdeg.cli.inputs import model_and_data, question
 from bayesdeg.errors import collecting_warnings
 from tests.examples import levelling_paths, run_python
 from validation.groups import simulate_fleet
@@ -297,3 +298,32 @@ def test_modes_of_failure(run):
     assert "one of fit.modes" in run("plan fit.nc --stress 1 --units 9 --duration 9 --highest 2")[2]
     assert run("report fit.nc -o page.html")[0] == 0
     assert "B10 life gains most without surge" in Path("page.html").read_text(encoding="utf-8")
+
+
+def parsed(words):
+    return build_parser().parse_args(words.split())
+
+
+def test_new_units_are_read_as_the_fitted_ones_were(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("r.csv").write_text("id,day,y\nA,2024-01-01,0\nA,2024-01-15,1\nA,2024-01-29,0.2\n")
+    Path("repairs.csv").write_text("id,day\nA,2024-01-22\n")
+    Path("starts.csv").write_text("id,start\nA,2024-01-22\n")
+    reading = "r.csv --unit id --time day --value y --time-unit weeks --reset repairs.csv"
+    model, data, _ = model_and_data(parsed(f"fit frailty {reading} -o x.nc"))
+    fit = SimpleNamespace(model=model, data=data)
+    with pytest.warns(bd.DataWarning, match="read as never repaired"):
+        question(parsed("predict x.nc --units r.csv"), fit)
+    asked = question(
+        parsed("predict x.nc --units r.csv --reset repairs.csv --starts starts.csv"), fit
+    )
+    assert asked["units"].current().ages == pytest.approx([1])
+    assert asked["starts"]["A"] == pytest.approx(data.current().starts[0])
+
+
+def test_an_effect_may_be_of_a_label(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("lives.csv").write_text("h,failed,design\n1,1,new\n2,0,old\n3,1,old\n")
+    words = "fit exposure lives.csv --time h --event failed --table-covariates design -o x.nc"
+    flags = build_parser().parse_args([*words.split(), "--effects", "design is old=linear"])
+    assert model_and_data(flags)[1].covariates.names == ("design is old",)

@@ -135,3 +135,34 @@ def test_indicators_are_fitted_and_an_unseen_label_is_no_baseline():
     others = table.assign(design=["new", "old", "odd"] * 2, state="S", id=[*"abcdef"])
     with pytest.raises(bd.DataError, match="no effect of 'design is odd'"):
         fit.remaining_life(units=bd.read_lifetimes(others, unit="id", **columns))
+
+
+@pytest.mark.parametrize("survivor", ["N", "0", "no"])
+def test_an_f_beside_a_no_is_not_taken_for_false(survivor):
+    cells = ["F", survivor, "F", survivor, survivor]
+    assert list(read("status", cells, failed="F").failed) == [True, False, True, False, False]
+    with pytest.raises(bd.DataError, match="for failed or for false"):
+        read("failure", cells)
+
+
+@pytest.mark.parametrize("name", ["mode", "wheel"])
+def test_a_mode_may_be_named_left(name):
+    lives = read(name, ["left", "right", "", "left"], mode=name, failed=["left", "right"])
+    assert lives.failures_by_mode == {"left": 2, "right": 1}
+    assert not lives.is_inspected.any()
+
+
+def test_an_unseen_label_is_not_taken_for_the_baseline():
+    def lots(labels):
+        table = pd.DataFrame({"unit": [1, 2, 3], "lot": list(labels)})
+        return bd.read_covariates(table, unit="unit", time=None, columns="lot")
+
+    fitted = bd.Covariates.from_dataset(lots("BCD").to_dataset())
+    lots("DCB").check_like(fitted)
+    with pytest.raises(bd.DataError, match="against 'A' here, and were against 'B'"):
+        lots("ACD").check_like(fitted)
+
+
+def test_the_right_word_of_a_phrase_is_plural():
+    with pytest.raises(bd.DataError, match="2 failures at age zero "):
+        read("failed", [1, 1, 1], times=[0, 0, 3])

@@ -72,3 +72,17 @@ def test_times_that_start_again_are_refused_with_the_remedy():
 def test_a_flag_is_refused():
     with pytest.raises(bd.DataError, match="running count"):
         bd.read_paths(TABLE.assign(works=[0, 0, 1, 0, 0, 0, 0]), **LONG, reset="works")
+
+
+def test_a_blank_means_never_repaired_and_so_cannot_follow_a_repair():
+    early = bd.read_paths(TABLE.assign(works=[None, None, 2, 2, 5, 1, 1]), reset="works", **LONG)
+    assert ages(early) == ages(bd.read_paths(TABLE, reset="works", **LONG))
+    with pytest.raises(bd.DataError, match=r"1 blank \(row 4\)"):
+        bd.read_paths(TABLE.assign(works=[1, 1, 2, 2, None, 1, 1]), reset="works", **LONG)
+
+
+@pytest.mark.parametrize("resolution", ["s", "ns"])
+def test_repairs_take_dates_of_any_resolution(resolution):
+    dated = TABLE.assign(t=pd.Timestamp("2024-01-01") + pd.to_timedelta(TABLE["t"], "D"))
+    repairs = {"a": pd.to_datetime(["2024-01-07"]).as_unit(resolution)}
+    assert ages(bd.read_paths(dated, reset=repairs, **LONG))["a"] == [1, 5]

@@ -93,3 +93,25 @@ def test_a_doubtful_temperature_warns(name, shift, given, message):
 def test_bad_stresses(celsius, keywords, message):
     with pytest.raises(bd.DataError, match=message):
         read(TABLE.assign(celsius=celsius), **{"stress": "celsius"} | keywords)
+
+
+@pytest.mark.parametrize(
+    ("name", "unit"),
+    [
+        ("f_Hz", None),
+        ("F (kN)", None),
+        ("K_MPa", None),
+        ("F", "fahrenheit"),
+        ("oven_F", "fahrenheit"),
+        ("Temperature in F", "fahrenheit"),
+    ],
+)
+def test_a_letter_is_a_temperatures_unit_only_beside_one(name, unit):
+    assert read(TABLE.rename(columns={"celsius": name}), stress=name).stress.temperatures == (unit,)
+
+
+@pytest.mark.filterwarnings("ignore:Skipped 1 empty reading")
+def test_an_empty_reading_may_hide_a_step():
+    read(TABLE.assign(value=[0, 1, 2, 3, 0, None, 2]), stress="celsius")  # whose stress is steady
+    with pytest.warns(bd.DataWarning, match=r"\(row 2\).*step comes too early"):
+        read(TABLE.assign(value=[0, 1, None, 3, 0, 1, 2]), stress="celsius")

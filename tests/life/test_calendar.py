@@ -4,6 +4,7 @@ import pytest
 
 import bayesdeg as bd
 from tests.conftest import QUIET
+from tests.examples import lines
 from validation.groups import read_fleet, simulate_fleet
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")]
@@ -91,3 +92,23 @@ def test_lives_with_counts_against_the_weibull_formula(unit):
     np.testing.assert_allclose(due[["p_failed", "p_due"]].T, chances, rtol=1e-6)
     assert list(due["last_record"]) == list(pd.to_datetime(table["seen"][3:]))
     assert remaining.failure_count(now / 4).iloc[0, 0] == pytest.approx(chances[1] @ [30, 10])
+
+
+def dated_lines(**keywords):
+    table = lines(np.linspace(1, 2, 6)).to_frame().set_axis(["unit", "time", "value"], axis=1)
+    table["time"] = pd.Timestamp("2024-01-01") + pd.to_timedelta((100 * table["time"]).round(), "D")
+    return bd.read_paths(table, unit="unit", time="time", value="value", **keywords)
+
+
+def test_new_units_in_another_time_unit_are_refused():
+    fit = bd.ParametricPathModel().fit_classical(dated_lines(), seed=1)
+    with pytest.raises(bd.DataError, match="in days and others in weeks"):
+        fit.remaining_life(2.5, dated_lines(time_unit="weeks"))
+
+
+def test_observed_lives_keep_the_calendar():
+    lives = dated_lines(start="2023-12-01").lifetimes(2.5)
+    remaining = (
+        bd.CumulativeExposureModel().fit_classical(lives, seed=1).remaining_life(as_of="2024-06-01")
+    )
+    assert set(remaining.summary()["age"]) == {183}

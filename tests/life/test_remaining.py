@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -69,3 +71,9 @@ def test_quantiles_mean_and_reliability_equal_the_closed_form():
     np.testing.assert_allclose(rul.reliability(5)[5], [np.exp(-2), 0, 0.9975], atol=1e-3)
     with pytest.raises(ValueError, match="p must lie between"):
         rul.quantile(10)
+
+
+def test_a_copy_has_the_same_lives():
+    first = remaining(10 + EVEN, ages=[4])
+    second = copy.copy(first)
+    assert [one.quantile(0.5).iat[0, 0] for one in (first, second)] == pytest.approx([6.5, 6.5])

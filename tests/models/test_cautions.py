@@ -14,7 +14,7 @@ from bayesdeg.cli.arguments import MODELS
 from bayesdeg.core.questions import Question
 from bayesdeg.errors import collecting_warnings
 from tests.conftest import QUIET
-from tests.examples import paths_of, problem_of
+from tests.examples import lines, paths_of, problem_of
 from tests.models.test_addt import aging, reread
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
@@ -157,3 +157,13 @@ def test_autocorrelated_residuals_are_warned_of_with_the_remedy(model, remedy):
         fit = model.fit_classical(paths_of(np.arange(240) // 20, np.tile(time, 12), level.ravel()))
     with pytest.warns(bd.DataWarning, match=f"autocorrelated.*{remedy}"):
         assert any("autocorrelated" in note for note in fit.remaining_life(1.1).notes)
+
+
+def test_a_share_of_a_late_first_reading_warns_for_a_new_unit():
+    paths = lines(np.linspace(1, 2, 8))
+    fit = bd.ParametricPathModel().fit_classical(paths.keep(paths.time > 0.25), seed=1)
+    with collecting_warnings() as cautions:
+        fit.failure_time("120% of first reading")
+    said = " ".join(text for text, _ in cautions)
+    assert "spread too widely" in said
+    assert "none shows the initial level" not in said

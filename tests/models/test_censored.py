@@ -172,3 +172,34 @@ def test_stan_and_python_have_the_same_censored_batches(batch_effect):
         return batches.log_density(path[None], *variances).sum()
 
     np.testing.assert_allclose(*likelihood_changes(problem, expected), rtol=1e-3)
+
+
+def test_observed_lives_warn_of_a_limit_that_hides_the_crossing():
+    paths = read(impurities())
+    paths.lifetimes(0.15)
+    with pytest.warns(bd.DataWarning, match="do not show if the threshold was passed"):
+        read(pd.DataFrame({"unit": 1, "month": [0, 1, 2], "value": [1, 2, ">10"]})).lifetimes(12)
+
+
+@pytest.mark.parametrize(("start", "cause"), [("<1", "Nearly all"), (None, "after time 0")])
+def test_a_formula_needs_exact_readings(start, cause):
+    table = impurities()
+    table["value"] = np.where(table["month"] > 0, "<9", start or table["true"].astype(str))
+    with pytest.raises(bd.DataError, match=cause):
+        bd.ParametricPathModel("a + b * t", direction="increasing").fit(read(table), **QUIET)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesdeg.ConvergenceWarning")
+def test_specimens_below_a_limit_may_be_past_the_threshold():
+    table = pd.DataFrame({"celsius": [60, 70, 80]}).merge(
+        pd.DataFrame({"hours": np.repeat(np.arange(0, 1101, 100), 3)}), "cross"
+    )
+    mean = 100 - 0.03 * np.exp(0.05 * (table["celsius"] - 60)) * table["hours"]
+    strength = np.random.default_rng(0).normal(mean, 2)
+    table["strength"] = masked(strength, 70)
+    test = bd.read_aging_test(table, time="hours", stress="celsius", value="strength")
+    fit = bd.ADDTModel("linear").fit(test, chains=2, draws=200, **QUIET)
+    (check,) = fit.life_checks(60)
+    assert check.ok
+    assert check.finding.startswith(f"0 to {np.sum(strength < 70)} specimens")

@@ -282,3 +282,9 @@ def test_a_simulation_that_stops_before_the_failures_says_so(fitted):
     with pytest.warns(bd.ExtrapolationWarning) as cautions:
         fit.failure_time(-100, future=fitted("covariates"), start=0, draws=4, simulations=2)
     assert any("The simulation stops after" in str(caution.message) for caution in cautions)
+
+
+def test_a_classical_fit_takes_one_number_of_knots(cases):
+    model, data, _ = cases["general-path"]
+    one, listed = (model.fit_classical(*data, knots=knots) for knots in (2, [2]))
+    assert one.log_likelihood == listed.log_likelihood

@@ -317,3 +317,8 @@ def test_saving_and_reporting(kind, request, tmp_path):
     assert section.tables[0].frame["failures"].to_dict() == found.data.failures_by_mode
     again.report(tmp_path / "page.html")
     assert "by surge" in (tmp_path / "page.html").read_text(encoding="utf-8")
+
+
+def test_gains_take_no_mode(fit):
+    with pytest.raises(ValueError, match="leave out mode="):
+        fit.mode_gains(mode="wear")

@@ -196,3 +196,14 @@ def test_the_prior_s_plot_has_paths_and_lives():
         [path[-1] for path in drawn.get_segments()], [[1000, 2]] * 30, atol=0.1
     )
     assert "median life: 50" in ax.get_title("left") or "median life: 499" in ax.get_title("left")
+
+
+@unchecked
+def test_trials_try_the_model_that_was_fitted():
+    paths = lines(np.linspace(1, 2, 8))
+    plain = bd.ParametricPathModel().fit(paths, **BRIEF)
+    elsewhere = bd.ParametricPathModel(transform="log").fit(paths, **BRIEF).as_priors()
+    unsuited = bd.ParametricPathModel(priors=elsewhere).fit(paths, **BRIEF)
+    pd.testing.assert_frame_equal(unsuited.held_out, plain.held_out)
+    believer = bd.ParametricPathModel(priors={"life": Life(0.5, 5, threshold=3)})
+    assert believer.fit(paths, **BRIEF).held_out.empty

@@ -423,6 +423,7 @@ def test_an_edited_program_gets_every_increment(monkeypatch, tmp_path):
     assert model.stan_data(paths) == whole
     program = tmp_path / "mine.stan"
     program.write_text(model.stan_code() + "generated quantities { real increments = N; }")
-    fit = model.fit(paths, program=program, **QUIET)
+    with pytest.warns(UserWarning, match="edited Stan program"):
+        fit = model.fit(paths, program=program, **QUIET)
     assert set(fit.record.draws("increments")) == {len(paths) - len(paths.units)}
     assert "unit_rate" in fit.record.posterior

@@ -107,3 +107,15 @@ def test_bad_questions():
             LINE.fit_classical(paths).shelf_life(**limits)
     with pytest.raises(ValueError, match="Q1E fits straight lines"):
         bd.ParametricPathModel("power").fit_classical(paths).shelf_life(lower=95)
+
+
+def test_a_limit_that_is_never_reached_and_bad_names():
+    fit = LINE.fit_classical(read(study([-0.2, -0.22, -0.21], 0.3)))
+    table = fit.shelf_life(upper=150)
+    assert "over 24,000 month" in table.heading
+    assert set(table["limit"]) == {""}
+    with pytest.raises(ValueError, match="lower must be one number"):
+        fit.shelf_life(lower=[90, 95])
+    named = study([-0.2, -0.22, -0.21], 0.3).replace({"batch": {0: "new batch"}})
+    with pytest.raises(bd.DataError, match="Rename it"):
+        LINE.fit_classical(read(named)).shelf_life(lower=95)

@@ -415,3 +415,37 @@ def test_the_resistors_energy_is_that_of_two_stages():
     columns = {"unit": "resistor", "time": "kilohours", "value": "increase", "stress": "celsius"}
     fit = bd.FrailtyModel().fit(bd.read_paths(table, **columns), **QUIET)
     assert fit.summary().at["beta[celsius]", "estimate"] == pytest.approx(0.778, abs=2 * 0.056)
+
+
+@pytest.fixture(scope="module")
+def two_stage():
+    return POWER.fit_classical(TESTS["constant"].paths, seed=1)
+
+
+def test_a_schedule_in_another_unit_of_temperature_is_refused(two_stage):
+    table = pd.DataFrame({"hours": [1e6], "celsius": [313]})
+    warm = bd.read_covariates(table, time="hours", columns="celsius", stress_unit="kelvin")
+    with pytest.raises(bd.DataError, match="is in kelvin, but was fitted in celsius"):
+        two_stage.failure_time(5, stress=warm)
+
+
+def test_levels_and_a_thermal_index_warn_as_lives_do(two_stage):
+    with pytest.warns(bd.ExtrapolationWarning, match="schedule of stress ends at 2, before 50%"):
+        two_stage.predict_level([1, 3], stress=schedule([1, 2], [80, 90]))
+    with pytest.warns(bd.ExtrapolationWarning, match="far outside the tested"):
+        two_stage.thermal_index(5, life=1e12)
+
+
+def test_two_levels_do_not_pass_for_a_test_of_the_law(two_stage):
+    table = TESTS["constant"].paths.to_frame()
+    two = POWER.fit_classical(read(table[table["celsius"] > table["celsius"].min()]), seed=1)
+    assert "too few to test the law" in two.check().at["acceleration law", "finding"]
+    assert "follow the law" in two_stage.check().at["acceleration law", "finding"]
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::bayesdeg.ConvergenceWarning", "ignore::bayesdeg.DataWarning")
+def test_a_mixtures_members_keep_its_law_of_acceleration():
+    model = bd.AutoModel([WIENER], acceleration="exponential")
+    (member,) = model.fit(TESTS["constant"].paths, chains=1, draws=50, **QUIET).members.values()
+    assert (member.model.acceleration, member.model.direction) == ("exponential", "increasing")

@@ -130,3 +130,13 @@ def test_a_qualification_report_that_can_be_sent(tmp_path):
 def test_times_are_counted_in_the_plural_or_in_the_readers_words(column, unit):
     assert time_unit(column) == unit
     assert relabelled(f"380 {unit}", {column: "trips"}) == "380 trips"
+
+
+@pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
+def test_a_work_list_keeps_the_horizons_and_is_not_for_a_qualification(fitted, tmp_path):
+    fit = fitted("exposure")
+    asked = {"future": {"usage": 0}, "within": 10}
+    fit.report(tmp_path / "page.html", horizons=[37], **asked)
+    assert re.search(r"Within 37 \w+, expect", (tmp_path / "page.html").read_text("utf-8"))
+    with pytest.raises(ValueError, match="purpose='fleet'"):
+        fit.report(tmp_path / "page.html", purpose="qualification", **asked)

@@ -134,13 +134,17 @@ class Provenance:
         """Undo ``encode``."""
         return cls(**json.loads(text))
 
-    def check(self, other: Provenance) -> None:
-        """Refuse to line up data whose clocks differ."""
+    def check_time_unit(self, other: Provenance) -> None:
+        """Refuse ages that are known to be in another unit."""
         if self.time_unit and other.time_unit and self.time_unit != other.time_unit:
             raise DataError(
                 f"Some times are in {self.time_unit} and others in {other.time_unit}. Read all "
                 "with one time_unit=."
             )
+
+    def check(self, other: Provenance) -> None:
+        """Refuse to line up data whose clocks differ."""
+        self.check_time_unit(other)
         if {self.zoned, other.zoned} == {True, False}:
             raise DataError(
                 "Some dates have a time zone and others have none. Read the latter with timezone=."

@@ -73,6 +73,10 @@ class Table:
         if not len(self.rows):
             raise DataError("The table has no rows of data.")
 
+    def marked(self, positions: Ints) -> Mask:
+        """Mark the rows at these positions."""
+        return np.bincount(positions, minlength=len(self.rows)) > 0
+
     def refuse(self, column: Hashable, bad: Mask, noun: str, remedy: str) -> None:
         """Raise a DataError that names the rows where ``bad`` holds, if there are any."""
         if bad.any():
@@ -454,8 +458,11 @@ class Table:
 
     def time_name(self, column: Hashable) -> str:
         """Name the unit of the times that were read: the stated one, or else their column."""
-        stated = self._time_unit if self._zoned is not None else self._options.get("time_unit")
-        return stated or ("time" if self._is_positional else str(column))
+        return self._known_time_unit or ("time" if self._is_positional else str(column))
+
+    @property
+    def _known_time_unit(self) -> str | None:
+        return self._time_unit if self._zoned is not None else self._options.get("time_unit")
 
     def provenance(self, **columns: Any) -> Provenance:
         """Record how the table was read, and what of it was not."""
@@ -468,7 +475,7 @@ class Table:
             if not self.is_blank(self.names.index(name))
         ]
         notes = [*self.notes, *([f"Columns not used: {listing(unused, 12)}"] if unused else [])]
-        unit = self._time_unit if self._zoned is not None else self._options.get("time_unit")
+        unit = self._known_time_unit
         return Provenance(
             columns, unit, self._zoned, notes=tuple(notes), starts_assumed=self.starts_assumed
         )

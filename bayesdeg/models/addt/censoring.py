@@ -60,8 +60,8 @@ class CensoredBatches:
         counts, means, squares = self.exact()
         wide = within + counts * between
         misfit = squares / within + counts * (means - path) ** 2 / wide
-        volume = (counts - 1) * np.log(within) + np.log(wide) + counts * np.log(2 * np.pi)
-        total = -(misfit + volume) / 2
+        log_det = (counts - 1) * np.log(within) + np.log(wide) + counts * np.log(2 * np.pi)
+        total = -(misfit + log_det) / 2
         centre = path + counts * between / wide * (means - path)
         sd = np.sqrt(between * within / wide)
         batch = group_index(self.bounds)

@@ -295,14 +295,16 @@ class ADDTFit(Fit[Any, ADDTLaw], AccelerationAnswers):
         expected = law.share_past(limit, np.ones_like(limit), self._clocks(law)).mean(axis=0)
         is_past = law.sign * data.levels(self._transform) >= np.median(limit)
         sizes = np.diff(data.bounds)
-        seen = group_sums(is_past.astype(float), data.bounds)
+        side = np.zeros(len(is_past)) if data.censoring is None else law.sign * data.censoring
+        is_unclear = np.where(is_past, side < 0, side > 0)  # a limit of detection hides which side
+        least = np.sum(is_past & ~is_unclear)
+        most = np.sum(is_past | is_unclear)
         # A batch's specimens are alike, so the bound is that of whole batches that fail together.
         error = np.sqrt(sizes**2 @ (expected * (1 - expected))) + 1
-        finding = (
-            f"{seen.sum():.0f} specimens were past the threshold, and the fit expects "
-            f"{sizes @ expected:.1f}."
-        )
-        if abs(seen.sum() - sizes @ expected) <= 3 * error:
+        seen = str(least) if least == most else f"{least} to {most}"
+        total = sizes @ expected
+        finding = f"{seen} specimens were past the threshold, and the fit expects {total:.1f}."
+        if least - 3 * error <= total <= most + 3 * error:
             return [Check("life", finding)]
         return [Check("life", finding, "Look at fit.plot(), and try another path.")]
 

@@ -192,8 +192,9 @@ class CumulativeExposureModel(Model[ExposureFit, ClassicalExposureFit]):
     def _priors_for(self, lifetimes: Lifetimes) -> PriorTable:
         """Widen the default prior of the scale if that lies far beyond the failures.
 
-        It does so by a factor of about (units / failures) ** sigma, and early failures' log ages
-        have an sd of about sigma. In a large fleet, a fixed width would hold sigma down.
+        The scale exceeds the failures' ages by a factor of about (units / failures) ** sigma, and
+        their log ages have an sd of about sigma. In a large fleet, a fixed width would hold sigma
+        down.
         """
         counts = lifetimes.count[lifetimes.failed]
         if counts.sum() < 3:

@@ -35,7 +35,8 @@ def mode_checks(lifetimes: Lifetimes, within: Floats, is_classical: bool) -> lis
                 "those belong to the other modes, their lives come out too long."
             )
             remedy = (
-                "The whole unit's life allows for them. To bound a mode's, refit with them as its."
+                "The life under all modes allows for them. For a lower bound on one mode's life, "
+                "relabel them as that mode and refit."
             )
             checks.append(Check("modes", finding, remedy))
         if is_classical and count < 3:

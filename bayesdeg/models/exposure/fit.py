@@ -161,6 +161,8 @@ class ExposureFit(Fit[Any, ExposureLaw]):
         """
         if not self.modes:
             raise ValueError("This needs two or more modes of failure. Read the lives with mode=.")
+        if "mode" in keywords:
+            raise ValueError("mode_gains removes each mode in turn, so leave out mode=.")
         return gains_without(partial(self.failure_time, **keywords), list(self.modes), p, level)
 
     def remaining_life(
@@ -531,19 +533,19 @@ class ExposureFit(Fit[Any, ExposureLaw]):
                 "on the distribution's form."
             )
         figure = ("The points should follow the line.", partial(self.plot, level=question.level))
-        outline = group_contents(question, self._lives.grouping)
-        outline = replace(
-            outline, figures=[figure], life=question.ask("failure_time"), doubts=doubts
+        contents = group_contents(question, self._lives.grouping)
+        contents = replace(
+            contents, figures=[figure], life=question.ask("failure_time"), doubts=doubts
         )
         units = check_data("units", question.keywords.get("units", self.data), Lifetimes)
         if not units.is_working.any():
             return replace(
-                outline, sentences=[*outline.sentences, "Every unit has failed already."]
+                contents, sentences=[*contents.sentences, "Every unit has failed already."]
             )
         remaining = question.ask("remaining_life")
         if remaining.method == "calibrated":
-            outline.sentences.append("Remaining lives and counts are calibrated by the bootstrap.")
-        return replace(outline, remaining=remaining)
+            contents.sentences.append("Remaining lives and counts are calibrated by the bootstrap.")
+        return replace(contents, remaining=remaining)
 
     @property
     def _duration(self) -> float:

@@ -30,7 +30,7 @@ from bayesdeg.priors import Life
 TOLERANCE = 0.02  # the most by which the shortcut may change the log likelihood of a draw
 _TRIED = 30  # points on which a shortcut is chosen
 _CHECKED = 20  # draws spread over the run, and as many of the most extreme
-_REACH = 6.0  # posterior standard deviations in which the shortcut is fitted
+_FITTED_SDS = 6.0  # posterior standard deviations in which the shortcut is fitted
 _MOST_TERMS = 130
 _LOG_SIGMA_RANGE = (-9.0, 4.0)  # of the pilot
 _LOG_RATE_STEP = 10.0  # about the most by which one of its strides changes a record's log rate
@@ -297,12 +297,12 @@ def shortcuts(spells: Spells, middle: Floats, covariance: Floats) -> Iterator[Sh
     varying = np.flatnonzero(spells.deviation.any(axis=0))
     if not len(varying):
         return
-    root = _REACH * np.linalg.cholesky(covariance[np.ix_(varying, varying)])
+    root = _FITTED_SDS * np.linalg.cholesky(covariance[np.ix_(varying, varying)])
     axes = np.zeros((len(varying), len(middle)))
     axes[:, varying] = np.linalg.inv(root)
     # Points spread like the posterior, but over twice as wide.
     halton = qmc.Halton(len(varying), scramble=False).random(4 * _MOST_TERMS + 17)[1:]
-    places = ndtri(halton) * 2.2 / _REACH
+    places = ndtri(halton) * 2.2 / _FITTED_SDS
     beta = np.tile(middle, (len(places), 1))
     beta[:, varying] += places @ root.T
     excess = np.empty((0, len(spells.time)))

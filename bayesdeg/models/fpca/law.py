@@ -86,7 +86,7 @@ class FPCALaw(PathLaw):
         return True
 
     def __len__(self) -> int:
-        return len(self.mean)
+        return len(self.mean)  # without computing initial_level
 
     def take(self, draws: Ints) -> FPCALaw:
         """Keep these draws."""

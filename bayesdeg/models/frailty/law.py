@@ -112,11 +112,10 @@ def smoothed_bootstrap(
     # With a geometric mean of 1, the Box-Cox likelihood is highest where the variance is least.
     spreads = np.array([_box_cox(centred, power).std(axis=1, ddof=1) for power in _POWERS])
     power = _POWERS[spreads.argmin(axis=0)][:, None]
-    lower, upper = np.quantile(_box_cox(centred, power), [0.25, 0.75], axis=1)
-    silverman = 0.9 * np.minimum(spreads.min(axis=0), (upper - lower) / 1.34) * units**-0.2
+    silverman = _silverman(_box_cox(centred, power))
 
     # Restated on the log scale, where no kernel reaches below a frailty of 0.
-    widths = np.minimum(silverman[:, None] * np.exp(-power * centred), spreads[0][:, None])
+    widths = np.minimum(silverman * np.exp(-power * centred), spreads[0][:, None])
     kept = stratified(rng, draws, 1)
     moves = np.sqrt(1 - kept**2) * widths * ndtri(stratified(rng, draws, units))
     gammas = -np.log(stratified(rng, draws, units + 1))
@@ -124,17 +123,19 @@ def smoothed_bootstrap(
     return Population(mean, sd, log_frailty - power * widths**2 / 2 + moves, kept * widths, shares)
 
 
+def _silverman(values: Floats) -> Floats:
+    """Return Silverman's bandwidth for each row: (draw, 1)."""
+    lower, upper = np.quantile(values, [0.25, 0.75], axis=1, keepdims=True)
+    sd = values.std(axis=1, ddof=1, keepdims=True)
+    spread = np.minimum(sd, np.where(upper > lower, (upper - lower) / 1.34, sd))
+    return 0.9 * spread * values.shape[1] ** -0.2
+
+
 def kernel_estimate(log_frailty: Floats, mean: Floats, sd: Floats) -> Population:
     """Return the paper's estimate: kernels with Silverman's bandwidth on the frailty itself."""
     frailty = np.exp(log_frailty)
     units = log_frailty.shape[1]
-    lower, upper = np.quantile(frailty, [0.25, 0.75], axis=1, keepdims=True)
-    spread = frailty.std(axis=1, ddof=1, keepdims=True)
-    silverman = (
-        0.9
-        * np.minimum(spread, np.where(upper > lower, (upper - lower) / 1.34, spread))
-        * units**-0.2
-    )
+    silverman = _silverman(frailty)
     widths = np.sqrt(np.log1p((silverman / frailty) ** 2)) + 1e-9  # lognormals of the same moments
     return Population(
         mean, sd, log_frailty - widths**2 / 2, widths, np.full_like(widths, 1 / units)

@@ -274,7 +274,7 @@ def semor_estimate(
         return label_draws(scaling, draws)
 
     return Estimated(
-        "SEMOR with a kernel estimate",
+        "SEMOR with a " + ("lognormal" if distribution == "lognormal" else "kernel estimate"),
         semor,
         fit,
         restate,

@@ -136,13 +136,11 @@ class GeneralPathModel(PathModel[GeneralPathFit, ClassicalGeneralPathFit]):
         self,
         data: ConditionedPaths,
         *,
-        knots: Iterable[int] | None = None,
-        order: Iterable[int] | None = None,
+        knots: Iterable[int] | int | None = None,
+        order: Iterable[int] | int | None = None,
     ) -> Estimated:
         """Maximise the likelihood with each order and number of knots, and keep the least AIC."""
-        splines = product(
-            [self.order] if order is None else order, [self.knots] if knots is None else knots
-        )
+        splines = product(_choices(order, self.order), _choices(knots, self.knots))
         layouts = {spline: self._lay_out(data, *spline) for spline in splines}
         return least_aic(layouts, by_order=order is not None)
 
@@ -167,3 +165,9 @@ class GeneralPathModel(PathModel[GeneralPathFit, ClassicalGeneralPathFit]):
             random_intercept=self.random_intercept,
             random_slope=self.random_slope,
         )
+
+
+def _choices(given: Iterable[int] | int | None, default: int) -> Iterable[int]:
+    if given is None:
+        return [default]
+    return given if isinstance(given, Iterable) else [given]

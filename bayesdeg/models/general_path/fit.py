@@ -354,8 +354,8 @@ class GeneralPathFit(PathFit):
     def report_contents(self, question: Question) -> ReportContents:
         """Report as for any path model, with a start for new units if they need one."""
         assumed = self._conditions.assume_start(question.keywords)
-        outline = super().report_contents(question)
-        return replace(outline, doubts=assumed + outline.doubts)
+        contents = super().report_contents(question)
+        return replace(contents, doubts=assumed + contents.doubts)
 
     def figures(self, level: float) -> list[Figure]:
         """Add the effects to a report."""

@@ -82,7 +82,7 @@ class FormulaLaw(PathLaw, Generic[AnyFormula]):
         return within + np.atleast_2d(np.cov(self.mean.T, bias=True))
 
     def __len__(self) -> int:
-        return len(self.mean)
+        return len(self.mean)  # without computing initial_level
 
     def take(self, draws: Ints) -> Self:
         """Keep these draws."""
@@ -254,13 +254,18 @@ class BuiltInLaw(FormulaLaw[Formula]):
             tries = rng.permutation(np.searchsorted(mass, mass[-1] * shares)).reshape(_MOVES, -1)
             apart = particles.take(tries, axis=1) - centres
             white = sum(whiten[:, k, None] * apart[k] for k in range(size))
-            merit = -(np.sum(white**2, axis=0) + squares[tries] / sigma**2) / 2 - average[tries]
-            chosen, best = tries[0], merit[0]
-            for other, new, gumbel in zip(
-                tries[1:], merit[1:], rng.standard_exponential(merit[1:].shape), strict=True
+            log_weight = (
+                -(np.sum(white**2, axis=0) + squares[tries] / sigma**2) / 2 - average[tries]
+            )
+            chosen, best = tries[0], log_weight[0]
+            for other, new, slack in zip(
+                tries[1:],
+                log_weight[1:],
+                rng.standard_exponential(log_weight[1:].shape),
+                strict=True,
             ):
-                chosen = np.where(new + gumbel > best, other, chosen)
-                best = np.where(new + gumbel > best, new, best)
+                chosen = np.where(new + slack > best, other, chosen)
+                best = np.where(new + slack > best, new, best)
             drawn[i] = particles[:, chosen]
         return drawn
 

@@ -73,7 +73,7 @@ def _walk(
         terms = log_terms((level - curve) / sigma, sigma, unit.side if is_censored else None)
         return terms.sum(axis=1) - np.sum(white**2, axis=1) / 2
 
-    def rarity(shocks: Floats) -> Floats:
+    def minus_log_proposal(shocks: Floats) -> Floats:
         return (_TAILS + size) / 2 * np.log1p(np.sum(shocks**2, axis=1) / _TAILS)
 
     shocks = rng.standard_normal((count, size))
@@ -81,11 +81,11 @@ def _walk(
     for move in range(_MOVES * (4 if is_censored else 1)):
         trial = rng.standard_normal((count, size))
         if move % 3 == 2:
-            trial, bonus = shocks + trial / np.sqrt(size), np.zeros(count)
+            trial, log_proposal_ratio = shocks + trial / np.sqrt(size), np.zeros(count)
         else:
             trial /= np.sqrt(rng.chisquare(_TAILS, (count, 1)) / _TAILS)
-            bonus = rarity(trial) - rarity(shocks)
+            log_proposal_ratio = minus_log_proposal(trial) - minus_log_proposal(shocks)
         new = density(trial)
-        taken = new + bonus + rng.standard_exponential(count) > current
+        taken = new + log_proposal_ratio + rng.standard_exponential(count) > current
         shocks, current = np.where(taken[:, None], trial, shocks), np.where(taken, new, current)
     return placed(shocks)

@@ -32,7 +32,7 @@ _FEW_UNITS = 8  # with no more, the means' spread hangs on the sds, and steps mu
 
 @dataclass(frozen=True)
 class Pilot:
-    """A rough fit, which only sets the sampler's coordinates and starts."""
+    """A rough fit. It sets the sampler's coordinates, and starts it or the two-stage fit."""
 
     fits: UnitFits  # of each unit's own terms
     common: Floats

@@ -16,7 +16,7 @@ from bayesdeg.data import Paths
 from bayesdeg.errors import DataError
 from bayesdeg.models.parametric.search import centred
 from bayesdeg.models.parametric.written import OwnFormula, WrittenPath
-from bayesdeg.numerics.arrays import Floats, Ints, Labelled, group_index, rounded
+from bayesdeg.numerics.arrays import Floats, Ints, Labelled, Mask, group_index, rounded
 from bayesdeg.numerics.formulas import (
     Formula,
 )
@@ -147,6 +147,12 @@ def scale_own(
 ) -> FormulaData:
     """Scale the readings, and centre a written formula's terms on them."""
     used = noisy_readings(paths, scaling.exact_start) & paths.is_exact
+    _check_enough_exact(paths, used, len(path.coefficients))
+    if paths.censoring is not None and not paths.time[used].any():
+        raise DataError(
+            f"Every reading of {paths.value_name!r} after time 0 is censored, so none shows the "
+            "shape of a formula."
+        )
     ones = np.ones(len(path.coefficients))
     maps = {"shift": ("name", 0 * ones), "factor": ("name", ones), "signs": ("name", ones)}
     plain = OwnFormula.of(path, TRANSFORMS[transform], _constants(scaling).assign(maps))
@@ -159,6 +165,11 @@ def scale_own(
     if formula.shared:
         coords["common_term"] = formula.names[-formula.shared :]
     return _data(paths, scaling, own_scales(formula), prior, constants, coords)
+
+
+def _check_enough_exact(paths: Paths, used: Mask, terms: int) -> None:
+    if used.sum() <= terms and paths.censoring is not None:
+        raise DataError(f"Nearly all of {paths.value_name!r} is censored, so it shows no path.")
 
 
 def _constants(scaling: Scaling) -> xr.Dataset:
@@ -175,8 +186,7 @@ def _data(
     coords: dict[str, Any],
 ) -> FormulaData:
     used = noisy_readings(paths, scaling.exact_start) & paths.is_exact
-    if used.sum() <= len(scales.shift) and paths.censoring is not None:
-        raise DataError(f"Nearly all of {paths.value_name!r} is censored, so it shows no path.")
+    _check_enough_exact(paths, used, len(scales.shift))
     others = ~paths.is_exact
     censored: dict[str, NDArray[Any]] = {
         "unit": paths.unit_index[others],

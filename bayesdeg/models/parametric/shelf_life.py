@@ -74,6 +74,10 @@ class Limits:
         """Check a user's."""
         check_level(level)
         given = {"lower": lower, "upper": upper}
+        if several := [
+            name for name, one in given.items() if one is not None and np.size(one) != 1
+        ]:
+            raise ValueError(f"{several[0]} must be one number.")
         values = {k: queries(k, v, -np.inf).item() for k, v in given.items() if v is not None}
         if not values:
             raise ValueError("A shelf life needs a limit: give lower=, upper= or both.")
@@ -97,12 +101,14 @@ class Limits:
     def table(self, lives: Floats, batches: list[str]) -> pd.DataFrame:
         """Tabulate the earlier of each batch's lives (limit, batch)."""
         limit = np.array(list(self.values))[lives.argmin(axis=0)]
+        limit = np.where(np.isinf(lives).all(axis=0), "", limit)
         index = pd.Index(batches, name="batch")
         return pd.DataFrame({"shelf_life": lives.min(axis=0), "limit": limit}, index)
 
 
 def by_q1e(fit: PathFit, limits: Limits, stress: Any) -> ShelfLife:
     """Apply the procedure to the readings at the storage condition."""
+    _check_batches(fit.data)
     data = _long_term(fit, stress)
     if data.censoring is not None:
         raise DataError("Q1E's least squares cannot take readings beyond a limit of detection.")
@@ -131,6 +137,7 @@ def by_posterior(fit: PathFit, law: FormulaLaw[Any], limits: Limits, stress: Any
     """Take the age by which each batch's mean is beyond a limit with the allowed probability."""
     assert law.sampled is not None
     data = fit.data
+    _check_batches(data)
     sign = fit.forecaster.sign
     rng = fit.record.streams("new batch")
     shocks = rng.standard_normal((_NEW_BATCHES, *law.mean.shape, 1))
@@ -187,6 +194,11 @@ def is_straight(law: FormulaLaw[Any]) -> bool:
     return bool(np.abs(np.diff(level, 2)).max() <= 1e-8 * law.scales.span)
 
 
+def _check_batches(data: Paths) -> None:
+    if NEW in data.units:
+        raise DataError(f"A batch is named {NEW!r}, as the row for a future one is. Rename it.")
+
+
 def _storage(fit: PathFit, stress: Any) -> Floats | None:
     """Check a user's storage condition, and return it as a row of stresses."""
     if stress is None and fit.data.stress is None:
@@ -238,18 +250,23 @@ def _speeds(fit: PathFit, stress: Any, rng: np.random.Generator) -> tuple[Floats
 
 def _prior_note(table: pd.DataFrame, data: Paths) -> str:
     lives = table[["shelf_life", "narrower_prior", "wider_prior"]]
-    own, narrower, wider = lives.loc[NEW]
-    worst = list(map(number, lives.drop(NEW).min()))
+    own, narrower, wider = (_words(life, data) for life in lives.loc[NEW])
+    worst = [_words(life, data) for life in lives.drop(NEW).min()]
     return (
         f"How batches differ is learnt from {counted(len(data.units), 'batch')} and its "
-        f"priors. With those {_PRIOR_FACTOR} times narrower or wider, a new batch's {number(own)} "
-        f"{data.time_name} become {number(narrower)} or {number(wider)}, and the worst fitted "
+        f"priors. With those {_PRIOR_FACTOR} times narrower or wider, a new batch's {own} "
+        f"{data.time_name} become {narrower} or {wider}, and the worst fitted "
         f"one's {worst[0]} become {worst[1]} or {worst[2]}."
     )
 
 
 def _least(table: pd.DataFrame, data: Paths) -> str:
-    return f"{number(table['shelf_life'].min())} {data.time_name}"
+    return f"{_words(table['shelf_life'].min(), data)} {data.time_name}"
+
+
+def _words(life: float, data: Paths) -> str:
+    """Write a shelf life. One that was not found lies beyond the longest that is sought."""
+    return number(life) if np.isfinite(life) else f"over {number(_FURTHEST * data.time.max())}"
 
 
 def _shown_times(table: pd.DataFrame, duration: float) -> Floats:
@@ -269,7 +286,8 @@ def _result(
     least = fitted["shelf_life"].min()
     answer = _least(fitted, data)
     if NEW in table.index:
-        answer += f" for the worst batch and {number(table.at[NEW, 'shelf_life'])} for a new one"
+        new = _words(float(table["shelf_life"][NEW]), data)
+        answer += f" for the worst batch and {new} for a new one"
     if least > 2 * data.time.max():
         notes.append(f"That is over twice the study's {number(data.time.max())} {data.time_name}.")
     sides = "two" if len(limits.values) == 2 else "one"

@@ -9,9 +9,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesdeg.classical.weighted_likelihood import LikelihoodEstimate as LikelihoodEstimate
-from bayesdeg.classical.weighted_likelihood import WeightedLikelihood as WeightedLikelihood
-from bayesdeg.conditions.futures import Future as Future
 from bayesdeg.core.classical import Estimated, Stacked
 from bayesdeg.core.diagnostics import MAX_PARETO_K
 from bayesdeg.core.fleet import unit_pieces
@@ -30,45 +27,20 @@ from bayesdeg.errors import (
     rows_named,
     warn,
 )
-from bayesdeg.life.crossing import first_crossing as first_crossing
-from bayesdeg.life.crossing import follow_to_crossing as follow_to_crossing
-from bayesdeg.life.crossing import time_grid as time_grid
-from bayesdeg.life.distribution import Cdf as Cdf
-from bayesdeg.life.distribution import TabledCdf as TabledCdf
-from bayesdeg.life.threshold import Threshold as Threshold
 from bayesdeg.models.process.increments import PROCESSES
-from bayesdeg.models.process.increments import Increments as Increments
 from bayesdeg.models.process.law import ProcessLaw
 from bayesdeg.models.process.likelihood import ProcessLikelihood, from_free
 from bayesdeg.models.process.shortcuts import with_shortcuts
 from bayesdeg.models.process.steps import Steps
-from bayesdeg.numerics.arrays import (
-    Floats,
-    Labelled,
-    Mask,
-    rounded,
-)
-from bayesdeg.numerics.arrays import Ints as Ints
-from bayesdeg.numerics.arrays import chunks as chunks
-from bayesdeg.numerics.arrays import group_sums as group_sums
-from bayesdeg.numerics.arrays import spaced as spaced
-from bayesdeg.numerics.grids import draw_on_grid as draw_on_grid
-from bayesdeg.numerics.grids import zoom as zoom
-from bayesdeg.numerics.seeds import Streams as Streams
-from bayesdeg.numerics.seeds import stratified as stratified
+from bayesdeg.numerics.arrays import Floats, Labelled, Mask, rounded
 from bayesdeg.numerics.transforms import TRANSFORMS
 from bayesdeg.parallel import threaded
 from bayesdeg.paths.fit import ClassicalPathFit, PathFit
-from bayesdeg.paths.forecast import Forecaster
-from bayesdeg.paths.law import MOST_DRAWS as MOST_DRAWS
-from bayesdeg.paths.law import ForecastWindow as ForecastWindow
-from bayesdeg.paths.law import PathLaw as PathLaw
+from bayesdeg.paths.fitted import FittedLaw
 from bayesdeg.paths.law import Readings
-from bayesdeg.paths.law import UnitPaths as UnitPaths
 from bayesdeg.paths.model import StressModel
 from bayesdeg.paths.scaling import MIN_SIGMA, Scaling, drop_known_start, noisy_readings
 from bayesdeg.paths.stress.clock import BETA, PilotClock
-from bayesdeg.paths.stress.clock import Retime as Retime
 from bayesdeg.priors import LogNormal, Normal
 
 _CLOCK = ("process", "reference stress", "end of the power clock")
@@ -95,7 +67,8 @@ class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
     """Paths that gather independent random changes, and are read without error.
 
     ``fit(paths)`` takes the readings: of at least three units, or of one without a random rate.
-    ``fit_classical`` is maximum likelihood.
+    ``fit_classical`` is maximum likelihood. From 300 units with no stress or groups, the rates are
+    integrated out and the default ``method`` is ``"laplace"``.
 
     Parameters
     ----------
@@ -268,7 +241,7 @@ class ProcessModel(StressModel[PathFit, ClassicalPathFit]):
     def _with_rates(self, record: Record, data: Paths) -> Record:
         """Draw the rates that the program integrated out."""
         law = self.clock_law(record)
-        readings = Forecaster(self, record, law, data).readings(data)
+        readings = FittedLaw(self, record, law, data).readings(data)
         pieces = map(readings.part, unit_pieces(len(data.units), len(law)))
         rates = np.hstack(
             list(threaded(lambda one: law.condition(one, record.streams).rates, pieces))

@@ -29,7 +29,8 @@ from bayesdeg.paths.law import MOST_DRAWS, ForecastWindow, PathLaw, Readings, Un
 NODES = 48  # of a grid over one unit's log rate
 _PILOT_DRAWS = 24  # draws that find where a grid should lie
 _SD_RANGE = 5.5  # standard deviations over which a normal is integrated
-_OVERSHOOT = 0.5826  # sd of a step by which a watched Wiener path passes a limit, on average
+# Siegmund's correction: a Wiener path seen in steps overshoots a limit by so many sds of one step.
+_OVERSHOOT = 0.5826
 
 
 @dataclass(frozen=True)

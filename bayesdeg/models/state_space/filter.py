@@ -17,7 +17,7 @@ from bayesdeg.paths.scaling import MIN_SIGMA
 
 BASE, CLOCK, SPEED = range(3)
 TAILS = 10.0  # degrees of freedom of a prediction's error
-PATIENCE = 16.0  # a squared standard error well above this, plus the one before, is doubted
+PATIENCE = 16.0  # a squared standardised innovation well above this plus the last is doubted
 FIRST_SURPRISE = 36.0  # stands in for the one before a first reading
 
 _EARLY_PASSES = 3  # for each of a unit's first three readings, which can move its speed far
@@ -172,11 +172,16 @@ class Clock:
 
         for step in reversed(steps):
             note(step.mean, step.covariance, step.slope)
-            sight = np.array([np.ones_like(step.slope), step.slope, np.zeros_like(step.slope)])
+            observation = np.array(
+                [np.ones_like(step.slope), step.slope, np.zeros_like(step.slope)]
+            )
             through = _times(information, step.gain)
-            score += sight * (step.weight * step.error - np.sum(step.gain * score, axis=0))
+            score += observation * (step.weight * step.error - np.sum(step.gain * score, axis=0))
             own = step.weight + np.sum(step.gain * through, axis=0)
-            information += sight[:, None] * (own * sight - through) - through[:, None] * sight
+            information += (
+                observation[:, None] * (own * observation - through)
+                - through[:, None] * observation
+            )
             score[SPEED] += step.elapsed * score[CLOCK]
             information[SPEED] += step.elapsed * information[CLOCK]
             information[:, SPEED] += step.elapsed * information[:, CLOCK]
@@ -210,10 +215,10 @@ def draw_state(mean: Floats, covariance: Floats, slope: Floats, normals: Floats)
     rest = covariance
     one = np.ones_like(slope)
     zero = np.zeros_like(slope)
-    sights = np.array([[one, slope, zero], [zero, zero, one], [zero, one, zero]])
-    for sight, normal in zip(sights, normals, strict=True):
-        joint = _times(rest, sight)
-        column = joint / np.sqrt(np.sum(sight * joint, axis=0).clip(0) + 1e-14)
+    observations = np.array([[one, slope, zero], [zero, zero, one], [zero, one, zero]])
+    for observation, normal in zip(observations, normals, strict=True):
+        joint = _times(rest, observation)
+        column = joint / np.sqrt(np.sum(observation * joint, axis=0).clip(0) + 1e-14)
         state = state + column * normal
         rest = rest - column * column[:, None]
     return state

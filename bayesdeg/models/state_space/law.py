@@ -25,7 +25,7 @@ from bayesdeg.models.state_space.filter import (
 )
 from bayesdeg.models.state_space.problem import FLAT
 from bayesdeg.models.state_space.simulation import Simulation
-from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks, kept_bounds, side_by_side, spaced
+from bayesdeg.numerics.arrays import Floats, Ints, Mask, chunks, kept_bounds, padded, spaced
 from bayesdeg.numerics.seeds import Streams, stratified
 from bayesdeg.paths.law import ForecastWindow, PathLaw, Readings, UnitPaths
 from bayesdeg.paths.outliers import RisingSeries
@@ -159,7 +159,7 @@ class ClockLaw(PathLaw):
 class ClockPaths(UnitPaths):
     """Some units' paths: smoothed up to their last readings, and simulated from there.
 
-    In each draw a unit's past levels share one standard error with its present one.
+    In each draw a unit's past levels share one standard normal draw with its present one.
     """
 
     law: ClockLaw
@@ -202,7 +202,7 @@ class ClockPaths(UnitPaths):
         return np.where(np.isinf(lives), later, lives).T
 
     def residuals(self) -> tuple[Floats, Floats]:
-        """Return each reading's prediction from those before it, and the standard error."""
+        """Return each reading's prediction from those before it, and its standardised residual."""
         error, variance = self._predictions[:2]
         fitted = self.readings.measured.level - self.law.span * np.median(error, axis=0)
         return fitted, np.median(error / np.sqrt(variance), axis=0)
@@ -250,7 +250,7 @@ class ClockPaths(UnitPaths):
         law = self.law
         bounds = series.bounds[units.start : units.stop + 1]
         rows = slice(bounds[0], bounds[-1])
-        is_read, times, levels, sizes = side_by_side(
+        is_read, times, levels, sizes = padded(
             bounds, series.time[rows] / law.time_scale, law.scaled(series.level[rows]), sizes[rows]
         )
         gaps = np.diff(times, axis=0, prepend=0) * is_read
@@ -287,7 +287,7 @@ class ClockPaths(UnitPaths):
 
     @cached_property
     def _normals(self) -> Floats:
-        """The standard errors of the present states, the level's first: (3, unit, draw)."""
+        """The standard normal draws of the present states, the level's first: (3, unit, draw)."""
         shape = 3, 1 if self.common_random_numbers else len(self.law)
         each = [self.streams("unit", name).standard_normal(shape) for name in self.readings.units]
         return np.broadcast_to(np.stack(each, axis=1), (3, len(each), len(self.law)))

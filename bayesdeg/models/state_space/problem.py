@@ -20,8 +20,8 @@ from bayesdeg.numerics.arrays import (
     Labelled,
     Mask,
     group_index,
+    padded,
     rounded,
-    side_by_side,
 )
 from bayesdeg.paths.law import PLAIN_POPULATION
 from bayesdeg.paths.outliers import RisingSeries
@@ -181,9 +181,7 @@ def state_space_problem(clock: PilotClock, table: PriorTable, use_likelihood: bo
     is_noisy = noisy_readings(paths, scaling.exact_start)
     measured = series(is_noisy, rounded(time / pilot.time_scale), scaling.rising)
     fitted, sizes = measured.averaged(MOST_STEPS)
-    is_read, times, levels, shares = side_by_side(
-        fitted.bounds, fitted.time, fitted.level, 1 / sizes
-    )
+    is_read, times, levels, shares = padded(fitted.bounds, fitted.time, fitted.level, 1 / sizes)
     counts = is_read.sum(axis=0)
     longest = np.argsort(-counts, kind="stable")
     priors, stan_priors = table.choose(scaling.scales)

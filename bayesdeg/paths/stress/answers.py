@@ -74,8 +74,7 @@ class StressAnswers(AccelerationAnswers):
             raise ValueError(
                 "This fit knows no stress and no groups. Read the data with stress= or group=."
             )
-        rates = np.exp(stress.values @ np.median(beta, axis=0))
-        clock = stress.integral(rates, data.unit_index, data.time)
+        clock = stress.equivalent_ages(np.median(beta, axis=0), data.unit_index, data.time)
         ages = np.geomspace(clock[clock > 0].min(), clock.max(), 60)
         band = self.forecaster.new_unit_levels(ages, level)
         label = f"equivalent {data.time_name}"

@@ -105,7 +105,7 @@ class PilotClock:
             constants["pilot_group_effect"] = grouping.label(beta)["group_effect"]
             constants["sd_group_floor"] = grouping.pooling(covariance)["sd_group_floor"]
         saved = Context(coords, constants, {"paths": paths.to_dataset()})
-        ends = stress.integral(np.exp(stress.values @ beta), group_index(stress.bounds), stress.end)
+        ends = stress.equivalent_ages(beta, group_index(stress.bounds), stress.end)
         stress = replace(stress, end=rounded(ends / scaling.duration))
         return cls(clocked, scaling, stress, beta, covariance, power, saved, grouping)
 
@@ -252,7 +252,7 @@ def _design(
 
 
 def _on_clock(paths: Paths, stress: Stresses, beta: Floats, power: float) -> Paths:
-    time = stress.integral(np.exp(stress.values @ beta), paths.unit_index, paths.time)
+    time = stress.equivalent_ages(beta, paths.unit_index, paths.time)
     return replace(paths, time=time.max() * (time / time.max()) ** power, stress=None, groups=None)
 
 

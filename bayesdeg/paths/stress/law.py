@@ -110,8 +110,7 @@ class StressedLaw(PathLaw):
     def on_clock(self, readings: Readings, beta: Floats) -> Readings:
         """Put readings in the inner law's time, by one value of beta."""
         assert readings.stress is not None
-        clock = partial(readings.stress.integral, np.exp(readings.stress.values @ beta))
-        time = self.bent(clock(readings.unit_index, readings.time))
+        time = self.bent(readings.stress.equivalent_ages(beta, readings.unit_index, readings.time))
         return replace(readings, time=time, ages=time[readings.bounds[1:] - 1], stress=None)
 
     def bent(self, clock: Floats) -> Floats:

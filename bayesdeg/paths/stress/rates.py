@@ -115,9 +115,9 @@ class Rates(ABC):
         axes = self._group_axes[places]
         if (new := np.flatnonzero(places == len(self.grouping.labels))).size:
             stress = on_axes(units, self.acceleration, None)
-            rates = np.exp(stress.values @ np.median(self.beta[:, : len(stress.names)], axis=0))
+            beta = np.median(self.beta[:, : len(stress.names)], axis=0)
             ends = np.array([units.bounds[new], units.bounds[new + 1] - 1])
-            clock = stress.integral(rates, units.unit_index, units.time)[ends]
+            clock = stress.equivalent_ages(beta, units.unit_index, units.time)[ends]
             noise = series_of(self.data, self.rising(self.data)).noise()
             prior = self.beta[:, -2]
             mean, sd = group_speeds(prior, clock, level[ends], self._unread_levels, noise)

@@ -291,3 +291,20 @@ def test_new_units_whose_dates_lack_the_fitted_start_are_warned_of(name, fitted)
         False,
         True,
     ]
+
+
+def test_the_fitted_units_keep_their_dates():
+    fleet = bd.datasets.simulate_signals(10, seed=1)
+    lives = fleet.lifetimes.to_frame()
+    lives["start"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(lives.index, "D")
+    lives["date"] = lives["start"] + pd.to_timedelta(np.ceil(lives["hours"]) + 1, "h")
+    starts = lives.set_index("unit")["start"]
+    logs = fleet.signals.to_frame().iloc[:, :4]
+    logs["date"] = logs["unit"].map(starts) + pd.to_timedelta(logs.pop("hours").round(), "h")
+    fit = brief_fit(
+        bd.read_signals(logs, unit="unit", time="date", start=starts),
+        bd.read_lifetimes(lives, unit="unit", time="date", start="start", event="failed"),
+    )
+    with collecting_warnings():
+        ages = fit.remaining_life(as_of="2024-02-05").summary()["age"]
+    np.testing.assert_allclose(ages, (pd.Timestamp("2024-02-05") - starts[ages.index]).dt.days)
