@@ -8,6 +8,7 @@ import pytest
 
 import bayesdeg as bd
 from bayesdeg.cli.arguments import MODELS
+from bayesdeg.datasets import originals
 from tests import examples
 
 matplotlib.use("agg")
@@ -63,8 +64,9 @@ def pytest_fixture_setup(fixturedef):
 
 @pytest.fixture(scope="session", autouse=True)
 def isolated(tmp_path_factory):
-    """Use stanli even where CmdStan exists, and stay out of the user's cache."""
+    """Use stanli even where CmdStan exists, stay out of the user's cache, and download nothing."""
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(originals, "HOST", "no-download://")
         patch.setenv("BAYESDEG_ENGINE", "stanli")
         patch.setenv("BAYESDEG_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield

@@ -173,7 +173,9 @@ TRUTHS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("text", TRUTHS)
+@pytest.mark.parametrize(
+    "text", [thorough(text) if text in ("knee", "logarithm") else text for text in TRUTHS]
+)
 def test_a_known_truth(text):
     curve, medians, sds, end, noise, threshold = TRUTHS[text]
     rng = np.random.default_rng(0)

@@ -51,7 +51,7 @@ def test_the_posterior_with_a_rare_alarm_is_near_the_classical_fit(drives):
         ("covariates", "covariates.problem._guess"),
         ("frailty", "frailty.problem.fit_pilot"),
         ("general-path", "general_path.problem.spline_guess"),
-        thorough("parametric", "parametric.fit_pilot"),
+        thorough("parametric", "parametric.problem.fit_pilot"),
     ],
 )
 def test_a_failed_pilot_gives_way_to_a_plain_start(name, pilot, cases, fitted, monkeypatch):

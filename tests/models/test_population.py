@@ -73,6 +73,7 @@ def test_joined_cdfs_answer_each_draws_own_times():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_mixtures_early_quantile_is_as_fine_as_its_members():
     """The threshold is met very early, and far from the tested stresses."""
     paths = read(SOUND["heated"].simulate(np.random.default_rng(0)))

@@ -69,10 +69,12 @@ def aging():
 
 @pytest.fixture(scope="module")
 def lives():
-    table = bd.datasets.load("device_a")
-    return bd.read_lifetimes(
-        table, time="hours", event="event", count="count", covariates="celsius"
-    )
+    """Simulated Weibull lives at four temperatures, censored at 5,000 hours."""
+    celsius = np.repeat([10, 40, 60, 80], [30, 100, 20, 15])
+    scale = 9000 * np.exp(-0.63 * (arrhenius(celsius) - arrhenius(60)))
+    hours = scale * np.random.default_rng(0).weibull(1.4, len(celsius))
+    table = pd.DataFrame({"hours": hours.clip(max=5000), "event": hours < 5000, "celsius": celsius})
+    return bd.read_lifetimes(table, time="hours", event="event", covariates="celsius")
 
 
 @pytest.fixture(scope="module")
