@@ -3,6 +3,7 @@ import pytest
 
 from bayesdeg.engine import Job, sample
 from bayesdeg.engine.interface import program_names
+from validation import __main__ as command
 from validation.programs import CASES
 
 
@@ -21,3 +22,13 @@ def test_each_calibration_case_simulates_data_for_its_program(name):
     assert simulated
     assert simulated.keys() <= data.keys()
     assert set(case.tracked) <= draws.keys()
+
+
+def test_a_study_is_cached_for_its_own_part_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr(command, "_ROOT", tmp_path)
+
+    def found(part, value):
+        studies = {"Lasers": lambda _: [{"value": value}]}
+        return command.Runs(part, 1, None).once(studies)["Lasers"]["value"].item()
+
+    assert [found("populations", 1), found("published", 2), found("populations", 3)] == [1, 2, 1]

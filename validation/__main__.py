@@ -37,15 +37,16 @@ _PAGE = _ROOT / "docs" / "validation.md"
 
 @dataclass(frozen=True)
 class Runs:
-    """How studies are run."""
+    """How the studies of one part are run."""
 
+    part: str  # each has its own cache, as two may name a study alike
     count: int  # the usual number of data sets
     executor: Executor | None
 
     def __call__(self, name: str, study: Study, share: float = 1.0) -> pd.DataFrame:
         """Run a study on this share of the usual number of data sets."""
         count = max(round(share * self.count), 1)
-        return replicate(name, study, count, _ROOT / ".validation", self.executor)
+        return replicate(name, study, count, _ROOT / ".validation" / self.part, self.executor)
 
     def once(self, studies: dict[Any, Study]) -> dict[Any, pd.DataFrame]:
         """Run each study a single time, side by side."""
@@ -202,8 +203,9 @@ PARTS: dict[str, Callable[[Runs], str]] = {
 }
 
 
-def write(part: str, run: Runs) -> None:
+def write(run: Runs) -> None:
     """Replace one part's tables in the page."""
+    part = run.part
     tables = PARTS[part](run)
     page = _PAGE.read_text(encoding="utf-8")
     before, after = re.split(f"(?s)<!-- {part} -->.*?<!-- end -->", page)
@@ -229,4 +231,4 @@ if __name__ == "__main__":
             )
             pool = stack.enter_context(Client(arguments.scheduler, **local)).get_executor()
         for name in arguments.only:
-            write(name, Runs(arguments.data_sets, pool))
+            write(Runs(name, arguments.data_sets, pool))
