@@ -45,6 +45,7 @@ def test_every_model_has_a_page_that_runs():
 
 
 @pytest.mark.filterwarnings("ignore::bayesdeg.DataWarning", "ignore::bayesdeg.ExtrapolationWarning")
+@pytest.mark.thorough
 def test_docstring_examples_run():
     names = [module.name for module in pkgutil.walk_packages(bayesdeg.__path__, "bayesdeg.")]
     results = [

@@ -91,6 +91,7 @@ def test_fit_and_predict_equal_the_library(name, cases, fitted, run):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_formula_with_priors_and_an_exported_program(run):
     levelling_paths().to_frame().to_csv("a.csv", index=False)
     levelling_paths(6, seed=1).to_frame().to_csv("b.csv", index=False)
@@ -197,6 +198,7 @@ def test_help_imports_nothing_heavy():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
+@pytest.mark.thorough
 def test_signals_from_two_files_to_a_forecast(cases, fitted, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     signals, lives = cases["signals"][1]
@@ -214,6 +216,7 @@ def test_signals_from_two_files_to_a_forecast(cases, fitted, tmp_path, monkeypat
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_groups_repairs_and_the_calendar(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     table = simulate_fleet(24, np.random.default_rng(0))[0]

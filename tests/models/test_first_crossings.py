@@ -144,7 +144,7 @@ def lamps():
         thorough(bd.FrailtyModel(offset=True)),
         bd.ParametricPathModel(),
         bd.FPCAModel(2),
-        bd.ProcessModel(),
+        thorough(bd.ProcessModel()),
     ],
     ids=lambda model: type(model).__name__,
 )

@@ -136,7 +136,7 @@ def test_stan_and_numpy_agree_on_every_function(transform):
     [
         ("linear", "a + b * t", {}),
         thorough("power", "a + b * t ** c", {}),
-        ("exponential", "a * exp(b * t)", {"positive": ["a", "b"]}),
+        thorough("exponential", "a * exp(b * t)", {"positive": ["a", "b"]}),
         thorough("paris", "a * (1 - c * b * t) ** (-1 / c)", {"positive": ["a", "b"]}),
     ],
 )
@@ -173,9 +173,7 @@ TRUTHS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "text", [thorough(text) if text in ("knee", "logarithm") else text for text in TRUTHS]
-)
+@pytest.mark.parametrize("text", [text if text == LEVELLING else thorough(text) for text in TRUTHS])
 def test_a_known_truth(text):
     curve, medians, sds, end, noise, threshold = TRUTHS[text]
     rng = np.random.default_rng(0)
@@ -262,7 +260,7 @@ def test_units_of_measurement_do_not_matter():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("is_stepped", [False, True])
+@pytest.mark.parametrize("is_stepped", [thorough(False), True])
 def test_under_stress(is_stepped):
     rng, hours = np.random.default_rng(0), np.linspace(100, 1200, 12)
     top, scale = rng.lognormal(np.log([[10], [3000]]), [[0.05], [0.1]], (2, 24))[..., None]

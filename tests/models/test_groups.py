@@ -39,7 +39,7 @@ def read_lives(table, **keywords):
     return bd.read_lifetimes(lives, time="life", event="failed", group="lot", **keywords)
 
 
-@pytest.mark.parametrize("name", [thorough(name) if name == "auto" else name for name in MODELS])
+@pytest.mark.parametrize("name", [name if name == "frailty" else thorough(name) for name in MODELS])
 def test_groups_with_stress_give_the_lives_of_their_own_units(name, tmp_path):
     table = lots(hot=True)
     with collecting_warnings():

@@ -46,7 +46,7 @@ def test_survivors_fail_about_when_they_did(crack_fit):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("offset", [False, True])
-@pytest.mark.parametrize("shape", ["convex", "s-shaped", thorough("concave")])
+@pytest.mark.parametrize("shape", ["convex", thorough("s-shaped"), thorough("concave")])
 def test_simulated_truth_is_recovered(shape, offset):
     truth = bd.datasets.simulate_frailty(shape, units=40, offset=offset, seed=1)
     fit = bd.FrailtyModel(offset=offset).fit(truth.paths, seed=1, progress=False)
