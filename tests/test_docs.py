@@ -11,8 +11,11 @@ from matplotlib.image import imread
 import bayesdeg
 from bayesdeg.cli.arguments import MODELS
 from docs import figures
+from tests.conftest import thorough
 
 pytestmark = pytest.mark.slow
+
+LONG_PAGES = {"addt", "auto", "exposure", "general-path", "signals", "state-space", "tutorial"}
 
 
 def test_readme_code_runs(tmp_path, monkeypatch, capsys):
@@ -30,7 +33,11 @@ def colours(picture):
 
 @pytest.mark.published
 @pytest.mark.filterwarnings("ignore::bayesdeg.DataWarning", "ignore::bayesdeg.ExtrapolationWarning")
-@pytest.mark.parametrize("page", figures.PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [thorough(p) if p.stem in LONG_PAGES else p for p in figures.PAGES],
+    ids=lambda page: page.stem,
+)
 def test_each_pages_code_runs_and_draws_its_picture(page, capsys):
     drawn = figures.draw(page)
     kept = imread(page.with_suffix(".png"))

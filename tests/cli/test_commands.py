@@ -152,6 +152,7 @@ def test_new_units_keep_their_text_and_a_failure_keeps_the_output(fitted, run):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_backtest_and_report(cracks, fitted, run):
     cracks.to_frame().to_csv("0.csv", index=False)
     status, out, err = run(

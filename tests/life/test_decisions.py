@@ -141,6 +141,7 @@ def test_renewed_exponential_lives_make_a_mixed_poisson_count(is_grouped):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
+@pytest.mark.thorough
 def test_the_commands_and_the_report_give_the_same_decisions(fitted, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fit, costs = fitted("frailty"), "--planned-cost 100 --failure-cost 1000"

@@ -5,7 +5,7 @@ from scipy import stats
 
 import bayesdeg as bd
 from bayesdeg.models.addt.censoring import CensoredBatches
-from tests.conftest import QUIET
+from tests.conftest import QUIET, thorough
 from tests.examples import likelihood_changes, problem_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
@@ -64,7 +64,7 @@ def test_other_models_refuse_them_by_name(model):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("path", "hot"), [("linear", False), ("linear", True), ("a + b * t", False)]
+    ("path", "hot"), [("linear", False), thorough("linear", True), ("a + b * t", False)]
 )
 def test_a_formula_recovers_what_substitution_would_not(path, hot, tmp_path):
     table = impurities(hot=hot)
@@ -139,7 +139,7 @@ def ageing(limit=20):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", ["sqrt", "spline"])
+@pytest.mark.parametrize("path", ["sqrt", thorough("spline")])
 def test_a_destructive_test_with_specimens_too_weak_to_measure(path):
     test = ageing()
     assert np.count_nonzero(test.censoring) > 15

@@ -96,6 +96,7 @@ def test_long_work_shows_progress_in_a_terminal_alone(fitted, monkeypatch, capsy
     assert "Predicting: 100%" in capsys.readouterr().err
 
 
+@pytest.mark.thorough
 def test_the_command_spreads_a_fleet_and_writes_parquet(cluster, tmp_path, capsys):
     paths = bd.datasets.simulate_frailty(units=8, seed=1).paths
     paths.to_frame().to_csv(tmp_path / "test.csv", index=False)

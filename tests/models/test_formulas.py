@@ -227,6 +227,7 @@ def test_a_young_unit_equals_brute_force():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_common_coefficient_for_new_units_in_a_classical_fit_and_saved(tmp_path):
     tops = np.random.default_rng(1).lognormal(np.log(10), 0.1, 12)
     paths = paths_from(levelling, [tops, np.full(12, 800)], 1000, 0.1)

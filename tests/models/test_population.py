@@ -9,14 +9,14 @@ import bayesdeg as bd
 from bayesdeg.auto.weights import stack
 from bayesdeg.life.distribution import JoinedCdf
 from bayesdeg.paths.trials import plan_trials
-from tests.conftest import QUIET
+from tests.conftest import QUIET, thorough
 from validation.troubles import SOUND, Scenario, read
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesdeg.ExtrapolationWarning")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("threshold", [5, 14], ids=["reached", "not reached"])
+@pytest.mark.parametrize("threshold", [thorough(5), 14], ids=["reached", "not reached"])
 def test_a_weak_subpopulation_shows_in_the_life(threshold):
     scenario = Scenario(median=2.4, weak=0.25, units=60, spread=0.1)
     paths = read(scenario.simulate(np.random.default_rng(0)))

@@ -225,7 +225,7 @@ QUESTIONS = {
     [
         # The report's own tests make the page of every posterior.
         thorough(question, name, kind)
-        if (question, kind) == (report, "fitted")
+        if question is report and (name, kind) != ("frailty", "estimated")
         else (question, name, kind)
         for name in MODELS
         for kind in (["fitted", "estimated"] if name in TWO_WAY else ["fitted"])

@@ -61,14 +61,14 @@ def test_simulated_truth_is_recovered(shape, offset):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("time", "value"), [(1e6, 1e-6), (1e-6, 1e6)])
+@pytest.mark.parametrize(("time", "value"), [(1e6, 1e-6), thorough(1e-6, 1e6)])
 def test_cracks_in_other_units(crack_fit, time, value):
     fit = crack_fit.model.fit(changed(crack_fit.data, time, value), seed=1, progress=False)
     assert_same_answers(crack_fit, fit, 1.6, time, value)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("time", "value"), [(1e6, 1e-6), (1e-6, 1e6), (1, -1)])
+@pytest.mark.parametrize(("time", "value"), [thorough(1e6, 1e-6), (1e-6, 1e6), (1, -1)])
 def test_untransformed_paths_scaled_or_mirrored(offset_fit, time, value):
     fit = offset_fit.model.fit(changed(offset_fit.data, time, value), seed=1, progress=False)
     assert fit.direction == ("increasing" if value > 0 else "decreasing")
