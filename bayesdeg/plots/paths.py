@@ -214,7 +214,9 @@ def plot_fan(
     if threshold is not None:
         ax.plot(threshold.index, threshold, color=ALERT, ls="--", label="threshold")
     _keep_in_view(ax, readings[value], band["estimate"] if threshold is None else threshold)
-    ax.legend(frameon=False)
+    ax.set_title(label, loc="right", fontsize="small")  # a long name makes a legend too wide
+    handles, labels = ax.get_legend_handles_labels()
+    ax.legend(handles, ["readings" if one == label else one for one in labels], frameon=False)
     return ax
 
 

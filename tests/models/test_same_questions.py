@@ -122,6 +122,8 @@ def one_units_fan_and_history(asked, tmp_path):
     times, drawn = ax.lines[0].get_xydata().T
     np.testing.assert_allclose(drawn, fit.predict_level(times, unit, **more)["estimate"])
     np.testing.assert_array_equal(line(ax, "unit 3"), np.column_stack([unit.time, unit.value]))
+    assert ax.get_title("right") == "unit 3"
+    assert "readings" in [text.get_text() for text in ax.get_legend().get_texts()]
 
 
 def fitted_paths(asked, tmp_path):
