@@ -85,7 +85,7 @@ def _troubles(run: Runs) -> str:
 
 def _policies(run: Runs) -> str:
     rows = {
-        f"{name.removeprefix('policies ')}, {policy.lower()}": row
+        f"{name}, {policy.lower()}": row
         for name, table in run.once(policies.POLICIES).items()
         for policy, row in policies.summarise(table).items()
     }

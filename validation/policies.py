@@ -64,7 +64,7 @@ def _all_folds(name: str, _: int) -> Rows:
     return [row for fold in range(_FOLDS) for row in _replay(name, fold)]
 
 
-POLICIES: dict[str, Study] = {f"policies {n}": partial(_all_folds, n) for n in ["Virkler", "Cells"]}
+POLICIES: dict[str, Study] = {name: partial(_all_folds, name) for name in ["Virkler", "Cells"]}
 
 
 def summarise(rows: pd.DataFrame) -> dict[str, dict[str, Any]]:
